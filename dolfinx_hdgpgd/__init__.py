@@ -12,19 +12,19 @@ if TYPE_CHECKING:
     from dolfinx_hdgpgd.errors import ConvergenceWarning, HDGPGDError
     from dolfinx_hdgpgd.flow import Flow
     from dolfinx_hdgpgd.geometry import motions
-    from dolfinx_hdgpgd.geometry.domain import Domain
     from dolfinx_hdgpgd.geometry.mapping import Mapping
-    from dolfinx_hdgpgd.geometry.reading import read_mesh
     from dolfinx_hdgpgd.hdg.boundaries import Axis, NoSlip, Pressure, Slip, Traction, Velocity
     from dolfinx_hdgpgd.hdg.data import Physical
     from dolfinx_hdgpgd.hdg.outputs import FlowRate, Force, MeanPressure, PressureDrop, Torque
-    from dolfinx_hdgpgd.model import plot
+    from dolfinx_hdgpgd.mesh.domain import Domain
+    from dolfinx_hdgpgd.mesh.reading import read_mesh
     from dolfinx_hdgpgd.model.model import Model, load
     from dolfinx_hdgpgd.model.report import Report
     from dolfinx_hdgpgd.pgd.greedy import Greedy
     from dolfinx_hdgpgd.problem import StokesProblem
     from dolfinx_hdgpgd.separated.parameters import Parameter
     from dolfinx_hdgpgd.solve import solve_pgd
+    from dolfinx_hdgpgd.view import plot
 
 __version__ = "0.1.0"
 
@@ -59,14 +59,14 @@ __all__ = [
     "solve_pgd",
 ]
 
-_MODULES = {"motions": "geometry.motions", "plot": "model.plot"}
+_MODULES = {"motions": "geometry.motions", "plot": "view.plot"}
 _NAMES_BY_MODULE = {
     "checking": ("Check",),
     "errors": ("ConvergenceWarning", "HDGPGDError"),
     "flow": ("Flow",),
-    "geometry.domain": ("Domain",),
+    "mesh.domain": ("Domain",),
     "geometry.mapping": ("Mapping",),
-    "geometry.reading": ("read_mesh",),
+    "mesh.reading": ("read_mesh",),
     "hdg.boundaries": ("Axis", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
     "hdg.data": ("Physical",),
     "hdg.outputs": ("FlowRate", "Force", "MeanPressure", "PressureDrop", "Torque"),

@@ -107,7 +107,7 @@ def _export(model: Model, options: argparse.Namespace) -> None:
 
 def _plot(model: Model, options: argparse.Namespace) -> None:
     """Draw the standard figures as PNG files."""
-    from dolfinx_hdgpgd.model import plot  # only now, as Matplotlib is slow to import
+    from dolfinx_hdgpgd.view import plot  # only now, as Matplotlib is slow to import
 
     paths = plot.summary(model, options.out, plane=options.plane, window=options.window)
     print(*paths, sep="\n")

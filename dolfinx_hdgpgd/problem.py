@@ -12,7 +12,6 @@ from dolfinx_hdgpgd.errors import HDGPGDError, positive_number, whole_number
 from dolfinx_hdgpgd.exchange import model_shapes, model_state
 from dolfinx_hdgpgd.flow import Flow
 from dolfinx_hdgpgd.geometry.distortion import check_unfolded
-from dolfinx_hdgpgd.geometry.domain import Domain
 from dolfinx_hdgpgd.geometry.mapping import Mapping, checked_domain
 from dolfinx_hdgpgd.hdg.boundaries import Condition, conditions_by_tag
 from dolfinx_hdgpgd.hdg.exact import ExactSolution, relative_errors
@@ -22,6 +21,7 @@ from dolfinx_hdgpgd.hdg.operator import StokesOperator
 from dolfinx_hdgpgd.hdg.outputs import Output, output_case
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.hdg.stokes import Stokes
+from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.model.model import Model
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.parallel import Array, agreed, one_blas_thread, require_same

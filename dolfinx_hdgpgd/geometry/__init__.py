@@ -1,4 +1,4 @@
-"""Meshes, and the mappings that deform them."""
+"""The mappings that deform a mesh, and their Jacobians."""
 
 from dolfinx_hdgpgd.installation import require_fenicsx
 

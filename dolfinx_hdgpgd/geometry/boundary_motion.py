@@ -7,20 +7,15 @@ from typing import Any
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
-from dolfinx_hdgpgd.geometry.domain import INTERIOR, Domain
 from dolfinx_hdgpgd.geometry.fields import field_values, separated_pairs
 from dolfinx_hdgpgd.geometry.motion_fields import Formula, NormalOffset
 from dolfinx_hdgpgd.geometry.nodes import Nodes
-from dolfinx_hdgpgd.geometry.simplex import (
-    chord_normals,
-    facet_nodes,
-    facet_normals,
-    values_at,
-)
+from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
 from dolfinx_hdgpgd.parallel import Array, collective, largest
 from dolfinx_hdgpgd.separated.dependence import independent_columns
 from dolfinx_hdgpgd.separated.factor import Factor
 from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.simplex import chord_normals, facet_nodes, facet_normals, values_at
 
 _FINEST_ORDER = 4  # to which a motion that the mesh's own order cannot follow is interpolated
 _FOLLOWS = 1e-5  # of a mode's largest value

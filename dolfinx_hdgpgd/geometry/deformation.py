@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
-from dolfinx_hdgpgd.geometry.domain import Domain
 from dolfinx_hdgpgd.geometry.fields import field_values
+from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import Array, collective, largest
 from dolfinx_hdgpgd.separated.factor import Factor
 from dolfinx_hdgpgd.separated.parameters import Box

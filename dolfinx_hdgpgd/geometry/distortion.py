@@ -8,9 +8,9 @@ from scipy.spatial.distance import cdist
 
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.geometry.deformation import Deformation
-from dolfinx_hdgpgd.geometry.simplex import determinant, gradients_at, lattice, values_at
 from dolfinx_hdgpgd.parallel import Array, largest
 from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.simplex import determinant, gradients_at, lattice, values_at
 
 _ZERO = 1e-10  # of the largest value, for a Jacobian or a radius
 _SUSPECTS = 32  # cells that get the fine search

@@ -12,14 +12,8 @@ from petsc4py import PETSc
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.geometry.boundary_motion import BoundaryMotion
-from dolfinx_hdgpgd.geometry.simplex import (
-    CELL_TYPES,
-    cofactor,
-    determinant,
-    gradients_at,
-    lagrange,
-)
 from dolfinx_hdgpgd.parallel import Array, largest
+from dolfinx_hdgpgd.simplex import CELL_TYPES, cofactor, determinant, gradients_at, lagrange
 
 # Without this cost for bending a cell, a sharp corner's singular strain would fold the cells at it.
 _BENDING = 20.0

@@ -15,13 +15,13 @@ from dolfinx import fem
 
 from dolfinx_hdgpgd.geometry.boundary_motion import boundary_motion
 from dolfinx_hdgpgd.geometry.distortion import telling_shapes
-from dolfinx_hdgpgd.geometry.domain import Domain
 from dolfinx_hdgpgd.geometry.elasticity import ElasticMesh
 from dolfinx_hdgpgd.geometry.nodes import Nodes
-from dolfinx_hdgpgd.geometry.simplex import cofactor, determinant, gradients_at, lattice
+from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import Array, largest, one_blas_thread
 from dolfinx_hdgpgd.separated.factor import Factor
 from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.simplex import cofactor, determinant, gradients_at, lattice
 
 _MOST_ROUNDS = 12
 _HARMLESS = 0.3  # a strain that needs no stiffening

@@ -11,8 +11,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.geometry.domain import Domain
 from dolfinx_hdgpgd.geometry.jit import compiler_options
+from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import Array, collective, on_root
 from dolfinx_hdgpgd.separated.factor import Factor
 from dolfinx_hdgpgd.separated.parameters import Box

@@ -6,8 +6,8 @@ from typing import Any, Self
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.geometry.deformation import Deformation
 from dolfinx_hdgpgd.geometry.distortion import Distortion, worst_distortion
-from dolfinx_hdgpgd.geometry.domain import Domain
 from dolfinx_hdgpgd.geometry.fields import separated_pairs
+from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.separated.parameters import Box, Parameter
 
 

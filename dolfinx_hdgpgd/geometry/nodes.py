@@ -5,9 +5,9 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from dolfinx_hdgpgd.geometry.domain import Domain
-from dolfinx_hdgpgd.geometry.simplex import lagrange, values_at
+from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.simplex import lagrange, values_at
 
 
 class Nodes:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.geometry.domain import Domain
+from dolfinx_hdgpgd.mesh.domain import Domain
 
 type Boundary = str | int | tuple[str | int, ...] | list[str | int]
 

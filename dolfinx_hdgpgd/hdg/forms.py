@@ -19,10 +19,10 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_hdgpgd.geometry.deformation import Deformation
-from dolfinx_hdgpgd.geometry.domain import Domain
 from dolfinx_hdgpgd.geometry.jacobian import Product, mixed_cofactor, mixed_determinant
 from dolfinx_hdgpgd.geometry.jit import compiler_options
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
+from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import Array
 
 

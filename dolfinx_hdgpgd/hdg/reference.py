@@ -8,8 +8,8 @@ import basix
 import basix.ufl
 import numpy as np
 
-from dolfinx_hdgpgd.geometry.simplex import barycentric
 from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.simplex import barycentric
 
 
 class Variables(NamedTuple):

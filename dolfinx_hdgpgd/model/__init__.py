@@ -1,1 +1,1 @@
-"""The generalised solution: queries, its file, and pictures. None of it needs FEniCSx."""
+"""A model's data, its queries and its file. None of it needs FEniCSx."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_hdgpgd.model import simplex
+from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.model.box_tree import BoxTree
 from dolfinx_hdgpgd.parallel import Array
 

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name, whole_number
-from dolfinx_hdgpgd.model import export, storage, summary
+from dolfinx_hdgpgd.model import storage, summary
 from dolfinx_hdgpgd.model.distribution import fetched
-from dolfinx_hdgpgd.model.explorer.page import write_page
 from dolfinx_hdgpgd.model.files import PathLike
 from dolfinx_hdgpgd.model.parts import VARIABLES, Modes, Shapes
 from dolfinx_hdgpgd.model.probing import Prober, cauchy_stress
@@ -23,6 +22,8 @@ from dolfinx_hdgpgd.parallel import Array, Serial, collective, require_same, tot
 from dolfinx_hdgpgd.separated import statistics
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.parameters import Box, Parameter
+from dolfinx_hdgpgd.view import export
+from dolfinx_hdgpgd.view.explorer.page import write_page
 
 
 class Model:

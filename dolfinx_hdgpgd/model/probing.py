@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.model import simplex
 from dolfinx_hdgpgd.model.locator import Located, Locator, best_claims
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
@@ -56,7 +56,7 @@ class Prober:
             # At a fixed point, ∂u/∂μ = Du/Dμ - (∂x/∂μ)·∇u.
             slopes = self._expand(names, self._modes.coefficients(point[None]), found, 1)[:, 1:, 0]
             gradients = locator.inverse_jacobians(found.cells, found.reference) @ slopes
-            table = simplex.lagrange(shapes.order, found.reference)[0]
+            table = simplex.lagrange_basis(shapes.order, found.reference)[0]
             motions = np.einsum("pn,kpni->pki", table, shapes.nodes[:, found.cells])
             return material - factors @ motions @ gradients
 

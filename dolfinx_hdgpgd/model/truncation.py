@@ -5,7 +5,7 @@ from dataclasses import replace
 import basix
 import numpy as np
 
-from dolfinx_hdgpgd.model import simplex
+from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
@@ -40,7 +40,7 @@ def _losses(
     cell = simplex.CELL_TYPES[shapes.dim]
     reference, weights = basix.make_quadrature(cell, 2 * modes.degree + 2)
     table = simplex.legendre(modes.degree, reference)[0].T
-    geometry = simplex.lagrange(shapes.order, reference)[0].T
+    geometry = simplex.lagrange_basis(shapes.order, reference)[0].T
 
     def squares(name: str, coefficients: Array, measure: Array) -> float:
         values = np.tensordot(modes.combine(name, coefficients), table, 1)

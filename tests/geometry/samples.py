@@ -10,8 +10,8 @@ import gmsh
 import numpy as np
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.geometry.simplex import CELL_TYPES, gradients_at, lagrange
 from dolfinx_hdgpgd.parallel import on_root
+from dolfinx_hdgpgd.simplex import CELL_TYPES, gradients_at, lagrange
 
 MESHES = Path(__file__).parents[2] / "meshes"
 

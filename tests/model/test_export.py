@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from vtkmodules.vtkCommonDataModel import vtkLagrangeTetra, vtkLagrangeTriangle
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.model.vtk_files import cell_nodes
+from dolfinx_hdgpgd.view.vtk_files import cell_nodes
 
 AT = {"a": 0.6, "b": 0.7}
 

@@ -12,9 +12,9 @@ from model import synthetic
 from numpy.testing import assert_allclose
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.model import surface
 from dolfinx_hdgpgd.model.distribution import whole_mesh
-from dolfinx_hdgpgd.model.plot import canvas
+from dolfinx_hdgpgd.view import surface
+from dolfinx_hdgpgd.view.plot import canvas
 
 AT = {"a": 0.6, "b": 0.7}
 MATHS = r"../$\oops$"

@@ -10,8 +10,9 @@ import pytest
 import swimmer
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.model import simplex, surface
+from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.model.distribution import whole_mesh
+from dolfinx_hdgpgd.view import surface
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +28,7 @@ def unpacked(array):
 def test_probes_find_every_squeezed_cell(model):
     local = np.vstack([[0.2, 0.3], simplex.lagrange_nodes(2, 3)])
     point, shapes = np.array([1.0, 2.0]), model._shapes
-    points = simplex.lagrange(shapes.order, local)[0] @ shapes.deformed(point)
+    points = simplex.lagrange_basis(shapes.order, local)[0] @ shapes.deformed(point)
     _, pressure = model.probe(points, mu1=1, mu2=2)
     assert np.isfinite(pressure).all()
     degree, fields = model._fields(point, shapes.cell_ids)

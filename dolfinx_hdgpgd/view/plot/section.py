@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.model import simplex, surface
 from dolfinx_hdgpgd.model.locator import Locator
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.view import surface
 
 type Plane = Mapping[str, float] | None
 type Window = Sequence[float] | None

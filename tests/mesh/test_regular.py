@@ -8,16 +8,9 @@ import pytest
 from geometry.samples import BALL_IN_BOX, MESHES, save_with_gmsh, write
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.geometry.regular import regular_points
-from dolfinx_hdgpgd.geometry.simplex import (
-    barycentric,
-    cell_quality,
-    facet_nodes,
-    is_curved,
-    lagrange,
-    lattice,
-    values_at,
-)
+from dolfinx_hdgpgd.mesh.quality import cell_quality, is_curved
+from dolfinx_hdgpgd.mesh.regular import regular_points
+from dolfinx_hdgpgd.simplex import barycentric, facet_nodes, lagrange, lattice, values_at
 
 # An octant of a ball of radius 2, whose core of radius 1 is a volume of its own but no group.
 CORED_BALL = """SetFactory("OpenCASCADE");

@@ -8,10 +8,10 @@ from importlib import resources
 from string import Template
 from typing import TYPE_CHECKING
 
-from dolfinx_hdgpgd.model.explorer.contents import contents
 from dolfinx_hdgpgd.model.files import PathLike, replacing
 from dolfinx_hdgpgd.model.summary import printable
 from dolfinx_hdgpgd.parallel import collective
+from dolfinx_hdgpgd.view.explorer.contents import contents
 
 if TYPE_CHECKING:
     from dolfinx_hdgpgd.model.model import Model

@@ -11,8 +11,9 @@ import dolfinx
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position, unknown_name
-from dolfinx_hdgpgd.geometry.simplex import check_untangled, chord_normals, lagrange
-from dolfinx_hdgpgd.parallel import Array, collective
+from dolfinx_hdgpgd.mesh.quality import check_untangled
+from dolfinx_hdgpgd.parallel import Array, collective, total
+from dolfinx_hdgpgd.simplex import chord_normals, lagrange
 
 INTERIOR = -1
 
@@ -37,6 +38,8 @@ class Domain:
         cell_facets: Local facet indices, facet i opposite vertex i; shape (cells, dim + 1).
         boundary_tags: The tags of `cell_facets`, -1 for interior ones; shape (cells, dim + 1).
         boundaries: The sorted tags of the exterior facets of all ranks.
+        interface_tags: The tags of the interior `cell_facets`, -1 for the others and the untagged.
+        interfaces: The sorted tags of the interior facets of all ranks. A tag may be in both lists.
     """
 
     def __init__(
@@ -66,7 +69,8 @@ class Domain:
         facets = mesh.topology.connectivity(self.dim, self.dim - 1).array
         self.cell_facets: Array = facets.reshape(-1, self.dim + 1)[: self.num_cells]
         self._refuse_overlaps()
-        self.boundary_tags = self._tag_boundary()
+        self.boundary_tags, self.interface_tags = self._tag_facets()
+        self.interfaces = [tag for tag in self._everywhere(self.interface_tags) if tag != INTERIOR]
         self.boundaries = [tag for tag in self._everywhere(self.boundary_tags) if tag != INTERIOR]
         self._groups = dict(groups or {tag: [tag] for tag in self._everywhere(facet_tags.values)})
 
@@ -77,6 +81,16 @@ class Domain:
 
     def tags_of(self, key: str | int) -> list[int]:
         """The disjoint exterior tags that make up the boundary with this name or number."""
+        tags = [tag for tag in self.all_tags_of(key) if tag in self.boundaries]
+        if not tags:
+            raise HDGPGDError(
+                f"{key!r} is an interface inside the fluid, not a boundary. To make it a wall, cut "
+                f"it out of the mesh. The boundaries are: {', '.join(map(repr, self._keys()))}."
+            )
+        return tags
+
+    def all_tags_of(self, key: str | int) -> list[int]:
+        """The disjoint tags that make up a group, whether on the boundary or inside the fluid."""
         group: int | None = None
         if isinstance(key, str):
             group = self.names.get(key)
@@ -84,13 +98,7 @@ class Domain:
             group = int(key)
         if group is None or group not in self._groups:
             raise unknown_name("boundary", key, self._keys())
-        tags = [tag for tag in self._groups[group] if tag in self.boundaries]
-        if not tags:
-            raise HDGPGDError(
-                f"{key!r} is an interface inside the fluid, not a boundary. To make it a wall, cut "
-                f"it out of the mesh. The boundaries are: {', '.join(map(repr, self._keys()))}."
-            )
-        return tags
+        return list(self._groups[group])
 
     def label(self, tag: int) -> str:
         """How a message refers to one of `boundaries`: its quoted name, or else its number."""
@@ -141,7 +149,8 @@ class Domain:
                 f"{format_position(centres[0])}. Mesh it again, with each region listed once."
             )
 
-    def _tag_boundary(self) -> Array:
+    def _tag_facets(self) -> tuple[Array, Array]:
+        """`boundary_tags` and `interface_tags`."""
         # Summing over the ranks makes this independent of the ghost mode, and of which rank's
         # copy of a facet the user has tagged.
         sums = dolfinx.la.vector(self.mesh.topology.index_map(self.dim - 1), 3)
@@ -155,8 +164,18 @@ class Domain:
 
         exterior = cells[self.cell_facets] == 1
         self._refuse_untagged(exterior & (copies[self.cell_facets] == 0))
-        values = (tags / np.maximum(copies, 1))[self.cell_facets]
-        return np.where(exterior, values, INTERIOR).astype(np.int32)
+        values = np.where(copies > 0, tags / np.maximum(copies, 1), INTERIOR).astype(np.int32)
+        values = values[self.cell_facets]
+        is_interface = ~exterior & (values != self._background(values[~exterior]))
+        return np.where(exterior, values, INTERIOR), np.where(is_interface, values, INTERIOR)
+
+    def _background(self, interior: Array) -> int:
+        """The tag that means "unmarked" in a file that tags every facet, as DOLFIN's files do."""
+        tags = self._everywhere(interior)
+        if not tags or INTERIOR in tags:
+            return INTERIOR
+        counts = total(self.comm, np.bincount(np.searchsorted(tags, interior), minlength=len(tags)))
+        return tags[counts.argmax()] if 2 * counts.max() > counts.sum() else INTERIOR
 
     def _facet_centres(self, chosen: Array) -> Array:
         """The sorted centres of the chosen (cells, dim + 1) facets of all ranks."""

@@ -9,11 +9,11 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_hdgpgd.errors import HDGPGDError, positive_number, whole_number
-from dolfinx_hdgpgd.geometry.arrays import MOST_ORDER, MeshArrays
-from dolfinx_hdgpgd.geometry.distribution import distribute
-from dolfinx_hdgpgd.geometry.domain import Domain
-from dolfinx_hdgpgd.geometry.gmsh_reader import read_gmsh
-from dolfinx_hdgpgd.geometry.xdmf_reader import read_xdmf
+from dolfinx_hdgpgd.mesh.arrays import MOST_ORDER, MeshArrays
+from dolfinx_hdgpgd.mesh.distribution import distribute
+from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.gmsh_reader import read_gmsh
+from dolfinx_hdgpgd.mesh.xdmf_reader import read_xdmf
 
 _MOST_BYTES = 4 * 2**30
 

@@ -10,11 +10,11 @@ import dolfinx
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
-from dolfinx_hdgpgd.geometry.arrays import MeshArrays, check_size
-from dolfinx_hdgpgd.geometry.domain import Domain
-from dolfinx_hdgpgd.geometry.regular import regular_points
-from dolfinx_hdgpgd.geometry.simplex import CELL_TYPES, barycentric, lagrange, values_at
+from dolfinx_hdgpgd.mesh.arrays import MeshArrays, check_size
+from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.regular import regular_points
 from dolfinx_hdgpgd.parallel import Array, collective
+from dolfinx_hdgpgd.simplex import CELL_TYPES, barycentric, lagrange, values_at
 
 
 def distribute(comm: MPI.Intracomm, read: Callable[[], MeshArrays], order: int | None) -> Domain:

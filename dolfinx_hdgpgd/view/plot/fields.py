@@ -15,12 +15,12 @@ from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name, whole_number
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
 from dolfinx_hdgpgd.model.model import Model
 from dolfinx_hdgpgd.model.parts import Shapes
-from dolfinx_hdgpgd.model.plot import canvas
-from dolfinx_hdgpgd.model.plot.section import Plane, Section, Window, page_limits
-from dolfinx_hdgpgd.model.plot.streamlines import draw_streamlines
 from dolfinx_hdgpgd.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.view.plot import canvas
+from dolfinx_hdgpgd.view.plot.section import Plane, Section, Window, page_limits
+from dolfinx_hdgpgd.view.plot.streamlines import draw_streamlines
 
 if TYPE_CHECKING:
     from dolfinx_hdgpgd.geometry.distortion import Distortion

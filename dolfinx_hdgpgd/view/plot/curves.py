@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from dolfinx_hdgpgd.model.model import Model
-from dolfinx_hdgpgd.model.plot import canvas
-from dolfinx_hdgpgd.model.plot.fields import mode_count
 from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.view.plot import canvas
+from dolfinx_hdgpgd.view.plot.fields import mode_count
 
 _SYMBOLS = {"velocity": "u", "pressure": "p", "mixed": "L", "trace": "û"}
 

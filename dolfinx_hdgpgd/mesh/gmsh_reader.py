@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
-from dolfinx_hdgpgd.geometry.arrays import MOST_CELLS, MeshArrays, check_size
-from dolfinx_hdgpgd.geometry.gmsh_input import GmshInput
+from dolfinx_hdgpgd.mesh.arrays import MOST_CELLS, MeshArrays, check_size
+from dolfinx_hdgpgd.mesh.gmsh_input import GmshInput
 from dolfinx_hdgpgd.parallel import Array
 
 _WORKER = Path(__file__).with_name("gmsh_worker.py")

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.model.model import Model
-from dolfinx_hdgpgd.model.plot import canvas
 from dolfinx_hdgpgd.separated.parameters import Parameter
+from dolfinx_hdgpgd.view.plot import canvas
 
 # The number of values that each kind of picture takes along its first and second parameters.
 _SAMPLES = {"curves": (201, 5), "contours": (81, 81), "surface": (41, 41)}

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.geometry.gmsh_input import GmshInput
-from dolfinx_hdgpgd.geometry.simplex import cell_quality, lagrange
+from dolfinx_hdgpgd.mesh.gmsh_input import GmshInput
+from dolfinx_hdgpgd.mesh.quality import cell_quality
+from dolfinx_hdgpgd.simplex import lagrange
 
 pytestmark = pytest.mark.parallel
 

@@ -1,19 +1,14 @@
-"""Polynomials on the reference triangle and tetrahedron, and the validity of curved cells."""
+"""Polynomials on the reference triangle and tetrahedron, from Basix."""
 
 import functools
-import math
+import itertools
 
 import basix
 import numpy as np
-from scipy.special import factorial
 
-from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.parallel import Array
 
-CELL_TYPES = {2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
-
-_FLAT = 1e-12  # a Jacobian this small against the cell's extent is zero to round-off
-_BATCH = 2**18  # points at a time, which bounds the memory
+CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
 
 @functools.cache
@@ -30,8 +25,8 @@ def lattice(dim: int, divisions: int) -> Array:
 
 
 def barycentric(points: Array) -> Array:
-    """The weight of each vertex in reference `points`; shape (points, dim + 1)."""
-    return np.column_stack([1 - points.sum(axis=1), points])
+    """Reference coordinates (..., dim) as the weights of the vertices, (..., dim + 1)."""
+    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
 
 
 def values_at(nodes: Array, order: int, points: Array) -> Array:
@@ -93,63 +88,59 @@ def chord_normals(nodes: Array, order: int) -> Array:
     return normals / np.linalg.norm(normals, axis=2, keepdims=True)
 
 
-@functools.cache
-def _to_bernstein(dim: int, degree: int) -> Array:
-    """The matrix from a polynomial's values on the lattice to its Bernstein coefficients."""
-    weights = barycentric(lattice(dim, degree)).clip(0)
-    powers = np.rint(weights * degree)
-    basis = np.prod(weights[:, None] ** powers / factorial(powers), axis=2)
-    return np.linalg.inv(basis * math.factorial(degree))
-
-
-def is_curved(nodes: Array, order: int) -> Array:
-    """Whether each of the cells (cells, nodes, dim) differs from the simplex of its vertices."""
-    dim, nodes = nodes.shape[2], nodes - nodes[:, :1]
-    straight = barycentric(lagrange(dim, order).points) @ nodes[:, : dim + 1]
-    extent = np.abs(nodes).max(axis=(1, 2), initial=0)
-    return np.abs(nodes - straight).max(axis=(1, 2), initial=0) > 1e-9 * extent
-
-
-def cell_quality(nodes: Array, order: int) -> Array:
-    """Each cell's smallest Jacobian over its largest, zero or less if tangled; shape (cells,).
-
-    The Jacobian is a polynomial, so its Bernstein coefficients bound it from below. Only the cells
-    that this bound does not clear are searched on a fine lattice.
-    """
-    dim = nodes.shape[2]
-    degree = max(dim * (order - 1), 1)
-    nodes = nodes - nodes[:, :1]
-    extent = np.abs(nodes).max(axis=(1, 2), initial=0)
-    quality = (np.abs(determinant(nodes[:, 1 : dim + 1])) > _FLAT * extent**dim).astype(float)
-
-    def sample(cells: Array, divisions: int) -> Array:
-        jacobian = determinant(gradients_at(nodes[cells], order, lattice(dim, divisions)))
-        peak = np.take_along_axis(jacobian, np.abs(jacobian).argmax(axis=1)[:, None], axis=1)
-        return jacobian / np.where(peak == 0, 1, peak)
-
-    cells = np.flatnonzero(is_curved(nodes, order))
-    step = _BATCH // math.comb(4 * degree + dim, dim) + 1
-    for start in range(0, len(cells), step):
-        batch = cells[start : start + step]
-        scaled = sample(batch, degree)
-        quality[batch] = scaled.min(axis=1)
-        doubtful = batch[(scaled @ _to_bernstein(dim, degree).T).min(axis=1) <= 0]
-        if len(doubtful):
-            quality[doubtful] = sample(doubtful, 4 * degree).min(axis=1)
-    return np.where(np.abs(quality) > _FLAT, quality, 0)
-
-
-def check_untangled(nodes: Array, order: int) -> None:
-    """Refuse cells (cells, nodes, dim) that are flat, or whose Jacobian changes sign."""
-    if not np.isfinite(nodes).all():
-        raise HDGPGDError("The mesh has coordinates that are not finite.")
-    quality = cell_quality(nodes, order)
-    if (quality > 0).all():
-        return
-    place = format_position(nodes[quality.argmin(), : nodes.shape[2] + 1].mean(axis=0))
-    if quality.min() == 0:
-        raise HDGPGDError(f"The cell at {place} is flat: its Jacobian vanishes. Mesh it again.")
-    raise HDGPGDError(
-        f"The curved cell at {place} is tangled: its Jacobian changes sign. Refine the mesh "
-        "there, or set Mesh.HighOrderOptimize = 1 in Gmsh."
+def legendre(degree: int, points: Array, derivatives: int = 0) -> Array:
+    """The orthonormal basis at `points`, (..., dim), as (1 + dim * derivatives, ..., basis)."""
+    flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]), float)
+    table = basix.polynomials.tabulate_polynomial_set(
+        CELL_TYPES[flat.shape[1]], basix.PolysetType.standard, degree, derivatives, flat
     )
+    return table.swapaxes(1, 2).reshape(len(table), *points.shape[:-1], table.shape[1])
+
+
+@functools.cache
+def lagrange_nodes(dim: int, order: int) -> Array:
+    """The equispaced nodes in Basix's ordering, (nodes, dim). The vertices come first."""
+    return lagrange(dim, order).points
+
+
+@functools.cache
+def nodal_to_legendre(dim: int, order: int) -> Array:
+    """The matrix from values at `lagrange_nodes` to coefficients of `legendre`."""
+    return np.linalg.inv(legendre(order, lagrange_nodes(dim, order))[0])
+
+
+@functools.cache
+def nodal_to_bernstein(dim: int, order: int) -> Array:
+    """The matrix from a cell's nodes to control points, whose convex hull contains the cell."""
+    element = lagrange(dim, order, basix.LagrangeVariant.bernstein)
+    return np.linalg.inv(element.tabulate(0, lagrange_nodes(dim, order))[0, :, :, 0])
+
+
+def lagrange_basis(order: int, points: Array, derivatives: int = 0) -> Array:
+    """The equispaced nodal basis, with the shape that `legendre` gives."""
+    return legendre(order, points, derivatives) @ nodal_to_legendre(points.shape[-1], order)
+
+
+def determinants(nodes: Array, order: int, points: Array) -> Array:
+    """Det ∂x/∂ξ in cells with `nodes` at reference `points`, as (cells, points)."""
+    slopes = lagrange_basis(order, points, 1)[1:]
+    return np.linalg.det(np.tensordot(nodes - nodes[:, :1], slopes, (1, 2)).transpose(0, 3, 1, 2))
+
+
+def orientations(nodes: Array, order: int) -> Array:
+    """The sign of det ∂x/∂ξ in each cell."""
+    dim = nodes.shape[2]
+    return np.sign(determinants(nodes, order, np.full((1, dim), 1 / (dim + 1)))[:, 0])
+
+
+@functools.cache
+def subdivision(dim: int, parts: int) -> tuple[Array, Array]:
+    """The reference cell with its edges cut into `parts`: points, and simplices that join them."""
+    # Kuhn's simplices fill a cube, and those where y_1 ≥ y_2 ≥ ... fill one simplex of it.
+    corners = np.indices((parts,) * dim).reshape(dim, -1).T
+    steps = np.eye(dim, dtype=int)[list(itertools.permutations(range(dim)))]
+    paths = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+    vertices = -np.diff(corners[:, None, None] + paths, append=0).reshape(-1, dim + 1, dim)
+    inside = vertices[(vertices >= 0).all(axis=(1, 2))]
+    points, simplices = np.unique(inside.reshape(-1, dim), axis=0, return_inverse=True)
+    return points / parts, simplices.reshape(-1, dim + 1)

@@ -5,10 +5,10 @@ Each helper returns its axes, so that the figure can be changed, shown or saved.
 helpers are collective: rank 0 draws, and the others get None.
 """
 
-from dolfinx_hdgpgd.model.plot.curves import amplitudes, convergence, parametric_modes
-from dolfinx_hdgpgd.model.plot.fields import field, mesh, modes
-from dolfinx_hdgpgd.model.plot.responses import response
-from dolfinx_hdgpgd.model.plot.standard import summary
+from dolfinx_hdgpgd.view.plot.curves import amplitudes, convergence, parametric_modes
+from dolfinx_hdgpgd.view.plot.fields import field, mesh, modes
+from dolfinx_hdgpgd.view.plot.responses import response
+from dolfinx_hdgpgd.view.plot.standard import summary
 
 __all__ = [
     "amplitudes",

@@ -10,8 +10,9 @@ import itertools
 
 import numpy as np
 
-from dolfinx_hdgpgd.geometry.simplex import barycentric, cell_quality, is_curved, lagrange
+from dolfinx_hdgpgd.mesh.quality import cell_quality, is_curved
 from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.simplex import barycentric, lagrange
 
 _WORST_LOSS = 0.5  # of a cell's quality. Gmsh may have optimised the nodes of a coarse cell
 _WORST_CONDITION = 1e4  # beyond it, a face is too bent to be a graph over its vertices' plane

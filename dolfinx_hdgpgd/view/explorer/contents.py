@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.model import summary, surface
+from dolfinx_hdgpgd.model import summary
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
 from dolfinx_hdgpgd.parallel import Array, collective
 from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.view import surface
 
 if TYPE_CHECKING:
     from dolfinx_hdgpgd.model.model import Model

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.model import simplex, vtk_files
 from dolfinx_hdgpgd.model.distribution import gathered, opened_on_root
 from dolfinx_hdgpgd.model.files import PathLike, as_path, replacing
 from dolfinx_hdgpgd.model.probing import cauchy_stress
 from dolfinx_hdgpgd.parallel import Array, collective, require_same
+from dolfinx_hdgpgd.view import vtk_files
 
 if TYPE_CHECKING:
     from dolfinx_hdgpgd.model.model import Model
@@ -28,7 +29,7 @@ class _Grid:
         # VTK counts a left-handed cell's volume as negative, so those take mirrored nodes.
         self._mirrored = simplex.orientations(shapes.nodes[0], shapes.order) < 0
         both = np.array([nodes, nodes[:, ::-1]])
-        self._geometry = simplex.lagrange(shapes.order, both)[0]
+        self._geometry = simplex.lagrange_basis(shapes.order, both)[0]
         self._basis = simplex.legendre(degree, both)[0]
 
     def positions(self, nodes: Array) -> Array:

@@ -15,9 +15,9 @@ import h5py
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.geometry.arrays import MOST_CELL_NODES, MOST_ORDER, MeshArrays
-from dolfinx_hdgpgd.geometry.simplex import lagrange
+from dolfinx_hdgpgd.mesh.arrays import MOST_CELL_NODES, MOST_ORDER, MeshArrays
 from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.simplex import lagrange
 
 _DIMENSIONS = {"polyvertex": 0, "polyline": 1, "edge": 1, "triangle": 2, "tetrahedron": 3}
 _CELL_TYPES = {2: dolfinx.mesh.CellType.triangle, 3: dolfinx.mesh.CellType.tetrahedron}

@@ -9,10 +9,10 @@ import numpy as np
 
 from dolfinx_hdgpgd.model.files import PathLike, as_path, replacing
 from dolfinx_hdgpgd.model.model import Model
-from dolfinx_hdgpgd.model.plot import canvas, curves, fields
-from dolfinx_hdgpgd.model.plot.responses import response
-from dolfinx_hdgpgd.model.plot.section import Plane, Window
 from dolfinx_hdgpgd.parallel import collective
+from dolfinx_hdgpgd.view.plot import canvas, curves, fields
+from dolfinx_hdgpgd.view.plot.responses import response
+from dolfinx_hdgpgd.view.plot.section import Plane, Window
 
 
 def summary(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_hdgpgd.model import simplex
+from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.parallel import Array
 
@@ -38,7 +38,7 @@ class Surface:
 
     def positions(self, nodes: Array, order: int) -> Array:
         """Where the points are in cells with `nodes`, as (points, dim)."""
-        table = simplex.lagrange(order, self.reference)[0]
+        table = simplex.lagrange_basis(order, self.reference)[0]
         return np.einsum("pn,pni->pi", table, nodes[self.cells])
 
     def values(self, field: Array, degree: int) -> Array:
@@ -80,7 +80,7 @@ def cut(heights: Array, order: int) -> Surface:
     control = heights @ simplex.nodal_to_bernstein(3, order).T
     near = np.flatnonzero((control.min(axis=1) < 0) & (control.max(axis=1) >= 0))
     local, tetrahedra = simplex.subdivision(3, min(_parts(3 * len(near), order), 8))
-    levels = (heights[near] @ simplex.lagrange(order, local)[0].T)[:, tetrahedra]
+    levels = (heights[near] @ simplex.lagrange_basis(order, local)[0].T)[:, tetrahedra]
     below = (levels < 0).sum(axis=2)
     cells, reference = [], []
     for count, edges in _CUTS:

@@ -1,0 +1,1 @@
+"""Plots, VTK files and the explorer. None of it needs FEniCSx."""
