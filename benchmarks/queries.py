@@ -14,6 +14,7 @@ import numpy as np
 from examples import swimmer
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.model.cells import fields_in_cells
 from dolfinx_hdgpgd.model.parts import VARIABLES
 
 AT = {"mu1": 0.3, "mu2": -0.7}
@@ -31,15 +32,15 @@ def measure(problem: hp.StokesProblem, model: hp.Model) -> bool:
     rng = np.random.default_rng(0)
     million = {p.name: rng.uniform(p.lower, p.upper, 10**6) for p in model.parameters}
     points = rng.uniform((-6, 0), (6, 2), (10**4, 2))
-    point, cells = model._box.point(AT), np.arange(model._cell_count)
-    size = sum(model._modes.mode(name, 0).size for name in VARIABLES)
+    point, cells = model.data.box.point(AT), np.arange(model.data.shapes.cell_count)
+    size = sum(model.data.modes.mode(name, 0).size for name in VARIABLES)
     matrix, vector = rng.random((model.report.modes, size)), rng.random(model.report.modes)
     times = {
         "full solve": best(lambda: problem.solve(**AT).output(OUTPUT), repeat=3),
         "one output": best(lambda: model.output(OUTPUT, **AT), 2000),
         "its gradient": best(lambda: model.gradient(OUTPUT, **AT), 2000),
         "a million outputs": best(lambda: model.output(OUTPUT, **million), repeat=3),
-        "all fields": best(lambda: model._fields(point, cells), 10),
+        "all fields": best(lambda: fields_in_cells(model.data, point, cells), 10),
         "bare product": best(lambda: vector @ matrix, 10),
         "fields as DOLFINx Functions": best(lambda: problem.evaluate(model, **AT).velocity),
         "probe at 10,000 points": best(lambda: model.probe(points, **AT)),

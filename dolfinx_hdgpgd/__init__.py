@@ -7,6 +7,8 @@ model can be queried where FEniCSx is not installed.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from dolfinx_hdgpgd.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from dolfinx_hdgpgd.checking import Check
     from dolfinx_hdgpgd.errors import ConvergenceWarning, HDGPGDError
@@ -18,15 +20,13 @@ if TYPE_CHECKING:
     from dolfinx_hdgpgd.hdg.outputs import FlowRate, Force, MeanPressure, PressureDrop, Torque
     from dolfinx_hdgpgd.mesh.domain import Domain
     from dolfinx_hdgpgd.mesh.reading import read_mesh
-    from dolfinx_hdgpgd.model.model import Model, load
     from dolfinx_hdgpgd.model.report import Report
+    from dolfinx_hdgpgd.online import Model, load
     from dolfinx_hdgpgd.pgd.greedy import Greedy
     from dolfinx_hdgpgd.problem import StokesProblem
     from dolfinx_hdgpgd.separated.parameters import Parameter
     from dolfinx_hdgpgd.solve import solve_pgd
     from dolfinx_hdgpgd.view import plot
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Axis",
@@ -70,8 +70,8 @@ _NAMES_BY_MODULE = {
     "hdg.boundaries": ("Axis", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
     "hdg.data": ("Physical",),
     "hdg.outputs": ("FlowRate", "Force", "MeanPressure", "PressureDrop", "Torque"),
-    "model.model": ("Model", "load"),
     "model.report": ("Report",),
+    "online": ("Model", "load"),
     "pgd.greedy": ("Greedy",),
     "problem": ("StokesProblem",),
     "separated.parameters": ("Parameter",),
@@ -86,7 +86,8 @@ if not TYPE_CHECKING:  # or a type checker would accept every misspelt name
             return importlib.import_module(f"{__name__}.{_MODULES[name]}")
         for module, names in _NAMES_BY_MODULE.items():
             if name in names:
-                if "." not in module and module != "errors":  # the rooms do this for themselves
+                # The rooms do this for themselves.
+                if "." not in module and module not in ("errors", "online"):
                     importlib.import_module(f"{__name__}.installation").require_fenicsx()
                 globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
                 return globals()[name]

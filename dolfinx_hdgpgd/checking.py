@@ -8,7 +8,7 @@ from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.exchange import model_state
 from dolfinx_hdgpgd.hdg.norms import FIELDS, field_products
 from dolfinx_hdgpgd.hdg.stokes import Stokes
-from dolfinx_hdgpgd.model.model import Model
+from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.pgd.accuracy import field_norms, field_scales, output_noise, output_scales
 
@@ -53,7 +53,7 @@ def check_model(stokes: Stokes, model: Model, points: Array) -> Check:
     field_errors = (errors / field_scales(sizes)).max(axis=0)
 
     # The model knows where each output peaks, which need not be at any of the points.
-    everywhere = np.vstack([points, model._box.sample(200)])
+    everywhere = np.vstack([points, model.data.box.sample(200)])
     named = dict(zip(box.names, everywhere.T, strict=True))
     predicted = np.empty((len(everywhere), len(model.outputs)))
     for column, name in enumerate(model.outputs):

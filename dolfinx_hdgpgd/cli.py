@@ -13,14 +13,14 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from dolfinx_hdgpgd import __version__
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name, whole_number
 from dolfinx_hdgpgd.model import summary, tables
 from dolfinx_hdgpgd.model.archive import Archive
 from dolfinx_hdgpgd.model.files import as_path, replacing
-from dolfinx_hdgpgd.model.model import Model, load
 from dolfinx_hdgpgd.model.storage import as_json
+from dolfinx_hdgpgd.online import Model, load
 from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.version import __version__
 
 _MOST_POINTS = 10**7
 _VALUES = (
@@ -56,7 +56,7 @@ def _info(model: Model, options: argparse.Namespace) -> None:
     Archive(options.model).verify()
     if options.json:
         facts = {
-            "description": summary.describe_flow(model),
+            "description": summary.describe_flow(model.data),
             "parameters": [asdict(each) for each in model.parameters],
             "outputs": model.outputs,
             "report": asdict(model.report) | {"error": model.report.error},
@@ -64,8 +64,8 @@ def _info(model: Model, options: argparse.Namespace) -> None:
         }
         print(json.dumps(as_json(facts), indent=2))
     else:
-        sections = summary.sections(model) | {"Provenance": list(model.provenance.items())}
-        print(summary.as_text(summary.describe_flow(model), sections))
+        sections = summary.sections(model.data) | {"Provenance": list(model.provenance.items())}
+        print(summary.as_text(summary.describe_flow(model.data), sections))
 
 
 def _eval(model: Model, options: argparse.Namespace) -> None:

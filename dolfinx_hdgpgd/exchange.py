@@ -5,8 +5,9 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.stokes import Stokes
-from dolfinx_hdgpgd.model.model import Model
+from dolfinx_hdgpgd.model.cells import fields_in_cells, nodes_in_cells
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
+from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array, largest, on_root, total
 from dolfinx_hdgpgd.separated.compression import prune
 from dolfinx_hdgpgd.separated.function import Separated
@@ -64,7 +65,7 @@ def model_state(stokes: Stokes, model: Model, point: Array) -> Array:
         raise HDGPGDError(
             f"The model has the viscosity {model.viscosity}. Give the problem the same one."
         )
-    degree, variables = model._fields(point, layout.cell_ids)
+    degree, variables = model.data.modes.degree, fields_in_cells(model.data, point, layout.cell_ids)
     state = stokes.at(stokes.flow, point).lifting
     views = cell.named(cell.by_cell(state))
     if degree != cell.degree or variables["mixed"].shape != views["mixed"].shape:
@@ -80,8 +81,8 @@ def model_state(stokes: Stokes, model: Model, point: Array) -> Array:
 
 
 def _refuse_other_data(stokes: Stokes, model: Model) -> None:
-    for name, ours in stokes.fingerprint(model._box.arbitrary).items():
-        theirs = model._fingerprint.get(name, ours)
+    for name, ours in stokes.fingerprint(model.data.box.arbitrary).items():
+        theirs = model.data.fingerprint.get(name, ours)
         if np.abs(np.subtract(ours, theirs)).max() > _SAME_DATA * ours[1]:
             raise HDGPGDError(
                 f"The model and this problem differ in their {name}. Build the problem as it was "
@@ -93,11 +94,13 @@ def _refuse_other_problem(layout: Layout, model: Model, point: Array) -> None:
     if not isinstance(model, Model):
         raise HDGPGDError(f"Expected a Model from solve_pgd or load, not {type(model).__name__}.")
     cure = "Use the mesh and the mapping that it was built on, or run solve_pgd on this problem."
-    if model._box.names != layout.box.names:
-        raise HDGPGDError(f"The model has the parameters {model._box.names}. {cure}")
-    model._box.point(layout.box.values(point))
+    if model.data.box.names != layout.box.names:
+        raise HDGPGDError(f"The model has the parameters {model.data.box.names}. {cure}")
+    model.data.box.point(layout.box.values(point))
     deformation, dim = layout.deformation, layout.cell.dim
-    order, nodes, factors, cells = model._reference_nodes(layout.cell_ids)
+    shapes = model.data.shapes
+    order, factors, cells = shapes.order, shapes.factors, shapes.cell_count
+    nodes = nodes_in_cells(shapes, layout.cell_ids)
     if (cells, nodes.shape[-1]) != (total(layout.comm, len(layout.order)), dim):
         raise HDGPGDError(f"The model was built on another mesh, of {cells} cells. {cure}")
     ours = np.tensordot(deformation.factors(point[None])[0], deformation.nodes[:, layout.order], 1)

@@ -22,8 +22,8 @@ from dolfinx_hdgpgd.hdg.outputs import Output, output_case
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.model.model import Model
 from dolfinx_hdgpgd.model.parts import Shapes
+from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array, agreed, one_blas_thread, require_same
 from dolfinx_hdgpgd.separated.parameters import Parameter
 from dolfinx_hdgpgd.separated.space import ParametricSpace
@@ -78,6 +78,7 @@ class StokesProblem:
             deformation, cell, conditions, viscosity, tau, petsc_options, jit_options
         )
         self._box, self._operator = deformation.box, operator
+        self.deformation, self.axisymmetric = deformation, cell.axisymmetric  # for plot.mesh
         self._stokes = Stokes(
             operator,
             flow_case(operator.layout, conditions, source, operator.regions),

@@ -11,7 +11,6 @@ from typing import Literal
 import dolfinx
 import numpy as np
 
-import dolfinx_hdgpgd
 from dolfinx_hdgpgd.errors import (
     ConvergenceWarning,
     HDGPGDError,
@@ -21,8 +20,9 @@ from dolfinx_hdgpgd.errors import (
 )
 from dolfinx_hdgpgd.exchange import model_modes
 from dolfinx_hdgpgd.hdg.separated_system import SeparatedStokes
-from dolfinx_hdgpgd.model.model import Model
+from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.report import Report
+from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import one_blas_thread
 from dolfinx_hdgpgd.pgd.accelerated import accelerated
 from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances
@@ -30,6 +30,7 @@ from dolfinx_hdgpgd.pgd.greedy import Greedy, greedy
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
 from dolfinx_hdgpgd.problem import StokesProblem
+from dolfinx_hdgpgd.version import __version__
 
 _METHODS = ("accelerated", "greedy")
 _ACCELERATED_MODES, _GREEDY_MODES, _FACTORISATIONS = 600, 60, 1000
@@ -104,7 +105,7 @@ def solve_pgd(
         )
     if has_goal and not report.converged:
         warnings.warn(_shortfall(report), ConvergenceWarning, stacklevel=2)
-    return Model(
+    data = ModelData(
         box=system.box,
         shapes=shapes,
         modes=modes,
@@ -114,6 +115,7 @@ def solve_pgd(
         fingerprint=problem._stokes.fingerprint(system.box.arbitrary),
         provenance=system.comm.bcast(_provenance(problem)),
     )
+    return Model(data)
 
 
 def _tolerances(tol: float | None, output_tol: float | None, problem: StokesProblem) -> Tolerances:
@@ -169,7 +171,7 @@ def _shortfall(report: Report) -> str:
 def _provenance(problem: StokesProblem) -> dict[str, str]:
     return {
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-        "dolfinx_hdgpgd": dolfinx_hdgpgd.__version__,
+        "dolfinx_hdgpgd": __version__,
         "dolfinx": dolfinx.__version__,
         "numpy": np.__version__,
         "ranks": str(problem.mesh.comm.size),

@@ -1,11 +1,12 @@
 """The spatial parts of a model: its mesh with the mapping, and its modes."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
-from dolfinx_hdgpgd.parallel import Array, Communicator
+from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.parallel import Array, Communicator, Serial, total
 from dolfinx_hdgpgd.separated.function import Separated
 
 VARIABLES = ("velocity", "pressure", "mixed", "trace")
@@ -13,7 +14,7 @@ VARIABLES = ("velocity", "pressure", "mixed", "trace")
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
-    """This rank's cells, for every value of the parameters.
+    """This rank's cells, for every value of the parameters. Making one is collective.
 
     Attributes:
         comm: The ranks over which the cells are spread. A rank may have none.
@@ -24,10 +25,11 @@ class Shapes:
             displacement. Cells may have either orientation.
         factors: Has a component for each entry of `nodes`, the first being 1. The deformed
             nodes are Σ_k factors(μ)[k] nodes[k].
-        boundary_tags: (cells, dim + 1): the tag of each facet on the boundary, or -1 inside.
-            Facet i is opposite vertex i.
+        boundary_tags: (cells, dim + 1): the tag of each facet on the boundary or on a thin wall,
+            and -1 for the others. Facet i is opposite vertex i.
         boundary_names: The tags of the named boundaries.
         axisymmetric: Whether x is an axis of revolution, and y the radius.
+        cell_count: The number of cells on all ranks.
     """
 
     comm: Communicator
@@ -38,6 +40,16 @@ class Shapes:
     boundary_tags: Array
     boundary_names: dict[str, int]
     axisymmetric: bool
+    cell_count: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        # Counted now, so that one rank alone may print a model.
+        object.__setattr__(self, "cell_count", int(total(self.comm, len(self.cell_ids))))
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self.comm.size > 1:
+            raise HDGPGDError("This model is spread over ranks. Save it, and copy a loaded one.")
+        return vars(self) | {"comm": Serial()}
 
     @property
     def dim(self) -> int:
@@ -56,7 +68,7 @@ class Modes:
     Attributes:
         degree: The degree of Basix's orthonormal (Legendre) basis on the reference cell, which
             has `basis` functions.
-        variables: Arrays (modes, cells, components, basis), the most telling mode first:
+        variables: Arrays (modes, cells, components, basis), the most important mode first:
             "velocity" has `dim` components, "pressure" one, and "mixed" has L_ij = -ν ∂u_i/∂x_j
             at i * dim + j, then L_θθ if axisymmetric. "trace" has `dim` components and the
             nodes of the cell's facets in place of `basis`; only `StokesProblem` reads it.

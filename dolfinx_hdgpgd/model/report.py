@@ -1,6 +1,6 @@
 """The account of an offline run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,9 @@ class Report:
         amplitudes: For "velocity", "pressure", "mixed" (L) and "trace" (û), the size of each mode.
         history: Columns with an entry for each step of the run: "factorisations", "modes",
             "seconds", "field_error" and "output_error". An error is NaN where none was measured.
+        pointwise: Whether an output's error is relative to its own value at each shape. If not,
+            it is relative to the output's largest magnitude over all shapes.
+        notes: Cautions from the run, of one line each.
     """
 
     method: str
@@ -40,6 +43,9 @@ class Report:
     seconds: float
     amplitudes: dict[str, list[float]]
     history: dict[str, list[float]]
+    # Later fields have defaults, which files from before them get.
+    pointwise: bool = False
+    notes: list[str] = field(default_factory=list)
 
     @property
     def error(self) -> float:

@@ -3,12 +3,13 @@
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict, fields
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
 from dolfinx_hdgpgd.model.archive import Archive, Writer, writing
+from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, opened_on_root, whole_mesh
 from dolfinx_hdgpgd.model.files import PathLike
 from dolfinx_hdgpgd.model.parts import VARIABLES, Shapes
@@ -19,40 +20,40 @@ from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.parameters import Box, Parameter
 from dolfinx_hdgpgd.separated.space import ParametricSpace
 
-if TYPE_CHECKING:
-    from dolfinx_hdgpgd.model.model import Model
+# The fields of ModelData that go into the manifest as they are, under their own names.
+_PLAIN = [
+    each.name
+    for each in fields(ModelData)
+    if each.name not in ("box", "shapes", "modes", "outputs", "report")
+]
 
-_REPORT_TEXTS = ("method", "reason")
 
-
-def write_model(model: "Model", path: PathLike) -> None:
+def write_model(data: ModelData, path: PathLike) -> None:
     """Write the file from rank 0, which holds one mode of one variable at a time. Collective."""
-    with opened_on_root(model._shapes.comm, writing(path, _manifest(model))) as run:
-        for name, values, row in _arrays(model):
-            run(Writer.write, name, values, row, model._modes.count)
+    with opened_on_root(data.shapes.comm, writing(path, _manifest(data))) as run:
+        for name, values, row in _arrays(data):
+            run(Writer.write, name, values, row, data.modes.count)
 
 
-def _manifest(model: "Model") -> dict[str, Any]:
-    shapes = model._shapes
+def _manifest(data: ModelData) -> dict[str, Any]:
+    shapes = data.shapes
     return {
-        "parameters": [asdict(each) for each in model.parameters],
-        "outputs": model.outputs,
-        "viscosity": model.viscosity,
+        "parameters": [asdict(each) for each in data.box],
+        "outputs": list(data.outputs),
         "axisymmetric": bool(shapes.axisymmetric),
         "geometry_order": int(shapes.order),
-        "degree": int(model._modes.degree),
+        "degree": int(data.modes.degree),
         "boundaries": {name: int(tag) for name, tag in shapes.boundary_names.items()},
-        "report": as_json(asdict(model.report)),
-        "provenance": model.provenance,
-        "fingerprint": model._fingerprint,
+        "report": as_json(asdict(data.report)),
+        **{name: as_json(getattr(data, name)) for name in _PLAIN},
     }
 
 
-def _arrays(model: "Model") -> Iterator[tuple[str, Array, int | None]]:
+def _arrays(data: ModelData) -> Iterator[tuple[str, Array, int | None]]:
     """Each array's name, its values on rank 0, and which row of it they are, if not all."""
-    shapes, modes = model._shapes, model._modes
+    shapes, modes = data.shapes, data.modes
     functions = {"mesh/factors": shapes.factors, "modes/coefficients": modes.coefficients}
-    functions |= {f"outputs/{i}": each.function for i, each in enumerate(model._outputs.values())}
+    functions |= {f"outputs/{i}": each for i, each in enumerate(data.outputs.values())}
     for group, function in functions.items():
         yield f"{group}/weights", function.weights.astype(float), None
         for axis, space in enumerate(function.spaces):
@@ -65,7 +66,11 @@ def _arrays(model: "Model") -> Iterator[tuple[str, Array, int | None]]:
         for index in range(modes.count):
             yield f"modes/{name}", gathered(shapes, modes.mode(name, index)), index
         if not modes.count:
-            yield f"modes/{name}", np.empty((0, model._cell_count, *modes.shape(name)[2:])), None
+            yield (
+                f"modes/{name}",
+                np.empty((0, data.shapes.cell_count, *modes.shape(name)[2:])),
+                None,
+            )
 
 
 def as_json(value: Any) -> Any:
@@ -79,35 +84,43 @@ def as_json(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _from_json(value: Any) -> Any:
+def _from_json(value: Any, annotation: Any) -> Any:
+    """Undo `as_json`: text is a number wherever the `annotation` expects floats."""
     if isinstance(value, dict):
-        return {key: _from_json(each) for key, each in value.items()}
+        return {key: _from_json(each, annotation) for key, each in value.items()}
     if isinstance(value, list):
-        return [_from_json(each) for each in value]
-    return float(value) if isinstance(value, str) else value
+        return [_from_json(each, annotation) for each in value]
+    return float(value) if isinstance(value, str) and _holds_floats(annotation) else value
 
 
-def read_parts(path: PathLike) -> dict[str, Any]:
-    """The arguments of `Model`. The mesh and the modes stay on disk until they are needed."""
+def _holds_floats(annotation: Any) -> bool:
+    return annotation is float or any(map(_holds_floats, get_args(annotation)))
+
+
+def _arguments(record: type, stored: dict[str, Any]) -> dict[str, Any]:
+    """The `stored` fields of a dataclass. Those that an older file lacks keep their defaults."""
+    annotations = get_type_hints(record)
+    return {name: _from_json(value, annotations[name]) for name, value in stored.items()}
+
+
+def read_model(path: PathLike) -> ModelData:
+    """Open a file of any version so far. The mesh and the modes stay on disk until needed."""
     archive = Archive(path)
     with archive.understood():
         manifest = archive.manifest
-        box = Box(Parameter(**each) for each in manifest["parameters"])
         _check_sizes(archive)
-        report = manifest["report"].items()
-        return {
-            "box": box,
-            "shapes": functools.partial(_read_shapes, archive),
-            "modes": functools.partial(_read_modes, archive),
-            "outputs": {
+        plain = {name: manifest[name] for name in _PLAIN if name in manifest}
+        return ModelData(
+            box=Box(Parameter(**each) for each in manifest["parameters"]),
+            shapes=functools.partial(_read_shapes, archive),
+            modes=functools.partial(_read_modes, archive),
+            outputs={
                 str(name): _read_function(archive, f"outputs/{index}", 1)
                 for index, name in enumerate(manifest["outputs"])
             },
-            "viscosity": float(manifest["viscosity"]),
-            "report": Report(**{k: v if k in _REPORT_TEXTS else _from_json(v) for k, v in report}),
-            "provenance": dict(manifest["provenance"]),
-            "fingerprint": dict(manifest.get("fingerprint", {})),
-        }
+            report=Report(**_arguments(Report, manifest["report"])),
+            **_arguments(ModelData, plain),
+        )
 
 
 def _check_sizes(archive: Archive) -> None:

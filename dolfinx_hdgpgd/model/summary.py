@@ -1,12 +1,12 @@
 """A model in a few lines, as text or HTML."""
 
 import html
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
 
-if TYPE_CHECKING:
-    from dolfinx_hdgpgd.model.model import Model
+from dolfinx_hdgpgd.model.data import ModelData
 
-type Sections = dict[str, list[tuple[str, str]]]
+type Rows = list[tuple[str, str]]
+type Sections = dict[str, Rows]
 
 
 def printable(text: str) -> str:
@@ -14,29 +14,30 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def describe_flow(model: "Model") -> str:
+def describe_flow(data: ModelData) -> str:
     """The kind of flow, and its discretisation."""
-    shapes = model._shapes
+    shapes = data.shapes
     kind = "Axisymmetric" if shapes.axisymmetric else f"{shapes.dim}D"
     cells = "triangles" if shapes.dim == 2 else "tetrahedra"
     return (
-        f"{kind} Stokes flow on {model._cell_count:,} {cells}, "
-        f"degree {model._modes.degree}, viscosity {model.viscosity:g}"
+        f"{kind} Stokes flow on {data.shapes.cell_count:,} {cells}, "
+        f"degree {data.modes.degree}, viscosity {data.viscosity:g}"
     )
 
 
-def sections(model: "Model") -> Sections:
+def sections(data: ModelData) -> Sections:
     """Headings, each with rows of a name and its description."""
-    report = model.report
+    report = data.report
 
-    def errors(names: tuple[str, ...], found: dict, tol: float | None) -> list[tuple[str, str]]:
+    def errors(names: Iterable[str], found: dict, tol: float | None, scale: str = "") -> Rows:
         asked = "no tolerance" if tol is None else f"tolerance {tol:.1e}"
-        return [(n, f"error {found.get(n, float('nan')):.1e} ({asked})") for n in names]
+        return [(n, f"error {found.get(n, float('nan')):.1e}{scale} ({asked})") for n in names]
 
+    scale = " of its value at each shape" if report.pointwise else ""
     cost = f"{report.factorisations} factorisations, {report.back_solves} back-solves"
     return {
-        "Parameters": [(p.name, f"{p.lower:g} to {p.upper:g}") for p in model.parameters],
-        "Outputs": errors(model.outputs, report.output_errors, report.output_tol),
+        "Parameters": [(p.name, f"{p.lower:g} to {p.upper:g}") for p in data.box],
+        "Outputs": errors(data.outputs, report.output_errors, report.output_tol, scale),
         "Fields": errors(("velocity", "pressure"), report.field_errors, report.tol),
         "Run": [
             ("converged", f"{'yes' if report.converged else 'NO'}: {report.reason}"),
@@ -44,6 +45,7 @@ def sections(model: "Model") -> Sections:
             ("modes", str(report.modes)),
             ("cost", f"{cost}, {report.seconds:.3g} s"),
         ],
+        "Notes": [(f"{number}.", note) for number, note in enumerate(report.notes, start=1)],
     }
 
 

@@ -6,24 +6,22 @@ import basix
 import numpy as np
 
 from dolfinx_hdgpgd import simplex
+from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
-from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
 from dolfinx_hdgpgd.parallel import Array, total
-from dolfinx_hdgpgd.separated.parameters import Box
 
 # The shapes on which the loss is measured, besides the corners of the box.
 _SAMPLES = 48
 
 
-def truncated_report(
-    report: Report, box: Box, shapes: Shapes, modes: Modes | StoredModes, count: int
-) -> Report:
-    """The report of the first `count` modes: each field's error grows by what is dropped."""
-    losses = _losses(box.sample(_SAMPLES), shapes, modes, count)
+def truncated(data: ModelData, count: int) -> ModelData:
+    """The first `count` modes. Each field's error grows by what is dropped. Collective."""
+    report, modes = data.report, data.modes
+    losses = _losses(data.box.sample(_SAMPLES), data.shapes, modes, count)
     errors = {name: report.field_errors[name] + loss for name, loss in losses.items()}
     within = report.tol is None or max(errors.values()) <= report.tol
-    return replace(
+    report = replace(
         report,
         converged=report.converged and within,
         reason=f"truncated from {modes.count} to {count} modes",
@@ -31,6 +29,7 @@ def truncated_report(
         modes=count,
         amplitudes={name: sizes[:count] for name, sizes in report.amplitudes.items()},
     )
+    return replace(data, modes=modes.first(count), report=report, provenance=dict(data.provenance))
 
 
 def _losses(

@@ -2,29 +2,26 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, opened_on_root
 from dolfinx_hdgpgd.model.files import PathLike, as_path, replacing
 from dolfinx_hdgpgd.model.probing import cauchy_stress
 from dolfinx_hdgpgd.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.view import vtk_files
 
-if TYPE_CHECKING:
-    from dolfinx_hdgpgd.model.model import Model
-
 
 class _Grid:
     """VTK cells whose order is high enough to hold the shape and the fields exactly."""
 
-    def __init__(self, model: "Model") -> None:
-        self._shapes = shapes = model._shapes
-        degree = model._modes.degree
+    def __init__(self, data: ModelData) -> None:
+        self._shapes = shapes = data.shapes
+        degree = data.modes.degree
         nodes = vtk_files.cell_nodes(shapes.dim, max(shapes.order, degree))
         # VTK counts a left-handed cell's volume as negative, so those take mirrored nodes.
         self._mirrored = simplex.orientations(shapes.nodes[0], shapes.order) < 0
@@ -60,34 +57,34 @@ class _Grid:
         return gathered(self._shapes, values)
 
 
-def write_shapes(model: "Model", path: PathLike, parameters: Mapping[str, ArrayLike]) -> None:
+def write_shapes(data: ModelData, path: PathLike, parameters: Mapping[str, ArrayLike]) -> None:
     """Write one shape to a `.vtu` file, or a sweep to a `.pvd` file and numbered `.vtu` files."""
-    comm = model._shapes.comm
+    comm = data.shapes.comm
     with collective(comm):
         target = _checked_path(path, ".vtu", ".pvd")
-        points, _ = model._box.points(parameters)
+        points, _ = data.box.points(parameters)
         if not len(points):
             raise HDGPGDError("There is no shape to export. Give each parameter a value.")
         if len(points) > 1 and target.suffix == ".vtu":
             raise HDGPGDError(f"A .vtu file holds one shape. For these {len(points)}, name a .pvd.")
     require_same(comm, "parameter values or file types", points, np.array(target.suffix == ".vtu"))
-    grid = _Grid(model)
+    grid = _Grid(data)
     if target.suffix == ".vtu":
-        _write_shape(model, grid, target, points[0])
+        _write_shape(data, grid, target, points[0])
         return
     names = [f"{target.stem}_{index:04}.vtu" for index in range(len(points))]
     for name, point in zip(names, points, strict=True):
-        _write_shape(model, grid, target.with_name(name), point)
+        _write_shape(data, grid, target.with_name(name), point)
     with opened_on_root(comm, replacing(target)) as run:
         run(vtk_files.write_collection, _times(points), names)
 
 
-def write_modes(model: "Model", path: PathLike) -> None:
+def write_modes(data: ModelData, path: PathLike) -> None:
     """Write the modes of velocity and pressure on the reference shape, one at a time."""
-    shapes, modes = model._shapes, model._modes
+    shapes, modes = data.shapes, data.modes
     with collective(shapes.comm):
         target = _checked_path(path, ".vtu")
-    grid, digits = _Grid(model), len(str(modes.count))
+    grid, digits = _Grid(data), len(str(modes.count))
 
     def arrays() -> Iterable[tuple[str, Array]]:
         for name in ("velocity", "pressure"):
@@ -99,8 +96,8 @@ def write_modes(model: "Model", path: PathLike) -> None:
     grid.write(target, grid.positions(shapes.nodes[0]), arrays(), {})
 
 
-def _write_shape(model: "Model", grid: _Grid, path: Path, point: Array) -> None:
-    shapes, modes = model._shapes, model._modes
+def _write_shape(data: ModelData, grid: _Grid, path: Path, point: Array) -> None:
+    shapes, modes = data.shapes, data.modes
     weights, dim = modes.coefficients(point[None])[0], shapes.dim
     velocity, pressure, mixed = (
         grid.values(modes.combine(name, weights)) for name in ("velocity", "pressure", "mixed")
@@ -117,9 +114,9 @@ def _write_shape(model: "Model", grid: _Grid, path: Path, point: Array) -> None:
         "stress": stress.reshape(-1, 9),
         "displacement": vtk_files.in_space(displacement.reshape(-1, dim)),
     }
-    values = model._box.values(point)
+    values = data.box.values(point)
     numbers = {f"parameter {name}": value for name, value in values.items()}
-    numbers |= {f"output {name}": model.output(name, **values) for name in model.outputs}
+    numbers |= {f"output {name}": each(point[None]).item() for name, each in data.outputs.items()}
     grid.write(path, positions, arrays.items(), numbers)
 
 

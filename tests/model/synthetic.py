@@ -9,9 +9,10 @@ import itertools
 import basix
 import numpy as np
 
-from dolfinx_hdgpgd.model.model import Model
+from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.model.report import Report
+from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Serial
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.parameters import Box, Parameter
@@ -121,7 +122,7 @@ def build(dim=2, divisions=3, order=2, comm=None, axisymmetric=False, outputs=OU
         boundary_names={"left": 1, "right": 2, "floor": 3, "roof": 4},
         axisymmetric=axisymmetric,
     )
-    return Model(
+    data = ModelData(
         box=BOX,
         shapes=shapes,
         modes=Modes(4, {name: each[:, ids] for name, each in variables.items()}, coefficients),
@@ -130,6 +131,7 @@ def build(dim=2, divisions=3, order=2, comm=None, axisymmetric=False, outputs=OU
         report=report(sizes.tolist(), outputs),
         provenance={"made by": "tests"},
     )
+    return Model(data)
 
 
 def report(sizes, outputs):

@@ -4,6 +4,7 @@ import io
 import os
 import re
 import shutil
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -11,8 +12,6 @@ import numpy as np
 import pytest
 from matplotlib import colormaps, image
 from model import synthetic
-
-from dolfinx_hdgpgd.model.response import Response
 
 MARKUP = "</script><img src=x onerror=alert(1)>$title<!--"
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
@@ -63,10 +62,9 @@ def hover(page, right=0, down=0):
 
 
 def test_a_slider_gives_the_same_output_as_python(show):
-    model = synthetic.build()
-    model._outputs["lift"] = Response(
-        synthetic.separate(lambda a, b: abs(a - 0.5) + b, degree=1, elements=4)
-    )
+    data = synthetic.build().data
+    data.outputs["lift"] = synthetic.separate(lambda a, b: abs(a - 0.5) + b, degree=1, elements=4)
+    model = synthetic.Model(data)
     page = show(model)
     before = page.locator("#field").screenshot()
     page.get_by_role("spinbutton", name="b").fill("-0.3125")
@@ -114,7 +112,11 @@ def test_the_picture_zooms_about_the_pointer_and_follows_a_drag(show):
 
 
 def test_names_stay_text(show):
-    page = show(synthetic.build(outputs={MARKUP: np.add}), title=MARKUP)
+    model = synthetic.build(outputs={MARKUP: np.add})
+    model.data.report = replace(model.report, notes=[MARKUP], pointwise=True)
+    page = show(model, title=MARKUP)
+    assert page.inner_text("#notes li") == MARKUP
+    assert "at each shape" in page.inner_text("#description")
     assert page.title() == page.inner_text("h1") == page.inner_text("h2 span") == MARKUP
     assert page.locator("img").count() == 0
 

@@ -62,7 +62,10 @@ def test_a_sweep_is_an_animation_in_its_parameter(shared_path):
 def test_the_exported_modes_add_up_to_the_flow(shared_path):
     model = synthetic.build(comm=MPI.COMM_WORLD)
     model.export_modes(shared_path / "modes.vtu")
-    grid, weights = read(shared_path / "modes.vtu"), model._modes.coefficients(np.array([[1, 0.5]]))
+    grid, weights = (
+        read(shared_path / "modes.vtu"),
+        model.data.modes.coefficients(np.array([[1, 0.5]])),
+    )
     points = synthetic.bend(interpolated(grid, "velocity_01")[0], 1, 0.5)
     modes = [interpolated(grid, f"pressure_{i + 1:02}")[1] for i in range(model.report.modes)]
     assert_allclose(weights[0] @ modes, synthetic.pressure(points, 1, 0.5), atol=1e-11)

@@ -5,6 +5,8 @@ import pickle
 import signal
 import subprocess
 import sys
+from dataclasses import replace
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -16,6 +18,7 @@ from numpy.testing import assert_allclose
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.model import stored_modes
+from dolfinx_hdgpgd.model.cells import fields_in_cells, nodes_in_cells
 
 AT = {"a": 0.3, "b": -0.4}
 POINTS = synthetic.interior_points(2, **AT)
@@ -51,11 +54,28 @@ def test_a_model_spread_over_ranks_comes_back_whole(shared_path):
     assert repr(loaded) == repr(model)
 
     cells, point = np.arange(MPI.COMM_WORLD.rank, 18, 2)[::-1], np.array([0.3, -0.4])
-    for name, values in model._fields(point, cells)[1].items():
-        assert_allclose(loaded._fields(point, cells)[1][name], values, atol=1e-13)
-    assert np.array_equal(loaded._reference_nodes(cells)[1], model._reference_nodes(cells)[1])
+    for name, values in fields_in_cells(model.data, point, cells).items():
+        assert_allclose(fields_in_cells(loaded.data, point, cells)[name], values, atol=1e-13)
+    assert np.array_equal(*(nodes_in_cells(each.data.shapes, cells) for each in (loaded, model)))
     with pytest.raises(hp.HDGPGDError, match="another mesh"):
-        model._reference_nodes(cells + 10)
+        nodes_in_cells(model.data.shapes, cells + 10)
+
+
+def test_notes_stay_text_and_an_older_file_has_none(path):
+    model, notes = hp.load(path), ["nan", "1e3", "<b>\x1b[2J"]
+    model.data.report = replace(model.report, notes=notes, pointwise=True)
+    model.provenance |= {"run": "inf"}
+    model.save(path)
+    loaded = hp.load(path)
+    assert (loaded.report, loaded.provenance["run"]) == (model.report, "inf")
+    assert r"<b>\x1b[2J" in repr(loaded) and "of its value at each shape" in repr(loaded)
+    older = hp.load(Path(__file__).parent / "data" / "sphere-v1.h5")
+    assert (older.report.notes, older.report.pointwise) == ([], False)
+    assert "Notes" not in repr(older) and "at each shape" not in repr(older)
+
+
+def test_a_model_on_one_rank_of_mpi_can_be_pickled():
+    assert_exact(pickle.loads(pickle.dumps(synthetic.build(comm=MPI.COMM_SELF))))
 
 
 @pytest.mark.parallel
@@ -141,8 +161,8 @@ def test_missing_foreign_short_and_newer_files_are_refused(path):
     with pytest.raises(hp.HDGPGDError, match="damaged"):
         hp.load(other)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(hp.HDGPGDError, match=r"version 2.*Upgrade"):
+        file.attrs["format_version"] = 99
+    with pytest.raises(hp.HDGPGDError, match=r"version 99.*Upgrade"):
         hp.load(path)
 
 

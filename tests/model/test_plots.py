@@ -67,7 +67,7 @@ def test_a_slice_has_the_right_area_and_values(x):
 
 
 def test_the_boundary_of_a_solid_is_closed_and_faces_the_fluid():
-    mesh = whole_mesh(synthetic.build(3, 2)._shapes)
+    mesh = whole_mesh(synthetic.build(3, 2).data.shapes)
     skin, _ = surface.boundary(mesh)
     corners = skin.positions(mesh.deformed(np.array([0.6, 0.7])), mesh.order)[skin.triangles]
     assert -np.linalg.det(corners + 1).sum() / 6 == pytest.approx(1.3, rel=1e-4)
@@ -104,7 +104,7 @@ def test_responses_are_the_outputs(model):
 def test_a_mode_that_is_one_product_shows_its_curves():
     model = synthetic.build().truncate(1)
     product = synthetic.separate(lambda a, b: -3 * np.exp(a) * b)
-    model._modes = synthetic.Modes(4, model._modes.variables, product)
+    model.data.modes = synthetic.Modes(4, model.data.modes.variables, product)
     (a, first), (b, second) = (ax.lines[0].get_data() for ax in hp.plot.parametric_modes(model))
     assert_allclose([first, second], [np.exp(a - 1), b / 0.8], atol=1e-12)
 

@@ -11,6 +11,7 @@ import swimmer
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd import simplex
+from dolfinx_hdgpgd.model.cells import fields_in_cells
 from dolfinx_hdgpgd.model.distribution import whole_mesh
 from dolfinx_hdgpgd.view import surface
 
@@ -27,11 +28,11 @@ def unpacked(array):
 
 def test_probes_find_every_squeezed_cell(model):
     local = np.vstack([[0.2, 0.3], simplex.lagrange_nodes(2, 3)])
-    point, shapes = np.array([1.0, 2.0]), model._shapes
+    point, shapes = np.array([1.0, 2.0]), model.data.shapes
     points = simplex.lagrange_basis(shapes.order, local)[0] @ shapes.deformed(point)
     _, pressure = model.probe(points, mu1=1, mu2=2)
     assert np.isfinite(pressure).all()
-    degree, fields = model._fields(point, shapes.cell_ids)
+    degree, fields = model.data.modes.degree, fields_in_cells(model.data, point, shapes.cell_ids)
     inside = fields["pressure"][:, 0] @ simplex.legendre(degree, local[0])[0]
     assert pressure[:, 0] == pytest.approx(inside, abs=1e-10)
 
@@ -41,10 +42,10 @@ def test_the_page_is_small_and_its_fields_are_within_a_step_of_colour(model, tmp
     assert (tmp_path / "page.html").stat().st_size < 10e6
     text = (tmp_path / "page.html").read_text(encoding="utf-8")
     data = json.loads(re.search(r'id="data">(.*?)</script>', text)[1])
-    mesh = whole_mesh(model._shapes)
-    for point in model._box.sample(4, seed=5):
-        degree, fields = model._fields(point, mesh.cell_ids)
-        weights = model._modes.coefficients(point[None])[0]
+    mesh = whole_mesh(model.data.shapes)
+    for point in model.data.box.sample(4, seed=5):
+        degree, fields = model.data.modes.degree, fields_in_cells(model.data, point, mesh.cell_ids)
+        weights = model.data.modes.coefficients(point[None])[0]
         for name in "velocity", "pressure":
             exact = surface.plane_cells(mesh).values(fields[name], degree).ravel()
             shown = weights @ unpacked(data[name]["mix"]) @ unpacked(data[name]["modes"])

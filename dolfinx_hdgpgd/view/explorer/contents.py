@@ -4,18 +4,16 @@ import base64
 import bisect
 import zlib
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dolfinx_hdgpgd.model import summary
+from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
 from dolfinx_hdgpgd.parallel import Array, collective
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.view import surface
-
-if TYPE_CHECKING:
-    from dolfinx_hdgpgd.model.model import Model
 
 # Against a field's range on each shape: the most that dropping modes may change it, which is a
 # quarter of one step of the colour bar, and the step to which the other modes are rounded.
@@ -23,9 +21,9 @@ _TOLERANCE = 1e-3
 _ROUNDING = 2e-5
 
 
-def contents(model: "Model") -> dict[str, Any] | None:
+def contents(data: ModelData) -> dict[str, Any] | None:
     """The page's data on rank 0, ready for JSON. model.js reads it. Collective."""
-    shapes, modes = model._shapes, model._modes
+    shapes, modes = data.shapes, data.modes
     mesh = whole_mesh(shapes)
     if mesh.dim == 3:
         skin, tags = surface.boundary(mesh)
@@ -42,11 +40,11 @@ def contents(model: "Model") -> dict[str, Any] | None:
     with collective(shapes.comm):
         if shapes.comm.rank:
             return None
-        points = model._box.sample(max(64, 2 * modes.count))
+        points = data.box.sample(max(64, 2 * modes.count))
         weights, widths = modes.coefficients(points), {"velocity": mesh.dim, "pressure": 1}
         positions = np.array([skin.positions(nodes, mesh.order) for nodes in mesh.nodes])
         return {
-            **_description(model),
+            **_description(data),
             "dim": mesh.dim,
             "axisymmetric": bool(mesh.axisymmetric),
             "bounds": _bounds(positions, mesh.factors(points)),
@@ -62,20 +60,22 @@ def contents(model: "Model") -> dict[str, Any] | None:
         }
 
 
-def _description(model: "Model") -> dict[str, Any]:
+def _description(data: ModelData) -> dict[str, Any]:
     from matplotlib import colormaps  # only now, as it is slow to import
 
-    report = model.report
+    report = data.report
     verdict = "estimated error" if report.converged else "NOT CONVERGED: estimated error"
+    scale = ", for outputs of their value at each shape" if report.pointwise else ""
     return {
-        "description": f"{summary.describe_flow(model)}; {verdict} {report.error:.1e}",
-        "parameters": [asdict(each) for each in model.parameters],
+        "description": f"{summary.describe_flow(data)}; {verdict} {report.error:.1e}{scale}",
+        "notes": [summary.printable(note) for note in report.notes],
+        "parameters": [asdict(each) for each in data.box],
         "outputs": [
-            {"name": summary.printable(name), "function": _function(each.function)}
-            for name, each in model._outputs.items()
+            {"name": summary.printable(name), "function": _function(each)}
+            for name, each in data.outputs.items()
         ],
         "boundaries": {
-            int(tag): summary.printable(name) for name, tag in model._shapes.boundary_names.items()
+            int(tag): summary.printable(name) for name, tag in data.shapes.boundary_names.items()
         },
         "colours": {
             use: colormaps[name](np.arange(256), bytes=True)[:, :3].tolist()

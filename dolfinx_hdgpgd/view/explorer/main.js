@@ -63,6 +63,7 @@ function redraw() {
 }
 
 byId("description").textContent = model.description;
+byId("notes").append(...model.notes.map((note) => element("li", {}, note)));
 byId("streamlines").hidden = model.dim === 3;
 byId("parameters").append(
   ...model.parameters.map((each, axis) => parameterControl(each, point, axis, redraw)),

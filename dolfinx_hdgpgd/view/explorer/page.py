@@ -6,15 +6,12 @@ import html
 import json
 from importlib import resources
 from string import Template
-from typing import TYPE_CHECKING
 
+from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.files import PathLike, replacing
 from dolfinx_hdgpgd.model.summary import printable
 from dolfinx_hdgpgd.parallel import collective
 from dolfinx_hdgpgd.view.explorer.contents import contents
-
-if TYPE_CHECKING:
-    from dolfinx_hdgpgd.model.model import Model
 
 # They become one script, so each may use what those before it define.
 _SCRIPTS = (
@@ -28,11 +25,11 @@ _SCRIPTS = (
 )
 
 
-def write_page(model: "Model", path: PathLike, title: str) -> None:
+def write_page(data: ModelData, path: PathLike, title: str) -> None:
     """Write the page from rank 0. Collective."""
-    data = contents(model)
-    with collective(model._shapes.comm):
-        if data is not None:
+    page_data = contents(data)
+    with collective(data.shapes.comm):
+        if page_data is not None:
             style, script = _source("style.css"), "\n".join(map(_source, _SCRIPTS))
             page = Template(_source("page.html")).substitute(
                 title=html.escape(printable(str(title))),
@@ -41,7 +38,7 @@ def write_page(model: "Model", path: PathLike, title: str) -> None:
                 script=script,
                 script_hash=_hash(script),
                 # Without "<", no name can close the element that holds the data.
-                data=json.dumps(data, allow_nan=False).replace("<", r"\u003c"),
+                data=json.dumps(page_data, allow_nan=False).replace("<", r"\u003c"),
             )
             with replacing(path) as stream:
                 stream.write(page.encode())

@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.model.summary import printable
 from dolfinx_hdgpgd.parallel import Array, Communicator, collective
 from dolfinx_hdgpgd.separated.parameters import Box
@@ -18,13 +17,6 @@ from dolfinx_hdgpgd.separated.parameters import Box
 type Values = Mapping[str, float] | None
 
 _OFF_SCREEN = ContextVar("off_screen", default=False)
-
-
-def communicator(source: Any) -> Communicator:
-    """The ranks of a model or a problem."""
-    if not isinstance(getattr(source, "_shapes", None), Shapes):
-        raise HDGPGDError(f"Expected a model from solve_pgd or load, but got {source!r}.")
-    return source._shapes.comm
 
 
 def drawn[T](comm: Communicator, draw: Callable[[], T]) -> T | None:

@@ -6,28 +6,30 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from dolfinx_hdgpgd.model.model import Model
+from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.view.plot import canvas
 from dolfinx_hdgpgd.view.plot.fields import mode_count
+from dolfinx_hdgpgd.view.plot.sources import ModelLike, data_of
 
 _SYMBOLS = {"velocity": "u", "pressure": "p", "mixed": "L", "trace": "û"}
 
 
 def parametric_modes(
-    model: Model, count: int = 4, axes: Sequence[Axes] | None = None
+    model: ModelLike, count: int = 4, axes: Sequence[Axes] | None = None
 ) -> list[Axes] | None:
     """The first `count` parametric modes, scaled to a peak of one, in a panel for each parameter.
 
     A mode that is not one product of curves is shown by its dominant curve in each parameter.
     """
+    data = data_of(model)
 
     def draw() -> list[Axes]:
-        shown, box = mode_count(model, count), model._box
+        shown, box = mode_count(data, count), data.box
         frames = canvas.panels(axes, len(box), min(len(box), 3), (4.6, 3.4))
         for axis, (ax, parameter) in enumerate(zip(frames, box, strict=True)):
             values = np.linspace(parameter.lower, parameter.upper, 201)
-            for index, curve in enumerate(_dominant_curves(model, axis, values, shown)):
+            for index, curve in enumerate(_dominant_curves(data, axis, values, shown)):
                 ax.plot(values, curve, label=f"mode {index + 1}")
             ax.set(xlabel=parameter.name, xlim=values[[0, -1]])
             ax.locator_params(nbins=5)
@@ -36,15 +38,16 @@ def parametric_modes(
         frames[0].legend(fontsize="small")
         return frames
 
-    return canvas.drawn(canvas.communicator(model), draw)
+    return canvas.drawn(data.shapes.comm, draw)
 
 
-def amplitudes(model: Model, ax: Axes | None = None) -> Axes | None:
+def amplitudes(model: ModelLike, ax: Axes | None = None) -> Axes | None:
     """The size of each mode against the first, for each variable."""
+    data = data_of(model)
 
     def draw() -> Axes:
         (frame,) = canvas.panels(ax)
-        for (name, sizes), marker in zip(model.report.amplitudes.items(), "os^d", strict=False):
+        for (name, sizes), marker in zip(data.report.amplitudes.items(), "os^d", strict=False):
             positive = _positive(sizes)
             if np.isfinite(positive).any():
                 relative = positive / positive[np.isfinite(positive)][0]
@@ -52,14 +55,15 @@ def amplitudes(model: Model, ax: Axes | None = None) -> Axes | None:
                 frame.plot(np.arange(len(sizes)) + 1, relative, marker=marker, ms=3, label=label)
         return _finish_decay(frame, "mode", "relative amplitude")
 
-    return canvas.drawn(canvas.communicator(model), draw)
+    return canvas.drawn(data.shapes.comm, draw)
 
 
-def convergence(model: Model, ax: Axes | None = None) -> Axes | None:
+def convergence(model: ModelLike, ax: Axes | None = None) -> Axes | None:
     """The measured errors against the number of factorisations, with their tolerances."""
+    data = data_of(model)
 
     def draw() -> Axes:
-        (frame,), report = canvas.panels(ax), model.report
+        (frame,), report = canvas.panels(ax), data.report
         steps = np.array(report.history.get("factorisations", []))
         series = ("field", report.tol, "C0"), ("output", report.output_tol, "C1")
         for name, tolerance, colour in series:
@@ -70,13 +74,13 @@ def convergence(model: Model, ax: Axes | None = None) -> Axes | None:
                 frame.axhline(tolerance, color=colour, ls="--", lw=1, label=f"{name} tolerance")
         return _finish_decay(frame, "factorisations", "worst relative error")
 
-    return canvas.drawn(canvas.communicator(model), draw)
+    return canvas.drawn(data.shapes.comm, draw)
 
 
-def _dominant_curves(model: Model, axis: int, values: Array, count: int) -> Array:
+def _dominant_curves(data: ModelData, axis: int, values: Array, count: int) -> Array:
     """Each mode's leading singular vector along `axis`, (count, values)."""
-    coefficients = model._modes.coefficients
-    others = model._box.sample(24)[-24:]
+    coefficients = data.modes.coefficients
+    others = data.box.sample(24)[-24:]
     points = np.tile(others, (len(values), 1))
     points[:, axis] = values.repeat(len(others))
     samples = coefficients.with_weights(coefficients.weights[:, :count])(points)

@@ -1,7 +1,7 @@
 """Pictures in space: the flow, the spatial modes and the mesh."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -12,25 +12,19 @@ from matplotlib.colors import Normalize
 from matplotlib.tri import Triangulation
 
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name, whole_number
+from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
-from dolfinx_hdgpgd.model.model import Model
-from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.parallel import Array, collective, require_same
-from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.separated.parameters import Box
 from dolfinx_hdgpgd.view.plot import canvas
 from dolfinx_hdgpgd.view.plot.section import Plane, Section, Window, page_limits
+from dolfinx_hdgpgd.view.plot.sources import Deformable, ModelLike, data_of, shapes_of
 from dolfinx_hdgpgd.view.plot.streamlines import draw_streamlines
-
-if TYPE_CHECKING:
-    from dolfinx_hdgpgd.geometry.distortion import Distortion
-    from dolfinx_hdgpgd.problem import StokesProblem
 
 _LABELS = {"velocity": "speed", "pressure": "pressure"}
 
 
 def field(
-    model: Model,
+    model: ModelLike,
     variable: str = "velocity",
     at: canvas.Values = None,
     ax: Axes | None = None,
@@ -60,7 +54,7 @@ def field(
 
 
 def shapes(
-    model: Model,
+    model: ModelLike,
     variable: str,
     values: Sequence[canvas.Values],
     given: Axes | None = None,
@@ -71,20 +65,21 @@ def shapes(
     clim: tuple[float, float] | None = None,
 ) -> list[Axes] | None:
     """`field` on several shapes, to one scale of length and of colour."""
-    comm = canvas.communicator(model)
+    data = data_of(model)
+    comm = data.shapes.comm
     with collective(comm):
         _check_variable(variable)
         _check_colours(cmap, clim)
-        points = np.array([canvas.chosen_point(model._box, at) for at in values])
+        points = np.array([canvas.chosen_point(data.box, at) for at in values])
     require_same(comm, "variables or parameter values", points, np.array(variable == "velocity"))
-    whole, degree = whole_mesh(model._shapes), model._modes.degree
-    weights = model._modes.coefficients(points)
-    flows = [gathered(model._shapes, model._modes.combine(variable, each)) for each in weights]
+    whole, degree = whole_mesh(data.shapes), data.modes.degree
+    weights = data.modes.coefficients(points)
+    flows = [gathered(data.shapes, data.modes.combine(variable, each)) for each in weights]
 
     def draw() -> list[Axes]:
         sections = [Section(whole, whole.deformed(point), plane) for point in points]
         limits = page_limits(sections, window)
-        titles = [canvas.describe(model._box.values(point)) for point in points]
+        titles = [canvas.describe(data.box.values(point)) for point in points]
         axes = _frames(given, sections, titles, limits)
         colours = [_scalar(s, flow, degree) for s, flow in zip(sections, flows, strict=True)]
         image = _paint(axes, sections, colours, variable, _LABELS[variable], cmap, clim)
@@ -97,7 +92,7 @@ def shapes(
 
 
 def modes(
-    model: Model,
+    model: ModelLike,
     variable: str = "velocity",
     count: int = 4,
     axes: Sequence[Axes] | None = None,
@@ -109,19 +104,20 @@ def modes(
 
     There is a panel for each, or for as many as the model has. The rest is as in `field`.
     """
-    comm = canvas.communicator(model)
+    data = data_of(model)
+    comm = data.shapes.comm
     with collective(comm):
         _check_variable(variable)
-        count = mode_count(model, count)
+        count = mode_count(data, count)
     require_same(comm, "variables or counts", np.array([count, variable == "velocity"]))
-    whole = whole_mesh(model._shapes)
-    fields = [gathered(model._shapes, model._modes.mode(variable, i)) for i in range(count)]
+    whole = whole_mesh(data.shapes)
+    fields = [gathered(data.shapes, data.modes.mode(variable, i)) for i in range(count)]
 
     def draw() -> list[Axes]:
         sections = [Section(whole, whole.nodes[0], plane)] * count
         titles = [f"mode {index + 1}" for index in range(count)]
         frames = _frames(axes, sections, titles, page_limits(sections, window))
-        colours = [_scalar(sections[0], each, model._modes.degree) for each in fields]
+        colours = [_scalar(sections[0], each, data.modes.degree) for each in fields]
         colours = [each / (np.abs(each).max() or 1) for each in colours]
         _paint(frames, sections, colours, variable, f"{_LABELS[variable]}, scaled")
         return frames
@@ -130,7 +126,7 @@ def modes(
 
 
 def mesh(
-    source: "Model | StokesProblem | Distortion",
+    source: ModelLike | Deformable,
     at: canvas.Values = None,
     ax: Axes | None = None,
     *,
@@ -143,7 +139,7 @@ def mesh(
     Parameters that `at` leaves out are then those of its worst squeeze. The other arguments are as
     in `field`.
     """
-    shapes, box, defaults = _shapes_of(source)
+    shapes, box, defaults = shapes_of(source)
     comm, whole = shapes.comm, whole_mesh(shapes)
 
     def draw() -> Axes:
@@ -166,35 +162,11 @@ def mesh(
     return canvas.drawn(comm, draw)
 
 
-def mode_count(model: Model, count: int) -> int:
+def mode_count(data: ModelData, count: int) -> int:
     """How many modes to draw, when `count` are asked for."""
-    if not model._modes.count:
+    if not data.modes.count:
         raise HDGPGDError("The model has no modes to draw, because its flow is zero.")
-    return min(whole_number("count", count), model._modes.count)
-
-
-def _shapes_of(source: Any) -> tuple[Shapes, Box, canvas.Values]:
-    """The shapes of a model, a problem or a distortion, their box, and which to show by default."""
-    deformation = getattr(source, "_deformation", None)
-    if deformation is None:
-        if not isinstance(getattr(source, "_shapes", None), Shapes):
-            raise HDGPGDError(
-                f"Expected a model, a problem or mapping.distortion(mesh), but got {source!r}."
-            )
-        return source._shapes, source._box, None
-    domain = deformation.domain
-    shapes = Shapes(
-        comm=domain.comm,
-        cell_ids=domain.cell_ids,
-        order=deformation.order,
-        nodes=deformation.nodes,
-        # A picture only evaluates the factors, so they need not be smooth enough to separate.
-        factors=cast(Separated, deformation.factors),
-        boundary_tags=domain.boundary_tags,
-        boundary_names=domain.names,
-        axisymmetric=False,
-    )
-    return shapes, deformation.box, source.squeeze.parameters
+    return min(whole_number("count", count), data.modes.count)
 
 
 def _check_variable(variable: str) -> None:

@@ -9,16 +9,17 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
-from dolfinx_hdgpgd.model.model import Model
+from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.separated.parameters import Parameter
 from dolfinx_hdgpgd.view.plot import canvas
+from dolfinx_hdgpgd.view.plot.sources import ModelLike, data_of
 
 # The number of values that each kind of picture takes along its first and second parameters.
 _SAMPLES = {"curves": (201, 5), "contours": (81, 81), "surface": (41, 41)}
 
 
 def response(
-    model: Model,
+    model: ModelLike,
     output: str | Mapping[str, float],
     at: canvas.Values = None,
     ax: Axes | None = None,
@@ -37,19 +38,22 @@ def response(
         kind: For two parameters: "curves" along the first for five values of the second, filled
             "contours", or a "surface" in perspective.
     """
+    data = data_of(model)
 
     def draw() -> Axes:
         if kind not in tuple(_SAMPLES):
             raise unknown_name("kind of picture", kind, _SAMPLES)
-        fixed = model._box.values(canvas.chosen_point(model._box, at))
-        varied = _varied(model, at or {}, over)
+        fixed = data.box.values(canvas.chosen_point(data.box, at))
+        varied = _varied(data, at or {}, over)
         if len(varied) == 1 and kind != "curves":
             raise HDGPGDError(f"kind={kind!r} needs two parameters that vary. Use 'curves'.")
         counts = _SAMPLES[kind]
         lines = [np.linspace(p.lower, p.upper, n) for p, n in zip(varied, counts, strict=False)]
         grid = {p.name: each for p, each in zip(varied, np.meshgrid(*lines), strict=True)}
         weights, name = _weighted(output)
-        values: Any = sum(w * model.output(each, **(fixed | grid)) for each, w in weights.items())
+        points, shape = data.box.points({**fixed, **grid})
+        terms = [weight * data.output(each)(points) for each, weight in weights.items()]
+        values = np.sum(terms, axis=0).reshape(shape)
 
         frame: Any
         if kind == "surface":
@@ -82,18 +86,18 @@ def response(
         frame.set_title(canvas.describe({n: v for n, v in fixed.items() if n not in grid}), size=10)
         return frame
 
-    return canvas.drawn(canvas.communicator(model), draw)
+    return canvas.drawn(data.shapes.comm, draw)
 
 
 def _varied(
-    model: Model, at: Mapping[str, float], over: str | Sequence[str] | None
+    data: ModelData, at: Mapping[str, float], over: str | Sequence[str] | None
 ) -> list[Parameter]:
-    by_name = {each.name: each for each in model.parameters}
+    by_name = {each.name: each for each in data.box}
     if over is None:
         over = [name for name in by_name if name not in at][:2]
     names = list(over) if isinstance(over, list | tuple) else [str(over)]
     for name in names:
-        if name not in model._box.names:
+        if name not in data.box.names:
             raise unknown_name("parameter", name, by_name)
     if not 1 <= len(names) == len(set(names) - set(at)) <= 2:
         raise HDGPGDError(

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 
 from dolfinx_hdgpgd.model.files import PathLike, as_path, replacing
-from dolfinx_hdgpgd.model.model import Model
 from dolfinx_hdgpgd.parallel import collective
 from dolfinx_hdgpgd.view.plot import canvas, curves, fields
 from dolfinx_hdgpgd.view.plot.responses import response
 from dolfinx_hdgpgd.view.plot.section import Plane, Window
+from dolfinx_hdgpgd.view.plot.sources import ModelLike, data_of
 
 
 def summary(
-    model: Model, folder: PathLike, *, plane: Plane = None, window: Window = None
+    model: ModelLike, folder: PathLike, *, plane: Plane = None, window: Window = None
 ) -> list[Path]:
     """Write the standard figures to PNG files in `folder`, and return their paths on every rank.
 
     They are the mesh, the fields on three shapes, the spatial and parametric modes, the
     amplitudes, the convergence, and each output's response. `plane` and `window` are as in `field`.
     """
-    comm, paths = canvas.communicator(model), []
+    comm, paths = data_of(model).shapes.comm, []
     with canvas.off_screen():
         for name, axes in _figures(model, {"plane": plane, "window": window}):
             with collective(comm):
@@ -35,19 +35,20 @@ def summary(
     return paths
 
 
-def _figures(model: Model, view: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    box = model._box
+def _figures(model: ModelLike, view: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    data = model.data
+    box = data.box
     three = [box.values(point) for point in (box.lower, box.centre, box.upper)]
     for variable in ("velocity", "pressure"):
         yield variable, fields.shapes(model, variable, three, **view)
     yield "mesh", fields.mesh(model, **view)
-    if model._modes.count:
+    if data.modes.count:
         for variable in ("velocity", "pressure"):
             yield f"modes-{variable}", fields.modes(model, variable, **view)
         yield "modes-parametric", curves.parametric_modes(model)
         yield "amplitudes", curves.amplitudes(model)
     yield "convergence", curves.convergence(model)
-    for output, name in zip(model.outputs, _file_names(model.outputs), strict=True):
+    for output, name in zip(data.outputs, _file_names(tuple(data.outputs)), strict=True):
         yield f"response-{name}", response(model, output)
         if len(box) > 1:
             yield f"surface-{name}", response(model, output, kind="surface")

@@ -1,0 +1,63 @@
+"""Everything that a model consists of. The file, the exports and the pictures work from this."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from dolfinx_hdgpgd.errors import unknown_name
+from dolfinx_hdgpgd.model.parts import Modes, Shapes
+from dolfinx_hdgpgd.model.report import Report
+from dolfinx_hdgpgd.model.stored_modes import StoredModes
+from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.parameters import Box
+
+
+class Lazy[T]:
+    """A dataclass field that takes a value, or a function that gives it on first use."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, instance: Any, value: T | Callable[[], T]) -> None:
+        vars(instance)[self._name] = value
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            raise AttributeError(self._name)  # which tells `dataclass` that there is no default
+        if callable(value := vars(instance)[self._name]):
+            value = vars(instance)[self._name] = value()
+        return value
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ModelData:
+    """The contents of a model.
+
+    A further field that JSON can hold needs only a default, which older files then get: it is
+    saved and loaded under its name.
+
+    Attributes:
+        box: The parameters.
+        shapes: The mesh and the mapping. A loaded model reads them when they are first used.
+        modes: The flow, likewise.
+        outputs: A scalar function of the parameters for each output, by name.
+        report: How the model was built, and its estimated errors.
+        viscosity: The viscosity ν.
+        provenance: When, and with which versions of the software, it was built.
+        fingerprint: The numbers by which a problem recognises its own model.
+    """
+
+    box: Box
+    shapes: Lazy[Shapes] = Lazy()
+    modes: Lazy[Modes | StoredModes] = Lazy()
+    outputs: dict[str, Separated]
+    report: Report
+    viscosity: float
+    provenance: dict[str, str] = field(default_factory=dict)
+    fingerprint: dict[str, Any] = field(default_factory=dict)
+
+    def output(self, name: str) -> Separated:
+        """The output that a user has named."""
+        if not isinstance(name, str) or name not in self.outputs:
+            raise unknown_name("output", name, self.outputs)
+        return self.outputs[name]

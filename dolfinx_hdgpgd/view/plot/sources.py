@@ -1,0 +1,57 @@
+"""What can be drawn. The pictures lie below these classes, so they know them only by protocol."""
+
+from typing import Any, Protocol, cast
+
+from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.model.data import ModelData
+from dolfinx_hdgpgd.model.parts import Shapes
+from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.parameters import Box
+
+
+class ModelLike(Protocol):
+    """A `Model`."""
+
+    @property
+    def data(self) -> ModelData:
+        """Its contents."""
+
+
+class Deformable(Protocol):
+    """A `StokesProblem`, or the result of `Mapping.distortion`."""
+
+    @property
+    def deformation(self) -> Any:
+        """Its mapping on its mesh, as a `geometry.deformation.Deformation`."""
+
+
+def data_of(model: ModelLike) -> ModelData:
+    """The contents of a user's model."""
+    if not isinstance(getattr(model, "data", None), ModelData):
+        raise HDGPGDError(f"Expected a model from solve_pgd or load, but got {model!r}.")
+    return model.data
+
+
+def shapes_of(source: ModelLike | Deformable) -> tuple[Shapes, Box, dict[str, float] | None]:
+    """The shapes, their parameters, and the values to show if not the middle ones. Collective."""
+    if isinstance(data := getattr(source, "data", None), ModelData):
+        return data.shapes, data.box, None
+    deformation = getattr(source, "deformation", None) or getattr(source, "_deformation", None)
+    if deformation is None:
+        raise HDGPGDError(
+            f"Expected a model, a problem or mapping.distortion(mesh), but got {source!r}."
+        )
+    domain = deformation.domain
+    shapes = Shapes(
+        comm=domain.comm,
+        cell_ids=domain.cell_ids,
+        order=deformation.order,
+        nodes=deformation.nodes,
+        # A picture only evaluates the factors, so they need not be smooth enough to separate.
+        factors=cast(Separated, deformation.factors),
+        boundary_tags=domain.boundary_tags,
+        boundary_names=domain.names,
+        axisymmetric=getattr(source, "axisymmetric", False),
+    )
+    squeeze = getattr(source, "squeeze", None)
+    return shapes, deformation.box, squeeze.parameters if squeeze else None
