@@ -12,6 +12,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position, unknown_name
 from dolfinx_hdgpgd.mesh.quality import check_untangled
+from dolfinx_hdgpgd.mesh.source import Source
 from dolfinx_hdgpgd.parallel import Array, collective, total
 from dolfinx_hdgpgd.simplex import chord_normals, lagrange
 
@@ -52,6 +53,7 @@ class Domain:
     ) -> None:
         _check_types(mesh, facet_tags)
         self.mesh = mesh
+        self.source: Source | None = None
         self.facet_tags = facet_tags
         self.comm = mesh.comm
         self.dim: int = mesh.topology.dim

@@ -5,13 +5,15 @@ runs the .opt file beside any file that it opens. So it is only ever shown these
 """
 
 import codecs
+import itertools
 import re
 import shutil
 from pathlib import Path
 
 from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.mesh.source import CAD_SUFFIXES
 
-_CAD_SUFFIXES = (".step", ".stp", ".iges", ".igs", ".brep", ".stl")
+_CAD_SUFFIXES = (*CAD_SUFFIXES, ".stl")
 _LONGEST_STRING = 1000  # Gmsh reads the rest of a longer one as code
 _MOST_FILES = 100
 
@@ -23,9 +25,15 @@ _RUNS_CODE = re.compile(
     rf"NonBlockingSystemCall|OnelabRun|ExternalProcess|Plugin|StringToName|S2N){_END})"
 )
 _WRITES = re.compile(rf"{_START}(?:Printf{_END}|(?:Save|Print|CreateDir){_END}{_ARGUMENT})[^;]*;?")
-_OPENS = re.compile(
-    rf'{_START}(Include|Merge|MergeWithBoundingBox){_END}{_ARGUMENT}(?:(\s*)"(\d+)"(?=\s*;))?'
+_OPENS = re.compile(rf"{_START}(Include|Merge|MergeWithBoundingBox){_END}{_ARGUMENT}([^;]*)")
+_SETS_STRING = re.compile(r"(?<![\w.])([A-Za-z_]\w*)\s*=(?!=)(?=([^;]*))")
+_DEFINES_NUMBER = re.compile(r"(?<![\w.])([A-Za-z_]\w*)(\s*=[^;=]*?)(DefineNumber\s*[\[(][^;]*)")
+_MESHES = re.compile(
+    r"(?<![\w.])(?:(?:Mesh|SetOrder|PartitionMesh)\s+\w+|(?:Refine|Recombine)Mesh|"
+    r"OptimizeMesh[^;]*)\s*;"
 )
+_NAMES_GROUP = re.compile(r'Physical\s+(Curve|Line|Surface|Volume)\s*\(\s*"(\d+)"\s*,\s*(\d+)\s*\)')
+_DIMENSIONS = {"Curve": 1, "Line": 1, "Surface": 2, "Volume": 3}
 _READS = re.compile(r'((?:ShapeFromFile|ListFromFile|FileExists)\s*[(\[]|FileName\s*=)\s*"(\d+)"')
 _SETS_SIZE = re.compile(
     r"(Mesh\s*\.\s*(?:MeshSize|CharacteristicLength)Factor\s*=)(?![^;]*Mesh\s*\.\s*\w*Factor)([^;]*)"
@@ -38,7 +46,8 @@ class GmshInput:
     Attributes:
         originals: The file that each copy was made from.
         words: The identifiers in the scripts.
-        constants: Those of them that DefineConstant declares.
+        constants: Those of them that DefineConstant or DefineNumber declares.
+        group_names: The name of each numbered group, by its dimension and number.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -46,12 +55,27 @@ class GmshInput:
         self.originals: dict[Path, Path] = {}
         self.words: set[str] = set()
         self.constants: set[str] = set()
+        self.group_names: dict[tuple[int, int], str] = {}
+        self._texts: dict[str, str | None] = {}
+
+    def copy(self, path: Path) -> Path:
+        """The copy of a script, a mesh or a CAD file."""
+        suffix = path.suffix.lower()
+        if suffix in (".geo", ".pos"):
+            return self.script(path)
+        if suffix == ".msh":
+            return self.mesh(path)
+        if suffix == ".unv":
+            copy = self._name(path, suffix)
+            copy.write_bytes(decode(path.read_bytes()).encode(errors="replace") + b"\n")
+            return copy
+        return shutil.copyfile(path, self._name(path, suffix))
 
     def mesh(self, path: Path) -> Path:
         """The copy of a .msh file, which is checked to be a whole mesh."""
         data = path.read_bytes()
         if not re.search(rb"\$MeshFormat\s+[\d.]+\s+1\s", data[:4096]):
-            data = _decode(data).encode(errors="surrogateescape")
+            data = decode(data).encode(errors="surrogateescape")
             if b"$PhysicalNames" in data:
                 _check_utf8(data[: data.find(b"$EndPhysicalNames")], path, 1)
         header = re.match(
@@ -66,6 +90,9 @@ class GmshInput:
             raise HDGPGDError(
                 f"{path} is cut off, or holds no elements. Copy it again, or mesh and save it anew."
             )
+        names = data[: max(data.find(b"$EndPhysicalNames"), 0)]
+        for dim, group, name in re.findall(rb'(?m)^\s*(\d)\s+(\d+)\s+"(.*)"', names):
+            self.group_names[int(dim), int(group)] = name.decode(errors="replace")
         copy = self._name(path, ".msh")
         copy.write_bytes(data[header.end() :] + b"\n")
         return copy
@@ -73,19 +100,23 @@ class GmshInput:
     def script(self, path: Path) -> Path:
         """The copy of a .geo file. Its lines keep their numbers."""
         copy = self._name(path, ".geo")
-        code, strings = _split(_decode(path.read_bytes()), path)
+        code, strings = _split(decode(path.read_bytes()), path)
 
         def literal(text: object) -> str:
             strings.append(str(text))
             return f'"{len(strings) - 1}"'
 
         def open_copy(match: re.Match[str]) -> str:
-            if match[3] is None:
-                raise HDGPGDError(f"{_place(path, match)}: give {match[1]} a plain file name.")
-            other = path.parent / strings[int(match[3])]
+            name = self._text(match[2], strings)
+            if name is None:
+                raise HDGPGDError(
+                    f"{_place(path, match)}: give {match[1]} a plain file name, or a StrCat of "
+                    "strings that are set once."
+                )
+            other = path.parent / name
             if not other.is_file():
                 raise HDGPGDError(f"{_place(path, match)}: there is no file {other}.")
-            return match[1] + match[2] + literal(self._opened(other, match))
+            return match[1] + _blank(match) + literal(self._opened(other, match))
 
         def restore(match: re.Match[str]) -> str:
             text = strings[int(match[1])]
@@ -106,9 +137,15 @@ class GmshInput:
         for declaration in re.findall(r"DefineConstant[^;]*", code):
             self.constants.update(re.findall(r"(\w+)\s*=(?!=)", declaration))
         folder = path.parent.absolute()
+        code = re.sub(r"\bCurrentDir(ectory)?\b", lambda _: literal(f"{folder}/"), code)
+        for name, value in _SETS_STRING.findall(code):
+            self._texts[name] = None if name in self._texts else self._text(value, strings)
+        for kind, name, group in _NAMES_GROUP.findall(code):
+            self.group_names[_DIMENSIONS[kind], int(group)] = strings[int(name)]
         code = _OPENS.sub(open_copy, code)
         code = _READS.sub(lambda match: match[1] + literal(folder / strings[int(match[2])]), code)
-        code = re.sub(r"\bCurrentDir(ectory)?\b", lambda _: literal(f"{folder}/"), code)
+        code = _DEFINES_NUMBER.sub(self._declare, code)
+        code = _MESHES.sub(r"If (GetNumber('meshing')) \g<0> EndIf ", code)
         code = re.sub(r"\bExit\b[^;]*", "Abort", code)
         # The caller's size factor multiplies the script's own, rather than giving way to it.
         code = _SETS_SIZE.sub(r"\1 GetNumber('size_factor') * (\2)", code)
@@ -116,16 +153,35 @@ class GmshInput:
         copy.write_bytes(text.encode(errors="surrogateescape"))
         return copy
 
+    def _declare(self, match: re.Match[str]) -> str:
+        """Let a given constant replace a DefineNumber, and keep the value where it can be found."""
+        name, assignment, rest = match.groups()
+        depths = itertools.accumulate((each in "[(") - (each in "])") for each in rest)
+        ends = (i + 1 for i, depth in enumerate(depths) if depth == 0 and rest[i] in "])")
+        end = next(ends, len(rest))
+        self.constants.add(name)
+        value = f"GetNumber('given/{name}', {rest[:end]})"
+        return f"declared__{name} = {value}; {name}{assignment} declared__{name}{rest[end:]}"
+
+    def _text(self, expression: str, strings: list[str]) -> str | None:
+        """The value of an expression that only joins known strings, or else None."""
+        parts = []
+        for token in re.findall(r'"\d+"|\w+|[^\s,()\[\]]', expression):
+            if token.startswith('"'):
+                parts.append(strings[int(token[1:-1])])
+            elif token != "StrCat":
+                if (text := self._texts.get(token)) is None:
+                    return None
+                parts.append(text)
+        return "".join(parts) if parts else None
+
     def _opened(self, path: Path, command: re.Match[str]) -> Path:
-        suffix = path.suffix.lower()
-        if command[1] == "Include" or suffix in (".geo", ".pos"):
+        if command[1] == "Include":
             return self.script(path)
-        if suffix == ".msh":
-            return self.mesh(path)
-        if suffix not in _CAD_SUFFIXES:
-            kinds = ", ".join((".geo", ".msh", ".pos", *_CAD_SUFFIXES))
-            raise HDGPGDError(f"A script cannot merge {path}. It may merge: {kinds}.")
-        return shutil.copyfile(path, self._name(path, suffix))
+        kinds = (".geo", ".msh", ".pos", *_CAD_SUFFIXES)
+        if path.suffix.lower() not in kinds:
+            raise HDGPGDError(f"A script cannot merge {path}. It may merge: {', '.join(kinds)}.")
+        return self.copy(path)
 
     def _name(self, path: Path, suffix: str) -> Path:
         if len(self.originals) >= _MOST_FILES:
@@ -135,7 +191,7 @@ class GmshInput:
         return copy
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     """Text with plain line ends. Bytes of a legacy code page pass as surrogates."""
     encoding = "utf-8-sig"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

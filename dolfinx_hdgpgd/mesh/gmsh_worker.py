@@ -1,97 +1,52 @@
-"""The program that runs Gmsh, in a process of its own.
-
-Gmsh has one global session, which may be the user's, and it can crash on a damaged file. This
-program reads the arguments of `read` as JSON from its standard input. It writes `result.json` and
-raw arrays in its folder. To start quickly it imports nothing from the package, nor even NumPy
-unless the mesh is large.
-"""
+"""Meshing, in Gmsh's process. To start quickly, NumPy is imported only for a large mesh."""
 
 import array
-import ctypes
 import importlib
-import json
 import math
-import os
-import resource
-import signal
 import sys
 from collections.abc import Callable, Iterable
 
-if __name__ == "__main__":
+if "numpy" not in sys.modules:
     sys.modules["numpy"] = None  # type: ignore[assignment]  # Gmsh then returns lists
 
 import gmsh
 
-_DEFAULT_ORDER = 3
+from dolfinx_hdgpgd.mesh.gmsh_opening import Geometry, Refusal, raise_logged_error
+
 _FEW_SEGMENTS = 1500  # along the curves. With more, the size of the mesh is estimated first
 _FEW_CELLS = 5000
 _FEW_ITEMS = 50_000  # nodes and elements. With more, lists cost more time than importing NumPy
-_SET_PARENT_DEATH_SIGNAL = 1
 _GROUPS = {1: "Physical Curve", 2: "Physical Surface", 3: "Physical Volume"}
 
 type Table = dict[str, object]
 
 
-class Refusal(Exception):
-    """A fault of the file, as the rest of a sentence that begins with its name."""
+_BLOCKS: dict[str, bytes] = {}
 
 
-def read(
-    path: str, order: int | None, size_factor: float, constants: dict[str, float], most_cells: int
-) -> Table:
-    """Write the mesh and describe it. If it is too large, only estimate its `count` of cells."""
-    dim = _open(path, size_factor, constants)
-    if path.endswith(".geo"):
-        order = order or int(gmsh.option.getNumber("Mesh.ElementOrder"))
+def read(geometry: Geometry, is_saved: bool, order: int | None, most_cells: int) -> Table:
+    """The mesh. If it is too large, only an estimate of its `count` of cells."""
+    dim, size_factor = geometry.open(meshing=True), geometry.size_factor
+    if not gmsh.model.getPhysicalGroups():
+        raise Refusal("has no physical groups. Gmsh drops them from MSH 2.2 with Mesh.SaveAll.")
+    if not is_saved:
+        order = order or geometry.order
         if not _count(dim):  # or else the script has meshed itself
             coarsening = 1 / size_factor if size_factor < 0.1 else _segments() / _FEW_SEGMENTS
             if coarsening > 1:
-                count = _estimate(lambda by: _open(path, by * size_factor, constants), coarsening)
+                count = _estimate(
+                    lambda by: geometry.open(size_factor=by * size_factor), coarsening
+                )
                 if count > most_cells:
                     return {"count": count}
-                _open(path, size_factor, constants)
+                geometry.open(meshing=True)
             gmsh.option.setNumber("Mesh.ElementOrder", order)
             gmsh.model.mesh.generate(dim)
         elif _has_curves(dim) and gmsh.model.mesh.getElementProperties(_kinds(dim)[0])[2] != order:
             gmsh.model.mesh.setOrder(order)
-        _raise_logged_error()
-    return _tables(max((each for each in (2, 3) if _count(each)), default=2))
-
-
-def _open(path: str, size_factor: float, constants: dict[str, float]) -> int:
-    """Start a fresh session with this file. Returns the dimension of its geometry."""
-    if gmsh.isInitialized():
-        gmsh.logger.stop()
-        gmsh.finalize()
-    gmsh.initialize(readConfigFiles=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    gmsh.option.setNumber("Mesh.ElementOrder", _DEFAULT_ORDER)
-    gmsh.option.setNumber("Mesh.MeshSizeFactor", size_factor)
-    gmsh.logger.start()
-    gmsh.onelab.setNumber("size_factor", [size_factor])
-    for name, value in constants.items():
-        gmsh.parser.setNumber(name, [value])
-    gmsh.merge(path)
-    _raise_logged_error()
-    for name, value in constants.items():
-        if list(gmsh.parser.getNumber(name)) != [value]:
-            raise Refusal(f"overwrites {name!r}. Declare it as DefineConstant[ {name} = ... ];")
-    if not gmsh.model.getPhysicalGroups():
-        raise Refusal(
-            "has no physical groups, so its boundaries have no names. Add them, as in "
-            '`Physical Curve("wall") = {1, 2};`. Gmsh drops them from MSH 2.2 with Mesh.SaveAll.'
-        )
-    # Threads would make the mesh differ from run to run.
-    for option in ("General.NumThreads", *(f"Mesh.MaxNumThreads{dim}D" for dim in (1, 2, 3))):
-        gmsh.option.setNumber(option, 1)
-    gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 0)
-    return gmsh.model.getDimension()
-
-
-def _raise_logged_error() -> None:
-    for line in gmsh.logger.get():
-        if line.startswith("Error"):
-            raise RuntimeError(line.partition(": ")[2])
+        raise_logged_error()
+    tables = _tables(max((each for each in (2, 3) if _count(each)), default=2))
+    return tables | {"constants": geometry.constants, "blocks": _BLOCKS}
 
 
 def _has_curves(dim: int) -> bool:
@@ -145,9 +100,7 @@ def _estimate(open_coarser: Callable[[float], int], coarsening: float) -> float:
 
 def _write(name: str, code: str, blocks: Iterable) -> None:
     """Join Gmsh's lists or arrays in a file, as doubles (code "d") or as node tags ("Q")."""
-    with open(f"{name}.bin", "wb") as file:
-        for block in blocks:
-            file.write(array.array(code, block) if isinstance(block, list) else block)
+    _BLOCKS[name] = b"".join(array.array(code, x) if isinstance(x, list) else x for x in blocks)
 
 
 def _write_facets(name: str, dim: int, entities: Iterable[int]) -> bool:
@@ -216,26 +169,3 @@ def _cells(dim: int) -> Table:
     (same_kind,) = blocks.values()
     _write("cells", "Q", same_kind)
     return {"reference": list(reference), "order": order, "regions": regions}
-
-
-def main() -> None:
-    """Do the job, with half of the machine's memory at most, and only while the caller lives."""
-    half = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
-        if resource.getrlimit(resource.RLIMIT_DATA)[0] == resource.RLIM_INFINITY:
-            resource.setrlimit(resource.RLIMIT_DATA, (half, half))
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    try:
-        result = read(**json.load(sys.stdin))
-    except Refusal as refusal:
-        result = {"error": str(refusal)}
-    except Exception as error:
-        result = {"error": f"cannot be read or meshed. Gmsh says: {str(error) or 'out of memory'}"}
-    with open("result.json", "w") as file:
-        json.dump(result, file)
-    os._exit(0)  # rather than wait for Gmsh to free its model
-
-
-if __name__ == "__main__":
-    main()

@@ -3,8 +3,10 @@
 import math
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,13 +15,15 @@ from dolfinx_hdgpgd.mesh.arrays import MOST_ORDER, MeshArrays
 from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.gmsh_reader import read_gmsh
+from dolfinx_hdgpgd.mesh.source import Source
 from dolfinx_hdgpgd.mesh.xdmf_reader import read_xdmf
+from dolfinx_hdgpgd.parallel import on_root
 
 _MOST_BYTES = 4 * 2**30
 
 
 def read_mesh(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Callable[..., Any],
     order: int | None = None,
     *,
     comm: MPI.Intracomm | None = None,
@@ -51,28 +55,31 @@ def read_mesh(
     size_factor = positive_number("size_factor", size_factor)
     values = _checked_constants({} if constants is None else constants)
 
+    origin = path if callable(path) else on_root(comm, _checked_file, path)
+    source = Source(origin, order, size_factor, values)
+    found: dict[str, Any] = {}
+
     def read() -> MeshArrays:
-        file = _checked_file(path)
-        suffix = file.suffix.lower()
-        if suffix not in (".geo", ".msh", ".xdmf"):
-            raise HDGPGDError(f"{file} is not a .geo, .msh or .xdmf file. Convert it with Gmsh.")
-        if suffix != ".geo" and (size_factor != 1 or values):
-            raise HDGPGDError(
-                f"size_factor and constants need a .geo script, but {file} is a mesh."
-            )
-        if suffix == ".xdmf":
-            return read_xdmf(file, None if facet_file is None else _checked_file(facet_file))
+        if isinstance(origin, Path):
+            suffix = origin.suffix.lower()
+            if suffix not in (".geo", ".msh", ".xdmf"):
+                raise HDGPGDError(f"{origin} is not a .geo, .msh or .xdmf file.")
+            if suffix != ".geo" and (size_factor != 1 or values):
+                raise HDGPGDError(f"size_factor and constants need a .geo script, not {origin}.")
+            if suffix == ".xdmf":
+                return read_xdmf(origin, None if facet_file is None else _checked_file(facet_file))
         if facet_file is not None:
-            raise HDGPGDError(f"facet_file is for XDMF. {file} has its own physical groups.")
-        return read_gmsh(file, order, size_factor, values)
+            raise HDGPGDError(f"facet_file is for XDMF. {source} has its own physical groups.")
+        arrays, details = read_gmsh(source)
+        found.update(
+            details, offset=(0, 0, arrays.points[arrays.cells[0, 0], 2] / details["scale"])
+        )
+        return arrays
 
-    def read_or_refuse() -> MeshArrays:
-        try:
-            return read()
-        except OSError as error:
-            raise HDGPGDError(f"{path} cannot be read: {error}.") from error
-
-    return distribute(comm, read_or_refuse, order)
+    domain = distribute(comm, read, order)
+    details = comm.bcast(found) | ({"offset": (0, 0, 0)} if domain.dim == 3 else {})
+    domain.source = replace(source, order=domain.order, axes=tuple(range(domain.dim)), **details)
+    return domain
 
 
 def _checked_constants(constants: object) -> dict[str, float]:
@@ -98,4 +105,4 @@ def _checked_file(path: object) -> Path:
         raise HDGPGDError(f"{file} is empty. Copy or save it again.")
     if size > _MOST_BYTES:
         raise HDGPGDError(f"{file} has {size / 2**30:.1f} GiB, and the limit is 4. Coarsen it.")
-    return file
+    return file.absolute()

@@ -158,7 +158,7 @@ def test_scripts_in_disguise_do_not_run(shared_path):
         hp.read_mesh(write(shared_path / "b.msh", command))
     with refused("cannot merge"):
         hp.read_mesh(write(shared_path / "c.geo", 'Merge "a.msh.opt";'))
-    with refused("plain file name"):
+    with refused("cannot merge"):
         hp.read_mesh(write(shared_path / "c.geo", 'Merge StrCat("a.msh", ".opt");'))
     assert not (shared_path / "ran").exists()
 

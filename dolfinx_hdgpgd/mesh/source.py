@@ -1,0 +1,64 @@
+"""How a mesh was made, so that its geometry can be opened and meshed again."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dolfinx_hdgpgd.parallel import Array
+
+CAD_SUFFIXES = (".step", ".stp", ".iges", ".igs", ".brep")
+
+type Regions = str | int | tuple[str | int, ...]
+type Locators = Mapping[str, Callable[[Array], Any]]
+
+
+@dataclass(frozen=True)
+class Source:
+    """The arguments of `read_mesh`, and what it found. It is the same on every rank.
+
+    Attributes:
+        origin: The absolute path of the file, or the function that builds the geometry.
+        order: The polynomial degree of the cells.
+        size_factor: The factor on the cell sizes.
+        overrides: The constants that the caller gave.
+        constants: The value of every constant that the script or the function declares.
+        fluid: The regions that were kept, or None for all.
+        boundaries: The functions that locate further boundaries.
+        scale: Mesh.ScalingFactor, by which Gmsh's coordinates were multiplied.
+        axes: Which of Gmsh's coordinates the mesh has: (0, 2) for a mesh in the xz plane.
+        offset: A point of that plane, in Gmsh's coordinates, that is zero along `axes`.
+    """
+
+    origin: Path | Callable[..., Any]
+    order: int | None = None
+    size_factor: float = 1.0
+    overrides: Mapping[str, float] = field(default_factory=dict)
+    constants: Mapping[str, float] = field(default_factory=dict)
+    fluid: Regions | None = None
+    boundaries: Locators | None = None
+    scale: float = 1.0
+    axes: tuple[int, ...] = (0, 1, 2)
+    offset: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+    def __str__(self) -> str:
+        if isinstance(self.origin, Path):
+            return str(self.origin)
+        return f"The function {getattr(self.origin, '__name__', self.origin)}"
+
+    @property
+    def has_geometry(self) -> bool:
+        """Whether this is a script, a function or a CAD file, rather than a saved mesh."""
+        if not isinstance(self.origin, Path):
+            return True
+        return self.origin.suffix.lower() in (".geo", *CAD_SUFFIXES)
+
+    def to_mesh(self, points: Array) -> Array:
+        """Gmsh's coordinates (..., 3) as the mesh's, (..., dim)."""
+        return np.asarray(points)[..., list(self.axes)] * self.scale
+
+    def to_gmsh(self, points: Array) -> Array:
+        """The mesh's coordinates (..., dim) as Gmsh's, (..., 3)."""
+        return np.asarray(points) / self.scale @ np.eye(3)[list(self.axes)] + self.offset
