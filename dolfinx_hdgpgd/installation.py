@@ -2,11 +2,14 @@
 
 import importlib.util
 import os
+import re
 import sys
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 
 _SUPPORTED = "0.11."
+# DOLFINx accepts PETSc 3.15, whose petsc4py lacks KSP.matSolve and garbage_cleanup.
+_OLDEST_PETSC = (3, 20)
 _CURE = (
     'On Linux, run `pip install ".[fenicsx]"` in the source folder of dolfinx_hdgpgd. With conda, '
     'install fenics-dolfinx=0.11, "petsc=*=real*" and python-gmsh from conda-forge.'
@@ -20,6 +23,7 @@ def require_fenicsx() -> None:
         from mpi4py import MPI
 
         import dolfinx
+        import petsc4py
         from petsc4py import PETSc
     except (ImportError, RuntimeError) as error:
         raise HDGPGDError(
@@ -33,12 +37,38 @@ def require_fenicsx() -> None:
             f"PETSc must have real double-precision scalars, but this one has {scalar}. {_CURE} "
             "In the DOLFINx Docker image, run `source dolfinx-real-mode`."
         )
-    launched = os.environ.get("OMPI_COMM_WORLD_SIZE", os.environ.get("PMI_SIZE", "1"))
-    if launched != "1" and MPI.COMM_WORLD.size == 1:
+    if version := getattr(petsc4py, "__version__", None):
+        _check_petsc_version(version)
+    if MPI.COMM_WORLD.size == 1:
+        _refuse_foreign_launcher()
+
+
+def _check_petsc_version(version: str) -> None:
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST_PETSC:
+        oldest = ".".join(map(str, _OLDEST_PETSC))
+        raise HDGPGDError(
+            f"PETSc and petsc4py {oldest} or later are needed, but this is {version}. {_CURE}"
+        )
+
+
+def _refuse_foreign_launcher() -> None:
+    """A lone rank that was started as one of many would repeat their work, over their files."""
+    launched = os.environ.get("OMPI_COMM_WORLD_SIZE", os.environ.get("PMI_SIZE"))
+    cure = (
+        "Use the mpirun that came with DOLFINx: with pip or conda, activate the environment first."
+    )
+    # Only srun sets this, unlike SLURM_NTASKS, which a batch script has too. A shell from
+    # `srun --pty` has it, but runs in one task.
+    if launched is None and "SLURM_PTY_PORT" not in os.environ:
+        launched = os.environ.get("SLURM_STEP_NUM_TASKS")
+        cure = (
+            "Give srun the --mpi option of that MPI, such as pmi2 or pmix, or use its mpirun. "
+            "If the tasks are meant to be independent, run `srun env -u SLURM_STEP_NUM_TASKS ...`."
+        )
+    if launched not in (None, "1"):
         raise HDGPGDError(
             f"The launcher started {launched} ranks, but each is alone, so it belongs to another "
-            "MPI than mpi4py's. Use the mpirun that came with DOLFINx: with pip or conda, activate "
-            "the environment first."
+            f"MPI than mpi4py's. {cure}"
         )
 
 

@@ -38,11 +38,12 @@ def refusal(code, before="", **variables):
 def stand_ins(tmp_path):
     """Makes a pretend FEniCSx, and returns the variables that put it before the real one."""
 
-    def make(version="0.11.0", scalar="float64", ranks=1, **modules):
+    def make(version="0.11.0", scalar="float64", ranks=1, petsc="3.25.5", **modules):
         space = "from types import SimpleNamespace as Space\n"
         sources = {
             "dolfinx": f"__version__ = {version!r}",
-            "petsc4py": f"{space}import numpy\nPETSc = Space(ScalarType=numpy.{scalar})",
+            "petsc4py": f"{space}import numpy\nPETSc = Space(ScalarType=numpy.{scalar})\n"
+            f"__version__ = {petsc!r}",
             "mpi4py": f"{space}MPI = Space(COMM_WORLD=Space(size={ranks}))",
         }
         for name, source in (sources | modules).items():
@@ -75,6 +76,7 @@ for name in hp.__all__:
         ({"version": "0.12.0.dev0"}, "this is 0.12.0.dev0"),
         ({"scalar": "complex128"}, "has complex128"),
         ({"scalar": "float32"}, "has float32"),
+        ({"petsc": "3.15.5"}, "3.20 or later are needed, but this is 3.15.5"),
     ],
 )
 def test_an_unsuitable_fenicsx_is_named_with_its_cure(stand_ins, fault, cause):
@@ -83,9 +85,24 @@ def test_an_unsuitable_fenicsx_is_named_with_its_cure(stand_ins, fault, cause):
     assert 'pip install ".[fenicsx]"' in message
 
 
-@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE"])
+@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"])
 def test_the_launcher_of_another_mpi_is_refused(stand_ins, variable):
     assert "started 4 ranks" in refusal("hp.StokesProblem", **stand_ins(), **{variable: "4"})
+
+
+@pytest.mark.parametrize(
+    ("ranks", "variables"),
+    [
+        pytest.param(1, {}, id="batch script"),
+        pytest.param(1, {"SLURM_STEP_NUM_TASKS": "1"}, id="srun -n 1"),
+        pytest.param(1, {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PTY_PORT": "40001"}, id="srun --pty"),
+        pytest.param(1, {"SLURM_STEP_NUM_TASKS": "4", "PMI_SIZE": "1"}, id="mpirun -n 1 in a step"),
+        pytest.param(4, {"SLURM_STEP_NUM_TASKS": "4"}, id="srun with the right MPI"),
+    ],
+)
+def test_slurm_raises_no_false_alarm(stand_ins, ranks, variables):
+    job = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"}
+    assert refusal(CHECK, **stand_ins(ranks=ranks), **job, **variables) == ""
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ import pytest
 from flows import cavity, stretched_channel
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.hdg.limits import machine_memory
 
 TESTS = Path(__file__).parent
 
@@ -61,6 +62,38 @@ def test_dropped_problems_free_their_communicators():
     before = free_communicators()
     build(6)
     assert free_communicators() >= before
+
+
+V1, V2 = "memory/{}/memory.limit_in_bytes".format, "{}/memory.max".format
+JOB, UNLIMITED = "system.slice/slurmstepd.scope/job_7", 2**63 - 4096
+
+
+@pytest.mark.parametrize(
+    ("membership", "limits"),
+    [
+        pytest.param(
+            f"0::/{JOB}/step_0/user/task_1",
+            {V2(JOB): 4000, V2(f"{JOB}/step_0"): 5000, V2(f"{JOB}/step_0/user/task_1"): "max"}
+            | {V2(f"{JOB}/step_1"): 1000},
+            id="Slurm, version 2",
+        ),
+        pytest.param(
+            "5:cpu,cpuacct:/other\n4:memory:/slurm/uid_1/job_7/step_0/task_1\n0::/",
+            {V1("."): UNLIMITED, V1("slurm/uid_1/job_7"): 5000, V1("other"): 1000}
+            | {V1("slurm/uid_1/job_7/step_0"): 4000},
+            id="Slurm, version 1",
+        ),
+        pytest.param("0::/", {V2("."): 4000}, id="container, version 2"),
+        pytest.param("4:memory:/docker/a:b", {V1("."): 4000}, id="container, version 1"),
+    ],
+)
+def test_the_tightest_enclosing_memory_limit_counts(tmp_path, membership, limits):
+    assert machine_memory(tmp_path) == os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    files = {f"sys/fs/cgroup/{name}": limit for name, limit in limits.items()}
+    for name, text in (files | {"proc/self/cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert machine_memory(tmp_path) == 4000
 
 
 def python(script, **environment):

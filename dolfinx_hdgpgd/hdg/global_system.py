@@ -1,15 +1,16 @@
 """The condensed (û, ρ) system in PETSc."""
 
 import itertools
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.numbering import Numbering
+from dolfinx_hdgpgd.hdg.solver_options import SolverOptions, was_read
 from dolfinx_hdgpgd.parallel import Array, total
 
 _RESIDUAL = 1e-11  # of the load: what refinement aims at
@@ -23,12 +24,13 @@ class GlobalSystem:
 
     Args:
         numbering: The unknowns.
-        choices: PETSc options. Whenever one set fails, the next takes over for good.
+        options: How to solve. Those of the user's that PETSc never reads draw a warning.
     """
 
-    def __init__(self, numbering: Numbering, choices: list[dict[str, Any]]) -> None:
-        self._numbering, self._comm, self._choices = numbering, numbering.comm, list(choices)
-        upper_only = choices[0]["pc_type"] == "cholesky"
+    def __init__(self, numbering: Numbering, options: SolverOptions) -> None:
+        self._numbering, self._comm = numbering, numbering.comm
+        self._attempts, self._unread = list(options.attempts), set(options.given)
+        upper_only = options.attempts[0].get("pc_type") == "cholesky"
         self._matrix = PETSc.Mat().create(self._comm)
         self._matrix.setSizes([(numbering.owned, None)] * 2)
         self._matrix.setType("sbaij" if upper_only else "aij")
@@ -39,6 +41,7 @@ class GlobalSystem:
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         if upper_only:
             self._matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+        self._has_solved = False
         self._next_solver()
 
     def assemble(self, shares: Iterable[tuple[slice, Array]]) -> None:
@@ -61,7 +64,7 @@ class GlobalSystem:
             if total(self._comm, abs(self._solver.getPC().getFailedReason())):
                 raise self._failure(f"The factorisation failed{self._diagnosis()}")
         except HDGPGDError:
-            if not self._choices:
+            if not self._attempts:
                 raise
             self._fall_back()
 
@@ -70,13 +73,23 @@ class GlobalSystem:
         try:
             return self._substitute(loads) if rough else self._refined(loads)
         except HDGPGDError:
-            if not self._choices:
+            if not self._attempts:
                 raise
             self._fall_back()
             return self.solve(loads, rough)
 
+    def _warn_of_unread_options(self) -> None:
+        """By the end of a first substitution, PETSc has read every option that it ever will."""
+        if unread := set.intersection(*self._comm.allgather(self._unread)):
+            warnings.warn(
+                f"PETSc did not use these petsc_options: {', '.join(sorted(unread))}. Check their "
+                f"spelling, and that they belong to this solver: {self._options}.",
+                stacklevel=2,
+            )
+        self._unread.clear()
+
     def _next_solver(self) -> None:
-        self._options, self._prefix = self._choices.pop(0), next(_prefixes)
+        self._options, self._prefix = self._attempts.pop(0), next(_prefixes)
         self._solver = PETSc.KSP().create(self._comm)
         self._solver.setOptionsPrefix(self._prefix)
         with self._petsc("PETSc refused petsc_options"):
@@ -116,6 +129,9 @@ class GlobalSystem:
                 each.destroy()
         if (reason := self._solver.getConvergedReason()) < 0:
             raise self._failure(f"The solve failed with PETSc's KSPConvergedReason {reason}")
+        if not self._has_solved:
+            self._has_solved = True
+            self._warn_of_unread_options()
         return solutions
 
     def _times(self, vectors: Array) -> Array:
@@ -142,6 +158,7 @@ class GlobalSystem:
         except PETSc.Error as error:
             raise self._failure(f"{fault}: {str(error).splitlines()[-1].strip()}") from error
         finally:
+            self._unread -= {name for name in self._unread if was_read(self._prefix + name)}
             for name in self._options:
                 del database[name]
 

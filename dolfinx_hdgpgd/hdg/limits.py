@@ -2,7 +2,7 @@
 
 import os
 import socket
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,7 +13,8 @@ from dolfinx_hdgpgd.parallel import Communicator, collective, total
 
 MOST_DEGREE = {2: 10, 3: 6}
 MOST_PARAMETERS = 64
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# By controller, which version 2 of Linux's control groups leaves unnamed.
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 def check_memory(comm: Communicator, cell: ReferenceCell, cells: int, cell_terms: int) -> int:
@@ -34,12 +35,13 @@ def check_memory(comm: Communicator, cell: ReferenceCell, cells: int, cell_terms
     host = socket.gethostname()
     here = [sizes for name, *sizes in comm.allgather((host, needed, cells)) if name == host]
     needed, cells_here = np.sum(here, axis=0)
+    available = machine_memory()
     with collective(comm):
         cure = "Use a coarser mesh, a lower degree, or more ranks on more machines."
-        if needed > machine_memory():
+        if needed > available:
             raise HDGPGDError(
                 f"The problem is too large: it needs at least {needed / 1e9:.3g} GB on a machine "
-                f"that has {machine_memory() / 1e9:.3g} GB. {cure}"
+                f"that has {available / 1e9:.3g} GB for this job. {cure}"
             )
         if 2 * entries > np.iinfo(PETSc.IntType).max:
             raise HDGPGDError(
@@ -47,14 +49,39 @@ def check_memory(comm: Communicator, cell: ReferenceCell, cells: int, cell_terms
                 f"than this PETSc can index. {cure}"
             )
     # A growing basis is copied now and then, so a mode needs its bytes twice.
-    modes = (machine_memory() - needed) / (2 * 8 * cell.slots * max(cells_here, 1))
+    modes = (available - needed) / (2 * 8 * cell.slots * max(cells_here, 1))
     return max(int(min(comm.allgather(modes))), 1)
 
 
-def machine_memory() -> int:
-    """The bytes of memory of this machine, or of the container."""
+def machine_memory(root: Path = Path("/")) -> int:
+    """The bytes of memory of this machine, or fewer if a container or a Slurm job allows fewer."""
     sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in map(Path, _CONTAINER_LIMITS):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+    for path in _cgroup_limit_files(root):
+        if (text := _text_of(path)).isdigit():  # or else "max"
             sizes.append(int(text))
     return min(sizes)
+
+
+def _cgroup_limit_files(root: Path) -> list[Path]:
+    """The memory limits of this process's control groups and of all that enclose them.
+
+    Slurm limits the job and the step, and runs each task in a group below those. A container may
+    see its own group as the top one.
+    """
+    groups: dict[str, str] = {}
+    for line in _text_of(root / "proc/self/cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        groups |= dict.fromkeys(controllers.split(","), path)
+    files = []
+    for controller, name in _LIMIT_FILES.items():
+        group = PurePosixPath(groups.get(controller, "").lstrip("/"))
+        mount = root / "sys/fs/cgroup" / controller
+        files += [mount / each / name for each in (group, *group.parents)]
+    return files
+
+
+def _text_of(path: Path) -> str:
+    try:
+        return path.read_text(errors="surrogateescape").strip()
+    except OSError:
+        return ""

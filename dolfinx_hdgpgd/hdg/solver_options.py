@@ -1,7 +1,10 @@
-"""How the global system is solved, unless the user says otherwise."""
+"""How the global system is solved: by what this PETSc offers, unless the user says otherwise."""
 
+import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 
@@ -13,23 +16,125 @@ _MUMPS = {
 }
 _QUICK = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 0}  # the matrix comes scaled
 _CAREFUL = {"mat_mumps_icntl_14": 300}
+_LU = {"ksp_type": "preonly", "pc_type": "lu"}
+# SuperLU_DIST fixes its pivots before it factorises, and so meets zeros. Refinement then makes up
+# for their replacement.
+_SUPERLU_DIST = _LU | {
+    "pc_factor_mat_solver_type": "superlu_dist",
+    "mat_superlu_dist_replacetinypivot": True,
+}
+# Its default permutation of the rows ruins the factors of even a plane channel. On eight trial
+# systems, the diagonal pivots needed 2 or 3 substitutions, and the ordering for any pivots 2 to 4.
+_DIAGONAL_PIVOTS = {"mat_superlu_dist_rowperm": "NOROWPERM"}
+_ANY_PIVOTS = {"mat_superlu_dist_colperm": "MMD_ATA"}
+_DIRECT_SOLVERS = ("mumps", "superlu_dist")  # the better first
+_TRIAL = "hdgpgd_trial_"
 _LARGE = 20_000  # unknowns in 3D, from which single precision saves more than refinement costs
 
 
-def solver_options(
-    given: Mapping[str, Any] | None, dim: int, unknowns: int
-) -> list[dict[str, Any]]:
-    """Sets of PETSc options to try in turn, each with the user's own on top."""
+class SolverOptions(NamedTuple):
+    """PETSc's options for the global system.
+
+    Attributes:
+        attempts: Sets of options. Whenever one fails, the next takes over for good.
+        given: The names of the user's own, which are in every set.
+    """
+
+    attempts: list[dict[str, Any]]
+    given: frozenset[str]
+
+
+def solver_options(given: Mapping[str, Any] | None, dim: int, unknowns: int) -> SolverOptions:
+    """The default options for a system of this size, with the `given` ones on top."""
     if given is not None and not (
         isinstance(given, Mapping) and all(isinstance(name, str) for name in given)
     ):
         raise HDGPGDError(f"petsc_options must be a dict of PETSc's options, not {given!r}.")
-    options = {name.lstrip("-"): value for name, value in (given or {}).items()}
-    if options.get("pc_factor_mat_solver_type", "mumps") != "mumps":
-        return [{"ksp_type": "preonly", "pc_type": "lu"} | options]
-    if options.get("pc_type", "cholesky") not in ("cholesky", "lu"):
-        return [{"ksp_type": "gmres"} | options]
-    choices: list[dict[str, Any]] = [_QUICK, _CAREFUL]
-    if dim == 3 and unknowns > _LARGE:
-        choices.insert(0, _QUICK | {"pc_precision": "single"})
-    return [_MUMPS | each | options for each in choices]
+    options = {name.lstrip("-").lower(): value for name, value in (given or {}).items()}
+    may_be_single = dim == 3 and unknowns > _LARGE and "pc_precision" not in options
+    if options.get("pc_precision") == "double":  # the default, which an older PETSc would not read
+        del options["pc_precision"]
+    defaults = _defaults(options, may_be_single)
+    return SolverOptions([each | options for each in defaults], frozenset(options))
+
+
+def _defaults(options: dict[str, Any], may_be_single: bool) -> list[dict[str, Any]]:
+    package = options.get("pc_factor_mat_solver_type")
+    is_direct = options.get("pc_type", "lu") in ("cholesky", "lu")
+    if package == "mumps" or (is_direct and package in (None, "superlu_dist")):
+        package = _installed(package)
+    if package == "mumps" or "mumps" in map(str, options.values()):  # perhaps as an inner solver
+        for name, value in options.items():
+            if name.endswith("pc_precision"):
+                _require_precision(value)
+    if package == "superlu_dist":
+        return [_SUPERLU_DIST | _DIAGONAL_PIVOTS, _SUPERLU_DIST | _ANY_PIVOTS]
+    if package not in (None, "mumps"):
+        return [_LU]
+    if not is_direct:
+        return [{"ksp_type": "gmres"}]
+    attempts = [_MUMPS | _QUICK, _MUMPS | _CAREFUL]
+    if may_be_single and mumps_has_precision("single"):
+        attempts.insert(0, _MUMPS | _QUICK | {"pc_precision": "single"})
+    return attempts
+
+
+def _installed(package: str | None) -> str:
+    """The direct solver `package`, or else the best one that this PETSc has."""
+    candidates = _DIRECT_SOLVERS if package is None else (package,)
+    for candidate in candidates:
+        if has_package(candidate):
+            return candidate
+    raise HDGPGDError(
+        f"This PETSc was built without {' or '.join(candidates)}. Install one that has it: with "
+        f"Spack `petsc+{candidates[0].replace('_', '-')}`, or from source with "
+        f"`--download-{candidates[0]}`. Or name another direct solver with pivoting as "
+        "pc_factor_mat_solver_type in petsc_options."
+    )
+
+
+def has_package(name: str) -> bool:
+    """Whether PETSc was built with an external package."""
+    return PETSc.Sys.hasExternalPackage(name)
+
+
+def _require_precision(precision: Any) -> None:
+    if not mumps_has_precision(str(precision)):
+        offered = "'single' or 'double'" if mumps_has_precision("single") else "'double'"
+        raise HDGPGDError(
+            f"The MUMPS of this PETSc cannot factorise with pc_precision={precision!r}. "
+            f"In petsc_options, give {offered}, or leave it out."
+        )
+
+
+@functools.cache
+def mumps_has_precision(precision: str) -> bool:
+    """Whether MUMPS factorises a 1 × 1 matrix in this precision. Each rank may ask alone.
+
+    petsc4py does not tell whether PETSC_HAVE_MUMPS_MIXED_PRECISION was set, and an installed
+    PETSc need not have its headers, so only a trial shows it.
+    """
+    matrix = PETSc.Mat().createAIJ(1, csr=([0, 1], [0], [1.0]), comm=PETSc.COMM_SELF)
+    factors = PETSc.PC().create(PETSc.COMM_SELF)
+    factors.setOptionsPrefix(_TRIAL)
+    factors.setType("lu")
+    factors.setFactorSolverType("mumps")
+    factors.setOperators(matrix)
+    database = PETSc.Options(_TRIAL)
+    database["pc_precision"] = precision
+    try:
+        factors.setUp()
+    except PETSc.Error:
+        # PETSc refuses halfway through starting MUMPS, and would crash in destroying what is left.
+        factors.incRef()
+        return False
+    else:
+        return was_read(f"{_TRIAL}pc_precision")
+    finally:
+        del database["pc_precision"]
+
+
+def was_read(name: str) -> bool:
+    """Whether PETSc has read an option, named with its prefix. An older petsc4py cannot tell."""
+    database = PETSc.Options()
+    return database.used(name) if hasattr(database, "used") else True
