@@ -9,9 +9,12 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.geometry.fields import separated_pairs
 from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.parallel import Array, collective
 from dolfinx_hdgpgd.separated.factor import parameter_arguments
 from dolfinx_hdgpgd.separated.parameters import Box
+
+_CHECKED_SHAPES = 4  # of those in one call
+_SAME = 1e-9  # far above the round-off by which BLAS differs between sizes of x
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +23,19 @@ class Physical:
 
     Attributes:
         function: A NumPy function of `x`, (dim, n), and then of any parameters, by name. It
-            returns (n,) for a scalar, and one entry for each component of a vector.
+            returns (n,) for a scalar, and one entry for each component of a vector. The value at
+            a position must not depend on the other columns of `x`, which vary from call to call.
+
+    Raises:
+        HDGPGDError: From the problem that uses it, if the function fails, returns another shape,
+            is not finite or not repeatable, or mixes positions, as `np.linalg.norm(x)` does
+            without `axis=0`.
+
+    Examples:
+        A wall that turns with unit speed, whatever its radius:
+
+        >>> turning = hp.Physical(lambda x, radius: [-x[1] / radius, x[0] / radius])
+        >>> condition = hp.Velocity(turning)
     """
 
     function: Callable[..., Any]
@@ -33,18 +48,48 @@ class PhysicalField:
         if not callable(function):
             raise HDGPGDError(f"{what} must be a function of x, not {function!r}.")
         self._function, self._box, self._shape, self._what = function, box, shape, what
-        self._names = parameter_arguments(function, box, what, skip=1)
+        self._arguments = parameter_arguments(function, box, what, skip=1)
 
     def __call__(self, x: Array, points: Array) -> Array:
         """The values at `x`, (points, sites, dim), as (points, sites, components)."""
         values = np.empty((*x.shape[:2], int(np.prod(self._shape))))
-        if values.size and not self._names:
-            values[...] = self._evaluate(x.reshape(-1, x.shape[2]), {}).reshape(values.shape)
+        if values.size and not self._arguments:
+            values[...] = self._checked(x.reshape(-1, x.shape[2]), {}).reshape(values.shape)
         elif values.size:
-            for row, point in enumerate(points):
-                named = self._box.values(point)
-                values[row] = self._evaluate(x[row], {name: named[name] for name in self._names})
+            stride = -(-len(points) // _CHECKED_SHAPES)
+            for row, point in enumerate(points.tolist()):
+                evaluate = self._evaluate if row % stride else self._checked
+                values[row] = evaluate(x[row], {n: point[a] for n, a in self._arguments.items()})
         return values
+
+    def _checked(self, x: Array, parameters: dict[str, float]) -> Array:
+        """The values, which must be the same in other company: in reversed halves, and alone."""
+        values = self._evaluate(x, parameters)
+        sites = np.arange(len(x))
+        alone = {0, len(x) // 2, len(x) - 1, int(np.abs(values).max(axis=1).argmax())}
+        groups = [*np.array_split(sites[::-1], min(len(x), 2)), *np.array([*alone])[:, None]]
+        again = np.vstack([self._evaluate(x[group], parameters) for group in groups])
+        gap = _gaps(again, values[np.concatenate(groups)]).max()
+        allowed = _SAME * np.abs(values[np.isfinite(values)]).max(initial=0)
+        if gap <= allowed:
+            return values
+        if _gaps(self._evaluate(x, parameters), values).max() > allowed:
+            raise HDGPGDError(
+                f"{self._what}: the function returns different values for the same arguments. Draw "
+                "any random numbers once, outside the function, and keep no state in it."
+            )
+        # Where data vanish, their values are all round-off, which is judged by moving x a little.
+        # A jump, such as at the edge of a lid, is crossed in one of the two directions only.
+        step = _SAME * np.abs(x).max() / np.sqrt(1 + np.arange(x.shape[1]))
+        moved = [_gaps(self._evaluate(x + each, parameters), values) for each in (step, -step)]
+        if gap <= 4 * np.minimum(*moved).max() < np.inf:
+            return values
+        raise HDGPGDError(
+            f"{self._what}: the function's value at one position depends on the others in x, which "
+            "has a column for each. Reduce along axis 0 alone, as in np.linalg.norm(x, axis=0), "
+            "use np.maximum and np.where in place of max and if, and take sizes such as "
+            "x[1].max() from the parameters."
+        )
 
     def _evaluate(self, x: Array, parameters: dict[str, float]) -> Array:
         try:
@@ -62,6 +107,13 @@ class PhysicalField:
                 f"{self._what}: for x of shape {x.T.shape}, the function must return real numbers "
                 f"of shape {(*self._shape, len(x))}."
             ) from None
+
+
+def _gaps(left: Array, right: Array) -> Array:
+    """|left - right|, where values that are not finite equal each other and no others."""
+    is_finite = np.isfinite(left), np.isfinite(right)
+    gaps = np.where(np.equal(*is_finite), 0.0, np.inf)
+    return np.abs(np.subtract(left, right, out=gaps, where=np.logical_and(*is_finite)))
 
 
 def _components(result: Any, shape: tuple[int, ...], count: int) -> Array:
@@ -96,6 +148,19 @@ class Data:
             else:
                 values[:, number] = patch.values(field, shape, what, jit_options)
         self.sites = replace(patch.sites, data=values)
+        if self._physical:
+            self._check_across_ranks(patch)
+
+    def _check_across_ranks(self, patch: Patch) -> None:
+        """Try the functions on the outermost sites of all ranks, which no one rank may hold."""
+        comm, points = patch.deformation.domain.comm, self._box.arbitrary[None]
+        with collective(comm):
+            x = patch.deformation.factors(points)[0] @ self.sites.positions
+        outermost = x[[*x.argmin(axis=0), *x.argmax(axis=0)]] if len(x) else x
+        outermost = np.vstack(comm.allgather(outermost))
+        with collective(comm):
+            for field in self._physical.values():
+                field(outermost[None], points)
 
     def __call__(self, placed: Placed) -> Array:
         """The values, (points, sites, components), which are checked to be finite."""

@@ -4,6 +4,7 @@ import itertools
 import keyword
 import math
 import numbers
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -23,9 +24,17 @@ class Parameter:
     """A design variable that takes any value from `lower` to `upper`.
 
     Attributes:
-        name: A Python identifier, since values are passed as keyword arguments.
+        name: A Python identifier, since values are passed as keyword arguments. Spellings that
+            Python reads as one identifier, such as the micro sign and the Greek mu, are one name.
         lower: The smallest value.
         upper: The largest value.
+
+    Raises:
+        HDGPGDError: If the name is no identifier, or the range is empty or not finite.
+
+    Examples:
+        >>> hp.Parameter("radius", 1, 3)
+        Parameter(name='radius', lower=1.0, upper=3.0)
     """
 
     name: str
@@ -51,6 +60,16 @@ class Parameter:
             )
 
 
+def declared_name(name: str, names: Iterable[str]) -> str:
+    """The one of `names` that Python reads as the same identifier as `name`, or else `name`."""
+    return next((each for each in names if _identifier(each) == _identifier(name)), name)
+
+
+def _identifier(name: str) -> str:
+    """Python normalises the identifiers in source code, but not strings (PEP 3131)."""
+    return unicodedata.normalize("NFKC", name) if isinstance(name, str) else name
+
+
 class Box:
     """Parameters in a fixed order. A point is an array with one entry for each."""
 
@@ -63,6 +82,11 @@ class Box:
         for name in self.names:
             if self.names.count(name) > 1:
                 raise HDGPGDError(f"The parameter {name!r} is repeated. Give each its own name.")
+            if (first := declared_name(name, self.names)) != name:
+                raise HDGPGDError(
+                    f"Python reads the parameters {first!a} and {name!a} as one keyword, "
+                    f"{_identifier(name)}. Give each its own name."
+                )
         self.lower = np.array([each.lower for each in self.parameters])
         self.upper = np.array([each.upper for each in self.parameters])
         self.centre = (self.lower + self.upper) / 2
@@ -75,11 +99,21 @@ class Box:
     def __iter__(self) -> Iterator[Parameter]:
         return iter(self.parameters)
 
-    def points(self, values: Mapping[str, ArrayLike]) -> tuple[Array, tuple[int, ...]]:
-        """Check a user's values. Returns them as (points, parameters), and their joint shape."""
-        for name in values:
+    def by_declared_name[T](self, values: Mapping[str, T]) -> dict[str, T]:
+        """A user's values, under the names as the parameters spell them."""
+        declared: dict[str, T] = {}
+        for given, value in values.items():
+            name = given if given in self.names else declared_name(given, self.names)
             if name not in self.names:
                 raise unknown_name("parameter", name, self.names)
+            if name in declared:
+                raise HDGPGDError(f"The parameter {name!r} is given twice, in two spellings.")
+            declared[name] = value
+        return declared
+
+    def points(self, values: Mapping[str, ArrayLike]) -> tuple[Array, tuple[int, ...]]:
+        """Check a user's values. Returns them as (points, parameters), and their joint shape."""
+        values = self.by_declared_name(values)
         columns = [_checked_values(each, values) for each in self.parameters]
         shapes = [column.shape for column in columns]
         try:
