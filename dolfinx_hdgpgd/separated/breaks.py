@@ -1,53 +1,80 @@
-"""Finding the kinks and jumps of a function, so that polynomials are fitted between them."""
+"""Finding the kinks, jumps and narrow peaks of a function, to fit polynomials between them."""
 
 import functools
 from collections.abc import Callable
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy.fft import dct
 
 from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.separated.features import LINE_POINTS, feature_points
 from dolfinx_hdgpgd.separated.parameters import Box
 
 type Line = Callable[[Array], Array]
 
-_DEGREE = 96
+# A range is split if it needs more than the first, into pieces that need only the second. On a
+# narrow Gaussian that halves the terms for each parameter in which it is narrow.
+_WHOLE_DEGREE, _PIECE_DEGREE = 96, 48
 _SMOOTH = 1e-11  # the size of the last Chebyshev coefficients on a smooth interval
 _INSET = 1e-12  # of the range: a function may jump at a break, so it is not sampled right there
 _MOST_STEPS = 1000
+_MOST_LINES = 5  # a slanted kink crosses each at another place, which adds a useless break
 
 
-def find_breaks(function: Callable[[Array], Array], box: Box) -> list[Array]:
+def find_breaks(
+    function: Callable[[Array], Array], box: Box, features: Array | None = None
+) -> list[Array]:
     """For each parameter, the ends of a few intervals on which `function` is smooth.
 
-    `function` maps (points, parameters) to (points, components). A kink that is not normal to an
-    axis of the box is not found.
-    """
-    samples = box.sample(64)
-    scale = np.abs(function(samples)).max(axis=0, initial=np.finfo(float).tiny)
-    anchors = samples[-2:] if len(box) > 1 else samples[:1]
+    An interval is smooth if the Chebyshev coefficients decay on it, and the series matches a scan
+    at 1/1024 of the range. So narrow peaks get intervals of their own. Rough intervals are split
+    at an edge, much as in Pachón, Platte and Trefethen, "Piecewise-smooth chebfuns", 2010. A kink
+    that is not normal to an axis of the box is not found.
 
-    def along(axis: int, values: Array) -> Array:
+    Args:
+        function: Maps (points, parameters) to (points, components).
+        box: The parameters.
+        features: Its `feature_points`, if they are known.
+    """
+    features = feature_points(function, box) if features is None else features
+    samples = box.sample(64)
+    values = function(np.vstack([samples, features]))
+    scale = np.abs(values).max(axis=0, initial=np.finfo(float).tiny)
+
+    def along(axis: int, anchors: Array, values: Array) -> Array:
         points = np.tile(anchors, (len(values), 1))
         points[:, axis] = np.repeat(values, len(anchors))
         return (function(points) / scale).reshape(len(values), -1)
 
-    return [
-        _smooth_pieces(functools.partial(along, axis), each.lower, each.upper)
-        for axis, each in enumerate(box)
-    ]
+    breaks = []
+    for axis, each in enumerate(box):
+        anchors = _on_distinct_lines(np.vstack([samples[-2:], features]), axis)[:_MOST_LINES]
+        line = functools.partial(along, axis, anchors)
+        breaks.append(_smooth_pieces(line, each.lower, each.upper))
+    return breaks
+
+
+def _on_distinct_lines(points: Array, axis: int) -> Array:
+    """The first of `points` on each line parallel to `axis`."""
+    lines = [tuple(np.delete(point, axis)) for point in points]
+    return points[[lines.index(line) for line in dict.fromkeys(lines)]]
 
 
 def _smooth_pieces(line: Line, lower: float, upper: float) -> Array:
     """Split each rough piece, from left to right."""
     inset = max(_INSET * (upper - lower), 8 * np.spacing(max(abs(lower), abs(upper))))
+    grid = np.linspace(lower, upper, LINE_POINTS)
+    is_smooth = functools.partial(_is_smooth, line, grid, line(grid))
+    if is_smooth(lower + inset, upper - inset, _WHOLE_DEGREE):
+        return np.array([lower, upper])
     breaks, pending = [lower], [upper]
     for _ in range(_MOST_STEPS):
         if not pending:
             return np.array(breaks)
         left, right = breaks[-1] + inset, pending[-1] - inset
-        if right - left < 100 * inset or _is_smooth(line, left, right):
-            if len(breaks) > 1 and _is_smooth(line, breaks[-2] + inset, right):
+        if right - left < 100 * inset or is_smooth(left, right):
+            if len(breaks) > 1 and is_smooth(breaks[-2] + inset, right):
                 breaks.pop()
             breaks.append(pending.pop())
         else:
@@ -55,11 +82,19 @@ def _smooth_pieces(line: Line, lower: float, upper: float) -> Array:
     return np.array([lower, upper])  # rough everywhere, so breaks would not help
 
 
-def _is_smooth(line: Line, left: float, right: float) -> bool:
-    local = (1 + np.cos(np.linspace(0, np.pi, _DEGREE + 1))) / 2
+def _is_smooth(
+    line: Line, grid: Array, scan: Array, left: float, right: float, degree: int = _PIECE_DEGREE
+) -> bool:
+    local = (1 + np.cos(np.linspace(0, np.pi, degree + 1))) / 2
     values = line(np.clip(left + (right - left) * local, left, right))
-    tail = dct(values, type=1, axis=0)[-8:] / _DEGREE
-    return bool(np.abs(tail).max(initial=0) <= _SMOOTH * np.abs(values).max(initial=1))
+    series = dct(values, type=1, axis=0) / degree
+    allowed = _SMOOTH * np.abs(values).max(initial=1)
+    if np.abs(series[-8:]).max(initial=0) > allowed:
+        return False
+    series[[0, -1]] /= 2
+    inside = (left < grid) & (grid < right)
+    basis = chebyshev.chebvander(2 * (grid[inside] - left) / (right - left) - 1, degree)
+    return bool(np.abs(basis @ series - scan[inside]).max(initial=0) <= 100 * allowed)
 
 
 def _split(line: Line, left: float, right: float, precision: float) -> float:

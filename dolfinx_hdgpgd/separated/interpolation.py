@@ -1,26 +1,29 @@
 """Separation of any function of the parameters, by adaptive sparse interpolation.
 
-Each axis has a tree of Newton polynomials at Leja points. A product of them joins the sum only
-where a parent of it mattered, so the cost follows the function and not the size of a tensor grid.
+A product of polynomials joins the sum where its parents mattered, so the cost follows the function
+and not the size of a tensor grid (Gerstner and Griebel, "Dimension-adaptive tensor-product
+quadrature", 2003). That rule is blind to a feature between the nodes, so the error is measured at
+other points, and the grid is also refined towards the worst of them.
 """
 
-import functools
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable
 
 import numpy as np
-from numpy.polynomial import chebyshev
-from scipy.linalg import solve_triangular
 
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.breaks import find_breaks
+from dolfinx_hdgpgd.separated.features import feature_points
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.parameters import Box
-from dolfinx_hdgpgd.separated.space import ParametricSpace
+from dolfinx_hdgpgd.separated.sparse_grid import SparseInterpolant
 
-type Index = tuple[int, ...]
-
-_MOST_DEGREE = 160
-_BATCH = 512
+_CHECKS, _CHECKS_PER_ELEMENT, _FRESH_CHECKS = 1000, 32, 100
+_FIRST_REVIEW = 128  # terms. The error's decay is then reviewed whenever they have doubled.
+_MOST_ROUNDS = 60
+# Interpolation magnifies noise by some tens, so a stall within this factor is put down to it.
+_NOISE_GAIN = 100
+_SINGLE_PRECISION = 1e-6
 
 
 def approximate(
@@ -31,149 +34,142 @@ def approximate(
     breaks: list[Array] | None = None,
     checks: tuple[Array, Array] | None = None,
     most_terms: int = 10_000,
+    give_up: bool = False,
+    progress: Callable[[int, float], None] | None = None,
 ) -> tuple[Separated, float]:
     """Interpolate `function` until it is matched at points that were not interpolated.
+
+    Refinement also ends when the error has stalled at the function's own noise.
 
     Args:
         function: Maps (points, parameters) to (points, components).
         box: The parameters.
         tolerance: On the Euclidean norm of the error at any point.
         breaks: For each parameter, the ends of the intervals on which the function is smooth.
-            By default they are looked for.
-        checks: The points at which to measure the error, and the function's values there.
+            By default the function is taken to be cheap, and is scanned for kinks and narrow
+            features at the resolution of `feature_points`.
+        checks: Points at which to measure the error, and the function's values there. By default
+            there are 1,000. Points in every interval, and on the features found, are added.
         most_terms: Refinement ends here, whatever the error.
+        give_up: Whether to end as soon as the error's decay shows that `most_terms` will not do.
+        progress: Is called with the number of terms and the error, whenever that is measured.
 
     Returns:
-        The interpolant and its largest error at the checks, which may miss the tolerance.
+        The best interpolant found, and its largest error at the checks, which may miss the
+        tolerance.
     """
-    if checks is None:
-        points = box.sample(400, seed=1)
-        checks = points, function(points)
-    interpolant = _Interpolant(function, find_breaks(function, box) if breaks is None else breaks)
-    threshold = tolerance
-    while True:
-        while len(interpolant) < most_terms and interpolant.refine(threshold, most_terms):
-            pass
-        result = interpolant.separated()
-        error = float(np.linalg.norm(result(checks[0]) - checks[1], axis=1).max())
-        if error <= tolerance or len(interpolant) >= most_terms:
-            return result, error
-        # Many small terms add up, or the function vanishes along the lines explored so far.
-        threshold /= 4
-        if not (interpolant.refine(threshold, most_terms) or interpolant.refine(-1, most_terms)):
-            return result, error
+    validation = _Validation(function, box, checks)
+    if breaks is None:
+        features = feature_points(function, box)
+        breaks = find_breaks(function, box, features)
+        validation.add(features)
+        validation.add_between(features)
+    if (elements := max(map(len, breaks)) - 1) > 1:
+        validation.add_random(_CHECKS_PER_ELEMENT * elements, breaks)
+
+    interpolant = SparseInterpolant(function, breaks)
+    threshold, review = tolerance, _FIRST_REVIEW
+    history: list[tuple[int, float]] = []
+    for _ in range(_MOST_ROUNDS):
+        is_settled = _grow(interpolant, threshold, min(review, most_terms))
+        errors = validation.errors(interpolant)
+        terms, error = len(interpolant), float(errors.max())
+        history.append((terms, error))
+        if progress:
+            progress(terms, error)
+        if error <= tolerance and (is_settled or terms >= most_terms):
+            return interpolant.separated(terms), error
+        if terms >= most_terms or _has_stalled_at_noise(history, validation, errors):
+            break
+        if give_up and _is_out_of_reach(history, tolerance, most_terms):
+            break
+        review = max(review, 2 * terms)
+        if error > tolerance:
+            surplus = interpolant.refine_towards(validation.points[errors.argmax()], most_terms)
+            if is_settled and surplus < max(error / 4, 4 * tolerance):  # many small terms add up
+                threshold /= 4
+            # Checks that have steered the grid flatter it.
+            validation.add_random(_FRESH_CHECKS, breaks)
+
+    # Noise, once interpolated, makes the last interpolant worse than an earlier one.
+    candidates = min(history, key=lambda each: each[1])[0], len(interpolant)
+    error, terms = min((validation.errors(interpolant, n).max(), n) for n in candidates)
+    return interpolant.separated(terms), float(error)
 
 
-class _Axis:
-    """Node i is Leja point i // elements of element i % elements. Node 0 carries the constant."""
-
-    def __init__(self, breaks: Array) -> None:
-        self.breaks, self.elements = breaks, len(breaks) - 1
-
-    def parent(self, node: int) -> int:
-        return max(node - self.elements, 0)
-
-    def children(self, node: int) -> Iterable[int]:
-        if node == 0:
-            return range(1, self.elements + 1)
-        return [node + self.elements] if node // self.elements < _MOST_DEGREE else []
-
-    def positions(self, nodes: Array) -> Array:
-        level, element = np.divmod(nodes, self.elements)
-        return self.breaks[element] + np.diff(self.breaks)[element] * (_leja()[0][level] + 1) / 2
-
-    def values(self, at: Array, of: Array) -> Array:
-        """The values at nodes `at` of the polynomials of nodes `of`."""
-        (level, element), (its_level, its_element) = (np.divmod(n, self.elements) for n in (at, of))
-        values = _leja()[1][level][:, its_level]
-        if self.elements > 1:
-            values *= element[:, None] == its_element
-            values[:, of == 0] = 1.0
-        return values
-
-    def curves(self, nodes: Array) -> tuple[ParametricSpace, Array]:
-        level, element = np.divmod(nodes, self.elements)
-        degree = int(level.max())
-        curves = np.zeros((self.elements, degree + 1, len(nodes)))
-        curves[element, :, np.arange(len(nodes))] = _leja()[2][level, : degree + 1]
-        curves[:, 0, nodes == 0] = 1.0
-        return ParametricSpace(self.breaks, degree), curves
+def _grow(interpolant: SparseInterpolant, threshold: float, most_terms: int) -> bool:
+    """Refine up to `most_terms`. Returns whether no surplus above `threshold` is left."""
+    while (terms := len(interpolant)) < most_terms:
+        # Small steps spend the terms on the largest surpluses first.
+        if not interpolant.refine(threshold, min(terms + max(terms // 4, 64), most_terms)):
+            return True
+    return False
 
 
-class _Interpolant:
-    """Σ surplus × product of Newton polynomials, over a set of indices closed under parents."""
+class _Validation:
+    """The points at which the error is measured, and the function's values there."""
 
-    def __init__(self, function: Callable[[Array], Array], breaks: list[Array]) -> None:
-        self._function = function
-        self._axes = [_Axis(each) for each in breaks]
-        root = (0,) * len(breaks)
-        self._indices = np.array([root])
-        self._surpluses = function(self._points(self._indices))
-        self._known = {root}
-        self._leaves = {root: np.inf}  # the size of each surplus whose children are not yet in
+    def __init__(
+        self, function: Callable[[Array], Array], box: Box, checks: tuple[Array, Array] | None
+    ) -> None:
+        self._function, self._box, self._rng = function, box, np.random.default_rng(0)
+        self.points = box.sample(_CHECKS, seed=1) if checks is None else checks[0]
+        self.values = function(self.points) if checks is None else checks[1]
 
-    def __len__(self) -> int:
-        return len(self._indices)
+    def add(self, points: Array) -> None:
+        if len(points):
+            self.points = np.vstack([self.points, points])
+            self.values = np.vstack([self.values, self._function(points)])
 
-    def refine(self, threshold: float, most_terms: int) -> bool:
-        """Add the children of the leaves above `threshold`. Returns whether there were any."""
-        chosen = [index for index, size in self._leaves.items() if size > threshold]
-        fresh: list[Index] = []
-        for index in sorted(chosen, key=self._leaves.__getitem__, reverse=True):
-            if len(self._known) >= most_terms:
-                break
-            del self._leaves[index]
-            for j, axis in enumerate(self._axes):
-                for child in axis.children(index[j]):
-                    self._claim((*index[:j], child, *index[j + 1 :]), fresh)
-        for start in range(0, len(fresh), _BATCH):
-            self._add(fresh[start : start + _BATCH])
-        return bool(chosen)
+    def add_random(self, count: int, breaks: list[Array]) -> None:
+        """As many in a narrow interval as in a wide one, and crowding towards its ends."""
+        columns = []
+        for ends in breaks:
+            element = self._rng.permutation(count) % (len(ends) - 1)
+            local = np.sin(self._rng.uniform(1e-3, np.pi / 2 - 1e-3, count)) ** 2
+            columns.append(ends[element] + np.diff(ends)[element] * local)
+        self.add(np.column_stack(columns))
 
-    def separated(self) -> Separated:
-        parts = [axis.curves(self._indices[:, j]) for j, axis in enumerate(self._axes)]
-        spaces, curves = zip(*parts, strict=True)
-        return Separated(spaces, curves, self._surpluses)
+    def add_between(self, features: Array) -> None:
+        """Features lie on lines. Mixing their coordinates covers the rest of a peak."""
+        self.add(self._rng.permuted(np.repeat(features, 8, axis=0), axis=0))
 
-    def _claim(self, index: Index, fresh: list[Index]) -> None:
-        """List `index` after those of its ancestors that are missing."""
-        if index not in self._known:
-            self._known.add(index)
-            for j, axis in enumerate(self._axes):
-                if index[j]:
-                    self._claim((*index[:j], axis.parent(index[j]), *index[j + 1 :]), fresh)
-            fresh.append(index)
+    def errors(self, interpolant: SparseInterpolant, terms: int | None = None) -> Array:
+        return np.linalg.norm(interpolant(self.points, terms) - self.values, axis=1)
 
-    def _add(self, fresh: list[Index]) -> None:
-        old, new = len(self), np.array(fresh)
-        self._indices = np.vstack([self._indices, new])
-        products = np.ones((len(new), len(self)))
-        for j, axis in enumerate(self._axes):
-            products *= axis.values(new[:, j], self._indices[:, j])
-        misfit = self._function(self._points(new)) - products[:, :old] @ self._surpluses
-        surpluses = solve_triangular(products[:, old:], misfit, lower=True, check_finite=False)
-        self._surpluses = np.vstack([self._surpluses, surpluses])
-        self._leaves.update(zip(fresh, np.linalg.norm(surpluses, axis=1), strict=True))
-
-    def _points(self, indices: Array) -> Array:
-        return np.column_stack([a.positions(indices[:, j]) for j, a in enumerate(self._axes)])
+    def noise(self, chosen: Array) -> float:
+        """The largest second difference at some points, over steps too short for any curvature."""
+        points = self.points[chosen]
+        step = 1e-10 * (self._box.centre - points)
+        near, far = np.split(self._function(np.vstack([points + step, points + 2 * step])), 2)
+        return float(np.linalg.norm(self.values[chosen] - 2 * near + far, axis=1).max())
 
 
-@functools.cache
-def _leja() -> tuple[Array, Array, Array]:
-    """Leja points in (-1, 1), and their Newton polynomials as values there and as coefficients."""
-    # The ends are avoided, as a function may jump at a break.
-    grid = np.cos(np.linspace(0, np.pi, 4001)) * (1 - 1e-9)
-    # An off-centre start keeps odd and even functions from having zero surpluses.
-    points, distance = [0.1372], np.ones_like(grid)
-    for _ in range(_MOST_DEGREE):
-        distance *= 2 * np.abs(grid - points[-1])
-        points.append(grid[distance.argmax()])
-    nodes, samples = np.array(points), chebyshev.chebpts1(_MOST_DEGREE + 1)
+def _error_before(history: list[tuple[int, float]], ratio: float) -> tuple[int, float]:
+    """The best of the steps that had at most 1 / `ratio` of the present terms."""
+    earlier = [each for each in history if ratio * each[0] <= history[-1][0]]
+    return min(earlier, key=lambda each: each[1], default=(1, math.inf))
 
-    def newton(x: Array) -> Array:
-        return np.cumprod(np.column_stack([np.ones_like(x), 2 * (x[:, None] - nodes[:-1])]), axis=1)
 
-    scale = np.diag(newton(nodes))
-    coefficients = np.linalg.solve(chebyshev.chebvander(samples, _MOST_DEGREE), newton(samples))
-    return nodes, newton(nodes) / scale, np.triu(coefficients / scale).T
+def _has_stalled_at_noise(
+    history: list[tuple[int, float]], validation: _Validation, errors: Array
+) -> bool:
+    """An unresolved feature stalls the error too, but only for a while, and far above the noise."""
+    error, size = errors.max(), np.linalg.norm(validation.values, axis=1).max()
+    if 2 * error < _error_before(history, 1.9)[1]:
+        return False
+    least = min(each for _, each in history)
+    if least <= _NOISE_GAIN * validation.noise(np.argsort(errors)[-16:]):
+        return True
+    # Values rounded to a few digits are constant over short steps, so their noise is inferred.
+    is_stuck = error > _NOISE_GAIN * least or 2 * least >= _error_before(history, 7)[1]
+    return bool(is_stuck and least <= _SINGLE_PRECISION * size)
+
+
+def _is_out_of_reach(history: list[tuple[int, float]], tolerance: float, most_terms: int) -> bool:
+    """Whether the error would miss `tolerance` even if its algebraic rate rose by half."""
+    (terms, error), (fewer, larger) = history[-1], _error_before(history, 3.5)
+    if terms < most_terms / 16 or math.isinf(larger) or error <= tolerance:
+        return False
+    rate = math.log(max(larger / error, 1.0)) / math.log(terms / fewer)
+    return error * (terms / most_terms) ** (1.5 * rate) > tolerance

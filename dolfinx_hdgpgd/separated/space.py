@@ -10,6 +10,8 @@ from dolfinx_hdgpgd.parallel import Array
 
 # Up to this many values, one cosine is quicker than the three-term recurrence.
 _FEW_VALUES = 16
+# With more in an element, copying them for every value costs more than a loop over elements.
+_FEW_COEFFICIENTS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,12 @@ class ParametricSpace:
             return curves[0].T @ self._basis(values, *self.breaks)
         element = np.searchsorted(self.breaks[1:-1], values, side="right")
         basis = self._basis(values, self.breaks[element], self.breaks[element + 1])
-        return np.einsum("vkc,kv->cv", curves[element], basis)
+        if curves[0].size <= _FEW_COEFFICIENTS:
+            return np.einsum("vkc,kv->cv", curves[element], basis)
+        result = np.empty((len(values), curves.shape[2]))
+        for each in np.unique(element):
+            result[element == each] = basis[:, element == each].T @ curves[each]
+        return result.T
 
     def differentiate(self, curves: Array) -> Array:
         """The derivatives of `curves`, in the same space."""
