@@ -1,13 +1,12 @@
 """What the boundaries prescribe for the nodes on them: a displacement, or a plane to slide in."""
 
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
-from dolfinx_hdgpgd.geometry.fields import field_values, separated_pairs
+from dolfinx_hdgpgd.geometry.boundary_roles import Roles, Term
+from dolfinx_hdgpgd.geometry.fields import field_values
 from dolfinx_hdgpgd.geometry.motion_fields import Formula, NormalOffset
 from dolfinx_hdgpgd.geometry.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
@@ -41,17 +40,17 @@ class BoundaryMotion:
     freedom: Array
 
 
-def boundary_motion(domain: Domain, box: Box, moving: Any, sliding: Any) -> BoundaryMotion:
-    """Check and interpolate the arguments of `Mapping.from_boundaries`. Collective."""
+def boundary_motion(domain: Domain, box: Box, roles: Roles) -> BoundaryMotion:
+    """Check and interpolate the motions of `Mapping.from_boundaries`. Collective."""
+    terms = roles.terms
     with collective(domain.comm):
-        terms, sliding_tags = _parse(domain, box, moving, sliding)
         points = box.sample(200 + 4 * len(terms))
         samples = np.column_stack([term.factor(points) for term in terms])
         # Boundaries that meet must agree for all parameters, so in each independent factor.
         chosen, shares = independent_columns(samples)
         if not chosen:
             raise HDGPGDError("Nothing moves: every factor in `moving` is zero.")
-    fine = _Boundary(domain, max(domain.order, _FINEST_ORDER), sliding_tags)
+    fine = _Boundary(domain, max(domain.order, _FINEST_ORDER), roles)
     fine.refuse_curved_sliding()
     offset_tags = [tag for t in terms if isinstance(t.field, NormalOffset) for tag in t.tags]
     normals = fine.offset_directions(offset_tags) if offset_tags else np.empty(0)
@@ -67,9 +66,9 @@ def boundary_motion(domain: Domain, box: Box, moving: Any, sliding: Any) -> Boun
         raise HDGPGDError("Nothing moves: every field in `moving` is zero on its boundary.")
     factors = [terms[column].factor for column in np.compress(moves, chosen)]
     values, size = values[:, :, moves], size[moves, None]
-    values = fine.agreed(values, size, [tag for term in terms for tag in term.tags])
+    values = fine.agreed(values, size, samples[:, np.compress(moves, chosen)])
     for order in range(domain.order, fine.nodes.order):
-        coarse = _Boundary(domain, order, sliding_tags)
+        coarse = _Boundary(domain, order, roles)
         reduced = coarse.interpolate(fine, values)
         error = np.abs(fine.interpolate(coarse, reduced) - values)[~fine.slides] / size
         if largest(domain.comm, error.max(initial=0)) <= _FOLLOWS:
@@ -77,47 +76,8 @@ def boundary_motion(domain: Domain, box: Box, moving: Any, sliding: Any) -> Boun
     return fine.motion(factors, values)
 
 
-@dataclass(frozen=True)
-class _Term:
-    what: str
-    tags: list[int]
-    field: Any
-    factor: Factor
-
-
-def _parse(domain: Domain, box: Box, moving: Any, sliding: Any) -> tuple[list[_Term], list[int]]:
-    if not isinstance(moving, Mapping):
-        raise HDGPGDError(f"moving must be a dict from boundaries to motions, not {moving!r}.")
-    sliding_tags = [] if sliding is None else _tags(domain, sliding)
-    terms, taken = [], set(sliding_tags)
-    for key, motion in moving.items():
-        tags, what = _tags(domain, key), f"The motion of {key!r}"
-        if isinstance(motion, list | tuple) and any(map(_is_motion, motion)):
-            raise HDGPGDError(f"{what} is a list of motions. Join them with + instead.")
-        if twice := taken.intersection(tags):
-            raise HDGPGDError(
-                f"The boundary {domain.label(min(twice))} is given two motions, or both a motion "
-                "and sliding. List it once, and add its motions with +."
-            )
-        taken.update(tags)
-        terms += [_Term(what, tags, *pair) for pair in separated_pairs(motion, box, what)]
-    if not terms:
-        raise HDGPGDError("Nothing moves. Give a motion in `moving`, or use Mapping(parameters).")
-    return terms, sliding_tags
-
-
-def _tags(domain: Domain, keys: Any) -> list[int]:
-    if isinstance(keys, str) or not isinstance(keys, Iterable):
-        return domain.tags_of(keys)
-    return [tag for key in keys for tag in _tags(domain, key)]
-
-
-def _is_motion(item: Any) -> bool:
-    return isinstance(item, list) and all(isinstance(each, tuple) for each in item)
-
-
 class _Boundary:
-    """The exterior facets of this rank, and their nodes of one order.
+    """The facets of this rank that do not float with the mesh, and their nodes of one order.
 
     Attributes:
         nodes: The nodes of the whole mesh.
@@ -126,15 +86,17 @@ class _Boundary:
         at: The nodes of each facet; shape (facets, nodes). Values come in this layout.
     """
 
-    def __init__(self, domain: Domain, order: int, sliding_tags: list[int]) -> None:
-        self._domain, self._sliding_tags = domain, sliding_tags
+    def __init__(self, domain: Domain, order: int, roles: Roles) -> None:
+        self._domain, self._roles, self._sliding_tags = domain, roles, roles.sliding
         self.nodes = Nodes(domain, order)
-        self._cells, self._sides = np.nonzero(domain.boundary_tags != INTERIOR)
-        self.tags = domain.boundary_tags[self._cells, self._sides]
+        tags = np.maximum(domain.boundary_tags, domain.interface_tags)
+        floats = np.isin(tags, [INTERIOR, *roles.floating])
+        self._cells, self._sides = np.nonzero(~floats)
+        self.tags = tags[self._cells, self._sides]
         self._in_cell = self._cells[:, None], facet_nodes(domain.dim, order)[self._sides]
         self.at = self.nodes.of_cells[self._in_cell]
         self._positions = self.nodes.positions[self._in_cell]
-        self.slides = np.isin(self.tags, sliding_tags)
+        self.slides = np.isin(self.tags, roles.sliding)
         planes = chord_normals(domain.cell_nodes[self._cells], domain.order)
         self._planes = planes[np.arange(len(planes)), self._sides]
 
@@ -149,7 +111,7 @@ class _Boundary:
                 f"{place}, and only planes can slide. Leave it fixed, or give it a motion."
             )
 
-    def evaluate(self, term: _Term, facets: Array, normals: Array) -> Array:
+    def evaluate(self, term: Term, facets: Array, normals: Array) -> Array:
         """A term's field on the chosen facets, as (facets, nodes, dim)."""
         domain, field = self._domain, term.field
         if isinstance(field, Formula):  # needs no compiler
@@ -174,7 +136,7 @@ class _Boundary:
         """The displacement that moves these boundaries by 1 into the fluid, within any planes."""
         domain = self._domain
         # On the mesh's own nodes, where the kinks between its facets are averaged away.
-        own = _Boundary(domain, domain.order, self._sliding_tags)
+        own = _Boundary(domain, domain.order, self._roles)
         facets = np.isin(self.tags, tags)
         normals = facet_normals(domain.cell_nodes[self._cells], domain.order, self._sides)[facets]
         freedom = own._sliding_freedom()[own.at]
@@ -183,14 +145,21 @@ class _Boundary:
         inverse = np.linalg.pinv(freedom @ gram @ freedom, _CORNER, hermitian=True)
         return self.interpolate(own, np.einsum("fnij,fnj->fni", freedom @ inverse, inward))
 
-    def agreed(self, values: Array, size: Array, moving_tags: list[int]) -> Array:
-        """`values`, (facets, nodes, modes, dim), made single-valued, or else refused."""
-        held = ~self.slides
+    def agreed(self, values: Array, size: Array, samples: Array) -> Array:
+        """`values`, (facets, nodes, modes, dim), made single-valued, or else refused.
+
+        `size` is each mode's largest value, and `samples` its factor in many shapes.
+        """
+        held, moving_tags = ~self.slides, [tag for t in self._roles.terms for tag in t.tags]
         nodal = self.nodes.mean(self.at[held], values[held])
         fixed = self.at[held & ~np.isin(self.tags, moving_tags)]
         nodal[self.nodes.sum(fixed, np.ones(fixed.shape)) > 0] = 0
         agreed = (nodal @ self._sliding_freedom())[self.at]
         differs = (np.abs(agreed - values) > _MISMATCH * size).any(axis=(2, 3))
+        # Nearly dependent factors magnify round-off in each mode, but it cancels in their sum.
+        triangle = np.linalg.qr(samples, mode="r")
+        motion = largest(self._domain.comm, np.abs(triangle @ values).max(initial=0))
+        differs &= np.abs(triangle @ (agreed - values)).max(axis=(2, 3)) > _MISMATCH * motion
         if found := self._first(held[:, None] & differs):
             place, tags = found
             if len(tags) == 1:

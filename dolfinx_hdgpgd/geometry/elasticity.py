@@ -9,9 +9,11 @@ from typing import Self
 import basix
 import numpy as np
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.geometry.boundary_motion import BoundaryMotion
+from dolfinx_hdgpgd.geometry.nodes import Nodes
 from dolfinx_hdgpgd.parallel import Array, largest
 from dolfinx_hdgpgd.simplex import CELL_TYPES, cofactor, determinant, gradients_at, lagrange
 
@@ -38,21 +40,21 @@ class ElasticMesh:
             matrices[batch], self._loads[batch] = _constrained_system(motion, batch)
         is_entry = matrices != 0
         self._entries, self._counts = matrices[is_entry], is_entry.sum(axis=(1, 2))
-        dofs = dim * nodes.ids[nodes.of_cells, None] + np.arange(dim)
-        dofs = dofs.reshape(cells, size, 1).astype(PETSc.IntType)
-        rows, columns = (each[is_entry] for each in np.broadcast_arrays(dofs, dofs.mT))
+        dofs = (dim * nodes.of_cells[..., None] + np.arange(dim)).reshape(cells, size, 1)
+        self._places = tuple(each[is_entry] for each in np.broadcast_arrays(dofs, dofs.mT))
+        self._global_dofs = (dim * nodes.ids[:, None] + np.arange(dim)).ravel()
+        self._global_dofs = self._global_dofs.astype(PETSc.IntType)
 
-        self._matrix = PETSc.Mat().create(nodes.domain.comm)
-        self._matrix.setOptionsPrefix(_PREFIX)
-        self._matrix.setSizes([(dim * nodes.owned, None)] * 2)
-        self._matrix.setType("aij")
-        self._matrix.setPreallocationCOO(rows, columns)
+        self._matrix = _empty_matrix(nodes, self._local_matrix(np.ones(cells)))
         self._unknown, self._load = self._matrix.createVecs()
         self._factors = PETSc.PC().create(nodes.domain.comm)
         self._factors.setOptionsPrefix(_PREFIX)
         self._factors.setOperators(self._matrix)
-        self._factors.setType("cholesky")
-        self._factors.setFactorSolverType("mumps")
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            self._factors.setType("cholesky")
+            self._factors.setFactorSolverType("mumps")
+        else:  # PETSc's own LU is serial, so each rank factorises the whole matrix
+            self._factors.setType("redundant" if nodes.domain.comm.size > 1 else "lu")
 
     def __enter__(self) -> Self:
         return self
@@ -64,13 +66,17 @@ class ElasticMesh:
     def displacements(self, stiffness: Array) -> Array:
         """The modes of least energy that meet the boundaries; shape (nodes, modes, dim)."""
         motion, nodes = self._motion, self._motion.nodes
-        self._matrix.setValuesCOO(np.repeat(stiffness, self._counts) * self._entries)
+        local, dofs = self._local_matrix(stiffness), self._global_dofs
+        starts = local.indptr.astype(PETSc.IntType)
+        self._matrix.zeroEntries()
+        self._matrix.setValuesIJV(starts, dofs[local.indices], local.data, addv=True, rowmap=dofs)
+        self._matrix.assemble()
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._factors.setUp()
         if largest(nodes.domain.comm, self._factors.getFailedReason() != 0):
             raise HDGPGDError(
-                "The motion cannot be extended into the mesh, because MUMPS fails. Either memory "
-                "is short, or a separate part of the mesh has only sliding boundaries."
+                "The motion cannot be extended into the mesh, because its factorisation fails. "
+                "Either memory is short, or a separate part of the mesh only slides."
             )
         loads = nodes.sum(nodes.of_cells, stiffness[:, None, None, None] * self._loads)
         solutions = np.empty_like(loads[: nodes.owned])
@@ -80,6 +86,25 @@ class ElasticMesh:
             solutions[..., mode].flat = self._unknown.array_r
         with_ghosts = nodes.sum(np.arange(nodes.owned), solutions)
         return motion.prescribed + (motion.freedom @ with_ghosts).mT
+
+    def _local_matrix(self, stiffness: Array) -> csr_array:
+        """The sum over this rank's cells, in its own numbering."""
+        entries = np.repeat(stiffness, self._counts) * self._entries
+        return csr_array((entries, self._places), shape=(len(self._global_dofs),) * 2)
+
+
+def _empty_matrix(nodes: Nodes, local: csr_array) -> PETSc.Mat:
+    """A distributed matrix with room for the sum of every rank's `local` one."""
+    comm, dim, everyone = nodes.domain.comm, nodes.domain.dim, np.arange(len(nodes.ids))
+    owned = dim * nodes.owned
+    lengths = nodes.sum(everyone, np.diff(local.indptr).reshape(-1, dim)).ravel()[:owned]
+    room = [np.minimum(lengths, most) for most in (owned, comm.allreduce(owned) - owned)]
+    matrix = PETSc.Mat().create(comm)
+    matrix.setOptionsPrefix(_PREFIX)
+    matrix.setSizes([(owned, None)] * 2)
+    matrix.setType("aij")
+    matrix.setPreallocationNNZ([each.astype(PETSc.IntType) for each in room] if owned else (0, 0))
+    return matrix
 
 
 def _constrained_system(motion: BoundaryMotion, cells: slice) -> tuple[Array, Array]:

@@ -8,18 +8,14 @@ the even squeeze that no mapping can better. All modes share one stiffness, and 
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
-from dolfinx_hdgpgd.geometry.boundary_motion import boundary_motion
+from dolfinx_hdgpgd.geometry.boundary_motion import BoundaryMotion
 from dolfinx_hdgpgd.geometry.distortion import telling_shapes
 from dolfinx_hdgpgd.geometry.elasticity import ElasticMesh
 from dolfinx_hdgpgd.geometry.nodes import Nodes
-from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import Array, largest, one_blas_thread
-from dolfinx_hdgpgd.separated.factor import Factor
 from dolfinx_hdgpgd.separated.parameters import Box
 from dolfinx_hdgpgd.simplex import cofactor, determinant, gradients_at, lattice
 
@@ -32,19 +28,15 @@ _BATCH = 2**15  # pairs of a position and a shape at a time
 
 
 @one_blas_thread()
-def extend_boundary_motion(
-    domain: Domain, box: Box, moving: Any, sliding: Any
-) -> list[tuple[fem.Function, Factor]]:
-    """The `(field, factor)` pairs of `Mapping.from_boundaries`. Collective."""
-    motion = boundary_motion(domain, box, moving, sliding)
+def extended_modes(motion: BoundaryMotion, box: Box) -> Array:
+    """The modes of `motion` at all its nodes; shape (nodes, modes, dim). Collective."""
 
     def factors(points: Array) -> Array:
         return np.column_stack([np.ones(len(points)), *(each(points) for each in motion.factors)])
 
     shapes = factors(telling_shapes(box, factors))
     with ElasticMesh(motion) as mesh:
-        modes = _stiffened_modes(mesh, motion.nodes, shapes)
-    return [(motion.nodes.function(modes[:, k]), each) for k, each in enumerate(motion.factors)]
+        return _stiffened_modes(mesh, motion.nodes, shapes)
 
 
 def _stiffened_modes(mesh: ElasticMesh, nodes: Nodes, shapes: Array) -> Array:

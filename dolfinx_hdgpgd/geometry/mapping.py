@@ -3,11 +3,16 @@
 from collections import abc
 from typing import Any, Self
 
+import ufl
+
 from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.geometry.boundary_motion import boundary_motion
+from dolfinx_hdgpgd.geometry.boundary_roles import boundary_roles
 from dolfinx_hdgpgd.geometry.deformation import Deformation
 from dolfinx_hdgpgd.geometry.distortion import Distortion, worst_distortion
 from dolfinx_hdgpgd.geometry.fields import separated_pairs
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.parallel import collective, one_blas_thread
 from dolfinx_hdgpgd.separated.parameters import Box, Parameter
 
 
@@ -19,6 +24,19 @@ class Mapping:
         displacement: `(field, factor)` pairs. A field is a tuple, a function from the reference
             position X to UFL, or a DOLFINx Function. It must be continuous, and may have kinks
             along facets. A factor is a NumPy function whose arguments are parameter names.
+
+    Attributes:
+        floating_tags: The tags of interior facets that merely drift with the mesh around them,
+            and so cannot be walls.
+
+    Raises:
+        HDGPGDError: If a pair is malformed, or a factor asks for an unknown parameter.
+
+    Examples:
+        >>> stretch = [(lambda X: (X[0], 0), lambda length: length - 1)]
+        >>> mapping = hp.Mapping([hp.Parameter("length", 1, 2)], stretch)
+        >>> round(mapping.distortion(mesh).stretch.value, 6)
+        2.0
     """
 
     def __init__(
@@ -27,14 +45,18 @@ class Mapping:
         self._box = Box(parameters)
         pairs = list(displacement) if isinstance(displacement, abc.Iterable) else [displacement]
         self._displacement = separated_pairs(pairs, self._box, "The mapping")
+        self._remake: abc.Callable[[Domain], Mapping] | None = None
+        self.floating_tags: frozenset[int] = frozenset()
 
     @classmethod
+    @one_blas_thread()
     def from_boundaries(
         cls,
         mesh: Domain,
         parameters: abc.Iterable[Parameter],
         moving: abc.Mapping[Any, Any],
         sliding: abc.Iterable[str | int] = (),
+        fixed: abc.Iterable[str | int] = (),
     ) -> Self:
         """Extend the motion of some boundaries into the domain.
 
@@ -45,11 +67,30 @@ class Mapping:
                 `motions` has ready ones. A key is a name or a tag, or a tuple of those for
                 boundaries that move alike.
             sliding: Boundaries that stay in their own plane. All others are fixed.
-        """
-        from dolfinx_hdgpgd.geometry.extension import extend_boundary_motion
+            fixed: Groups inside the fluid that stay where they are, such as thin walls. These may
+                be `moving` or `sliding` too. Those that are not listed drift with the mesh.
 
-        box = Box(parameters)
-        return cls(box, extend_boundary_motion(checked_domain(mesh), box, moving, sliding))
+        Raises:
+            HDGPGDError: If boundaries would part where they meet, a sliding one is curved, or
+                nothing moves.
+
+        Examples:
+            >>> shift = hp.Parameter("shift", -0.5, 0.5)
+            >>> moving = {"inner": hp.motions.translate("shift", 0)}
+            >>> mapping = hp.Mapping.from_boundaries(mesh, [shift], moving)
+            >>> mapping.distortion(mesh).squeeze.value > 0.5
+            True
+        """
+        from dolfinx_hdgpgd.geometry.extension import extended_modes
+
+        box, mesh = Box(parameters), checked_domain(mesh)
+        with collective(mesh.comm):
+            roles = boundary_roles(mesh, box, moving, sliding, fixed)
+        motion = boundary_motion(mesh, box, roles)
+        mapping = cls(box, motion.nodes.pairs(extended_modes(motion, box), motion.factors))
+        mapping.floating_tags = roles.floating
+        mapping._remake = lambda other: cls.from_boundaries(other, box, *roles.arguments)
+        return mapping
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -61,12 +102,38 @@ class Mapping:
 
         `plot.mesh` draws the result, by default in the shape with the worst squeeze.
         """
-        return worst_distortion(self._on(mesh))
+        return worst_distortion(deformation_of(self, mesh))
 
     def _on(
         self, mesh: Domain, degree: int = 1, jit_options: dict[str, Any] | None = None
     ) -> Deformation:
-        return Deformation(checked_domain(mesh), self._box, self._displacement, degree, jit_options)
+        return deformation_of(self, mesh, degree, jit_options)
+
+
+def deformation_of(
+    mapping: Mapping, mesh: Domain, degree: int = 1, jit_options: dict[str, Any] | None = None
+) -> Deformation:
+    """`mapping`, interpolated on `mesh` with at least this degree. Collective."""
+    displacement = mapping._displacement
+    return Deformation(checked_domain(mesh), mapping._box, displacement, degree, jit_options)
+
+
+def remade(mapping: Mapping, mesh: Domain) -> Mapping:
+    """`mapping`, made in the same way on another mesh. Collective.
+
+    That must be a mesh of the same reference shape, unless the mapping follows a geometry.
+    """
+    if mapping._remake is not None:
+        return mapping._remake(mesh)
+    for number, (field, _) in enumerate(mapping._displacement, start=1):
+        parts = field if isinstance(field, tuple | list) else [field]
+        expressions = [part for part in parts if isinstance(part, ufl.core.expr.Expr)]
+        if any(ufl.domain.extract_domains(each) for each in expressions):
+            raise HDGPGDError(
+                f"Displacement {number} of the mapping lives on one mesh, so it cannot be carried "
+                "to another. Write it as a function of X, or use Mapping.from_boundaries."
+            )
+    return mapping
 
 
 def checked_domain(mesh: object) -> Domain:

@@ -52,6 +52,10 @@ class Nodes:
         counts = np.maximum(self.sum(nodes, np.ones(nodes.shape)), 1)
         return (self.sum(nodes, values).T / counts).T
 
+    def pairs[T](self, modes: Array, factors: list[T]) -> list[tuple[dolfinx.fem.Function, T]]:
+        """The `(field, factor)` pairs of `modes`, (nodes, modes, dim)."""
+        return [(self.function(modes[:, k]), factor) for k, factor in enumerate(factors)]
+
     def function(self, values: Array) -> dolfinx.fem.Function:
         """The DOLFINx Function with nodal `values`, (nodes, dim)."""
         function = dolfinx.fem.Function(self.space)

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.geometry.distortion import check_unfolded
+from dolfinx_hdgpgd.geometry.mapping import deformation_of
 
 pytestmark = pytest.mark.parallel
 
@@ -20,7 +21,7 @@ def bend(X):
 
 
 def check(mesh, parameters, displacement, axisymmetric=False):
-    check_unfolded(hp.Mapping(parameters, displacement)._on(mesh, 2), axisymmetric)
+    check_unfolded(deformation_of(hp.Mapping(parameters, displacement), mesh, 2), axisymmetric)
 
 
 def test_the_distortion_of_the_radial_mapping():
@@ -70,7 +71,7 @@ def test_a_mesh_that_shrinks_to_a_point_and_grows_again():
 def test_a_mirror_image_mesh_and_a_change_of_units_are_not_folds():
     mesh = unit_box(2, 2, matrix=np.diag([-1.0, 1.0]))
     mapping = hp.Mapping([A], [(lambda X: X, lambda a: 1e-6 * (1 + a) - 1)])
-    check_unfolded(mapping._on(mesh, 2), axisymmetric=True)
+    check_unfolded(deformation_of(mapping, mesh, 2), axisymmetric=True)
     assert mapping.distortion(mesh).squeeze.value == pytest.approx(1e-12, rel=1e-6, abs=0)
 
 

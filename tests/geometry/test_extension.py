@@ -1,5 +1,7 @@
 """`Mapping.from_boundaries` moves the boundaries as asked, and keeps the cells in shape."""
 
+from unittest import mock
+
 from mpi4py import MPI
 
 import dolfinx
@@ -7,10 +9,15 @@ import numpy as np
 import pytest
 import ufl
 from geometry.samples import ANNULUS, BALL_IN_BOX, MESHES, measures, unit_box, write
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from petsc4py import PETSc
 from scipy.spatial.transform import Rotation
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd import motions
+from dolfinx_hdgpgd.geometry import elasticity
+from dolfinx_hdgpgd.geometry.mapping import deformation_of, remade
 
 WORLD = MPI.COMM_WORLD
 A = hp.Parameter("a", -0.3, 0.5)
@@ -28,7 +35,7 @@ Mesh.MeshSizeFromCurvature = 12;
 
 def moved(mapping, mesh, *values):
     """The reference and the deformed nodes of each cell, and their order."""
-    deformation = mapping._on(mesh)
+    deformation = deformation_of(mapping, mesh)
     factors = deformation.factors(np.array([values]))[0]
     return deformation.nodes[0], np.tensordot(factors, deformation.nodes, 1), deformation.order
 
@@ -126,7 +133,7 @@ def test_boundaries_that_meet_may_spell_one_motion_in_two_ways():
     mapping = hp.Mapping.from_boundaries(mesh, [A], moving, ["x0", "y0"])
     start, end, _ = moved(mapping, mesh, 0.5)
     np.testing.assert_allclose(end, 1.5 * start, atol=1e-12)
-    assert len(mapping._displacement) == 1
+    assert len(deformation_of(mapping, mesh).displacement_factors) == 1
 
 
 RIGHT = motions.translate("a", 0)
@@ -173,3 +180,98 @@ def test_a_body_pushed_through_the_wall_is_refused_as_a_fold(shared_path):
     mapping = hp.Mapping.from_boundaries(mesh, [hp.Parameter("a", 0, 1.1)], {"inner": RIGHT})
     with pytest.raises(hp.HDGPGDError, match=r"folds the mesh.* at X = .* for a=1.1\."):
         hp.StokesProblem(mesh, mapping, boundaries={("inner", "outer"): hp.NoSlip()})
+
+
+@pytest.mark.parallel
+def test_an_old_petsc_without_mumps_gives_the_same_mapping(monkeypatch):
+    def nodes():
+        mesh = unit_box(2, 4)
+        bump = motions.free_form((0, 0), (1, 1), (3, 2), {(1, 1): (0, lambda a: -3 * a)})
+        return moved(hp.Mapping.from_boundaries(mesh, [A], {"y1": bump}, ["y0"]), mesh, 0.5)[1]
+
+    class OldMat(PETSc.Mat):
+        setPreallocationCOO = setValuesCOO = None
+
+    class BarePC(PETSc.PC):
+        setFactorSolverType = None
+
+    expected = nodes()
+    old = mock.Mock(Mat=OldMat, PC=BarePC, IntType=PETSc.IntType)
+    old.Sys.hasExternalPackage.return_value = False
+    monkeypatch.setattr(elasticity, "PETSc", old)
+    np.testing.assert_allclose(nodes(), expected, atol=1e-12)
+
+
+@settings(max_examples=8, deadline=None, derandomize=True, database=None)
+@given(st.floats(0.02, 0.3), st.integers(0, 1000))
+def test_motions_that_agree_are_accepted_however_dependent_their_factors(width, seed):
+    rates = np.random.default_rng(seed).uniform(0.5, 2, 7)
+    sines = [((1 / 70, 0), lambda a, rate=rate: np.sin(rate * a + 1)) for rate in rates]
+    total = motions.translate(lambda a: np.sin(np.multiply.outer(a, rates) + 1).sum(-1) / 70, 0)
+    mesh, parameters = unit_box(2, 2, MPI.COMM_SELF), [hp.Parameter("a", 0, width)]
+    mapping = hp.Mapping.from_boundaries(
+        mesh, parameters, {("x0", "x1"): sines, ("y0", "y1"): total}
+    )
+    start, end, _ = moved(mapping, mesh, width)
+    np.testing.assert_allclose(
+        end, start + np.array([np.sin(rates * width + 1).sum() / 70, 0]), atol=1e-9
+    )
+
+
+# A channel with a baffle that stands on its floor, and a plate and a section inside it.
+THIN_WALLS = """Point(1) = {0, 0, 0, 0.3};  Point(2) = {1, 0, 0, 0.3};  Point(3) = {4, 0, 0, 0.3};
+Point(4) = {4, 1, 0, 0.3};  Point(5) = {0, 1, 0, 0.3};  Point(6) = {1, 0.5, 0, 0.3};
+Point(7) = {2, 0.3, 0, 0.3};  Point(8) = {2, 0.7, 0, 0.3};
+For i In {1:5}
+  Line(i) = {i, i % 5 + 1};
+EndFor
+Line(6) = {2, 6};  Line(7) = {7, 8};
+Curve Loop(1) = {1:5};  Plane Surface(1) = {1};  Curve{6, 7} In Surface{1};
+Physical Curve("floor", 1) = {1, 2, 6};  Physical Curve("plate", 2) = {7};
+Physical Curve("ends", 3) = {3, 5};  Physical Curve("lid", 4) = {4};
+"""
+LIFT = motions.translate(0, "a")
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("moving", "sliding", "fixed", "baffle", "plate"),
+    [
+        ({"lid": LIFT}, [], [], 0, None),
+        ({"lid": LIFT}, [], ["plate"], 0, 0),
+        ({"floor": LIFT}, [], "plate", 0.1, 0),
+        ({"plate": LIFT}, [], [], 0, 0.1),
+        ({("floor", "lid"): LIFT}, ["plate"], [], 0.1, 0.1),
+    ],
+)
+def test_thin_walls_move_as_they_are_told(shared_path, moving, sliding, fixed, baffle, plate):
+    mesh = hp.read_mesh(write(shared_path / "a.geo", THIN_WALLS), 1)
+    mapping = hp.Mapping.from_boundaries(mesh, [A], moving, ["ends", *sliding], fixed)
+    start, end, _ = moved(mapping, mesh, 0.1)
+    x, y = np.moveaxis(start, 2, 0)
+    on_baffle, on_plate = (x == 1) & (y <= 0.5), (x == 2) & (abs(y - 0.5) < 0.21)
+    assert np.abs((end - start)[on_baffle] - [0, baffle]).max(initial=0) < 1e-12
+    assert mapping.floating_tags == ({2} if plate is None else set())
+    if plate is None:
+        assert ((end - start)[on_plate, 1] > 0.01).all()
+    else:
+        assert np.abs((end - start)[on_plate] - [0, plate]).max(initial=0) < 1e-12
+
+
+def test_what_a_thin_wall_cannot_do(shared_path):
+    mesh = hp.read_mesh(write(shared_path / "a.geo", THIN_WALLS), 1)
+    with pytest.raises(hp.HDGPGDError, match="fluid on both sides"):
+        hp.Mapping.from_boundaries(mesh, [A], {"plate": motions.offset("a")})
+    with pytest.raises(hp.HDGPGDError, match="'plate' is fixed, but also moves"):
+        hp.Mapping.from_boundaries(mesh, [A], {"plate": LIFT}, fixed=["plate"])
+
+
+def test_a_mapping_is_made_again_on_a_finer_mesh():
+    coarse, fine = unit_box(2, 2), unit_box(2, 3)
+    piston = hp.Mapping.from_boundaries(coarse, [A], {"x1": RIGHT}, iter(["y0", "y1"]))
+    by_hand = hp.Mapping([A], motions.scale((lambda a: 1 + a, 1), (0, 0)))
+    for mapping in (piston, by_hand):
+        start, end, _ = moved(remade(mapping, fine), fine, 0.5)
+        np.testing.assert_allclose(end, start * [1.5, 1], atol=1e-12)
+    with pytest.raises(hp.HDGPGDError, match="lives on one mesh"):
+        remade(hp.Mapping([A], [(ufl.SpatialCoordinate(coarse.mesh), lambda a: a)]), fine)

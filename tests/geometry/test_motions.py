@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd import motions
+from dolfinx_hdgpgd.geometry.mapping import deformation_of
 
 POINTS = np.random.default_rng(0).uniform(-2, 2, (50, 3))
 numbers = st.floats(-3, 3)
@@ -54,7 +55,7 @@ def test_free_form_is_the_b_spline_of_its_control_points(shape, degree, random):
 
 def test_a_motion_may_also_deform_the_whole_mesh():
     motion = motions.free_form((0, 0), (1, 1), (5, 3), {(2, 1): (0, "a")}, degree=2)
-    deformation = hp.Mapping([hp.Parameter("a", 0, 1)], motion)._on(unit_box(2, 3), 2)
+    deformation = deformation_of(hp.Mapping([hp.Parameter("a", 0, 1)], motion), unit_box(2, 3), 2)
     start, move = deformation.nodes
     np.testing.assert_allclose(start + move, motions.apply(motion, start, a=1), atol=1e-14)
 
@@ -62,7 +63,7 @@ def test_a_motion_may_also_deform_the_whole_mesh():
 def test_a_users_field_may_come_before_a_rotation():
     shear = [(lambda X: (X[1], 0), lambda a: a)]
     mapping = hp.Mapping([hp.Parameter("a", 0, 1)], motions.rotate(np.pi / 2, (0, 0), after=shear))
-    deformation = mapping._on(unit_box(2, 2))
+    deformation = deformation_of(mapping, unit_box(2, 2))
     moved = np.tensordot(deformation.factors(np.array([[0.5]]))[0], deformation.nodes, 1)
     np.testing.assert_allclose(moved, deformation.nodes[0] @ [[0, 1], [-1, 0.5]], atol=1e-14)
 
