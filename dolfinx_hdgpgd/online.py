@@ -31,6 +31,12 @@ class Model:
 
     Attributes:
         data: Its contents, for the rest of the package. Their layout is not a stable interface.
+
+    Examples:
+        >>> model.outputs
+        ('torque',)
+        >>> [each.name for each in model.parameters]
+        ['radius']
     """
 
     def __init__(self, data: ModelData) -> None:
@@ -67,17 +73,46 @@ class Model:
         self.data.provenance = dict(entries)
 
     def output(self, name: str, /, **parameters: ArrayLike) -> Any:
-        """An output: a float, or an array if any of the values is one. Arrays broadcast."""
+        """An output: a float, or an array if any of the values is one. Arrays broadcast.
+
+        Raises:
+            HDGPGDError: If there is no such output, or a parameter is missing, unknown or outside
+                its range.
+
+        Examples:
+            >>> torque = model.output("torque", radius=2.0)
+            >>> model.output("torque", radius=np.linspace(1, 3, 5)).shape
+            (5,)
+        """
         return self._evaluate([self._response(name)], parameters)[0]
 
     def gradient(self, name: str, /, **parameters: ArrayLike) -> dict[str, Any]:
-        """The exact derivatives of `output`, by parameter name."""
+        """The exact derivatives of `output`, by parameter name.
+
+        Raises:
+            HDGPGDError: If there is no such output, or a parameter is missing, unknown or outside
+                its range.
+
+        Examples:
+            >>> slope = model.gradient("torque", radius=2.0)["radius"]
+            >>> below, above = model.output("torque", radius=[1.999, 2.001])
+            >>> bool(np.isclose(slope, (above - below) / 0.002, rtol=1e-4))
+            True
+        """
         response, names = self._response(name), self.data.box.names
         slopes = [response.derivative(axis) for axis in range(len(names))]
         return dict(zip(names, self._evaluate(slopes, parameters), strict=True))
 
     def hessian(self, name: str, /, **parameters: ArrayLike) -> dict[str, dict[str, Any]]:
-        """The exact second derivatives of `output`, as `hessian[first name][second name]`."""
+        """The exact second derivatives of `output`, as `hessian[first name][second name]`.
+
+        Raises:
+            HDGPGDError: If there is no such output, or a parameter is missing, unknown or outside
+                its range.
+
+        Examples:
+            >>> curvature = model.hessian("torque", radius=2.0)["radius"]["radius"]
+        """
         response, names = self._response(name), self.data.box.names
         pairs = [(i, j) for i in range(len(names)) for j in range(i + 1)]
         curvatures = [response.derivative(i).derivative(j) for i, j in pairs]
@@ -88,11 +123,26 @@ class Model:
         }
 
     def moments(self, name: str, /) -> statistics.Moments:
-        """An output's `mean`, `variance` and `std`, for independent and uniform parameters."""
+        """An output's `mean`, `variance` and `std`, for independent and uniform parameters.
+
+        Raises:
+            HDGPGDError: If there is no such output.
+
+        Examples:
+            >>> mean, variance, std = model.moments("torque")
+        """
         return statistics.moments(self._response(name).function)
 
     def sobol(self, name: str, /) -> statistics.Sobol:
-        """An output's `first_order` and `total` Sobol indices, each by parameter name."""
+        """An output's `first_order` and `total` Sobol indices, each by parameter name.
+
+        Raises:
+            HDGPGDError: If there is no such output.
+
+        Examples:
+            >>> round(model.sobol("torque").total["radius"], 6)  # the only parameter
+            1.0
+        """
         return statistics.sobol(self._response(name).function, self.data.box.names)
 
     def probe(self, points: ArrayLike, /, **parameters: float) -> tuple[Array, Array]:
@@ -104,25 +154,61 @@ class Model:
 
         Returns:
             The velocity (n, dim) and the pressure (n,), which are NaN outside the fluid.
+
+        Raises:
+            HDGPGDError: If the points have the wrong shape, or a parameter is missing, unknown or
+                outside its range.
+
+        Examples:
+            >>> velocity, pressure = model.probe([[4.0, 0.0], [0.0, 0.0]], radius=2.0)
+            >>> np.isnan(pressure).tolist()  # the second point is inside the inner cylinder
+            [False, True]
         """
         values = self._prober.values(("velocity", "pressure"), points, parameters)
         return values[..., :-1], values[..., -1]
 
     def stress(self, points: ArrayLike, /, **parameters: float) -> Array:
-        """The Cauchy stress -p I + ν (∇u + ∇uᵀ), (n, dim, dim), at points as in `probe`."""
+        """The Cauchy stress -p I + ν (∇u + ∇uᵀ), (n, dim, dim), at points as in `probe`.
+
+        Raises:
+            HDGPGDError: If the points have the wrong shape, or a parameter is missing, unknown or
+                outside its range.
+
+        Examples:
+            >>> model.stress([[4.0, 0.0]], radius=2.0).shape
+            (1, 2, 2)
+        """
         values = self._prober.values(("pressure", "mixed"), points, parameters)
         return cauchy_stress(values[..., 0], values[..., 1:], self.data.shapes.dim)
 
     def sensitivity(
         self, points: ArrayLike, /, **parameters: float
     ) -> dict[str, tuple[Array, Array]]:
-        """The derivatives of `probe` by parameter name: the points stay fixed in space."""
+        """The derivatives of `probe` by parameter name: the points stay fixed in space.
+
+        Raises:
+            HDGPGDError: If the points have the wrong shape, or a parameter is missing, unknown or
+                outside its range.
+
+        Examples:
+            >>> du, dp = model.sensitivity([[4.0, 0.0]], radius=2.0)["radius"]
+            >>> du.shape, dp.shape
+            ((1, 2), (1,))
+        """
         return self._prober.sensitivities(points, parameters, moving=False)
 
     def material_sensitivity(
         self, points: ArrayLike, /, **parameters: float
     ) -> dict[str, tuple[Array, Array]]:
-        """Like `sensitivity`, but the points move with the mapping: one on a wall stays on it."""
+        """Like `sensitivity`, but the points move with the mapping: one on a wall stays on it.
+
+        Raises:
+            HDGPGDError: If the points have the wrong shape, or a parameter is missing, unknown or
+                outside its range.
+
+        Examples:
+            >>> du, dp = model.material_sensitivity([[2.0, 0.0]], radius=2.0)["radius"]
+        """
         return self._prober.sensitivities(points, parameters, moving=True)
 
     def truncate(self, modes: int) -> "Model":
@@ -130,6 +216,13 @@ class Model:
 
         Its report adds the measured loss to the errors of the fields. The outputs are stored
         apart from the modes, and stay as they are.
+
+        Raises:
+            HDGPGDError: If `modes` is not a whole number from 1 to the model's own count.
+
+        Examples:
+            >>> model.truncate(1).report.modes
+            1
         """
         with collective(self.data.shapes.comm):
             count = whole_number("The number of modes", modes, most=self.data.modes.count)
@@ -137,7 +230,14 @@ class Model:
         return self if count == self.data.modes.count else Model(truncated(self.data, count))
 
     def save(self, path: PathLike) -> None:
-        """Write one HDF5 file for `load`. A file already there stays whole until it is replaced."""
+        """Write one HDF5 file for `load`. A file already there stays whole until it is replaced.
+
+        Raises:
+            HDGPGDError: If the file cannot be written.
+
+        Examples:
+            >>> model.save("couette.h5")
+        """
         storage.write_model(self.data, path)
 
     def export(self, path: PathLike, /, **parameters: ArrayLike) -> None:
@@ -147,15 +247,37 @@ class Model:
             path: A `.vtu` file for one shape, or a `.pvd` file for a sweep, whose shapes go into
                 numbered `.vtu` files beside it.
             **parameters: A number for each parameter. In a sweep they are arrays, which broadcast.
+
+        Raises:
+            HDGPGDError: If the suffix does not suit the number of shapes, a file cannot be written,
+                or a parameter is missing, unknown or outside its range.
+
+        Examples:
+            >>> model.export("flow.vtu", radius=2.0)
+            >>> model.export("sweep.pvd", radius=[1.0, 3.0])
         """
         export.write_shapes(self.data, path, parameters)
 
     def export_modes(self, path: PathLike) -> None:
-        """Write the spatial modes on the reference shape to a `.vtu` file for ParaView."""
+        """Write the spatial modes on the reference shape to a `.vtu` file for ParaView.
+
+        Raises:
+            HDGPGDError: If the name does not end in `.vtu`, or the file cannot be written.
+
+        Examples:
+            >>> model.export_modes("modes.vtu")
+        """
         export.write_modes(self.data, path)
 
     def export_explorer(self, path: PathLike, title: str = "Stokes flow") -> None:
-        """Write a web page with a slider for each parameter. It needs no server or network."""
+        """Write a web page with a slider for each parameter. It needs no server or network.
+
+        Raises:
+            HDGPGDError: If the file cannot be written.
+
+        Examples:
+            >>> model.export_explorer("couette.html", title="Couette flow")
+        """
         write_page(self.data, path, title)
 
     def __reduce__(self) -> tuple[type, tuple[ModelData]]:
@@ -201,5 +323,10 @@ def load(path: PathLike) -> Model:
 
     Raises:
         HDGPGDError: If the file is missing, damaged, not a model, or of a newer format.
+
+    Examples:
+        >>> model.save("couette.h5")
+        >>> hp.load("couette.h5").output("torque", radius=2) == model.output("torque", radius=2)
+        True
     """
     return Model(storage.read_model(path))

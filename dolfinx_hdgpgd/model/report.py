@@ -28,6 +28,12 @@ class Report:
         pointwise: Whether an output's error is relative to its own value at each shape. If not,
             it is relative to the output's largest magnitude over all shapes.
         notes: Cautions from the run, of one line each.
+
+    Examples:
+        >>> model.report.converged
+        True
+        >>> model.report.output_errors["torque"] <= model.report.output_tol
+        True
     """
 
     method: str

@@ -93,6 +93,24 @@ def cut(heights: Array, order: int) -> Surface:
     return _patches(np.concatenate(cells), np.concatenate(reference), np.array([[0, 1, 2]]))
 
 
+def vertex_numbers(mesh: Shapes) -> Array:
+    """(cells, dim + 1): numbers that the cells at a vertex share, as they do its position."""
+    positions = mesh.nodes[0, :, : mesh.dim + 1].reshape(-1, mesh.dim)
+    return np.unique(positions, axis=0, return_inverse=True)[1].reshape(-1, mesh.dim + 1)
+
+
+def thin_wall_tags(mesh: Shapes) -> Array:
+    """`mesh.boundary_tags`, with -1 for all but the walls that have fluid on both sides."""
+    cells, facets = np.nonzero(mesh.boundary_tags >= 0)
+    on_facet = np.arange(mesh.dim + 1) != facets[:, None]
+    vertices = np.sort(vertex_numbers(mesh)[cells][on_facet].reshape(-1, mesh.dim))
+    _, which, copies = np.unique(vertices, axis=0, return_inverse=True, return_counts=True)
+    is_exterior = copies[which.ravel()] == 1
+    tags = mesh.boundary_tags.copy()
+    tags[cells[is_exterior], facets[is_exterior]] = -1
+    return tags
+
+
 def _parts(patches: int, order: int) -> int:
     return min(max(math.isqrt(_TRIANGLES // max(patches, 1)), min(order, 2)), _MOST_PARTS)
 

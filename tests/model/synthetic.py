@@ -5,6 +5,7 @@ The unit square or cube is bent by x = X, y = Y (1 + a X) + b² X², z = Z + a X
 
 import functools
 import itertools
+from dataclasses import replace
 
 import basix
 import numpy as np
@@ -132,6 +133,18 @@ def build(dim=2, divisions=3, order=2, comm=None, axisymmetric=False, outputs=OU
         provenance={"made by": "tests"},
     )
     return Model(data)
+
+
+def with_baffle(model):
+    """A model of even `divisions`, with the thin wall 9 at X = 1/2, though the flow ignores it."""
+    shapes = model.data.shapes
+    tags, vertices = shapes.boundary_tags.copy(), shapes.nodes[0, :, : shapes.dim + 1]
+    for facet in range(shapes.dim + 1):
+        tags[(np.delete(vertices, facet, axis=1)[..., 0] == 0.5).all(axis=1), facet] = 9
+    shapes = replace(
+        shapes, boundary_tags=tags, boundary_names=shapes.boundary_names | {"baffle": 9}
+    )
+    return Model(replace(model.data, shapes=shapes))
 
 
 def report(sizes, outputs):

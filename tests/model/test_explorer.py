@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from matplotlib import colormaps, image
-from model import synthetic
+from model import noisy, synthetic
 
 MARKUP = "</script><img src=x onerror=alert(1)>$title<!--"
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
@@ -109,6 +109,58 @@ def test_the_picture_zooms_about_the_pointer_and_follows_a_drag(show):
     assert hover(page, down=60)[0] != pytest.approx(start, abs=0.02)
     page.dblclick("#field")
     assert hover(settled(page), down=60)[0] == pytest.approx(start)
+
+
+def streamline_pixels(page):
+    """Where the picture changes when the streamlines are turned off, as (rows, columns)."""
+    pictures = []
+    for _ in range(2):
+        pictures.append(image.imread(io.BytesIO(settled(page).locator("#field").screenshot())))
+        page.click("[name=streamlines]")
+    return np.nonzero(np.abs(pictures[0] - pictures[1]).max(axis=2) > 0.05)
+
+
+def test_noise_gets_no_streamlines_and_no_bold_colours(show):
+    page = show(noisy.switched_cavity())
+    assert page.inner_text("#caption") == "The speed is zero to within its error."
+    assert not len(streamline_pixels(page)[0])
+    page.get_by_role("spinbutton", name="speed").fill("0.001")
+    assert len(streamline_pixels(page)[0]) > 1000 and page.inner_text("#caption") == ""
+
+    page = show(noisy.shear())
+    page.check("[value=pressure]")
+    assert settled(page).inner_text("#caption") == "The pressure is constant to within its error."
+    assert len(streamline_pixels(page)[0]) > 1000
+
+
+def test_an_output_that_is_constant_but_for_its_error_is_flat(show):
+    model = synthetic.build(
+        outputs={"flat": lambda a, b: 2 + 1e-5 * a, "tilt": lambda a, b: 2 + 1e-3 * a}
+    )
+    model.report.output_errors.update(flat=1e-5, tilt=1e-5)
+    curves = show(model).locator("polyline").all()[::2]
+    flat, tilt = (each.evaluate("curve => curve.getBBox().height") for each in curves)
+    assert flat < 0.02 * tilt
+
+
+def test_a_thin_wall_is_drawn_and_ends_the_streamlines(show):
+    page = show(synthetic.with_baffle(synthetic.build(divisions=2)))
+    page.evaluate("""() => {
+        const draw = CanvasRenderingContext2D.prototype;
+        const [moveTo, lineTo] = [draw.moveTo, draw.lineTo];
+        window.lines = [];
+        draw.moveTo = function (x, y) { lines.push([x]); moveTo.call(this, x, y); };
+        draw.lineTo = function (x, y) { lines.at(-1).push(x); lineTo.call(this, x, y); };
+    }""")
+    page.check("[value=pressure]")
+    lines = [each for each in settled(page).evaluate("lines") if len(each) > 3]  # not the arrows
+    wall = page.evaluate("field.width / 2")  # x = 1/2 is in the middle on every shape
+    sides = {(min(each) > wall, max(each) > wall) for each in lines}
+    assert sides == {(False, False), (True, True)}
+    red = page.evaluate(
+        "field.getContext('2d').getImageData(field.width / 2, 0.7 * field.height, 1, 1).data[0]"
+    )
+    assert red == 0x1D
 
 
 def test_names_stay_text(show):

@@ -3,8 +3,9 @@
 const CHART_POINTS = 61;
 
 class Chart {
-  constructor(output, parameter, axis) {
-    Object.assign(this, { output, parameter, axis, node: graphic("svg", { role: "img" }) });
+  constructor(output, parameter, axis, thresholds) {
+    Object.assign(this, { output, parameter, axis, thresholds });
+    this.node = graphic("svg", { role: "img" });
     this.node.setAttribute("aria-label", `${output.name} against ${parameter.name}`);
   }
 
@@ -26,9 +27,14 @@ class Chart {
     const { name, lower, upper } = this.parameter;
     const values = this.curve(point);
     let [low, high] = extent(values);
-    // A flat curve stays flat, instead of showing its rounding errors.
-    const least = 1e-6 * Math.max(-low, high) || 1;
-    if (high - low < least) [low, high] = [low - least, high + least];
+    // A curve that varies by no more than its error stays flat.
+    const [error, floor] = this.output.noise;
+    const noise = error * Math.max(-low, high, floor);
+    if (high - low <= 2 * noise) {
+      const { widening, flatMargin } = this.thresholds;
+      const margin = Math.max(widening * noise, flatMargin * Math.abs(low)) || 1;
+      [low, high] = [low - margin, high + margin];
+    }
     const labels = [low, high].map((each) => scaleLabel(each, low, high));
 
     const { width, height } = this.node.getBoundingClientRect();

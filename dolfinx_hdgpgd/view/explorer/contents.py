@@ -11,9 +11,10 @@ import numpy as np
 from dolfinx_hdgpgd.model import summary
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
+from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.parallel import Array, collective
 from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.view import surface
+from dolfinx_hdgpgd.view import noise, surface
 
 # Against a field's range on each shape: the most that dropping modes may change it, which is a
 # quarter of one step of the colour bar, and the step to which the other modes are rounded.
@@ -37,12 +38,25 @@ def contents(data: ModelData) -> dict[str, Any] | None:
         ]
         for name in ("velocity", "pressure")
     }
+    checks = noise.sample_shapes(data)
+    estimators = {name: noise.FieldNoise(data, mesh, name) for name in sampled}
+    noises = {name: [each.of_flow(point) for point in checks] for name, each in estimators.items()}
+    faded = {name: each.of_faded_flow() for name, each in estimators.items()}
     with collective(shapes.comm):
         if shapes.comm.rank:
             return None
-        points = data.box.sample(max(64, 2 * modes.count))
+        points = np.vstack([checks, data.box.sample(max(64, 2 * modes.count))])
         weights, widths = modes.coefficients(points), {"velocity": mesh.dim, "pressure": 1}
         positions = np.array([skin.positions(nodes, mesh.order) for nodes in mesh.nodes])
+        fields = {
+            name: _field(
+                np.reshape(rows, (-1, len(skin.cells), widths[name])),
+                weights,
+                np.array(noises[name])[:, skin.cells],
+                faded[name],
+            )
+            for name, rows in sampled.items()
+        }
         return {
             **_description(data),
             "dim": mesh.dim,
@@ -50,13 +64,11 @@ def contents(data: ModelData) -> dict[str, Any] | None:
             "bounds": _bounds(positions, mesh.factors(points)),
             "triangles": _packed(skin.triangles, "<i4"),
             "tags": _packed(tags, "<i4"),
+            "walls": _packed(_thin_walls(mesh, skin), "<i4"),
             "factors": _function(mesh.factors),
             "positions": _packed(positions.reshape(len(positions), -1), "<f4"),
             "coefficients": _function(modes.coefficients),
-            **{
-                name: _reduced(np.reshape(rows, (-1, widths[name] * len(skin.cells))), weights)
-                for name, rows in sampled.items()
-            },
+            **fields,
         }
 
 
@@ -71,11 +83,23 @@ def _description(data: ModelData) -> dict[str, Any]:
         "notes": [summary.printable(note) for note in report.notes],
         "parameters": [asdict(each) for each in data.box],
         "outputs": [
-            {"name": summary.printable(name), "function": _function(each)}
+            {
+                "name": summary.printable(name),
+                "function": _function(each),
+                "noise": noise.output_noise(data, name),
+            }
             for name, each in data.outputs.items()
         ],
         "boundaries": {
             int(tag): summary.printable(name) for name, tag in data.shapes.boundary_names.items()
+        },
+        "thresholds": {
+            "significant": noise.SIGNIFICANT,
+            "unmistakable": noise.UNMISTAKABLE,
+            "rare": noise.RARE,
+            "lineEnd": noise.LINE_END,
+            "widening": noise.WIDENING,
+            "flatMargin": noise.FLAT_MARGIN,
         },
         "colours": {
             use: colormaps[name](np.arange(256), bytes=True)[:, :3].tolist()
@@ -91,18 +115,54 @@ def _bounds(positions: Array, factors: Array) -> list[list[float]]:
     return [np.min(lower, axis=0).tolist(), np.max(upper, axis=0).tolist()]
 
 
-def _reduced(modes: Array, weights: Array) -> dict[str, Any]:
-    """Fewer and rounder `modes`, (modes, values), and the matrix that mixes their coefficients.
+def _thin_walls(mesh: Shapes, skin: surface.Surface) -> Array:
+    """In 2D, the pairs of points that lie along thin walls. In 3D those are part of the `skin`."""
+    if mesh.dim == 3:
+        return np.empty((0, 2))
+    edges, tags = skin.facet_edges(surface.thin_wall_tags(mesh))
+    return edges[tags >= 0]
 
-    `weights`, (shapes, modes), are the coefficients on the shapes where the change is checked.
+
+def _field(modes: Array, weights: Array, noises: Array, faded: float) -> dict[str, Any]:
+    """A field for the page, with its noise as a share of its range, which serves every shape.
+
+    Args:
+        modes: (modes, points, components).
+        weights: (shapes, modes): their coefficients on some shapes.
+        noises: (fewer shapes, points): the field's noise on the first of those.
+        faded: The further noise where a parameter switches the flow off.
+    """
+    _, points, components = modes.shape
+    modes = modes.reshape(-1, points * components)
+    fields = weights @ modes
+    least_range = 1e-6 * np.abs(fields).max() or 1.0
+    ranges = np.maximum(np.ptp(fields, axis=1), least_range)[:, None]
+    mix, rounded = _reduced(modes, weights / ranges)
+
+    first = slice(len(noises))
+    losses = (weights[first] @ mix @ rounded - fields[first]).reshape(-1, points, components)
+    shares = (noises + np.linalg.norm(losses, axis=2)) / ranges[first]
+    share = np.maximum(np.median(shares, axis=0), _ROUNDING / 4)
+    return {
+        "mix": _packed(mix, "<f8"),
+        "modes": _packed(rounded, "<f4"),
+        "leastRange": float(np.float32(least_range)),
+        "fadedRange": float(np.float32(noise.FADED * ranges.max())),
+        "fadedNoise": float(np.float32(faded)),
+        "noise": _packed(np.exp2(np.rint(np.log2(share))), "<f4"),  # powers of two compress well
+    }
+
+
+def _reduced(modes: Array, weights: Array) -> tuple[Array, Array]:
+    """The matrix that mixes the coefficients of `modes`, (modes, values), and fewer, rounder ones.
+
+    `weights`, (shapes, modes), give fields of range one on the shapes where the change is checked.
     """
     fields = weights @ modes
-    ranges = np.maximum(np.ptp(fields, axis=1), 1e-6 * np.abs(fields).max())[:, None]
-    ranges[ranges == 0] = 1
     basis, triangle = np.linalg.qr(modes.T)
-    rotation = np.linalg.svd(weights / ranges @ triangle.T, full_matrices=False)[2]
+    rotation = np.linalg.svd(weights @ triangle.T, full_matrices=False)[2]
     mix, modes = triangle.T @ rotation.T, rotation @ basis.T
-    weights, fields = weights / ranges @ mix, fields / ranges
+    weights = weights @ mix
 
     def is_enough(count: int) -> bool:
         return bool(np.abs(weights[:, :count] @ modes[:count] - fields).max() <= _TOLERANCE)
@@ -110,10 +170,7 @@ def _reduced(modes: Array, weights: Array) -> dict[str, Any]:
     count = bisect.bisect_left(range(len(modes)), True, key=is_enough)
     # Small modes become small whole numbers, which compress well.
     steps = _ROUNDING / np.abs(weights[:, :count]).max(axis=0)
-    return {
-        "mix": _packed(mix[:, :count] * steps, "<f8"),
-        "modes": _packed(np.rint(modes[:count] / steps[:, None]) + 0.0, "<f4"),
-    }
+    return mix[:, :count] * steps, np.rint(modes[:count] / steps[:, None]) + 0.0
 
 
 def _function(function: Separated) -> dict[str, Any]:

@@ -27,8 +27,8 @@ function parameterControl({ name, lower, upper }, point, axis, redraw) {
 }
 
 /** Add a card with an output's value and curves. Returns the function that updates it. */
-function addOutputCard(output, parameters) {
-  const charts = parameters.map((parameter, axis) => new Chart(output, parameter, axis));
+function addOutputCard(output, { parameters, thresholds }) {
+  const charts = parameters.map((each, axis) => new Chart(output, each, axis, thresholds));
   const number = element("output", {});
   const heading = element("h2", {}, element("span", {}, output.name), number);
   const nodes = charts.map((chart) => chart.node);
@@ -48,7 +48,7 @@ const point = model.parameters.map(({ lower, upper }) =>
   Number(((lower + upper) / 2).toPrecision(digitsToTellApart(lower, upper) + 1)),
 );
 const stage = new Stage(model, redraw);
-const cards = model.outputs.map((output) => addOutputCard(output, model.parameters));
+const cards = model.outputs.map((output) => addOutputCard(output, model));
 
 /** Draw once for the next frame, however many events come before it. */
 function redraw() {

@@ -49,18 +49,32 @@ function evaluate({ breaks, curves, weights }, point) {
 function flowAt(model, point) {
   const coefficients = evaluate(model.coefficients, point);
   const field = ({ mix, modes }) => combine(combine(coefficients, mix), modes);
+  const [velocity, pressure] = [field(model.velocity), field(model.pressure)];
   const flow = {
     positions: combine(evaluate(model.factors, point), model.positions),
-    velocity: field(model.velocity),
-    pressure: field(model.pressure),
+    velocity,
+    pressure,
+    velocityNoise: noiseOf(velocity, model.velocity),
+    pressureNoise: noiseOf(pressure, model.pressure),
+    walls: model.walls.values,
     triangles: model.triangles.values,
     tags: model.tags.values,
   };
   return model.axisymmetric ? withMirrorImage(flow) : flow;
 }
 
+/** How much of a field with these values may be error, at each point. */
+function noiseOf(values, { noise, leastRange, fadedRange, fadedNoise }) {
+  const [low, high] = extent(values);
+  const range = Math.max(high - low, leastRange);
+  const floor = range < fadedRange ? fadedNoise : 0;
+  return new Float64Array(noise.values).map((share) => share * range + floor);
+}
+
 /** A meridian half-plane, together with the one across the axis. */
-function withMirrorImage({ positions, velocity, pressure, triangles, tags }) {
+function withMirrorImage(flow) {
+  const { positions, velocity, pressure, velocityNoise, pressureNoise, walls, triangles, tags } =
+    flow;
   const doubled = (values, image = (x) => x) => {
     const both = new values.constructor(2 * values.length);
     both.set(values);
@@ -72,6 +86,9 @@ function withMirrorImage({ positions, velocity, pressure, triangles, tags }) {
     positions: doubled(positions, reflect),
     velocity: doubled(velocity, reflect),
     pressure: doubled(pressure),
+    velocityNoise: doubled(velocityNoise),
+    pressureNoise: doubled(pressureNoise),
+    walls: doubled(walls, (corner) => corner + pressure.length),
     triangles: doubled(triangles, (corner) => corner + pressure.length),
     tags: doubled(tags),
   };

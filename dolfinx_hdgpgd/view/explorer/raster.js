@@ -18,7 +18,7 @@ class Raster {
    * Colour the triangles. `screen` has x, y and the distance towards the viewer of each point, in
    * pixels, and `levels` its place in `colours`. A `solid` is lit, and its near walls are left out.
    */
-  draw({ triangles, tags }, screen, levels, colours, solid) {
+  draw({ triangles, tags, walls }, screen, levels, colours, solid) {
     Object.assign(this, { triangles, screen });
     const { width, height, pixels, owners, depths } = this;
     const palette = Uint8Array.from(colours.flat());
@@ -69,6 +69,28 @@ class Raster {
       }
     }
     this.outline(tags);
+    for (let end = 0; end < walls.length; end += 2) this.wall(walls[end], walls[end + 1]);
+  }
+
+  /** Draw a thin wall between two points. Its pixels are not fluid, so streamlines end there. */
+  wall(from, to) {
+    const { width, height, pixels, owners, screen } = this;
+    const [x, y] = [screen[3 * from], screen[3 * from + 1]];
+    const [dx, dy] = [screen[3 * to] - x, screen[3 * to + 1] - y];
+    const isOff = (start, step, size) =>
+      Math.max(start, start + step) < 0 || Math.min(start, start + step) > size;
+    if (isOff(x, dx, width) || isOff(y, dy, height)) return;
+    const steps = Math.ceil(Math.hypot(dx, dy)) || 1;
+    for (let step = 0; step <= steps; step++) {
+      const column = Math.round(x + (dx * step) / steps),
+        row = Math.round(y + (dy * step) / steps);
+      for (let i = Math.max(row - 1, 0); i <= Math.min(row + 1, height - 1); i++) {
+        for (let j = Math.max(column - 1, 0); j <= Math.min(column + 1, width - 1); j++) {
+          pixels[i * width + j] = OUTLINE;
+          owners[i * width + j] = NONE;
+        }
+      }
+    }
   }
 
   /** Darken the pixels where the fluid ends, or one boundary meets another. */

@@ -75,16 +75,23 @@ class Stage {
       this.raster = new Raster(width, height);
     }
     this.flow = flow;
-    const values = variable === "speed" ? lengths(flow.velocity, model.dim) : flow.pressure;
-    const { low, high, use } = colourScale(values, variable);
+    const speeds = lengths(flow.velocity, model.dim);
+    const values = variable === "speed" ? speeds : flow.pressure;
+    const noise = variable === "speed" ? flow.velocityNoise : flow.pressureNoise;
+    const flat = flatScale(values, noise, variable, model.thresholds);
+    const { low, high, use } = flat ?? colourScale(values, variable);
     const levels = values.map((value) => (256 * (value - low)) / (high - low));
     this.raster.draw(flow, this.project(flow.positions), levels, model.colours[use], this.solid);
     const context = canvas.getContext("2d", { willReadFrequently: true }); // so, not on the GPU
     context.putImageData(this.raster.image, 0, 0);
     if (withStreamlines && !this.solid) {
-      drawStreamlines(context, streamlines(this.raster, flow.velocity), this.raster);
+      const isAtRest = flatScale(speeds, flow.velocityNoise, "speed", model.thresholds);
+      const lines = isAtRest ? [] : streamlines(this.raster, flow, model.thresholds);
+      drawStreamlines(context, lines, this.raster);
     }
     drawColourBar(model.colours[use], low, high);
+    const level = variable === "speed" ? "zero" : "constant";
+    byId("caption").textContent = flat ? `The ${variable} is ${level} to within its error.` : "";
   }
 
   /** Orthographic. At the home position, the box that holds every shape just fits. */
@@ -134,6 +141,32 @@ function colourScale(values, variable) {
   const peak = Math.max(-low, high);
   if (Math.min(-low, high) > 0.2 * (high - low)) return { low: -peak, high: peak, use: "signed" };
   return { low, high: high > low ? high : low + 1, use: "level" };
+}
+
+/** A wide scale if the values are constant but for their noise, or else null. See noise.py. */
+function flatScale(values, noise, variable, thresholds) {
+  const { significant, unmistakable, rare, widening, flatMargin } = thresholds;
+  const level = variable === "speed" ? 0 : median(values);
+  let [outliers, largest] = [0, 0];
+  for (let point = 0; point < values.length; point++) {
+    const deviation = Math.abs(values[point] - level);
+    if (deviation > unmistakable * noise[point]) return null;
+    if (deviation > significant * noise[point]) outliers++;
+    largest = Math.max(largest, deviation);
+  }
+  if (outliers >= rare * values.length) return null;
+  const spread = Math.max(largest, median(noise));
+  const margin = Math.max(widening * spread, flatMargin * Math.abs(level));
+  if (variable === "speed") return { low: 0, high: margin, use: "speed" };
+  const middle = Math.abs(level) < spread ? 0 : level;
+  return { low: middle - margin, high: middle + margin, use: "signed" };
+}
+
+/** Of about a thousand of the values, which is quick enough for every frame. */
+function median(values) {
+  const stride = Math.ceil(values.length / 1000);
+  const some = values.filter((_, i) => i % stride === 0).sort();
+  return some[some.length >> 1];
 }
 
 function drawColourBar(colours, low, high) {

@@ -1,19 +1,22 @@
 // Streamlines of a plane flow, traced on the screen.
 
-const STEP = 4; // pixels
+const STEP = 4; // pixels. Half of it is less than a thin wall's width.
 const GAP = 14; // a line ends when it comes about this near to another
 const SHORTEST = 30; // steps
 
-/** Lines of [x, y], each running with the flow, that are spread over the raster. */
-function streamlines(raster, velocity) {
+/** Lines of [x, y], each running with the flow, spread over where it is not noise. */
+function streamlines(raster, { velocity, velocityNoise }, { significant, lineEnd }) {
   const columns = Math.ceil(raster.width / GAP) + 1;
   const taken = new Int32Array(columns * (Math.ceil(raster.height / GAP) + 1));
   const square = (x, y) => Math.round(y / GAP) * columns + Math.round(x / GAP);
 
-  function stride(x, y, length) {
+  /** A step along the flow, or null where the speed is not `margin` times its noise. */
+  function stride(x, y, length, margin = lineEnd) {
     const u = raster.sample(velocity, 2, x, y);
-    const speed = u && Math.hypot(u[0], u[1]);
-    return speed ? [(length * u[0]) / speed, (-length * u[1]) / speed] : null;
+    if (!u) return null;
+    const speed = Math.hypot(u[0], u[1]);
+    const [noise] = raster.sample(velocityNoise, 1, x, y);
+    return speed > margin * noise ? [(length * u[0]) / speed, (-length * u[1]) / speed] : null;
   }
 
   /** The midpoint rule, until the line leaves the fluid, turns back, closes or meets another. */
@@ -51,6 +54,7 @@ function streamlines(raster, velocity) {
   for (const x of outwards(raster.width)) {
     for (const y of outwards(raster.height)) {
       if (raster.owner(x, y) === NONE || !isClear(x, y)) continue;
+      if (!stride(x, y, STEP, significant)) continue;
       const start = [x, y],
         id = lines.length + 1;
       const ahead = trace(start, STEP, id);

@@ -36,17 +36,17 @@ def off_screen() -> Iterator[None]:
 
 
 def panels(
-    given: Axes | Sequence[Axes] | Array | None,
+    user_axes: Axes | Sequence[Axes] | Array | None,
     count: int = 1,
     columns: int = 1,
     size: tuple[float, float] = (5.6, 3.8),
     **options: Any,
 ) -> list[Any]:
     """The user's axes, or `count` new ones of `size` inches each."""
-    if given is not None:
-        axes = list(np.ravel(np.array(given, object)))
+    if user_axes is not None:
+        axes = list(np.ravel(np.array(user_axes, object)))
         if len(axes) < count or not all(isinstance(each, Axes) for each in axes):
-            raise HDGPGDError(f"This picture needs {count} Matplotlib axes, but got {given!r}.")
+            raise HDGPGDError(f"This picture needs {count} Matplotlib axes, but got {user_axes!r}.")
         return axes[:count]
     new_figure: Callable[..., Figure] = Figure
     if not _OFF_SCREEN.get():

@@ -21,6 +21,14 @@ def parametric_modes(
     """The first `count` parametric modes, scaled to a peak of one, in a panel for each parameter.
 
     A mode that is not one product of curves is shown by its dominant curve in each parameter.
+
+    Raises:
+        HDGPGDError: If an argument is not valid, or the model has no modes.
+
+    Examples:
+        >>> (ax,) = hp.plot.parametric_modes(model)
+        >>> ax.get_xlabel()
+        'radius'
     """
     data = data_of(model)
 
@@ -31,6 +39,7 @@ def parametric_modes(
             values = np.linspace(parameter.lower, parameter.upper, 201)
             for index, curve in enumerate(_dominant_curves(data, axis, values, shown)):
                 ax.plot(values, curve, label=f"mode {index + 1}")
+            ax.update_datalim([(values[0], 0)])  # or constant curves would show their round-off
             ax.set(xlabel=parameter.name, xlim=values[[0, -1]])
             ax.locator_params(nbins=5)
             ax.grid(alpha=0.3)
@@ -42,7 +51,15 @@ def parametric_modes(
 
 
 def amplitudes(model: ModelLike, ax: Axes | None = None) -> Axes | None:
-    """The size of each mode against the first, for each variable."""
+    """The size of each mode against the first, for each variable.
+
+    Raises:
+        HDGPGDError: If `model` is not a model, or `ax` is not Matplotlib axes.
+
+    Examples:
+        >>> hp.plot.amplitudes(model).get_yscale()
+        'log'
+    """
     data = data_of(model)
 
     def draw() -> Axes:
@@ -59,7 +76,15 @@ def amplitudes(model: ModelLike, ax: Axes | None = None) -> Axes | None:
 
 
 def convergence(model: ModelLike, ax: Axes | None = None) -> Axes | None:
-    """The measured errors against the number of factorisations, with their tolerances."""
+    """The measured errors against the number of factorisations, with their tolerances.
+
+    Raises:
+        HDGPGDError: If `model` is not a model, or `ax` is not Matplotlib axes.
+
+    Examples:
+        >>> hp.plot.convergence(model).get_xlabel()
+        'factorisations'
+    """
     data = data_of(model)
 
     def draw() -> Axes:

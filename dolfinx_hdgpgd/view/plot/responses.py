@@ -10,7 +10,9 @@ from matplotlib.axes import Axes
 
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.model.data import ModelData
+from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.parameters import Parameter
+from dolfinx_hdgpgd.view.noise import FLAT_MARGIN, WIDENING, output_noise
 from dolfinx_hdgpgd.view.plot import canvas
 from dolfinx_hdgpgd.view.plot.sources import ModelLike, data_of
 
@@ -37,6 +39,13 @@ def response(
         over: The one or two parameters that vary. By default, the first two that `at` leaves free.
         kind: For two parameters: "curves" along the first for five values of the second, filled
             "contours", or a "surface" in perspective.
+
+    Raises:
+        HDGPGDError: If a name is unknown, or the parameters that vary do not suit `kind`.
+
+    Examples:
+        >>> hp.plot.response(model, "torque").get_ylabel()
+        'torque'
     """
     data = data_of(model)
 
@@ -52,15 +61,21 @@ def response(
         grid = {p.name: each for p, each in zip(varied, np.meshgrid(*lines), strict=True)}
         weights, name = _weighted(output)
         points, shape = data.box.points({**fixed, **grid})
-        terms = [weight * data.output(each)(points) for each, weight in weights.items()]
-        values = np.sum(terms, axis=0).reshape(shape)
+        values, noise = _weighted_sum(data, weights, points)
+        values, limits = values.reshape(shape), _limits_if_constant(values, noise)
+        if limits:
+            name += "\n(constant to within its error)"
 
         frame: Any
         if kind == "surface":
             (frame,) = canvas.panels(ax, size=(5.6, 4.6), projection="3d")
             if frame.name != "3d":
                 raise HDGPGDError("A surface needs axes made with projection='3d'.")
-            frame.plot_surface(*grid.values(), values, cmap="viridis", lw=0.1, edgecolor="0.2")
+            style = {"cmap": "viridis", "lw": 0.1, "edgecolor": "0.2"}
+            drawn = frame.plot_surface(*grid.values(), values, **style)
+            if limits:
+                drawn.set_clim(limits)
+                frame.set_zlim(limits)
             frame.set(ylabel=varied[1].name, zlabel=name)
             # From the lowest corner, so that the surface rises away and is not seen edge on.
             azimuths = [-130, -50, 130, 50]
@@ -68,7 +83,9 @@ def response(
             frame.set_box_aspect(None, zoom=0.88)  # or the label is cut off
         elif kind == "contours":
             (frame,) = canvas.panels(ax, size=(5.6, 4.2))
-            filled = frame.contourf(*lines, values, levels=16)
+            # An odd number of bands puts a constant inside one.
+            levels = np.linspace(*limits, 10) if limits else 16
+            filled = frame.contourf(*lines, values, levels=levels)
             frame.figure.colorbar(filled, ax=frame, label=name)
             frame.set_ylabel(varied[1].name)
         else:
@@ -80,6 +97,8 @@ def response(
                 labels = [f"{value:.4g}" for value in lines[1]]
                 frame.legend(curves, labels, title=varied[1].name, fontsize="small")
             frame.set(ylabel=name, xlim=lines[0][[0, -1]])
+            if limits:  # not fixed, so that there is room for the user's other curves
+                frame.update_datalim([(lines[0][0], each) for each in limits])
             frame.grid(alpha=0.3)
         frame.locator_params(nbins=5)
         frame.set_xlabel(varied[0].name)
@@ -87,6 +106,28 @@ def response(
         return frame
 
     return canvas.drawn(data.shapes.comm, draw)
+
+
+def _weighted_sum(
+    data: ModelData, weights: Mapping[str, float], points: Array
+) -> tuple[Array, float]:
+    """A sum of outputs at `points`, and how much of it may be error."""
+    total, noise = np.zeros(len(points)), 0.0
+    for name, weight in weights.items():
+        values = data.output(name)(points)[:, 0]
+        error, floor = output_noise(data, name)
+        total += weight * values
+        noise += abs(weight) * error * max(np.abs(values).max(), floor)
+    return total, noise
+
+
+def _limits_if_constant(values: Array, noise: float) -> tuple[float, float] | None:
+    """A scale on which the values look flat, if they vary by no more than their `noise`."""
+    if np.ptp(values) > 2 * noise:
+        return None
+    middle = float(values.mean())
+    margin = max(WIDENING * noise, FLAT_MARGIN * abs(middle)) or 1.0
+    return middle - margin, middle + margin
 
 
 def _varied(

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,24 @@ _GRID_POINTS = 12_000
 # A slice is moved by this fraction of the thickness, so that it never lies along facets, where
 # rounding would decide which cells it cuts.
 _INSET = 1e-7
+
+
+class Grid(NamedTuple):
+    """A flow at evenly spaced points of the page. Values are NaN where there is no fluid.
+
+    Attributes:
+        x: The points' coordinates along the page.
+        y: Those up the page.
+        in_plane: (2, y, x): the velocity along x and y.
+        speed: (y, x): the full speed.
+        noise: (y, x): how much of the velocity may be error.
+    """
+
+    x: Array
+    y: Array
+    in_plane: Array
+    speed: Array
+    noise: Array
 
 
 class Section:
@@ -59,8 +78,13 @@ class Section:
         """The names of the page's coordinates."""
         return ["x", "r"] if self.mesh.axisymmetric else [_AXES[axis] for axis in self.axes]
 
-    def on_grid(self, velocity: Array, degree: int, limits: Array) -> tuple[Array, ...]:
-        """Evenly spaced x and y within `limits`, and the velocity along each, or NaN, there."""
+    def edges(self, tags: Array) -> Array:
+        """The straight pieces, (pieces, 2 ends, 2), of the facets that have one of these `tags`."""
+        edges, found = self.surface.facet_edges(tags)
+        return self.points[edges[found >= 0]]
+
+    def on_grid(self, velocity: Array, noise: Array, degree: int, limits: Array) -> Grid:
+        """A velocity, (cells, dim, basis), and its noise, (cells,), on a grid within `limits`."""
         sides = np.diff(limits)[:, 0]
         counts = np.clip(sides * np.sqrt(_GRID_POINTS / sides.prod()), 30, 600).astype(int)
         x, y = (np.linspace(limits[i, 0], limits[i, 1], counts[i]) for i in range(2))
@@ -69,9 +93,28 @@ class Section:
             points = np.insert(points, self._normal, self._level, axis=1)
         found = Locator(self._nodes, self.mesh.order, self.mesh.cell_ids).locate(points)
         table = simplex.legendre(degree, found.reference)[0]
-        values = np.full((2, len(points)), np.nan)
-        values[:, found.points] = np.einsum("pb,pcb->cp", table, velocity[found.cells])[self.axes]
-        return x, y, *values.reshape(2, len(y), len(x))
+        values = np.full((self.mesh.dim + 1, len(y), len(x)), np.nan)
+        rows, columns = np.divmod(found.points, len(x))
+        values[:-1, rows, columns] = np.einsum("pb,pcb->cp", table, velocity[found.cells])
+        values[-1, rows, columns] = noise[found.cells]
+        # A thin wall lies between the points, where nothing else would stop a streamline.
+        values[:, _beside(self.edges(surface.thin_wall_tags(self.mesh)), x, y)] = np.nan
+        return Grid(x, y, values[self.axes], np.linalg.norm(values[:-1], axis=0), values[-1])
+
+
+def _beside(segments: Array, x: Array, y: Array) -> Array:
+    """(y, x): whether each point of a grid is a corner of a square that a segment passes."""
+    shape = np.array([len(x), len(y)])
+    ends = (segments - [x[0], y[0]]) / [x[1] - x[0], y[1] - y[0]]  # in the grid's steps
+    ends = ends[((ends.max(axis=1) >= 0) & (ends.min(axis=1) <= shape)).all(axis=1)]
+    longest = np.abs(np.diff(ends, axis=1)).max(initial=0)
+    shares = np.linspace(0, 1, int(min(2 * longest, _GRID_POINTS)) + 2)[:, None, None]
+    squares = np.floor((1 - shares) * ends[:, 0] + shares * ends[:, 1]).reshape(-1, 1, 2)
+    corners = (squares + np.array([[0, 0], [0, 1], [1, 0], [1, 1]])).reshape(-1, 2)
+    columns, rows = corners[((corners >= 0) & (corners < shape)).all(axis=1)].astype(int).T
+    is_beside = np.zeros((len(y), len(x)), bool)
+    is_beside[rows, columns] = True
+    return is_beside
 
 
 def page_limits(sections: list[Section], window: Window) -> Array:

@@ -2,6 +2,8 @@
 
 from typing import Any, Protocol, cast
 
+import numpy as np
+
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Shapes
@@ -49,7 +51,7 @@ def shapes_of(source: ModelLike | Deformable) -> tuple[Shapes, Box, dict[str, fl
         nodes=deformation.nodes,
         # A picture only evaluates the factors, so they need not be smooth enough to separate.
         factors=cast(Separated, deformation.factors),
-        boundary_tags=domain.boundary_tags,
+        boundary_tags=np.maximum(domain.boundary_tags, domain.interface_tags),
         boundary_names=domain.names,
         axisymmetric=getattr(source, "axisymmetric", False),
     )

@@ -22,6 +22,12 @@ def summary(
 
     They are the mesh, the fields on three shapes, the spatial and parametric modes, the
     amplitudes, the convergence, and each output's response. `plane` and `window` are as in `field`.
+
+    Raises:
+        HDGPGDError: If an argument is not valid, or a file cannot be written.
+
+    Examples:
+        >>> paths = hp.plot.summary(model, "figures")  # doctest: +SKIP
     """
     comm, paths = data_of(model).shapes.comm, []
     with canvas.off_screen():

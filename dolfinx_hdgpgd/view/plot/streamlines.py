@@ -8,7 +8,8 @@ from matplotlib.cm import ScalarMappable
 from scipy.ndimage import distance_transform_edt
 from scipy.spatial import KDTree
 
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.view.noise import LINE_END, LINE_START, SIGNIFICANT
+from dolfinx_hdgpgd.view.plot.section import Grid
 
 _LUMA = np.array([0.3, 0.59, 0.11])  # how bright red, green and blue look
 # No point stays further from a line than this fraction of the picture's mean side.
@@ -16,25 +17,28 @@ _REACH = 0.05
 _MOST_LINES = 60
 
 
-def draw_streamlines(ax: Axes, grid: tuple[Array, ...], colours: ScalarMappable) -> None:
-    """Draw the streamlines of `grid`, from `Section.on_grid`, over speeds with these `colours`.
+def draw_streamlines(ax: Axes, grid: Grid, colours: ScalarMappable) -> None:
+    """Draw streamlines over speeds with these `colours`, where the flow in the plane is not noise.
 
     Matplotlib's own seeding either breaks lines or doubles them, so each starts instead from the
     point that is furthest from the others.
     """
-    x, y, u, v = grid
-    speeds = np.hypot(u, v)
-    moving = np.pad(speeds[1:-1, 1:-1] > 0, 1)  # rounding may put a seed on the edge off the grid
+    x, y, in_plane, speed, noise = grid
+    plane_speed = np.hypot(*in_plane)
+    u, v = np.where(plane_speed > LINE_END * noise, in_plane, np.nan)
+    # Rounding may put a seed on the edge off the grid.
+    is_fluid = np.pad(np.isfinite(speed)[1:-1, 1:-1], 1)
+    moving = is_fluid & (plane_speed > LINE_START * noise) & (speed > SIGNIFICANT * noise)
     if not moving.any():
         return
-    is_bright = np.mean(colours.to_rgba(speeds[moving])[:, :3] @ _LUMA) > 0.58
+    is_bright = np.mean(colours.to_rgba(speed[moving])[:, :3] @ _LUMA) > 0.58
     style: dict[str, Any] = {"color": "0.25" if is_bright else "white", "linewidth": 0.6}
     sides = np.array([np.ptp(x), np.ptp(y)])
     reach = _REACH * np.sqrt(sides.prod())
     style["density"] = tuple(np.clip(sides / (8 * reach), 1, 10))  # which sets the step
 
     seeds = np.stack(np.meshgrid(x, y), axis=-1)[moving]
-    to_wall = distance_transform_edt(moving, (y[1] - y[0], x[1] - x[0]))
+    to_wall = distance_transform_edt(is_fluid, (y[1] - y[0], x[1] - x[0]))
     gaps = 1.5 * to_wall[moving]
     for _ in range(_MOST_LINES):
         seed = seeds[gaps.argmax(), None]
