@@ -15,14 +15,14 @@ if TYPE_CHECKING:
     from dolfinx_hdgpgd.flow import Flow
     from dolfinx_hdgpgd.geometry import motions
     from dolfinx_hdgpgd.geometry.mapping import Mapping
-    from dolfinx_hdgpgd.hdg.boundaries import Axis, NoSlip, Pressure, Slip, Traction, Velocity
     from dolfinx_hdgpgd.hdg.data import Physical
-    from dolfinx_hdgpgd.hdg.outputs import FlowRate, Force, MeanPressure, PressureDrop, Torque
     from dolfinx_hdgpgd.mesh.domain import Domain
     from dolfinx_hdgpgd.mesh.reading import read_mesh
     from dolfinx_hdgpgd.model.report import Report
     from dolfinx_hdgpgd.online import Model, load
     from dolfinx_hdgpgd.pgd.greedy import Greedy
+    from dolfinx_hdgpgd.physics.conditions import Axis, NoSlip, Pressure, Slip, Traction, Velocity
+    from dolfinx_hdgpgd.physics.outputs import FlowRate, Force, MeanPressure, PressureDrop, Torque
     from dolfinx_hdgpgd.problem import StokesProblem
     from dolfinx_hdgpgd.separated.parameters import Parameter
     from dolfinx_hdgpgd.solve import solve_pgd
@@ -67,9 +67,9 @@ _NAMES_BY_MODULE = {
     "mesh.domain": ("Domain",),
     "geometry.mapping": ("Mapping",),
     "mesh.reading": ("read_mesh",),
-    "hdg.boundaries": ("Axis", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
+    "physics.conditions": ("Axis", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
     "hdg.data": ("Physical",),
-    "hdg.outputs": ("FlowRate", "Force", "MeanPressure", "PressureDrop", "Torque"),
+    "physics.outputs": ("FlowRate", "Force", "MeanPressure", "PressureDrop", "Torque"),
     "model.report": ("Report",),
     "online": ("Model", "load"),
     "pgd.greedy": ("Greedy",),

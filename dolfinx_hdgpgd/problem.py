@@ -1,32 +1,33 @@
 """The parametrised Stokes problem."""
 
-import functools
 import itertools
+import warnings
 from collections import abc
 from typing import Any
 
 import numpy as np
 
 from dolfinx_hdgpgd.checking import Check, check_model
+from dolfinx_hdgpgd.discretisation import Discretisation, Statement
 from dolfinx_hdgpgd.errors import HDGPGDError, positive_number, whole_number
-from dolfinx_hdgpgd.exchange import model_shapes, model_state
 from dolfinx_hdgpgd.flow import Flow
 from dolfinx_hdgpgd.geometry.distortion import check_unfolded
-from dolfinx_hdgpgd.geometry.mapping import Mapping, checked_domain
-from dolfinx_hdgpgd.hdg.boundaries import Condition, conditions_by_tag
+from dolfinx_hdgpgd.geometry.mapping import Mapping, checked_domain, deformation_of
 from dolfinx_hdgpgd.hdg.exact import ExactSolution, relative_errors
 from dolfinx_hdgpgd.hdg.limits import MOST_DEGREE, MOST_PARAMETERS
-from dolfinx_hdgpgd.hdg.loads import flow_case
-from dolfinx_hdgpgd.hdg.operator import StokesOperator
-from dolfinx_hdgpgd.hdg.outputs import Output, output_case
-from dolfinx_hdgpgd.hdg.reference import ReferenceCell
-from dolfinx_hdgpgd.hdg.stokes import Stokes
+from dolfinx_hdgpgd.hdg.separated_system import operator_tolerance
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array, agreed, one_blas_thread, require_same
+from dolfinx_hdgpgd.physics.assignment import conditions_by_tag
+from dolfinx_hdgpgd.physics.conditions import Condition
+from dolfinx_hdgpgd.physics.outputs import Output
+from dolfinx_hdgpgd.recognition import Recogniser
 from dolfinx_hdgpgd.separated.parameters import Parameter
 from dolfinx_hdgpgd.separated.space import ParametricSpace
+
+TOL, OUTPUT_TOL = 1e-3, 1e-5  # the defaults of `solve_pgd`
+_LARGE_BOX = 30  # global over local length, from which one length lets walls slip by about 0.3%
 
 
 class StokesProblem:
@@ -69,24 +70,24 @@ class StokesProblem:
         _check_arguments(mesh, self._mapping, outputs, axisymmetric)
         degree = whole_number("The degree", degree, most=MOST_DEGREE[mesh.dim])
         viscosity, tau = positive_number("The viscosity", viscosity), positive_number("tau", tau)
-        conditions = conditions_by_tag(mesh, boundaries)
-
-        deformation = self._mapping._on(mesh, degree, jit_options)
+        statement = Statement(
+            conditions=conditions_by_tag(mesh, boundaries),
+            outputs=dict(outputs or {}),
+            degree=degree,
+            viscosity=viscosity,
+            source=source,
+            axisymmetric=bool(axisymmetric),
+            tau=tau,
+            petsc_options=petsc_options,
+            jit_options=jit_options,
+        )
+        deformation = deformation_of(self._mapping, mesh, degree, jit_options)
         check_unfolded(deformation, axisymmetric)
-        cell = ReferenceCell(mesh.dim, degree, bool(axisymmetric))
-        operator = StokesOperator(
-            deformation, cell, conditions, viscosity, tau, petsc_options, jit_options
-        )
-        self._box, self._operator = deformation.box, operator
-        self.deformation, self.axisymmetric = deformation, cell.axisymmetric  # for plot.mesh
-        self._stokes = Stokes(
-            operator,
-            flow_case(operator.layout, conditions, source, operator.regions),
-            {
-                name: output_case(name, output, operator.layout, conditions, viscosity)
-                for name, output in (outputs or {}).items()
-            },
-        )
+        self.deformation, self.axisymmetric = deformation, statement.axisymmetric  # for plot.mesh
+        self._discretisation = Discretisation(deformation, statement, self._mapping.floating_tags)
+        self._box, self._stokes = deformation.box, self._discretisation.stokes
+        self._operator, self._recogniser = self._stokes.operator, Recogniser(self._discretisation)
+        self._terms = len(self._operator.terms(operator_tolerance(OUTPUT_TOL)))
 
     @property
     def mesh(self) -> Domain:
@@ -111,21 +112,22 @@ class StokesProblem:
     def __repr__(self) -> str:
         return (
             f"<StokesProblem of degree {self._operator.cell.degree} in {self._box.names}, "
-            f"{self.unknowns} global unknowns, {self._operator.terms} terms>"
+            f"{self.unknowns} global unknowns, {self._terms} terms>"
         )
 
     @one_blas_thread()
     def solve(self, /, **parameters: float) -> Flow:
         """The full-order flow on one shape."""
         point = self._point(parameters)
-        state = self._stokes.solve(point)
-        return Flow(self._operator, point, state, self._stokes.measure(state, point))
+        solved = self._stokes.solve(point)
+        outputs = dict(zip(self._stokes.quantities.names, solved.outputs.tolist(), strict=True))
+        return Flow(self._operator, point, solved.states[0], outputs)
 
     @one_blas_thread()
     def evaluate(self, model: Model, /, **parameters: float) -> Flow:
         """The flow on one shape according to `model`, which may have been loaded from a file."""
         point = self._point(parameters)
-        state = model_state(self._stokes, model, point)
+        state = self._recogniser.state(model, point)
         outputs = {name: model.output(name, **parameters) for name in model.outputs}
         return Flow(self._operator, point, state, outputs)
 
@@ -149,7 +151,14 @@ class StokesProblem:
             count = whole_number("The number of points", points)
             chosen = self._box.random(count, whole_number("The seed", seed, least=0))
         require_same(self._mesh.comm, "points", chosen)
-        return check_model(self._stokes, model, chosen)
+        is_current = self._recogniser.source_of(model) is self._stokes
+        if not is_current and self._discretisation.length_ratio > _LARGE_BOX:
+            warnings.warn(
+                "This model is of format 1, whose walls slip in a box far larger than the body. It "
+                "is checked against that discretisation. Run solve_pgd again for a better one.",
+                stacklevel=3,
+            )
+        return check_model(self._recogniser, model, chosen)
 
     @one_blas_thread()
     def errors(
@@ -179,17 +188,20 @@ class StokesProblem:
         spaces = [ParametricSpace(np.array([p.lower, p.upper]), degree) for p in self._box]
         for pairs in itertools.product(*(zip(s.nodes, s.weights, strict=True) for s in spaces)):
             point, weights = np.reshape(pairs, (-1, 2)).T
-            stokes = self._stokes
-            state = stokes.solve(point) if model is None else model_state(stokes, model, point)
+            if model is None:
+                state = self._stokes.solve(point).states[0]
+            else:
+                state = self._recogniser.state(model, point)
             squares = squares + weights.prod() * exact.squares(state, point)
         return relative_errors(exact.names, squares)
 
-    @functools.cached_property
-    def _shapes(self) -> Shapes:
-        return model_shapes(self._operator.layout)
-
     def _point(self, values: abc.Mapping[str, float]) -> Array:
         return agreed(self._mesh.comm, "parameter values", lambda: self._box.point(values))
+
+
+def discretisation_of(problem: StokesProblem) -> Discretisation:
+    """What the offline run works on."""
+    return problem._discretisation
 
 
 def _check_arguments(mesh: Domain, mapping: Any, outputs: Any, axisymmetric: Any) -> None:

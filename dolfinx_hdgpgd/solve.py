@@ -5,12 +5,15 @@ import datetime
 import os
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
 import dolfinx
 import numpy as np
 
+from dolfinx_hdgpgd import format_1
+from dolfinx_hdgpgd.cautions import small_outputs, unused_parameters
 from dolfinx_hdgpgd.errors import (
     ConvergenceWarning,
     HDGPGDError,
@@ -19,29 +22,31 @@ from dolfinx_hdgpgd.errors import (
     whole_number,
 )
 from dolfinx_hdgpgd.exchange import model_modes
+from dolfinx_hdgpgd.fingerprint import fingerprint_points
 from dolfinx_hdgpgd.hdg.separated_system import SeparatedStokes
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.online import Model
-from dolfinx_hdgpgd.parallel import one_blas_thread
+from dolfinx_hdgpgd.parallel import Array, on_root, one_blas_thread
 from dolfinx_hdgpgd.pgd.accelerated import accelerated
-from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances
+from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances, worst_by_name
+from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
 from dolfinx_hdgpgd.pgd.greedy import Greedy, greedy
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
-from dolfinx_hdgpgd.problem import StokesProblem
+from dolfinx_hdgpgd.problem import OUTPUT_TOL, TOL, StokesProblem, discretisation_of
 from dolfinx_hdgpgd.version import __version__
 
 _METHODS = ("accelerated", "greedy")
 _ACCELERATED_MODES, _GREEDY_MODES, _FACTORISATIONS = 600, 60, 1000
-_DATA_SHARE = 1e-3  # of the finest tolerance, for separating the data
 
 
 def solve_pgd(
     problem: StokesProblem,
     *,
-    tol: float | None = 1e-3,
-    output_tol: float | None = 1e-5,
+    tol: float | None = TOL,
+    output_tol: float | None = OUTPUT_TOL,
+    pointwise: bool = False,
     method: Literal["accelerated", "greedy"] | Greedy = "accelerated",
     max_modes: int | None = None,
     max_factorisations: int | None = None,
@@ -58,6 +63,8 @@ def solve_pgd(
         tol: On the relative L² error of the velocity, and of the pressure against the size of the
             stress. None leaves the fields to be as good as the outputs make them.
         output_tol: On the error of each output against its largest magnitude, or None.
+        pointwise: Whether that error is against the output's own value at each shape instead.
+            For an output that reaches zero, it is against 1% of the largest at least.
         method: "accelerated", or the paper's Algorithm 1 as "greedy" or as `Greedy(settings)`.
         max_modes: The most modes to compute: by default 600, or 60 for Algorithm 1, or as many as
             fit in memory.
@@ -74,54 +81,65 @@ def solve_pgd(
     settings = method if isinstance(method, Greedy) else Greedy() if method == "greedy" else None
     if checkpoint is not None and (settings or not isinstance(checkpoint, str | os.PathLike)):
         raise HDGPGDError("checkpoint is the path of a folder, for the accelerated method alone.")
-    tolerances = _tolerances(tol, output_tol, problem)
-    most_modes = min(
-        _GREEDY_MODES if settings else _ACCELERATED_MODES, problem._operator.most_modes
-    )
-    limits = Limits(
-        _limit("max_modes", max_modes, most_modes),
-        _limit("max_factorisations", max_factorisations, _FACTORISATIONS),
-    )
+    discretisation = discretisation_of(problem)
+    stokes = discretisation.stokes
+    tolerances = _tolerances(tol, output_tol, pointwise, bool(stokes.quantities.names))
     has_goal = tolerances.finest or (settings and settings.amplitude_tol)
     if not (has_goal or max_modes or max_factorisations):
         raise HDGPGDError(
             "Nothing would end this run. Give tol, or output_tol and some outputs, or a limit such "
             "as max_modes."
         )
+    most_modes = _limit("max_modes", max_modes, _GREEDY_MODES if settings else _ACCELERATED_MODES)
+    most_factorisations = _limit("max_factorisations", max_factorisations, _FACTORISATIONS)
+
+    def owns_old_step(number: int, account: dict, vectors: Array) -> bool:
+        return format_1.owns_step(discretisation.with_global_length, number, account, vectors)
 
     with one_blas_thread():
-        shapes = problem._shapes
-        separation = np.clip(_DATA_SHARE * tolerances.finest, 1e-12, 1e-7)
-        system = SeparatedStokes(problem._stokes, separation)
+        shapes = discretisation.shapes
+        system = SeparatedStokes(stokes, tolerances.finest)
+        limits = Limits(max_modes or min(most_modes, system.most_modes), most_factorisations)
+        notes = on_root(system.comm, unused_parameters, system)
+        for note in notes:  # before the time is spent
+            warnings.warn(note, stacklevel=2)
         with contextlib.closing(Progress(system, progress, start)) as account:
             if settings:
                 outcome = greedy(system, settings, tolerances, limits, account)
             else:
                 folder = None if checkpoint is None else Path(checkpoint)
-                outcome = accelerated(system, tolerances, limits, account, folder)
-        modes = model_modes(problem._operator.layout, outcome.modes, outcome.coefficients)
+                steps = Checkpoint(folder, system, account, owns_old_step)
+                outcome = accelerated(system, tolerances, limits, account, steps)
         report = _report(
             "greedy" if settings else "accelerated", system, tolerances, outcome, account
         )
+        if report.converged and tolerances.outputs:
+            for note in on_root(system.comm, small_outputs, system, outcome):
+                warnings.warn(note, stacklevel=2)
+                notes.append(note)
+        data = ModelData(
+            box=system.box,
+            shapes=shapes,
+            modes=model_modes(stokes.layout, outcome.modes, outcome.coefficients),
+            outputs=dict(zip(stokes.quantities.names, outcome.outputs, strict=True)),
+            viscosity=stokes.operator.viscosity,
+            report=replace(report, notes=notes),
+            fingerprint=system.fingerprint(fingerprint_points(system.box)),
+            provenance=system.comm.bcast(_provenance(problem)),
+        )
     if has_goal and not report.converged:
         warnings.warn(_shortfall(report), ConvergenceWarning, stacklevel=2)
-    data = ModelData(
-        box=system.box,
-        shapes=shapes,
-        modes=modes,
-        outputs=dict(zip(system.outputs, outcome.outputs, strict=True)),
-        viscosity=problem._operator.viscosity,
-        report=report,
-        fingerprint=problem._stokes.fingerprint(system.box.arbitrary),
-        provenance=system.comm.bcast(_provenance(problem)),
-    )
     return Model(data)
 
 
-def _tolerances(tol: float | None, output_tol: float | None, problem: StokesProblem) -> Tolerances:
+def _tolerances(
+    tol: float | None, output_tol: float | None, pointwise: bool, has_outputs: bool
+) -> Tolerances:
     fields = None if tol is None else positive_number("tol", tol)
     outputs = None if output_tol is None else positive_number("output_tol", output_tol)
-    return Tolerances(fields, outputs if problem._stokes.outputs else None)
+    if not isinstance(pointwise, bool | np.bool_):
+        raise HDGPGDError(f"pointwise must be True or False, not {pointwise!r}.")
+    return Tolerances(fields, outputs if has_outputs else None, bool(pointwise))
 
 
 def _limit(name: str, given: int | None, default: int) -> int:
@@ -135,11 +153,13 @@ def _report(
     outcome: Outcome,
     account: Progress,
 ) -> Report:
-    fields, errors = len(system.fields), outcome.errors.tolist()
-    are_met = bool((outcome.errors <= tolerances.each(fields, len(system.outputs))).all())
+    fields, names, errors = len(system.fields), system.quantities.names, outcome.errors
+    are_met = bool((outcome.errors <= tolerances.each(fields, len(names))).all())
     reason = outcome.reason
     if outcome.finished and not are_met and method == "accelerated":
         reason = "polynomials in the parameters cannot follow the solution closely enough"
+        if 3 * system.separation_error > tolerances.finest:
+            reason = "the operator or the data cannot be separated closely enough"
     curve_peaks = np.abs(outcome.coefficients(system.box.sample(1000))).max(axis=0)
     peaks = [system.peaks(mode) for mode in outcome.modes]
     return Report(
@@ -148,14 +168,16 @@ def _report(
         reason=reason,
         tol=tolerances.fields,
         output_tol=tolerances.outputs,
-        field_errors=dict(zip(system.fields, errors[:fields], strict=True)),
-        output_errors=dict(zip(system.outputs, errors[fields:], strict=True)),
+        field_errors=worst_by_name(system.fields, errors[:fields]),
+        output_errors=dict(zip(names, errors[fields:].tolist(), strict=True)),
         modes=len(outcome.modes),
         factorisations=account.work.factorisations,
         back_solves=account.work.back_solves,
         seconds=account.seconds(),
         amplitudes={name: (curve_peaks * [p[name] for p in peaks]).tolist() for name in peaks[0]},
         history=account.work.history,
+        pointwise=tolerances.pointwise,
+        output_floors=dict(zip(names, outcome.floors.tolist(), strict=True)),
     )
 
 

@@ -27,6 +27,20 @@ def unit_box(dim, cells=3, comm=MPI.COMM_WORLD, move=None):
     return hp.Domain(box, tags, {name: tag for tag, name in enumerate(SIDES[: 2 * dim])})
 
 
+def divided_box(dim, cells, **groups):
+    """A `unit_box` with groups inside: the interior facets at whose centres each function holds."""
+    box = unit_box(dim, cells)
+    index_map = box.mesh.topology.index_map(dim - 1)
+    facets = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    centres = mesh.compute_midpoints(box.mesh, dim - 1, facets).T
+    is_inside = (np.abs(centres[:dim] - 0.5) < 0.499).all(axis=0)
+    values, names = np.full(len(facets), -1, np.int32), dict(box.names)
+    values[box.facet_tags.indices] = box.facet_tags.values
+    for name, holds in groups.items():
+        values[is_inside & holds(centres)] = names.setdefault(name, len(names))
+    return hp.Domain(box.mesh, mesh.meshtags(box.mesh, dim - 1, facets, values), names)
+
+
 def along_y(X):
     return 0, X[1]
 

@@ -9,10 +9,12 @@ from scipy.sparse import csc_array
 from dolfinx_hdgpgd.parallel import Serial
 from dolfinx_hdgpgd.pgd.accelerated import accelerated
 from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances
+from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
 from dolfinx_hdgpgd.pgd.greedy import greedy
 from dolfinx_hdgpgd.pgd.progress import Progress
+from dolfinx_hdgpgd.separated.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.separated.parameters import Box, Parameter
-from dolfinx_hdgpgd.separated.vectors import Case, SeparatedVector
+from dolfinx_hdgpgd.separated.vectors import SeparatedVector
 
 NODES = 61
 
@@ -40,7 +42,7 @@ def constant(vector):
 class Rod:
     """-(k u')' + 30 u = source. The left end has a given value, and the right is insulated."""
 
-    comm, fields, signature = Serial(), ("temperature",), "rod"
+    comm, fields, separation_error = Serial(), ("temperature",), 0.0
     block_ids, block_size = np.arange(NODES), 1
     energy = np.array([0.5])
     inert_loads = np.empty((0, NODES))
@@ -57,14 +59,22 @@ class Rod:
         self.batches, self.weights = [Whole(self.matrices)], np.diag(self.matrices.sum(axis=0))
         self.sketch = csc_array(np.diag(self.weights**-0.5)[1:])
         nothing, left = SeparatedVector.sum([], NODES), np.eye(NODES)[0]
-        self.primal = Case(constant(heat * step * x**2), SeparatedVector(left[None], end))
-        self.outputs = {
-            "tip": Case(constant(left[::-1]), nothing),
-            "flux": Case(nothing, constant(left)),
-        }
+        self.cases = [
+            LoadCase(constant(heat * step * x**2), SeparatedVector(left[None], end)),
+            LoadCase(constant(left[::-1]), nothing),
+            LoadCase(nothing, constant(left)),
+        ]
+        self.quantities, self.features = Quantities.linear(["tip", "flux"]), np.empty((0, pieces))
 
     def coefficients(self, points):
         return np.column_stack([np.ones(len(points)), self._law(points)])
+
+    factors = coefficients
+
+    def fingerprint(self, points):
+        vectors = [each for case in self.cases for each in (case.load, case.lifting)]
+        sums = sum(v.coefficients(points) @ v.vectors @ np.cos(np.arange(NODES)) for v in vectors)
+        return {"data": [*sums, 1.0], "law": [*self.coefficients(points).sum(axis=1), 1.0]}
 
     def factorise(self, coefficients):
         self._inverse = np.linalg.inv(np.tensordot(coefficients, self.matrices, 1)[1:, 1:])
@@ -86,20 +96,22 @@ class Rod:
     def peaks(self, vector):
         return {"temperature": np.abs(vector).max()}
 
-    def run(self, tol, output_tol, settings=None, modes=200, checkpoint=None):
+    def run(self, tol, output_tol, settings=None, modes=200, checkpoint=None, pointwise=False):
         """The outcome of one of the loops, and what it spent."""
         progress = Progress(self, False, time.perf_counter())
-        arguments = Tolerances(tol, output_tol), Limits(modes, 1000), progress
+        arguments = Tolerances(tol, output_tol, pointwise), Limits(modes, 1000), progress
         if settings is None:
-            return accelerated(self, *arguments, checkpoint), progress.work
+            return accelerated(
+                self, *arguments, Checkpoint(checkpoint, self, progress)
+            ), progress.work
         return greedy(self, settings, *arguments), progress.work
 
     def true_errors(self, outcome, count=100):
         """The worst errors of the field and the outputs, against direct dense solves."""
         points = self.box.random(count, seed=7)
         matrices = np.tensordot(self.coefficients(points), self.matrices, 1)
-        ends = self.primal.lifting.coefficients(points)
-        loads = self.primal.load.vectors[0, 1:] - matrices[:, 1:, 0] * ends
+        ends = self.cases[0].lifting.coefficients(points)
+        loads = self.cases[0].load.vectors[0, 1:] - matrices[:, 1:, 0] * ends
         exact = np.linalg.solve(matrices[:, 1:, 1:], loads[..., None])[..., 0]
         misfit = (outcome.coefficients(points) @ outcome.modes)[:, 1:] - exact
         field = np.linalg.norm(misfit, axis=1) / np.linalg.norm(exact, axis=1)

@@ -10,7 +10,7 @@ import ufl
 from flows import SIDES, along_y, cavity, stretched_channel, total, unit_box
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.hdg import contributions
+from dolfinx_hdgpgd.hdg import separation
 
 pytestmark = pytest.mark.parallel
 
@@ -158,7 +158,7 @@ def test_data_with_a_kink_that_slides_over_the_mesh(monkeypatch):
         boundaries={"left": jet, "right": hp.Traction(), (2, 3): hp.NoSlip()}
     )
     assert max(problem.check(hp.solve_pgd(problem), 20).field_errors.values()) < 3e-3
-    monkeypatch.setattr(contributions, "_MOST_TERMS", 3)
+    monkeypatch.setattr(separation, "_MOST_TERMS", 3)
     with pytest.raises(hp.HDGPGDError, match="velocity on 'left' cannot be separated"):
         hp.solve_pgd(problem)
 

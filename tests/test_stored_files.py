@@ -1,10 +1,13 @@
 """Files of every released format still work. Never regenerate those in `data/`."""
 
 import shutil
+import warnings
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import stored
 from flows import gradient_of, poiseuille, stretched_channel
 
 import dolfinx_hdgpgd as hp
@@ -24,3 +27,54 @@ def test_a_checkpoint_of_version_1_resumes(tmp_path):
     saved = np.load(DATA / "checkpoint-v1" / "step-0000.npz")["account"].tobytes().decode()
     assert repr(model.report.history["seconds"][0]) in saved
     assert model.output("flow", height=1.7) == pytest.approx(1.7**3 / 12, rel=1e-5)
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:This model is of format 1")
+@pytest.mark.parametrize("name", ["graded_corner", "bearing"])
+def test_the_script_of_a_version_1_model_can_check_it(name, shared_path):
+    problem = getattr(stored, name)()
+    hp.load(DATA / f"{name}-v1.h5").save(shared_path / f"again{problem.mesh.comm.rank}.h5")
+    for path in (DATA / f"{name}-v1.h5", shared_path / f"again{problem.mesh.comm.rank}.h5"):
+        check = problem.check(hp.load(path), 4)
+        assert max(check.field_errors.values()) < 1e-3 and max(check.output_errors.values()) < 1e-5
+
+
+def test_a_version_1_model_in_a_large_box_is_checked_with_a_caution():
+    with pytest.warns(UserWarning, match="Run solve_pgd again"):
+        stored.graded_corner().check(hp.load(DATA / "graded_corner-v1.h5"), 1)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ["graded_corner", "bearing"])
+def test_a_version_1_checkpoint_ends_in_a_model_of_today(name, shared_path):
+    problem = getattr(stored, name)()
+    if problem.mesh.comm.rank == 0:
+        shutil.copytree(DATA / f"{name}-checkpoint-v1", shared_path, dirs_exist_ok=True)
+    for _ in range(2):  # the second time, steps of both versions are read
+        model = hp.solve_pgd(problem, checkpoint=shared_path, progress=False)
+        check = problem.check(model, 4)
+        assert max(check.field_errors.values()) < 1e-3 and max(check.output_errors.values()) < 1e-5
+    saved = np.load(DATA / f"{name}-checkpoint-v1" / "step-0000.npz")["account"].tobytes().decode()
+    assert repr(model.report.history["seconds"][0]) in saved
+
+
+def test_version_1_files_of_the_reversed_flow_are_refused(tmp_path):
+    shutil.copytree(DATA / "graded_corner-checkpoint-v1", tmp_path, dirs_exist_ok=True)
+    problem = stored.graded_corner(speed=-1.0)
+    with pytest.raises(hp.HDGPGDError, match="another problem"):
+        hp.solve_pgd(problem, checkpoint=tmp_path)
+    with pytest.raises(hp.HDGPGDError, match="boundary data"):
+        problem.evaluate(hp.load(DATA / "graded_corner-v1.h5"), height=1)
+
+
+@pytest.mark.parametrize("name", ["readme", "tutorial"])
+def test_the_code_of_the_first_release_runs(name, tmp_path, monkeypatch):
+    shutil.copytree(stored.MESHES, tmp_path / "meshes")
+    monkeypatch.chdir(tmp_path)
+    names, script = {"__name__": "__main__"}, DATA / "released" / f"{name}.txt"
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        exec(compile(script.read_text(), script, "exec"), names)
+    plt.close("all")
+    assert names["model"].report.converged

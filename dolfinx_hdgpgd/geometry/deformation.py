@@ -1,5 +1,6 @@
 """A mapping, interpolated on a mesh."""
 
+import functools
 from typing import Any
 
 import basix
@@ -11,7 +12,9 @@ from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.geometry.fields import field_values
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import Array, collective, largest
+from dolfinx_hdgpgd.separated.dependence import pivot_rows
 from dolfinx_hdgpgd.separated.factor import Factor
+from dolfinx_hdgpgd.separated.features import feature_points
 from dolfinx_hdgpgd.separated.parameters import Box
 
 _JUMP = 1e-6  # of a field's largest value
@@ -60,6 +63,19 @@ class Deformation:
             self.modes.append(self._continuous(space, values, position, what))
         self.nodes = np.stack([m.x.array.reshape(-1, domain.dim)[self._dofs] for m in self.modes])
 
+    @functools.cached_property
+    def features(self) -> Array:
+        """Points of the box that stand for the narrow features of the factors, if they have any."""
+        if not self.displacement_factors:
+            return np.empty((0, len(self.box)))
+        return feature_points(self.factors, self.box)
+
+    @functools.cached_property
+    def spanning_factors(self) -> Array:
+        """The factors at a few shapes, (shapes, modes), that span those of all shapes."""
+        factors = self.factors(np.vstack([self.box.sample(1000), self.features]))
+        return factors[pivot_rows(factors)]
+
     def factors(self, points: Array) -> Array:
         """The factors of the modes at `points`, as (points, modes)."""
         columns = [factor(points) for factor in self.displacement_factors]
@@ -76,6 +92,13 @@ class Deformation:
         nodes = nodes - nodes[:, :, :1]  # or a far origin would cost digits
         return np.stack([slope @ nodes for slope in slopes], axis=-1)
 
+    def field_at(self, point: Array) -> fem.Function:
+        """The deformed position x(X) of one shape."""
+        field = fem.Function(self.modes[0].function_space)
+        for factor, mode in zip(self.factors(point[None])[0], self.modes, strict=True):
+            field.x.array[:] += factor * mode.x.array
+        return field
+
     def mesh_at(self, point: Array) -> mesh.Mesh:
         """The deformed DOLFINx mesh, on the reference mesh's topology. Collective."""
         reference, dim = self.domain.mesh, self.domain.dim
@@ -83,7 +106,7 @@ class Deformation:
             reference.topology.cell_type, self.order, basix.LagrangeVariant.equispaced
         )
         deformed = fem.interpolate_geometry(reference, element)
-        nodal = self.factors(point[None])[0] @ [mode.x.array for mode in self.modes]
+        nodal = self.field_at(point).x.array
         dofs = self.modes[0].function_space.dofmap.list
         deformed.geometry.x[deformed.geometry.dofmaps[0], :dim] = nodal.reshape(-1, dim)[dofs]
         return deformed

@@ -4,6 +4,7 @@ J = Σ_k φ_k(μ) J_k. In `dim` dimensions the determinant is a symmetric multil
 `dim` matrices and the cofactor of `dim - 1`, so both expand into products of modes.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -14,7 +15,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.geometry.deformation import Deformation
 from dolfinx_hdgpgd.parallel import Array, largest
-from dolfinx_hdgpgd.separated.dependence import independent_columns
+from dolfinx_hdgpgd.separated.dependence import independent_columns, numerical_rank
 
 _ROUND_OFF = 1e-12
 
@@ -70,6 +71,67 @@ class Product:
         return math.factorial(len(self.modes)) // math.prod(repeats)
 
 
+class ModeJacobians:
+    """The Jacobian J_k = ∂M_k/∂X and the radius of each mode, at a few points of every cell.
+
+    Attributes:
+        deformation: The mapping.
+        axisymmetric: Whether the radius weights the measures.
+        jacobians: (modes, cells, points, i, j).
+        radii: (modes, cells, points): the y component, or else 1 for mode 0 and 0 for the rest.
+        strains: (modes, cells): whether J_k is non-zero on each cell.
+        lifts: (modes, cells): whether the radius is.
+    """
+
+    def __init__(self, deformation: Deformation, axisymmetric: bool) -> None:
+        self.deformation, self.axisymmetric = deformation, axisymmetric
+        comm, dim = deformation.domain.comm, deformation.domain.dim
+        # A polynomial that vanishes at a few random points of a cell vanishes on it.
+        points = np.random.default_rng(0).dirichlet(np.ones(dim + 1), 4)[:, 1:]
+        tangents = deformation.tangents(points)
+        self.jacobians = tangents @ np.linalg.inv(tangents[0])
+        nodes = np.abs(deformation.nodes)
+        reach = largest(comm, nodes.max(axis=(1, 2, 3), initial=0))
+        sizes = np.abs(self.jacobians).max(axis=(2, 3, 4))
+        # A translation's Jacobian is round-off, which its own size would magnify.
+        self._sizes = largest(comm, sizes.max(axis=1, initial=0)) + reach / reach[0]
+        self.strains = sizes > _ROUND_OFF * self._sizes[:, None]
+        self.radii = np.zeros(tangents.shape[:3])
+        self.lifts = np.zeros(self.strains.shape, bool)
+        self.radii[0] = self.lifts[0] = self.strains[0] = True
+        if axisymmetric:
+            self.radii = deformation.positions(points)[..., 1]
+            self.lifts |= nodes[..., 1].max(axis=2) > _ROUND_OFF * reach[:, None]
+
+    @property
+    def moving(self) -> Array:
+        """(modes, cells): whether each mode enters the operator on each cell."""
+        return self.strains | self.lifts
+
+    def unit_sized(self) -> Array:
+        """The Jacobians as (modes, i, j, cells, points), with largest entries near 1."""
+        sizes = np.where(self._sizes > 0, self._sizes, 1.0)
+        return np.moveaxis(self.jacobians / sizes[:, None, None, None, None], (3, 4), (1, 2))
+
+    @functools.cached_property
+    def monomials(self) -> list[tuple[int, ...]]:
+        """The products of factors whose modes overlap somewhere. Collective."""
+        domain = self.deformation.domain
+        patterns = np.vstack(domain.comm.allgather(np.unique(self.moving.T, axis=0)))
+        overlaps = np.unique(patterns, axis=0).T.astype(float)
+        meet = overlaps @ overlaps.T > 0
+        return [
+            modes
+            for count in range(domain.dim + self.axisymmetric + 1)
+            for modes in itertools.combinations_with_replacement(range(1, len(meet)), count)
+            if all(meet[pair] for pair in itertools.combinations_with_replacement(modes, 2))
+        ]
+
+    def monomial_rank(self) -> int:
+        """How many of `monomials` are linearly independent: about the terms of an exact sum."""
+        return numerical_rank(_sampled(self.deformation, self.monomials))
+
+
 class SeparatedJacobian:
     """det J, w det J and w cof J, each as Σ_q coefficients(μ)[q] Σ share(product)[q] product.
 
@@ -77,39 +139,30 @@ class SeparatedJacobian:
     everywhere are dropped. The coefficients are linearly independent, and the first is 1.
     """
 
-    def __init__(self, deformation: Deformation, axisymmetric: bool) -> None:
-        self._deformation = deformation
+    def __init__(self, modes: ModeJacobians) -> None:
+        self._deformation = deformation = modes.deformation
         self._comm, dim = deformation.domain.comm, deformation.domain.dim
-        # A polynomial that vanishes at a few random points of a cell vanishes on it.
-        points = np.random.default_rng(0).dirichlet(np.ones(dim + 1), 4)[:, 1:]
-        tangents = deformation.tangents(points)
-        jacobians = _unit_sized(tangents @ np.linalg.inv(tangents[0]), deformation)
+        jacobians = modes.unit_sized()
         self.determinant = self._products(jacobians, dim, mixed_determinant)
         self.weighted_cofactor = self._products(jacobians, dim - 1, mixed_cofactor)
         self.weighted_determinant = self.determinant
-        if axisymmetric:
-            self.weighted_cofactor = self._times_radius(self.weighted_cofactor)
-            self.weighted_determinant = self._times_radius(self.determinant)
+        if modes.axisymmetric:
+            self.weighted_cofactor = self._times_radius(self.weighted_cofactor, modes.lifts)
+            self.weighted_determinant = self._times_radius(self.determinant, modes.lifts)
 
         products = self.determinant + self.weighted_determinant + self.weighted_cofactor
         monomials = sorted({each.monomial for each in products}, key=lambda m: (len(m), m))
-        samples = deformation.box.sample(1000 + 2 * len(monomials))
-        chosen, shares = independent_columns(self._evaluate(monomials, samples))
+        chosen, shares = independent_columns(_sampled(deformation, monomials))
         self._monomials = [monomials[column] for column in chosen]
         self._shares = dict(zip(monomials, shares.T, strict=True))
-        self.terms = len(chosen)
 
     def coefficients(self, points: Array) -> Array:
         """The parametric coefficient of each term, (points, terms)."""
-        return self._evaluate(self._monomials, points)
+        return _evaluate(self._deformation, self._monomials, points)
 
     def share(self, product: Product) -> Array:
         """The multiple of `product` that goes into each term."""
         return product.orderings * self._shares[product.monomial]
-
-    def _evaluate(self, monomials: list[tuple[int, ...]], points: Array) -> Array:
-        factors = self._deformation.factors(points)
-        return np.column_stack([factors[:, list(each)].prod(axis=1) for each in monomials])
 
     def _products(self, jacobians: Array, count: int, mixed: Callable) -> list[Product]:
         products = []
@@ -119,12 +172,8 @@ class SeparatedJacobian:
             products.append(Product(modes, None, (size > _ROUND_OFF) | (not any(modes))))
         return self._non_zero(products)
 
-    def _times_radius(self, products: list[Product]) -> list[Product]:
-        nodes = np.abs(self._deformation.nodes)
-        size = largest(self._comm, nodes.max(axis=(1, 2, 3), initial=0))
-        moves = nodes[..., 1].max(axis=2) > _ROUND_OFF * size[:, None]
-        moves[0] = True
-        pairs = itertools.product(products, enumerate(moves))
+    def _times_radius(self, products: list[Product], lifts: Array) -> list[Product]:
+        pairs = itertools.product(products, enumerate(lifts))
         return self._non_zero([Product(p.modes, k, p.support & cells) for p, (k, cells) in pairs])
 
     def _non_zero(self, products: list[Product]) -> list[Product]:
@@ -132,11 +181,12 @@ class SeparatedJacobian:
         return list(itertools.compress(products, anywhere))
 
 
-def _unit_sized(jacobians: Array, deformation: Deformation) -> Array:
-    """(modes, cells, points, i, j) as (modes, i, j, cells, points), with largest entries near 1."""
-    comm, nodes = deformation.domain.comm, deformation.nodes
-    reach = largest(comm, np.abs(nodes).max(axis=(1, 2, 3), initial=0))
-    # A translation's Jacobian is round-off, which its own size would magnify.
-    size = largest(comm, np.abs(jacobians).max(axis=(1, 2, 3, 4), initial=0)) + reach / reach[0]
-    scaled = jacobians / np.where(size > 0, size, 1.0)[:, None, None, None, None]
-    return np.moveaxis(scaled, (3, 4), (1, 2))
+def _evaluate(deformation: Deformation, monomials: list[tuple[int, ...]], points: Array) -> Array:
+    # Mode 0, whose factor is 1, pads the short monomials.
+    padded = np.array([(*each, 0, 0, 0)[:3] for each in monomials])
+    return deformation.factors(points)[:, padded].prod(axis=2)
+
+
+def _sampled(deformation: Deformation, monomials: list[tuple[int, ...]]) -> Array:
+    points = np.vstack([deformation.box.sample(1000 + 2 * len(monomials)), deformation.features])
+    return _evaluate(deformation, monomials, points)

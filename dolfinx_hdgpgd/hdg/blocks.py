@@ -26,13 +26,13 @@ class Blocks:
         mass: M / ν, (cells, basis, basis).
         derivative: The B_j, stacked, (cells, dim * basis, basis + trace).
         hoop: H, (cells, basis, basis).
-        stabilisation: τ T, (cells, basis + trace, basis + trace).
+        velocity: T, with any other form on U_i alone, (cells, basis + trace, basis + trace).
     """
 
     mass: Array | None = None
     derivative: Array | None = None
     hoop: Array | None = None
-    stabilisation: Array | None = None
+    velocity: Array | None = None
 
     def add(self, name: str, matrices: Array) -> None:
         """Add `matrices`, which this object then owns, to the block called `name`."""
@@ -102,22 +102,24 @@ class Batch:
                     total.add(name, coefficients[term] * matrices)
         return total
 
-    def _apply(self, blocks: Blocks, given: _Operands, image: Array) -> None:
+    def _apply(self, blocks: Blocks, operands: _Operands, image: Array) -> None:
         cell, dim, n = self.cell, self.cell.dim, self.cell.basis
-        force, strain = np.zeros_like(given.velocity), np.zeros_like(given.mixed)
+        force, strain = np.zeros_like(operands.velocity), np.zeros_like(operands.mixed)
         divergence = np.zeros_like(strain[:, :, 0])
         if blocks.mass is not None:
-            strain = times(given.mixed, blocks.mass)
+            strain = times(operands.mixed, blocks.mass)
         if blocks.derivative is not None:
-            force = times(given.stress, blocks.derivative)
-            gradient = times(given.velocity, blocks.derivative.mT).reshape(*force.shape[:2], -1, n)
+            force = times(operands.stress, blocks.derivative)
+            gradient = times(operands.velocity, blocks.derivative.mT).reshape(
+                *force.shape[:2], -1, n
+            )
             strain[:, :, : dim * dim] += gradient
             for diagonal in range(0, dim * dim, dim + 1):
                 divergence += gradient[:, :, diagonal]
-        if blocks.stabilisation is not None:
-            force -= times(given.velocity, blocks.stabilisation)
+        if blocks.velocity is not None:
+            force -= times(operands.velocity, blocks.velocity)
         if blocks.hoop is not None:
-            hoop = times(given.hoop, blocks.hoop)
+            hoop = times(operands.hoop, blocks.hoop)
             strain[:, :, -1] += hoop[:, :, 0]
             divergence += hoop[:, :, 0]
             force[:, :, RADIAL, :n] += hoop[:, :, 1]

@@ -29,7 +29,7 @@ class Condensed:
         self._mass_inverse = _inverse(blocks.mass)
         self._gradient = (self._mass_inverse[:, None] @ derivative).reshape(cells, dim * n, -1)
         stiffness = blocks.derivative.mT @ self._gradient
-        stiffness += blocks.stabilisation
+        stiffness += blocks.velocity
 
         # All components share S, except that the hoop strain stiffens the radial one.
         interior, self._divergence = stiffness[:, None, :n, :n], derivative[..., 1:, :n].copy()

@@ -132,6 +132,7 @@ class Data:
     Attributes:
         sites: The patch's sites, with the values of the fields that are in reference coordinates.
         factors: The parametric factors.
+        is_physical: Whether any field is in deformed coordinates.
     """
 
     def __init__(
@@ -148,6 +149,7 @@ class Data:
             else:
                 values[:, number] = patch.values(field, shape, what, jit_options)
         self.sites = replace(patch.sites, data=values)
+        self.is_physical = bool(self._physical)
         if self._physical:
             self._check_across_ranks(patch)
 

@@ -36,7 +36,7 @@ class ExactSolution:
             if function is not None or name == "velocity"
         }
         self.names = [name.replace("gradient", "mixed") for name in self._fields] + ["trace"]
-        self._cells, self._facets = layout.cells(), layout.facets([-1, *layout.domain.boundaries])
+        self._cells, self._facets = layout.cells(), layout.facets(np.ones(layout.tags.shape, bool))
 
     def squares(self, state: Array, point: Array) -> Array:
         """The squared L² norms of the error and of the exact solution, (names, 2). Collective."""

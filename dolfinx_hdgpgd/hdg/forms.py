@@ -1,4 +1,4 @@
-"""The scalar blocks of the HDG operator as UFL forms, one product of mapping modes at a time.
+"""The scalar blocks of the HDG operator as UFL forms, multilinear in the mapping.
 
 With C = cof J, and w the deformed radius in axisymmetric flow or else 1:
 
@@ -7,10 +7,12 @@ With C = cof J, and w the deformed radius in axisymmetric flow or else 1:
     H   = (det J u, v)
     T   = <w_ref (u - û), v - v̂>
 
-The modes are coefficients, so each form is compiled once.
+Each J is that of a coefficient, so one compiled form serves a whole shape, with the same field in
+every place, and any product of mapping modes.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import basix.ufl
@@ -19,11 +21,13 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_hdgpgd.geometry.deformation import Deformation
-from dolfinx_hdgpgd.geometry.jacobian import Product, mixed_cofactor, mixed_determinant
+from dolfinx_hdgpgd.geometry.jacobian import mixed_cofactor, mixed_determinant
 from dolfinx_hdgpgd.geometry.jit import compiler_options
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import Array
+
+type Fields = Sequence[fem.Function]
 
 
 class TraceSpace:
@@ -93,14 +97,17 @@ class ScalarForms:
         self._cells = np.arange(deformation.domain.num_cells)
         self.trace_dofs = self._in_cell_order(unweighted)
 
-    def mass(self, product: Product, cells: Array) -> Array:
-        """M on `cells`, (cells, basis, basis). A product with no radius gives H."""
-        form = self._hoop if product.radius is None else self._mass
-        return form.assemble(cells, self._coefficients(product))
+    def mass(self, fields: Fields, radius: fem.Function, cells: Array) -> Array:
+        """M on `cells`, (cells, basis, basis), for `dim` fields and the y of `radius`."""
+        return self._mass.assemble(cells, self._coefficients(fields, radius))
 
-    def derivative(self, product: Product, cells: Array) -> Array:
-        """The B_j on `cells`, stacked: (cells, dim * basis, basis + trace)."""
-        coefficients = self._coefficients(product)
+    def hoop(self, fields: Fields, radius: fem.Function, cells: Array) -> Array:
+        """H, likewise."""
+        return self._hoop.assemble(cells, self._coefficients(fields, radius))
+
+    def derivative(self, fields: Fields, radius: fem.Function, cells: Array) -> Array:
+        """The B_j for `dim - 1` fields, stacked: (cells, dim * basis, basis + trace)."""
+        coefficients = self._coefficients(fields, radius)
         flux = self._flux.assemble(cells, coefficients, self.trace_dofs[cells])
         # On a facet u lies in the space of û, so one facet integral serves both.
         gradient = self._gradient.assemble(cells, coefficients)
@@ -111,11 +118,10 @@ class ScalarForms:
         """<w_ref û, v̂>, from which T follows: (cells, facets, facet_basis, facet_basis)."""
         return self._facet_mass(self._coupling, self.trace_dofs)
 
-    def _coefficients(self, product: Product) -> dict[ufl.Coefficient, fem.Function]:
-        functions = self._deformation.modes
-        pairs = zip(self._modes, product.modes, strict=False)
-        radius = {self._radius: functions[product.radius or 0]}
-        return {symbol: functions[mode] for symbol, mode in pairs} | radius
+    def _coefficients(
+        self, fields: Fields, radius: fem.Function
+    ) -> dict[ufl.Coefficient, fem.Function]:
+        return dict(zip(self._modes, fields, strict=False)) | {self._radius: radius}
 
     def _facet_mass(self, coupling: "_CellMatrices", dofs: Array) -> Array:
         """From <û, v> to <û, v̂>: the rows are in the cell's order, the columns that of `dofs`."""

@@ -1,6 +1,7 @@
 """Where the unknowns of a state vector lie, and how integrals are laid onto them."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,9 @@ class Layout:
         order: The mesh's index of each cell.
         size: The length of this rank's part of a state vector.
         cell_ids: A number for each cell that does not depend on the partition.
-        tags: (cells, facets): the tag of each exterior facet, and -1 for the others.
+        tags: (cells, facets): the tag of each facet, or -1. Both cells of a facet have its tag.
+        is_exterior: (cells, facets): whether each facet is on the boundary of the mesh.
+        vertices: (cells, dim + 1, dim): their reference positions.
     """
 
     def __init__(
@@ -33,7 +36,10 @@ class Layout:
         self.domain, self.box = deformation.domain, deformation.box
         self.comm, self.jit_options = self.domain.comm, jit_options
         self.size = len(order) * cell.slots
-        self.cell_ids, self.tags = self.domain.cell_ids[order], self.domain.boundary_tags[order]
+        self.cell_ids = self.domain.cell_ids[order]
+        self.tags = np.maximum(self.domain.boundary_tags, self.domain.interface_tags)[order]
+        self.is_exterior = self.domain.boundary_tags[order] >= 0
+        self.vertices = self.domain.cell_nodes[order, : cell.facets]
         self._degree = cell.quadrature_degree(deformation.order) + _EXTRA_DEGREES
 
     def cells(self) -> Patch:
@@ -41,18 +47,25 @@ class Layout:
         everything = np.ones((len(self.order), 1), bool)
         return Patch(self.deformation, self.order, cell_rule(self.cell, self._degree), everything)
 
-    def facets(self, tags: Iterable[int]) -> Patch:
-        """The facets with these tags."""
-        rule = facet_rule(self.cell, self._degree)
-        return Patch(self.deformation, self.order, rule, np.isin(self.tags, list(tags)))
+    def tagged(self, tags: Iterable[int]) -> Array:
+        """Whether each facet has one of these tags, (cells, facets)."""
+        return np.isin(self.tags, list(tags))
 
-    def rim(self, tags: Iterable[int]) -> Patch:
-        """The ends or edges of the boundary with these tags. A closed one has none. Collective."""
+    def facets(self, chosen: Array) -> Patch:
+        """The facets where `chosen`, (cells, facets), is true."""
+        return Patch(self.deformation, self.order, facet_rule(self.cell, self._degree), chosen)
+
+    def vertex_numbers(self, cells: Array, facets: Array) -> Array:
+        """The numbers over all ranks of the vertices of some facets, (facets, dim)."""
         dim, topology = self.cell.dim, self.domain.mesh.topology
-        cells, facets = np.nonzero(np.isin(self.tags, list(tags)))
         local = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)[self.order[cells]]
         local = np.take_along_axis(local, self.cell.facet_vertices[facets], axis=1)
-        vertices = topology.index_map(0).local_to_global(local.ravel()).reshape(-1, dim)
+        return topology.index_map(0).local_to_global(local.ravel()).reshape(-1, dim)
+
+    def rim(self, surface: Array) -> Patch:
+        """The ends or edges of the facets in `surface`. A closed one has none. Collective."""
+        dim, (cells, facets) = self.cell.dim, np.nonzero(surface)
+        vertices = self.vertex_numbers(cells, facets)
         opposite = [np.delete(np.arange(dim), vertex) for vertex in range(dim)]
         sides = self.comm.allgather(np.sort(vertices[:, opposite]).reshape(-1, dim - 1))
         _, side, uses = np.unique(np.vstack(sides), axis=0, return_inverse=True, return_counts=True)
@@ -69,12 +82,18 @@ class Layout:
         function: Callable[[Placed], Array],
         data: Data | None = None,
         scalar: bool = False,
+        is_density: bool = False,
     ) -> Integrand:
         """`function` on `patch`. `names` are those of its quantity, and of itself in messages."""
-        sites, factors = (patch.sites, []) if data is None else (data.sites, data.factors)
         components = 1 if scalar else self.cell.dim
-        return Integrand(
-            *names, self.deformation, self.cell.axisymmetric, sites, components, function, factors
+        integrand = Integrand(
+            *names, self.deformation, self.cell.axisymmetric, patch.sites, components, function
+        )
+        integrand = replace(integrand, is_density=is_density)
+        if data is None:
+            return integrand
+        return replace(
+            integrand, sites=data.sites, factors=data.factors, is_physical=data.is_physical
         )
 
     def tested(self, variable: str, patch: Patch, integrand: Integrand) -> Contribution:

@@ -2,35 +2,60 @@
 
 import numpy as np
 
+from dolfinx_hdgpgd.grading import cellwise_weights
 from dolfinx_hdgpgd.hdg.blocks import times
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
+from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
 from dolfinx_hdgpgd.parallel import Array, total
 
-FIELDS = ("velocity", "pressure")
 # A fluid at rest has only pressure, and a uniform flow no stress. Each lends the other this much.
 _FLOOR = 1e-6
 
 
-def field_products(operator: StokesOperator, left: Array, right: Array) -> Array:
-    """L² products over the deformed domain of a few state vectors with many. Collective.
+class FieldNorms:
+    """L² over the deformed domain and, on a graded mesh, L² with every cell counting alike.
 
-    Returns:
-        (2, fields, terms, left, right). The first half measures an error of the velocity and of
-        the pressure, and the second what it is relative to: the velocity and the stress.
+    The second is needed because a large box would otherwise hide any error beside a body.
+
+    Attributes:
+        fields: "velocity" and "pressure", once for each kind of norm.
+        energy: The multiples of the fields' squared sizes whose sum is the energy of the stress.
     """
-    cell, names = operator.cell, ("velocity", "pressure", "mixed")
-    products = np.zeros((len(names), operator.terms, len(left), len(right)))
-    for batch in operator.batches if len(left) else ():
-        masses = {q: blocks.mass for q, blocks in batch.blocks.items() if blocks.mass is not None}
-        weighted = np.zeros((len(names), len(masses), *left[:, batch.rows].shape))
-        given = cell.named(cell.by_cell(left[:, batch.rows]).swapaxes(0, 1))
-        for name, images in zip(names, weighted, strict=True):
-            values = np.ascontiguousarray(given[name])
-            for image, mass in zip(images, masses.values(), strict=True):
-                cell.named(cell.by_cell(image).swapaxes(0, 1))[name][...] = times(values, mass)
-        rows = weighted.reshape(-1, weighted.shape[-1]) @ right[:, batch.rows].T
-        products[:, list(masses)] += rows.reshape(*weighted.shape[:3], len(right))
-    velocity, pressure, mixed = total(operator.comm, products)
-    stress, ratio = pressure + mixed, (operator.viscosity / operator.length) ** 2
-    sizes = velocity + _FLOOR**2 / ratio * stress, stress + _FLOOR**2 * ratio * velocity
-    return operator.viscosity * np.array([(velocity, pressure), sizes])
+
+    def __init__(self, operator: StokesOperator) -> None:
+        self._operator, layout = operator, operator.layout
+        self._weights = [np.ones((2, len(layout.order)))]
+        self._ratios = [(operator.viscosity / operator.length) ** 2]
+        cellwise = cellwise_weights(layout.comm, layout.vertices, layout.cell.axisymmetric)
+        if cellwise is not None:
+            self._weights.append(cellwise)
+            self._ratios.append(operator.viscosity**2)
+        self.fields = ("velocity", "pressure") * len(self._weights)
+        self.energy = (np.arange(len(self.fields)) == 1) / operator.viscosity
+
+    def products(self, terms: SeparatedOperator, left: Array, right: Array) -> Array:
+        """The inner products of a few state vectors with many. Collective.
+
+        Returns:
+            (2, fields, terms, left, right). The first half measures an error of the velocity and
+            of the pressure, and the second what it is relative to: the velocity and the stress.
+        """
+        cell, names = self._operator.cell, ("velocity", "pressure", "mixed")
+        products = np.zeros((len(names), len(self._weights), terms.terms, len(left), len(right)))
+        weights = np.array(self._weights)[:, [0, 1, 1]]
+        for batch in terms.batches if len(left) else ():
+            masses = {q: each.mass for q, each in batch.blocks.items() if each.mass is not None}
+            lefts = cell.named(cell.by_cell(left[:, batch.rows]).swapaxes(0, 1))
+            rights = cell.named(cell.by_cell(right[:, batch.rows]))
+            for number, name in enumerate(names):
+                values = np.ascontiguousarray(lefts[name])
+                images = np.stack([times(values, mass).swapaxes(0, 1) for mass in masses.values()])
+                images = weights[:, number, None, None, batch.cells, None, None] * images
+                columns = rights[name].reshape(len(right), -1)
+                rows = images.reshape(-1, columns.shape[1]) @ columns.T
+                products[number][:, list(masses)] += rows.reshape(*images.shape[:3], len(right))
+        velocity, pressure, mixed = total(self._operator.comm, products)
+        stress, ratios = pressure + mixed, np.reshape(self._ratios, (-1, 1, 1, 1))
+        sizes = velocity + _FLOOR**2 / ratios * stress, stress + _FLOOR**2 * ratios * velocity
+        halves = np.array([(velocity, pressure), sizes]).swapaxes(1, 2)
+        return self._operator.viscosity * halves.reshape(2, len(self.fields), *halves.shape[3:])

@@ -1,141 +1,102 @@
-"""The discrete Stokes operator of every shape, and its solver."""
+"""The discrete Stokes operator of every shape."""
 
 import functools
-from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.geometry.deformation import Deformation
-from dolfinx_hdgpgd.geometry.jacobian import SeparatedJacobian
+from dolfinx_hdgpgd.geometry.jacobian import ModeJacobians
+from dolfinx_hdgpgd.grading import length_fractions
 from dolfinx_hdgpgd.hdg.blocks import times
-from dolfinx_hdgpgd.hdg.boundaries import Condition
-from dolfinx_hdgpgd.hdg.condensation import Condensed
 from dolfinx_hdgpgd.hdg.constraints import Constraints
+from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.forms import ScalarForms
-from dolfinx_hdgpgd.hdg.global_system import GlobalSystem
-from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.limits import check_memory
 from dolfinx_hdgpgd.hdg.numbering import Numbering
-from dolfinx_hdgpgd.hdg.quadrature import perpendicular
-from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.hdg.regions import Regions
-from dolfinx_hdgpgd.hdg.solver_options import solver_options
-from dolfinx_hdgpgd.hdg.terms import assemble_terms, term_supports
-from dolfinx_hdgpgd.parallel import Array, collective, total
+from dolfinx_hdgpgd.hdg.separation import factor_features
+from dolfinx_hdgpgd.hdg.terms import Part, SeparatedOperator, Terms
+from dolfinx_hdgpgd.hdg.viscous import MappedBlocks, Stabilisation, global_length
+from dolfinx_hdgpgd.parallel import Array
 
 
 class StokesOperator:
-    """A(μ) = Σ_q coefficients(μ)[q] A_q, acting on state vectors. Everything is collective.
+    """A(μ) as a sum of parts, with its constraints and its unknowns. Everything is collective.
 
-    A solution holds the same û in both cells of a facet. A load or a residual holds each cell's
-    share, so the product of the two is a plain dot product and A_q needs no communication.
+    Args:
+        equations: What the conditions have made of it.
+        modes: The Jacobians of the mapping's modes.
+        viscosity: ν.
+        tau: The τ of the stabilisation τ ν / ℓ.
+        local_length: Whether ℓ shrinks in cells that are far smaller than most.
 
     Attributes:
         layout: The state vectors.
-        batches: The terms, for some cells at a time.
-        most_modes: How many state vectors the memory has room for.
-        length: The ℓ of the stabilisation τ ν / ℓ.
+        length: The global ℓ.
+        lengths: That of each cell.
     """
 
     def __init__(
         self,
-        deformation: Deformation,
-        cell: ReferenceCell,
-        conditions: dict[int, Condition],
+        equations: Equations,
+        modes: ModeJacobians,
         viscosity: float,
         tau: float,
-        petsc_options: Mapping[str, Any] | None,
-        jit_options: dict[str, Any] | None,
+        local_length: bool = True,
     ) -> None:
-        domain = deformation.domain
-        self.comm, self.cell, self.viscosity = domain.comm, cell, viscosity
-        jacobian = SeparatedJacobian(deformation, cell.axisymmetric)
-        self.terms, self.coefficients = jacobian.terms, jacobian.coefficients
-        supports = term_supports(jacobian, domain.num_cells)
-        self.most_modes = check_memory(self.comm, cell, domain.num_cells, int(supports.sum()))
-        # Like cells sit together, so that most batches skip most terms, and all boundary data.
-        order = np.lexsort([domain.cell_ids, domain.boundary_tags.max(axis=1), *supports])
-        self.layout = Layout(deformation, cell, order, jit_options)
+        layout = self.layout = equations.layout
+        self.comm, self.cell, self.viscosity = layout.comm, layout.cell, viscosity
+        self.forms = ScalarForms(layout.deformation, layout.cell, layout.jit_options)
+        self.regions = Regions(equations, self._moments)
+        self.constraints = Constraints(equations, self.regions)
+        self.numbering = Numbering(layout, self.forms, self.constraints.free, self.regions.pinned)
+        self.length = global_length(layout)
+        self.lengths = np.full(len(layout.order), self.length)
+        if local_length:
+            self.lengths *= length_fractions(self.comm, layout.vertices)
+        self._parts: list[Part] = [
+            MappedBlocks(layout, self.forms, modes, viscosity),
+            Stabilisation(layout, self.forms, tau * viscosity / self.lengths),
+            *equations.parts,
+        ]
 
-        self.forms = ScalarForms(deformation, cell, jit_options)
-        moments = self.forms.mass(jacobian.weighted_determinant[0], order)[:, 0]
-        self.regions = Regions(self.layout, conditions, moments)
-        self.constraints = Constraints(self.layout, conditions, self.regions)
-        self.length = _length_scale(self.layout)
-        self.batches = assemble_terms(
-            self.forms, jacobian, cell, order, viscosity, tau * viscosity / self.length
-        )
-        self.numbering = Numbering(
-            self.layout, self.forms, self.constraints.free, self.regions.pinned
-        )
-        self.system = GlobalSystem(
-            self.numbering, solver_options(petsc_options, cell.dim, self.numbering.starts[-1])
-        )
-        self._condensed: dict[int, Condensed] = {}
-        self._coefficients = np.full(self.terms, np.nan)
+    def factors(self, points: Array) -> Array:
+        """The user's functions of the parameters, of which the operator is a tame function."""
+        own = [factor(points) for part in self._parts for factor in part.factors]
+        return np.column_stack([self.layout.deformation.factors(points), *own])
 
-    def apply(self, coefficients: Array, vectors: Array) -> Array:
-        """Each of `vectors`, (vectors, size), times the operator with its own `coefficients`."""
-        images = np.zeros_like(vectors)
-        for batch in self.batches:
-            if (part := vectors[:, batch.rows]).any():
-                each = batch.apply_each(part).swapaxes(0, 1)
-                np.matmul(coefficients[:, None, batch.terms], each, images[:, None, batch.rows])
-        return images
+    @functools.cached_property
+    def features(self) -> Array:
+        """Points of the box that stand for the narrow features of `factors`."""
+        own = [factor for part in self._parts for factor in part.factors]
+        return np.vstack([self.layout.deformation.features, factor_features(own, self.layout.box)])
 
-    def condense(self, coefficients: Array) -> None:
-        """Form the global matrix of Σ_q coefficients[q] A_q."""
-        changed, self._coefficients = coefficients != self._coefficients, np.nan * coefficients
-        with collective(self.comm):
-            for number, batch in enumerate(self.batches):
-                if changed[batch.terms].any():  # a parameter often moves only part of the mesh
-                    self._condensed[number] = Condensed(self.cell, batch.combined(coefficients))
-        self._coefficients = coefficients.copy()
-        self.system.assemble(self._shares(self.condensed_scaling))
+    def at(self, point: Array) -> SeparatedOperator:
+        """The exact operator of one shape, as a single term."""
+        matrices = [each for part in self._parts for each in part.at(point)]
+        return SeparatedOperator(self.layout, Terms(matrices))
 
-    def factorise(self, coefficients: Array) -> None:
-        """Make `solve` invert Σ_q coefficients[q] A_q."""
-        self.condense(coefficients)
-        self.system.factorise()
-
-    def solve(self, loads: Array, rough: bool = False) -> Array:
-        """The free solutions for `loads`, (vectors, size), by the last factorisation.
-
-        `rough` ones are not refined, so they are only as accurate as the factors.
-        """
-        cell, scaling = self.cell, self.condensed_scaling
-        solutions = np.zeros_like(loads)
-        given = cell.by_cell(self.regions.balance(loads)).swapaxes(0, 1)
-        found = cell.by_cell(solutions).swapaxes(0, 1)
-        condensed = np.empty((len(scaling), len(loads), scaling.shape[1]))
-        for batch, local in zip(self.batches, self._condensed.values(), strict=True):
-            condensed[batch.cells] = local.eliminate(given[batch.cells], found[batch.cells])
-        self.constraints.mirror(condensed)
-        by_vector = condensed.swapaxes(0, 1)
-        owned = np.stack([self.numbering.assemble(scaling * each) for each in by_vector])
-        for each, solution in zip(by_vector, self.system.solve(owned, rough), strict=True):
-            each[...] = scaling * self.numbering.gather(solution)
-        self.constraints.mirror(condensed)
-        for batch, local in zip(self.batches, self._condensed.values(), strict=True):
-            local.recover(condensed[batch.cells], found[batch.cells])
-        self.regions.level(solutions)
-        return solutions
+    def terms(self, tolerance: float) -> Terms:
+        """The terms for all shapes, exact or to a relative `tolerance`, and not yet assembled."""
+        terms, *others = (part.separated(tolerance) for part in self._parts)
+        box, features = self.layout.box, self.features
+        for other in others:
+            count = 0 if len(other) == 1 else 1000 + 2 * (len(terms) + len(other))
+            terms = terms.plus(other, np.vstack([box.centre, box.sample(count), features]))
+        return terms
 
     @functools.cached_property
     def diagonal(self) -> Array:
         """(cells, slots): the weights of a natural norm, like ν|∇u|² + (|L|² + p²)/ν, mid-box."""
-        cell, centre = self.cell, self.coefficients(self.layout.box.centre[None])[0]
+        cell = self.cell
         diagonal = np.empty((len(self.layout.order), cell.slots))
-        for batch in self.batches:
-            blocks = batch.combined(centre)
+        for batch in self.at(self.layout.box.centre).batches:
+            blocks = batch.blocks[0]
             assert blocks.mass is not None and blocks.derivative is not None
-            assert blocks.stabilisation is not None
+            assert blocks.velocity is not None
             velocity, mixed, pressure = cell.split(diagonal[batch.cells])
             pressure[...] = mass = np.einsum("cii->ci", blocks.mass)
             mixed[...] = mass[:, None]
             stiffness = times(np.tile(1 / mass, cell.dim), blocks.derivative**2)
-            velocity[...] = (stiffness + np.einsum("cii->ci", blocks.stabilisation))[:, None]
+            velocity[...] = (stiffness + np.einsum("cii->ci", blocks.velocity))[:, None]
         # On the axis, û has no weight. Any positive number does, so long as it has the right units.
         cells, facets = np.nonzero(self.constraints.on_axis)
         cell.by_facet(diagonal)[cells, facets] = diagonal[cells, :1, None]
@@ -147,22 +108,6 @@ class StokesOperator:
         summed = self.numbering.assemble(self.cell.condensed(self.diagonal))
         return self.numbering.gather(summed**-0.5)
 
-    def _shares(self, scaling: Array) -> Iterator[tuple[slice, Array]]:
-        for batch, condensed in zip(self.batches, self._condensed.values(), strict=True):
-            matrices = condensed.matrices()
-            self.constraints.mirror(matrices, batch.cells.start)
-            self.constraints.mirror(matrices.mT, batch.cells.start)
-            matrices *= scaling[batch.cells, None, :]
-            matrices *= scaling[batch.cells, :, None]
-            yield batch.cells, matrices
-
-
-def _length_scale(layout: Layout) -> float:
-    """ℓ = 2 volume / area, with straight cells: a channel's width, however it is turned."""
-    cell = layout.cell
-    vertices = layout.domain.cell_nodes[layout.order, : cell.facets]
-    volume = np.abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1])).sum()
-    facets = vertices[:, cell.facet_vertices][layout.tags >= 0]
-    area = np.linalg.norm(perpendicular(facets[:, 1:] - facets[:, :1]), axis=1).sum()
-    volume, area = total(layout.comm, np.array([volume / cell.dim, area]))
-    return float(2 * volume / area)
+    def _moments(self) -> Array:
+        reference = self.layout.deformation.modes[0]
+        return self.forms.mass([reference] * self.cell.dim, reference, self.layout.order)[:, 0]

@@ -1,25 +1,26 @@
 """The connected bodies of fluid, and the pressure level of those that are enclosed."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_hdgpgd.hdg.boundaries import Condition, Pressure, Traction
+from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.parallel import Array, total
 
 
 class Regions:
-    """The parts of the mesh that share no facet. Most meshes are one.
+    """The parts of the mesh that share no facet but thin walls. Most meshes are one.
 
     In a region with no opening, the pressure is fixed by a zero mean over the *reference* region,
     which is linear and holds for every shape. The multiplier of that constraint is a uniform
     source, which spreads what the discrete data leak.
 
     Args:
-        layout: The state vectors.
-        conditions: The condition of each tag.
-        moments: (cells, basis): the integral of each basis function over the reference mesh.
+        equations: They know the walls and the openings.
+        moments: Gives the integral of each basis function over the reference mesh, (cells, basis).
 
     Attributes:
         membership: (cells, regions): 1 where a cell lies in a region, else 0.
@@ -28,23 +29,26 @@ class Regions:
         pinned: Whether each cell's ρ is left out of the global system, which is then regular.
     """
 
-    def __init__(self, layout: Layout, conditions: dict[int, Condition], moments: Array) -> None:
-        self._layout = layout
-        first_ids, labels = _first_connected_cells(layout)
+    def __init__(self, equations: Equations, moments: Callable[[], Array]) -> None:
+        layout = self._layout = equations.layout
+        first_ids, labels = _first_connected_cells(layout, equations.is_fixed)
         self.membership = (labels[:, None] == first_ids).astype(float)
-        touches = np.array([(layout.tags == tag).any(axis=1) for tag in conditions])
-        counts = total(layout.comm, touches @ self.membership)
-        self.tags = [np.array(list(conditions))[column > 0].tolist() for column in counts.T]
-        self.enclosed = np.array(
-            [
-                not any(isinstance(conditions[t], Traction | Pressure) for t in ts)
-                for ts in self.tags
-            ]
-        )
+
+        def touched(facets: Array) -> Array:
+            return total(layout.comm, facets.any(axis=1) @ self.membership) > 0
+
+        tags = np.array(sorted({*layout.domain.boundaries, *layout.domain.interfaces}))
+        bounding = layout.is_exterior | equations.is_fixed
+        touches = np.array([touched(bounding & (layout.tags == tag)) for tag in tags])
+        self.tags = [tags[column].tolist() for column in touches.T]
+        self.enclosed = ~touched(equations.is_open)
         self.pinned = np.isin(layout.cell_ids, first_ids[self.enclosed])
         self._inside = self.membership[:, self.enclosed]
-        volumes = total(layout.comm, moments[:, 0] @ self._inside)
-        self._means = moments * (self._inside @ (1 / volumes))[:, None]
+        self._means = np.zeros((len(labels), layout.cell.basis))
+        if self.enclosed.any():
+            integrals = moments()
+            volumes = total(layout.comm, integrals[:, 0] @ self._inside)
+            self._means = integrals * (self._inside @ (1 / volumes))[:, None]
 
     def describe(self, region: int | np.integer) -> str:
         """How a message tells one region from the others, if there are others."""
@@ -81,18 +85,19 @@ class Regions:
         return total(self._layout.comm, by_cell @ self._inside) @ self._inside.T
 
 
-def _first_connected_cells(layout: Layout) -> tuple[Array, Array]:
+def _first_connected_cells(layout: Layout, is_wall: Array) -> tuple[Array, Array]:
     """The smallest cell id of each region, and that of each cell's region."""
     domain, comm = layout.domain, layout.comm
     index_map = domain.mesh.topology.index_map(domain.dim - 1)
     facets = index_map.local_to_global(domain.cell_facets[layout.order].ravel())
+    facets[is_wall.ravel()] = -1
     parts = comm.gather((layout.cell_ids, facets))
     first_ids = labels = None
     if parts is not None:
         ids, facets = (np.concatenate(each) for each in zip(*parts, strict=True))
         nodes = len(ids) + index_map.size_global
-        links = np.repeat(ids, domain.dim + 1), len(ids) + facets
-        graph = coo_array((np.ones(len(facets)), links), shape=(nodes, nodes))
+        links = np.repeat(ids, domain.dim + 1)[facets >= 0], len(ids) + facets[facets >= 0]
+        graph = coo_array((np.ones(len(links[0])), links), shape=(nodes, nodes))
         region = connected_components(graph, directed=False)[1][: len(ids)]
         _, first_ids, region = np.unique(region, return_index=True, return_inverse=True)
         labels = [first_ids[region[part_ids]] for part_ids, _ in parts]

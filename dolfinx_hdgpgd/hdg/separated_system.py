@@ -5,12 +5,24 @@ import functools
 import numpy as np
 from scipy.sparse import csc_array
 
-from dolfinx_hdgpgd.hdg import norms
-from dolfinx_hdgpgd.hdg.contributions import Contribution, separated_vector
+from dolfinx_hdgpgd.fingerprint import Fingerprint
+from dolfinx_hdgpgd.hdg.identity import fingerprint
+from dolfinx_hdgpgd.hdg.limits import check_memory
+from dolfinx_hdgpgd.hdg.separation import separated_vector
 from dolfinx_hdgpgd.hdg.sketch import residual_sketch
 from dolfinx_hdgpgd.hdg.stokes import Stokes
+from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
 from dolfinx_hdgpgd.parallel import Array, Communicator, largest
-from dolfinx_hdgpgd.separated.vectors import Case, SeparatedVector
+from dolfinx_hdgpgd.separated.load_cases import LoadCase
+
+# Shares of the finest tolerance, for separating the data and the operator. The errors that follow
+# in a flow are of the same size or smaller, so they take up a few percent of the tolerance.
+_DATA_SHARE, _OPERATOR_SHARE = 1e-3, 1e-2
+
+
+def operator_tolerance(finest: float) -> float:
+    """To which the operator is separated, in a run whose finest tolerance is this, or 0."""
+    return float(np.clip(_OPERATOR_SHARE * finest, 1e-11, 1e-5)) if finest else 1e-8
 
 
 class SeparatedStokes:
@@ -18,31 +30,38 @@ class SeparatedStokes:
 
     Args:
         stokes: The full-order problem.
-        tolerance: The relative error allowed in separating its data.
+        finest: The finest tolerance of the run, or 0 if it has none.
+
+    Attributes:
+        most_modes: How many state vectors the memory has room for.
     """
 
-    fields: tuple[str, ...] = norms.FIELDS
-
-    def __init__(self, stokes: Stokes, tolerance: float) -> None:
-        operator = self._operator = stokes.operator
-        layout = operator.layout
-
-        def separated(case: Case[list[Contribution]]) -> Case[SeparatedVector]:
-            parts = case.load, case.lifting
-            return Case(*(separated_vector(each, tolerance, layout.size) for each in parts))
-
-        self.box = layout.box
+    def __init__(self, stokes: Stokes, finest: float) -> None:
+        self._stokes, self._operator, layout = stokes, stokes.operator, stokes.layout
+        self.box, self.quantities = layout.box, stokes.quantities
         self.comm: Communicator = layout.comm
-        self.block_ids, self.block_size = layout.cell_ids, operator.cell.slots
-        self.terms, self.batches = operator.terms, operator.batches
-        self.coefficients, self.apply = operator.coefficients, operator.apply
-        self.factorise, self.solve = operator.factorise, operator.solve
-        self.primal = separated(stokes.flow)
-        self.outputs = {name: separated(case) for name, case in stokes.outputs.items()}
-        self.weights = operator.diagonal.ravel()
-        self.energy = np.array([0, 1 / operator.viscosity])  # that of the stress
-        self.inert_loads = operator.regions.inert_loads()
-        self.signature = f"degree {operator.cell.degree}, {operator.numbering.starts[-1]} unknowns"
+        self.block_ids, self.block_size = layout.cell_ids, layout.cell.slots
+
+        tolerance = float(np.clip(_DATA_SHARE * finest, 1e-12, 1e-7))
+        self.cases = [
+            LoadCase(*(separated_vector(v, tolerance, layout.size) for v in (c.load, c.lifting)))
+            for c in stokes.cases.values()
+        ]
+        terms = stokes.operator.terms(operator_tolerance(finest))
+        cell_terms = int(terms.supports().sum())
+        self.most_modes = check_memory(self.comm, layout.cell, len(layout.order), cell_terms)
+        self._terms = SeparatedOperator(layout, terms)
+        self.terms, self.batches = self._terms.terms, self._terms.batches
+        self.coefficients, self.apply = self._terms.coefficients, self._terms.apply
+        self.solve = stokes.solver.solve
+        data = [vector for case in self.cases for vector in (case.load, case.lifting)]
+        self.separation_error = terms.error + max(vector.error for vector in data)
+        features = [point for vector in data for point in vector.features]
+        self.features = np.unique(np.vstack([stokes.operator.features, *features]), axis=0)
+
+        self.fields, self.energy = stokes.norms.fields, stokes.norms.energy
+        self.weights = stokes.operator.diagonal.ravel()
+        self.inert_loads = stokes.operator.regions.inert_loads()
 
     @functools.cached_property
     def sketch(self) -> csc_array:
@@ -55,9 +74,21 @@ class SeparatedStokes:
         unknowns = float(self._operator.numbering.starts[-1])
         return 1 + unknowns**0.5 / (70 if self._operator.cell.dim == 2 else 17)
 
+    def factors(self, points: Array) -> Array:
+        """Those of the mapping and of any other part of the operator."""
+        return self._operator.factors(points)
+
+    def factorise(self, coefficients: Array) -> None:
+        """See the protocol."""
+        self._stokes.solver.factorise(self._terms, coefficients)
+
     def field_products(self, left: Array, right: Array) -> Array:
         """See the protocol."""
-        return norms.field_products(self._operator, left, right)
+        return self._stokes.norms.products(self._terms, left, right)
+
+    def fingerprint(self, points: Array) -> Fingerprint:
+        """See the protocol."""
+        return fingerprint(self._stokes, points)
 
     def test_vector(self, vector: Array) -> Array:
         """With the signs of L and p flipped, the product is the dissipation."""

@@ -1,10 +1,13 @@
-"""A CountSketch of residuals: a few thousand numbers that keep their norms and angles."""
+"""A CountSketch of residuals: a few thousand numbers that keep their norms and angles.
+
+See Charikar, Chen and Farach-Colton (2002), and Clarkson and Woodruff (2013) for least squares.
+"""
 
 import numpy as np
 from scipy.sparse import csc_array
 
+from dolfinx_hdgpgd.fingerprint import split_mix
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
-from dolfinx_hdgpgd.parallel import Array
 
 _ROWS = 4096
 
@@ -22,7 +25,7 @@ def residual_sketch(operator: StokesOperator) -> csc_array:
     trace_shape = len(keys), cell.dim, cell.trace
     cell.named(keys)["trace"][...] = shared_keys[:, :-1].reshape(trace_shape)
     cell.named(weights)["trace"][...] = operator.condensed_scaling[:, :-1].reshape(trace_shape)
-    hashes = _split_mix(keys.view(np.uint64))
+    hashes = split_mix(keys.view(np.uint64))
     rows = (hashes % _ROWS).astype(np.int32)
     weights = np.where(hashes >> 63, weights, -weights)
 
@@ -37,10 +40,3 @@ def residual_sketch(operator: StokesOperator) -> csc_array:
     cell.by_facet(weights)[tilted] = 0.0
     places = np.append(rows, mixed[1]), np.append(columns, mixed[2])
     return csc_array((np.append(weights, mixed[0]), places), shape=(_ROWS, layout.size))
-
-
-def _split_mix(keys: Array) -> Array:
-    """The finaliser of the SplitMix64 generator, which scrambles 64-bit integers."""
-    keys = (keys ^ (keys >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    keys = (keys ^ (keys >> 27)) * np.uint64(0x94D049BB133111EB)
-    return keys ^ (keys >> 31)

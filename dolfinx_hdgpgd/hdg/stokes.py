@@ -1,66 +1,84 @@
-"""The full-order problem: an operator, what drives it, and what is measured."""
+"""The full-order problem: an operator, its load cases, and what is wanted of them."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dolfinx_hdgpgd.hdg.contributions import Contribution, vector_at
-from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.hdg.norms import FieldNorms
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
+from dolfinx_hdgpgd.hdg.solver import Solver
+from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
 from dolfinx_hdgpgd.parallel import Array, total
-from dolfinx_hdgpgd.separated.vectors import Case
+from dolfinx_hdgpgd.separated.load_cases import LoadCase, Quantities
+
+
+@dataclass(frozen=True, eq=False)
+class FullOrder:
+    """The result of a full-order solve.
+
+    Attributes:
+        operator: The operator of that shape.
+        cases: The load cases on it.
+        flows: The state vector of each flow, (flows, size).
+        forms: The form of each case on each flow, (cases, flows).
+        states: The state vector of each solution, (solutions, size).
+        outputs: The value of each output.
+    """
+
+    operator: SeparatedOperator
+    cases: list[LoadCase[Array]]
+    flows: Array
+    forms: Array
+    states: Array
+    outputs: Array
 
 
 class Stokes:
-    """Solves for one shape at a time, with the data evaluated on that shape. All is collective."""
+    """Solves for one shape at a time, with all evaluated on that shape. All is collective.
+
+    Attributes:
+        cases: The load cases, flows first, by the names that messages give them.
+    """
 
     def __init__(
         self,
         operator: StokesOperator,
-        flow: Case[list[Contribution]],
-        outputs: dict[str, Case[list[Contribution]]],
+        cases: dict[str, LoadCase[list[Contribution]]],
+        quantities: Quantities,
+        petsc_options: Mapping[str, Any] | None,
     ) -> None:
-        self.operator, self.flow, self.outputs = operator, flow, outputs
-        self._fingerprints: dict[tuple, dict[str, list[float]]] = {}
+        self.operator, self.cases, self.quantities = operator, cases, quantities
+        self.layout, self.solver = operator.layout, Solver(operator, petsc_options)
 
-    def solve(self, point: Array) -> Array:
-        """The state vector of the flow."""
-        case, coefficients = self.at(self.flow, point), self.operator.coefficients(point[None])
-        self.operator.factorise(coefficients[0])
-        load = case.load - self.operator.apply(coefficients, case.lifting[None])
-        state = self.operator.solve(load)[0] + case.lifting
-        self.operator.constraints.fill_axis(state)
-        return state
+    @functools.cached_property
+    def norms(self) -> FieldNorms:
+        """The norms of the fields."""
+        return FieldNorms(self.operator)
 
-    def measure(self, state: Array, point: Array) -> dict[str, float]:
-        """The outputs of a flow."""
-        coefficients, values = self.operator.coefficients(point[None]), []
-        for output in self.outputs.values():
-            case = self.at(output, point)
-            reaction = self.operator.apply(coefficients, case.lifting[None])[0]
-            values.append((case.load - reaction) @ state)
-        summed = total(self.operator.comm, np.array(values))
-        return dict(zip(self.outputs, summed.tolist(), strict=True))
+    def solve(self, point: Array) -> FullOrder:
+        """The flows and the outputs at `point`."""
+        cases = [self.at(case, point) for case in self.cases.values()]
+        operator, count = self.operator.at(point), self.quantities.flows
+        self.solver.factorise(operator, np.ones(1))
+        liftings = np.array([case.lifting for case in cases])
+        functionals = np.array([case.load for case in cases])
+        functionals -= operator.apply(np.ones((len(cases), 1)), liftings)
+        flows = self.solver.solve(functionals[:count]) + liftings[:count]
+        forms = total(self.layout.comm, functionals @ flows.T)
+        states = self.quantities.superposition(point[None], forms[None])[0] @ flows
+        self.operator.constraints.fill_axis(states)
+        outputs = self.quantities.outputs(point[None], forms[None])[0]
+        return FullOrder(operator, cases, flows, forms, states, outputs)
 
-    def fingerprint(self, point: Array) -> dict[str, list[float]]:
-        """For the conditions, the data and each output: a checksum at `point`, and its scale."""
-        key = tuple(point)
-        if key not in self._fingerprints:
-            layout, roots = self.operator.layout, np.sqrt(self.operator.diagonal.ravel())
-            parts = {"boundary conditions": self.operator.constraints.free.astype(float)}
-            named = {f"output {name!r}": case for name, case in self.outputs.items()}
-            for name, case in ({"boundary data or source": self.flow} | named).items():
-                vectors = self.at(case, point)
-                parts[name] = vectors.load / roots + vectors.lifting * roots
-            self._fingerprints[key] = {n: _checksum(layout, part) for n, part in parts.items()}
-        return self._fingerprints[key]
-
-    def at(self, case: Case[list[Contribution]], point: Array) -> Case[Array]:
+    def at(self, case: LoadCase[list[Contribution]], point: Array) -> LoadCase[Array]:
         """The vectors of `case` for one shape."""
-        size = self.operator.layout.size
-        return Case(vector_at(case.load, point, size), vector_at(case.lifting, point, size))
+        size = self.layout.size
+        return LoadCase(vector_at(case.load, point, size), vector_at(case.lifting, point, size))
 
-
-def _checksum(layout: Layout, values: Array) -> list[float]:
-    """A sum of each cell's `values` with irregular weights, which no partition changes."""
-    by_cell = values.reshape(len(layout.cell_ids), values.size // max(len(layout.cell_ids), 1))
-    weighted = by_cell * (2 + np.cos(layout.cell_ids[:, None] + np.e * np.arange(by_cell.shape[1])))
-    return total(layout.comm, np.array([weighted.sum(), np.abs(weighted).sum()])).tolist()
+    def lifting(self, point: Array) -> Array:
+        """That of the first flow, which a model leaves to its problem."""
+        return vector_at(next(iter(self.cases.values())).lifting, point, self.layout.size)

@@ -27,6 +27,8 @@ class Report:
             "seconds", "field_error" and "output_error". An error is NaN where none was measured.
         pointwise: Whether an output's error is relative to its own value at each shape. If not,
             it is relative to the output's largest magnitude over all shapes.
+        output_floors: For each output, the least that its error is relative to: its largest
+            magnitude or, if `pointwise`, a small part of that.
         notes: Cautions from the run, of one line each.
 
     Examples:
@@ -51,6 +53,7 @@ class Report:
     history: dict[str, list[float]]
     # Later fields have defaults, which files from before them get.
     pointwise: bool = False
+    output_floors: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @property

@@ -6,6 +6,7 @@ import basix
 import numpy as np
 
 from dolfinx_hdgpgd import simplex
+from dolfinx_hdgpgd.grading import cellwise_weights
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
@@ -35,17 +36,23 @@ def truncated(data: ModelData, count: int) -> ModelData:
 def _losses(
     points: Array, shapes: Shapes, modes: Modes | StoredModes, count: int
 ) -> dict[str, float]:
-    """The worst relative L² norm of the dropped modes, over the deformed shapes at `points`."""
+    """The worst relative norm of the dropped modes, over the deformed shapes at `points`."""
     cell = simplex.CELL_TYPES[shapes.dim]
     reference, weights = basix.make_quadrature(cell, 2 * modes.degree + 2)
     table = simplex.legendre(modes.degree, reference)[0].T
     geometry = simplex.lagrange_basis(shapes.order, reference)[0].T
 
-    def squares(name: str, coefficients: Array, measure: Array) -> float:
-        values = np.tensordot(modes.combine(name, coefficients), table, 1)
-        return np.einsum("ciq,ciq,cq->", values, values, measure)
+    vertices = shapes.nodes[0, :, : shapes.dim + 1]
+    cellwise = cellwise_weights(shapes.comm, vertices, shapes.axisymmetric)
+    norms = np.array([np.ones((2, len(vertices))), *([] if cellwise is None else [cellwise])])
 
-    sums = np.zeros((len(points), 2, 2))  # shape, dropped or whole, velocity or pressure
+    def squares(name: str, coefficients: Array, measure: Array) -> Array:
+        values = np.tensordot(modes.combine(name, coefficients), table, 1)
+        return norms[:, int(name != "velocity")] @ np.einsum(
+            "ciq,ciq,cq->c", values, values, measure
+        )
+
+    sums = np.zeros((len(points), 2, 2, len(norms)))  # shape, dropped or whole, field, norm
     for index, whole in enumerate(modes.coefficients(points)):
         nodes = shapes.deformed(points[index])
         measure = weights * np.abs(simplex.determinants(nodes, shapes.order, reference))
@@ -56,5 +63,5 @@ def _losses(
             sums[index, row] = [squares(n, coefficients, measure) for n in ("velocity", "pressure")]
         sums[index, 1, 1] += squares("mixed", whole, measure)  # against the size of the stress
     lost, size = total(shapes.comm, sums).swapaxes(0, 1)
-    velocity, pressure = np.sqrt(lost / np.where(size > 0, size, np.inf)).max(axis=0)
+    velocity, pressure = np.sqrt(lost / np.where(size > 0, size, np.inf)).max(axis=(0, 2))
     return {"velocity": float(velocity), "pressure": float(pressure)}

@@ -1,21 +1,24 @@
-"""The accelerated enrichment: factorise where the error is worst, and get the most out of it."""
+"""The default loop: factorise where the error is worst, and get the most out of it.
+
+This is a goal-oriented reduced basis, built by the weak greedy method (Veroy and others, 2003),
+and then put in separated form.
+"""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from scipy.linalg import qr
 
 from dolfinx_hdgpgd.parallel import Array, on_root
-from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances, output_noise
+from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances, form_noise
 from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint, Step
 from dolfinx_hdgpgd.pgd.estimate import Estimate, calibrated
 from dolfinx_hdgpgd.pgd.fitting import explicit_solution
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.projection import Projection
-from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at
+from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at, training_points
 
-_SHARE = 0.7  # of a tolerance; the rest is for compression and interpolation
+_SHARE = 0.7  # of a tolerance; the rest is for separation, compression and interpolation
 _TRUSTED_GAIN = 30  # the most by which an estimate may claim to improve on the measured error
 _PATIENCE = 8  # factorisations without progress
 _FINE = 1e-6  # a plateau above this error is the problem's own, and not round-off
@@ -29,15 +32,16 @@ def accelerated(
     tolerances: Tolerances,
     limits: Limits,
     progress: Progress,
-    checkpoint: Path | None,
+    checkpoint: Checkpoint,
 ) -> Outcome:
     """Enrich until the estimated errors meet `tolerances`, and return the separated solution."""
     run = _Run(system, tolerances, limits, progress)
-    estimate, finished, reason = run.enrich(Checkpoint(checkpoint, system, progress))
+    estimate, finished, reason = run.enrich(checkpoint)
     modes, coefficients, outputs, losses = explicit_solution(
-        run.projection, estimate.scales, run.allowed, estimate.errors
+        run.projection, estimate.floors, run.allowed, estimate.errors, progress.interpolating
     )
-    return Outcome(modes, coefficients, outputs, estimate.errors + losses, finished, reason)
+    errors = estimate.errors + losses + system.separation_error
+    return Outcome(modes, coefficients, outputs, estimate.floors, errors, finished, reason)
 
 
 class _Run:
@@ -47,61 +51,78 @@ class _Run:
         self._system, self._tolerances = system, tolerances
         self._limits, self._progress, self._fields = limits, progress, len(system.fields)
         self.projection = Projection(system)
-        self.allowed = tolerances.each(self._fields, len(system.outputs))
+        self.allowed = tolerances.each(self._fields, len(system.quantities.names))
         # With no tolerance at all, the limits are spent on every error alike.
         self._targets = _SHARE * self.allowed if tolerances.finest else self.allowed.clip(max=1e-20)
 
     def enrich(self, checkpoint: Checkpoint) -> tuple[Estimate, bool, str]:
         """The last estimate, whether it meets the targets, and why it is the last."""
-        box, projection = self._system.box, self.projection
+        system, box, projection = self._system, self._system.box, self.projection
         excesses: list[float] = []
         # Just off the centre, where a flow that is odd in a parameter would vanish.
         point = box.centre + (box.upper - box.lower) / 16
-        lacking = np.isfinite(self._targets[self._fields :])
-        noise = np.zeros(len(lacking))
+        needed = np.full(len(system.cases), np.isfinite(self._targets[self._fields :]).any())
+        noise = np.zeros(len(system.quantities.names))
         while True:
             number, before = len(excesses), projection.reduced
             saved = checkpoint.read(number)
-            step = saved or self._factorise_at(point, lacking)
+            step = self._restore(saved) if saved else self._factorise_at(point, needed)
             noise = np.maximum(noise, step.noise)
-            projection.extend(step.vectors[: step.exact])
-            points = np.vstack([step.point, box.sample(100 * len(box), seed=number)])
+            points = np.vstack([step.point, training_points(system, 100 * len(box), seed=number)])
             estimate = calibrated(before, projection.reduced, points, noise, self._tolerances)
             excesses.append(self._excess(estimate))
             ending = self._ending(excesses, step.exact, estimate)
             if not ending:
-                estimate = estimate.at(np.argsort(-self._needs(estimate)[:, 0])[:_CANDIDATES])
+                estimate = estimate.at(np.argsort(-self._urgency(estimate))[:_CANDIDATES])
             if saved is None:
                 self._progress.record(projection.reduced.modes, estimate.errors)
                 estimate = estimate if ending else self._add_from_residuals(estimate, step.exact)
-                checkpoint.write(
-                    number, replace(step, vectors=projection.basis.free[before.modes :])
-                )
-            elif len(step.vectors) > step.exact:
-                projection.extend(step.vectors[step.exact :])
+                vectors = projection.basis.free[before.modes :]
+                checkpoint.write(number, replace(step, vectors=vectors))
+            elif len(saved.vectors) > saved.exact:
+                self._extend(saved.vectors[saved.exact :], saved.is_current)
                 estimate = estimate.for_larger(projection.reduced)
-            if ending and not checkpoint.has(number + 1):
+            # Only a step that is exact for this very operator can vouch for the estimate.
+            if ending and not checkpoint.has(number + 1) and (step.is_current or self._room <= 0):
                 return estimate, *ending
-            point = estimate.points[self._needs(estimate)[:, 0].argmax()]
-            lacking = (estimate.errors > self._targets / _TRUSTED_GAIN)[self._fields :]
+            point = estimate.points[self._urgency(estimate).argmax()]
+            needed = self._needs(estimate).max(axis=0) > 1 / _TRUSTED_GAIN
 
-    def _factorise_at(self, point: Array, lacking: Array) -> Step:
-        """The exact solution at `point`, and the adjoints of the outputs that are `lacking`."""
+    def _restore(self, step: Step) -> Step:
+        self._extend(step.vectors[: step.exact], step.is_current)
+        return step
+
+    def _extend(self, vectors: Array, are_orthonormal: bool) -> None:
+        if not are_orthonormal:
+            vectors = self.projection.basis.new_directions(vectors, np.zeros(len(vectors)))
+        self.projection.extend(vectors)
+
+    def _factorise_at(self, point: Array, needed: Array) -> Step:
+        """Add the exact flows at `point` to the basis, and the adjoints that are `needed`."""
         system, projection, basis = self._system, self.projection, self.projection.basis
         known = projection.reduced.solve(point[None])
-        wanted = np.flatnonzero([True, *lacking])
+        wanted = np.flatnonzero(needed | (np.arange(len(needed)) < system.quantities.flows))
         residuals = projection.reduced.residuals(known)[0, wanted]
         # Cases can depend on each other: a drag's adjoint is the flow less a uniform stream.
-        chosen = wanted[on_root(system.comm, _independent, residuals)][: self._room]
-        lifted, free = np.hsplit(known.coordinates[0, chosen], [basis.given])
+        independent = on_root(system.comm, _independent, residuals)
+        chosen = wanted[independent[: self._room]]
+        lifted, free = np.hsplit(known.coordinates[0, chosen], [basis.liftings])
         self._progress.factorise(known.terms[0])
         terms = known.terms.repeat(len(chosen), 0)
         exact = self._progress.solve(projection.residuals(terms, known.loads[0, chosen], lifted))
-        solution = exact[0] + lifted[0] @ basis.vectors[: basis.given]
-        outputs = [case_at(each, point) for each in system.outputs.values()]
-        noise = output_noise(system.comm, system.weights, solution, outputs)
         vectors = basis.new_directions(exact - free @ basis.free, np.linalg.norm(free, axis=1))
-        return Step(point, noise, vectors, len(vectors))
+        projection.extend(vectors)
+        return Step(point, self._output_noise(point), vectors, len(vectors))
+
+    def _output_noise(self, point: Array) -> Array:
+        """The round-off in each output at a point where the basis holds the flows."""
+        system, reduced = self._system, self.projection.reduced
+        solutions = reduced.solve(point[None])
+        flows = solutions.coordinates[0, : system.quantities.flows] @ self.projection.basis.vectors
+        cases = [case_at(each, point) for each in system.cases]
+        noise = form_noise(system.comm, system.weights, cases, flows)
+        sensitivities = system.quantities.sensitivities(point[None], reduced.forms(solutions))
+        return system.comm.bcast(np.tensordot(sensitivities[0], noise, 2))
 
     def _add_from_residuals(self, estimate: Estimate, gained: int) -> Estimate:
         """Use the factorisation as a preconditioner, for about as long as a new one would take."""
@@ -113,16 +134,18 @@ class _Run:
             terms, loads, coordinates = on_root(self._system.comm, self._leading, estimate, count)
             residuals = projection.residuals(terms, loads, coordinates)
             corrections = self._progress.solve(residuals, rough=True)
-            sizes = np.linalg.norm(coordinates[:, projection.basis.given :], axis=1)
+            sizes = np.linalg.norm(coordinates[:, projection.basis.liftings :], axis=1)
             projection.extend(projection.basis.new_directions(corrections, sizes))
             estimate = estimate.for_larger(projection.reduced)
         return estimate
 
     def _leading(self, estimate: Estimate, count: int) -> tuple[Array, Array, Array]:
-        """The rows of `Solutions` whose residuals best span all that matter."""
+        """The rows of `Solutions` whose residuals best span all that matter, by a pivoted QR."""
         reduced = self.projection.reduced
         solutions = reduced.solve(estimate.points)
-        weights = self._needs(estimate) / np.maximum(estimate.residuals, np.finfo(float).tiny)
+        needs = self._needs(estimate)
+        needs[:, 0] += _hint(estimate)
+        weights = needs / np.maximum(estimate.residuals, np.finfo(float).tiny)
         weighted = reduced.residuals(solutions) * weights[..., None]
         pivots = qr(weighted.reshape(weights.size, -1).T, mode="r", pivoting=True)[1][:count]
         chosen = np.unravel_index(pivots, weights.shape)
@@ -132,12 +155,14 @@ class _Run:
     def _room(self) -> int:
         return self._limits.modes - self.projection.reduced.modes
 
+    def _urgency(self, estimate: Estimate) -> Array:
+        """The largest ratio of an error to its target, at each point."""
+        return (estimate.by_point / self._targets).max(axis=1) + _hint(estimate)
+
     def _needs(self, estimate: Estimate) -> Array:
-        """How far each case is from its targets at each point, (points, cases)."""
+        """How much of that is due to each case, (points, cases)."""
         excess = estimate.by_point / self._targets
-        # Before any error has been seen, the residual alone shows where to look.
-        hint = 1e-9 * estimate.residuals[:, 0] / (estimate.residuals[:, 0].max() or 1.0)
-        return np.column_stack([excess.max(axis=1) + hint, excess[:, self._fields :]])
+        return (excess[..., None] * estimate.indicators.shares(estimate.residuals)).max(axis=1)
 
     def _excess(self, estimate: Estimate) -> float:
         """The largest ratio of an error to its target."""
@@ -170,3 +195,9 @@ def _independent(residuals: Array) -> list[int]:
         if np.linalg.norm(residual - spanned) > _DEPENDENT * np.linalg.norm(residual):
             chosen.append(number)
     return chosen
+
+
+def _hint(estimate: Estimate) -> Array:
+    """Before any error has been seen, the residual alone shows where to look."""
+    residuals = estimate.residuals[:, : estimate.indicators.field_weights.shape[-1]].sum(axis=1)
+    return 1e-9 * residuals / (residuals.max() or 1.0)

@@ -1,6 +1,7 @@
 """What the tolerances mean.
 
-Errors travel as one array: an entry for each field, and then one for each output.
+Errors travel as one array: an entry for each field, and then one for each output. An output's
+error is relative to its own magnitude, or to its floor where that is larger.
 """
 
 from collections.abc import Sequence
@@ -9,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_hdgpgd.parallel import Array, Communicator, total
-from dolfinx_hdgpgd.separated.vectors import Case
+from dolfinx_hdgpgd.separated.load_cases import LoadCase
+from dolfinx_hdgpgd.separated.parameters import Box
 
 _TINY = 1e-150
 _ROUND_OFF = 1e-14
@@ -17,14 +19,23 @@ _ZERO = 1e4  # times its round-off: an output within this is zero but for the me
 # Where a parameter switches the flow off, errors are relative to this much of its largest size.
 _FADED = 1e-4
 _FINEST_OUTPUT_TOL = 1e-8
+_CROSSING_FLOOR = 1e-2  # of its peak, for a pointwise output that reaches zero
+_FINEST_ERROR = 1e-11  # of its peak: all that one polynomial over the whole box can hold
+_JUST_INSIDE = 1e-5  # of each range. A flow through a closing gap takes far longer to double
+_SIGNIFICANT = 10  # times its error: a value that has a sign of its own
 
 
 @dataclass(frozen=True)
 class Tolerances:
-    """The worst relative errors allowed over the box. None allows any."""
+    """The worst relative errors allowed over the box. None allows any.
+
+    Attributes:
+        pointwise: Whether an output's error is relative to its own value, and not to its peak.
+    """
 
     fields: float | None
     outputs: float | None
+    pointwise: bool = False
 
     def each(self, fields: int, outputs: int) -> Array:
         """The tolerance of every error."""
@@ -44,6 +55,11 @@ class Limits:
     factorisations: int
 
 
+def worst_by_name(names: Sequence[str], errors: Array) -> dict[str, float]:
+    """The largest of the `errors` that share a name, as a field's do in its several norms."""
+    return {name: float(errors[np.equal(names, name)].max()) for name in names}
+
+
 def field_norms(products: Array, coefficients: Array) -> Array:
     """From the `field_products` of (error, solution) with itself, their norms: (2, fields)."""
     squares = np.stack([products[0, :, :, 0, 0], products[1, :, :, 1, 1]]) @ coefficients
@@ -51,20 +67,61 @@ def field_norms(products: Array, coefficients: Array) -> Array:
 
 
 def field_scales(sizes: Array) -> Array:
-    """What the errors of fields of these `sizes`, (points, fields), are relative to."""
+    """What the errors of fields of these `sizes`, (points, ...), are relative to."""
     return np.maximum(sizes, _FADED * sizes.max(axis=0) + _TINY)
 
 
-def output_noise(
-    comm: Communicator, weights: Array, solution: Array, outputs: Sequence[Case[Array]]
+def form_noise(
+    comm: Communicator, weights: Array, cases: Sequence[LoadCase[Array]], flows: Array
 ) -> Array:
-    """The round-off in each output of `solution`, whose norm has the diagonal `weights`."""
-    squares = [each.load**2 @ (1 / weights) + each.lifting**2 @ weights for each in outputs]
-    *functionals, size = np.sqrt(total(comm, np.array([*squares, solution**2 @ weights])))
-    return _ROUND_OFF * size * np.array(functionals)
+    """The round-off in each case's form on each of `flows`, whose norm has diagonal `weights`."""
+    squares = [each.load**2 @ (1 / weights) + each.lifting**2 @ weights for each in cases]
+    norms = np.sqrt(total(comm, np.append(squares, flows**2 @ weights)))
+    return _ROUND_OFF * np.outer(norms[: len(cases)], norms[len(cases) :])
 
 
-def output_scales(peaks: Array, noise: Array, tolerance: float | None) -> Array:
-    """What the errors of outputs are relative to: their `peaks`, unless those count as zero."""
+def peak_floors(peaks: Array, noise: Array, tolerance: float | None) -> Array:
+    """The `peaks` of the outputs, unless those count as zero beside their round-off."""
     allowed = np.where(peaks <= _ZERO * noise, _ZERO * noise, noise)
     return np.maximum(peaks, allowed / max(tolerance or 0, _FINEST_OUTPUT_TOL) + _TINY)
+
+
+def changes_sign(outputs: Array, errors: Array) -> Array:
+    """Whether each of the `outputs`, (points, outputs), has both signs well beyond its `errors`.
+
+    A sign within the error says nothing: it may be that of the error on a small value.
+    """
+    signs = np.sign(outputs) * (np.abs(outputs) > _SIGNIFICANT * errors)
+    return (signs > 0).any(axis=0) & (signs < 0).any(axis=0)
+
+
+def corner_pairs(box: Box) -> Array:
+    """The corners of the box, and then a point just inside each."""
+    corners = box.corners()
+    return np.vstack([corners, corners + 2 * _JUST_INSIDE * (box.centre - corners)])
+
+
+def starts_from_zero(magnitudes: Array) -> Array:
+    """Whether each output, given at the `corner_pairs`, all but vanishes at a corner."""
+    at_corners, inside = np.split(magnitudes, 2)
+    return (2 * at_corners <= inside).any(axis=0)
+
+
+def output_floors(
+    magnitudes: Array, reaches_zero: Array, noise: Array, tolerances: Tolerances
+) -> Array:
+    """The least that each output's error is relative to.
+
+    Args:
+        magnitudes: Those of the outputs at points all over the box, (points, outputs).
+        reaches_zero: Whether each is known to do so, which matters to pointwise tolerances.
+        noise: The round-off in each.
+        tolerances: What is asked for.
+    """
+    peaks = magnitudes.max(axis=0)
+    whole = peak_floors(peaks, noise, tolerances.outputs)
+    if not tolerances.pointwise:
+        return whole
+    tolerance = max(tolerances.outputs or 0, _FINEST_OUTPUT_TOL)
+    shares = np.where(reaches_zero, _CROSSING_FLOOR, _FINEST_ERROR / tolerance)
+    return np.where(peaks <= _ZERO * noise, whole, np.maximum(shares * peaks, noise / tolerance))

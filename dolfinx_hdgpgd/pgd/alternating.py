@@ -47,13 +47,13 @@ class Expansion:
         progress: Progress,
     ) -> None:
         self._system, self.spaces, self._progress = system, spaces, progress
-        functions = system.coefficients, system.primal.load.coefficients
+        functions = system.coefficients, system.cases[0].load.coefficients
         self._terms, self._loads, self._lifting = (
             on_root(system.comm, self._as_products, function, breaks)
-            for function in (*functions, system.primal.lifting.coefficients)
+            for function in (*functions, system.cases[0].lifting.coefficients)
         )
-        self._given = len(system.primal.lifting.vectors)
-        self.vectors = system.primal.lifting.vectors
+        self._given = len(system.cases[0].lifting.vectors)
+        self.vectors = system.cases[0].lifting.vectors
         self.curves = [np.empty((len(space.nodes), 0)) for space in spaces]
 
     @property
@@ -129,7 +129,7 @@ class Expansion:
         test = system.test_vector(self.modes[-1])
         images = system.apply(np.eye(system.terms), np.tile(test, (system.terms, 1)))
         gamma = terms.weights @ total(system.comm, images @ self.vectors.T)
-        work = self._loads.weights @ total(system.comm, system.primal.load.vectors @ test)
+        work = self._loads.weights @ total(system.comm, system.cases[0].load.vectors @ test)
         known = self._lifting.plus([each[:, :-1] for each in self.curves])
         couplings = gamma[:, :-1] @ known.weights.T
         for axis, space in enumerate(self.spaces):
@@ -160,7 +160,7 @@ class Expansion:
         loads = np.prod(self._means(psi, self._loads), axis=0) @ self._loads.weights
         means = np.prod(self._cross_means(psi, solution), axis=0)
         combinations = self._terms.weights.T @ means @ solution.weights
-        residual = loads @ system.primal.load.vectors
+        residual = loads @ system.cases[0].load.vectors
         for batch in system.batches:
             parts = combinations[batch.terms] @ self.vectors[:, batch.rows]
             for term, part in zip(batch.terms, parts, strict=True):

@@ -9,16 +9,16 @@ RESOLUTION = 1e-11
 
 
 class Basis:
-    """Given vectors, the liftings, followed by free ones that are orthonormal.
+    """The liftings, followed by free vectors that are orthonormal.
 
     Attributes:
-        given: The number of given vectors.
+        liftings: The number of liftings.
     """
 
-    def __init__(self, comm: Communicator, weights: Array, given: Array) -> None:
+    def __init__(self, comm: Communicator, weights: Array, liftings: Array) -> None:
         self._comm, self._weights = comm, weights
-        self._storage, self._count = given, len(given)
-        self.given = len(given)
+        self._storage, self._count = liftings, len(liftings)
+        self.liftings = len(liftings)
 
     @property
     def vectors(self) -> Array:
@@ -28,7 +28,7 @@ class Basis:
     @property
     def free(self) -> Array:
         """The orthonormal ones."""
-        return self.vectors[self.given :]
+        return self.vectors[self.liftings :]
 
     def append(self, vectors: Array) -> None:
         """Add `vectors`, which are orthonormal to the free ones and to each other."""

@@ -4,19 +4,23 @@ import dataclasses
 import json
 import os
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.parallel import Array, collective, on_root, total
+from dolfinx_hdgpgd.fingerprint import Fingerprint, fingerprint_points, first_difference
+from dolfinx_hdgpgd.parallel import Array, collective, on_root
 from dolfinx_hdgpgd.pgd.progress import Progress, Work
-from dolfinx_hdgpgd.pgd.system import ParametricSystem, all_cases, case_at
+from dolfinx_hdgpgd.pgd.system import ParametricSystem
 
-_VERSION = 1
-_SAME = 1e-6
+_VERSION = 2
+
+# Whether a step of format 1 belongs to the system, from its number, its account and its vectors.
+type OldStepCheck = Callable[[int, dict[str, Any], Array], bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +32,15 @@ class Step:
         noise: The round-off in each output there.
         vectors: The new free vectors of the basis.
         exact: How many of them, at the front, come from exact solutions at `point`.
+        is_current: Whether they were made with today's stabilisation, which format 1 lacks. If
+            not, they are good vectors for the basis, but neither exact nor orthonormal.
     """
 
     point: Array
     noise: Array
     vectors: Array
     exact: int
+    is_current: bool = True
 
 
 class Checkpoint:
@@ -43,8 +50,14 @@ class Checkpoint:
     resume on any number of ranks. With no `folder`, nothing is kept.
     """
 
-    def __init__(self, folder: Path | None, system: ParametricSystem, progress: Progress) -> None:
-        self._folder, self._progress = folder, progress
+    def __init__(
+        self,
+        folder: Path | None,
+        system: ParametricSystem,
+        progress: Progress,
+        owns_old_step: OldStepCheck = lambda number, account, vectors: False,
+    ) -> None:
+        self._folder, self._progress, self._owns_old_step = folder, progress, owns_old_step
         self._system, self._comm = system, system.comm
         if folder is not None:
             self._ids = self._comm.gather(self._system.block_ids) or []
@@ -66,7 +79,7 @@ class Checkpoint:
             "noise": step.noise.tolist(),
             "exact": step.exact,
             "vectors": len(vectors),
-            "fingerprint": self._fingerprint(vectors[:1]).tolist(),
+            "fingerprint": self._fingerprint(step.point),
             "work": dataclasses.asdict(self._progress.work),
         }
         path = self._path(number)
@@ -87,25 +100,33 @@ class Checkpoint:
             raise HDGPGDError(
                 f"The checkpoint {path} is of a newer format. Upgrade dolfinx_hdgpgd."
             )
-        other = HDGPGDError(
-            f"The checkpoint {self._folder} belongs to another problem. Name another folder, or "
-            "delete this one."
-        )
-        if account["signature"] != self._signature():
-            raise other
+        point, is_current = np.array(account["point"]), account["version"] > 1
+        if account["signature"][-2:] != self._signature():
+            raise self._other("parameters or outputs")
+        if is_current and (
+            part := first_difference(self._fingerprint(point), account["fingerprint"])
+        ):
+            raise self._other(part)
         vectors = np.empty((account["vectors"], len(self._system.weights)))
         for index, vector in enumerate(vectors):
             with collective(self._comm):
-                whole = _get(path, str(index)) if self._comm.rank == 0 else np.empty(0)
-                parts = [whole[ids] for ids in self._ids]
+                parts = self._split(_get(path, str(index))) if self._comm.rank == 0 else None
             vector[:] = self._comm.scatter(parts).ravel()
-        found, saved = self._fingerprint(vectors[:1]), np.array(account["fingerprint"])
-        if found.shape != saved.shape or not np.allclose(found, saved, _SAME, 0):
-            raise other
+        if not is_current and not self._owns_old_step(number, account, vectors):
+            raise self._other("mesh, mapping, conditions or data")
         if not self.has(number + 1):
             self._progress.resume(Work(**account["work"]))
-        return Step(
-            np.array(account["point"]), np.array(account["noise"]), vectors, account["exact"]
+        return Step(point, np.array(account["noise"]), vectors, account["exact"], is_current)
+
+    def _split(self, whole: Array) -> list[Array]:
+        if whole.shape != (sum(map(len, self._ids)), self._system.block_size):
+            raise self._other("mesh or degree")
+        return [whole[ids] for ids in self._ids]
+
+    def _other(self, part: str) -> HDGPGDError:
+        return HDGPGDError(
+            f"The checkpoint {self._folder} belongs to another problem: they differ in their "
+            f"{part}. Name another folder, or delete this one."
         )
 
     def _path(self, number: int) -> Path:
@@ -117,16 +138,11 @@ class Checkpoint:
     def _signature(self) -> list:
         system = self._system
         ranges = [[each.name, each.lower, each.upper] for each in system.box]
-        return [system.signature, ranges, list(system.outputs)]
+        return [ranges, list(system.quantities.names)]
 
-    def _fingerprint(self, vectors: Array) -> Array:
-        """The sizes of the data, and of the operator times `vectors`, at an arbitrary point."""
-        system, point = self._system, self._system.box.arbitrary
-        cases = [case_at(each, point) for each in all_cases(system)]
-        liftings = np.vstack([vectors, *(each.lifting for each in cases)])
-        images = system.apply(system.coefficients(np.tile(point, (len(liftings), 1))), liftings)
-        loads = np.vstack([images, *(each.load for each in cases)])
-        return np.sqrt(total(self._comm, loads**2 @ (1 / system.weights)))
+    def _fingerprint(self, point: Array) -> Fingerprint:
+        """The step's own point is included, so that its vectors are known to be exact there."""
+        return self._system.fingerprint(np.vstack([fingerprint_points(self._system.box), point]))
 
 
 def _as_bytes(account: dict) -> Array:

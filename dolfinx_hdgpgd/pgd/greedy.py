@@ -63,7 +63,7 @@ def greedy(
     spaces = [_space(each, settings) for each in breaks]
     expansion = Expansion(system, spaces, breaks, progress)
     probes = Probes(system, tolerances, progress)
-    allowed = tolerances.each(len(system.fields), len(system.outputs))
+    allowed = tolerances.each(len(system.fields), len(system.quantities.names))
     loss = max(min(tolerances.finest or 1, settings.amplitude_tol or 1, 1e-3) / 100, _ROUND_OFF)
     finished, reason, first = False, f"max_modes={limits.modes} was reached", 0.0
     for count in range(1, limits.modes + 1):
@@ -92,12 +92,13 @@ def greedy(
     outputs = _output_function(system, expansion.vectors, coefficients)
     targets = np.minimum(np.minimum(errors, allowed)[fields:], 1e-4)
     fits, losses = on_root(
-        system.comm, lambda: fit_outputs(outputs, system.box, probes.scales, targets, breaks)
+        system.comm, lambda: fit_outputs(outputs, system, probes.floors, targets, breaks)
     )
     errors[fields:] += losses
+    errors += system.separation_error
     if tolerances.finest and (errors <= allowed).all():  # if without the margin that the loop seeks
         finished, reason = True, "the tolerances are met"
-    return Outcome(expansion.modes, coefficients, fits, errors, finished, reason)
+    return Outcome(expansion.modes, coefficients, fits, probes.floors, errors, finished, reason)
 
 
 def _space(breaks: Array, settings: Greedy) -> ParametricSpace:
@@ -119,7 +120,7 @@ def _output_function(
 ) -> Callable[[Array], Array]:
     """The outputs of the lifting and modes in `vectors`, at any points. Making it is collective."""
     products = []
-    for case in system.outputs.values():
+    for case in system.cases:
         lifting = case.lifting.vectors
         reactions = [
             system.apply(np.tile(term, (len(lifting), 1)), lifting) @ vectors.T
@@ -129,12 +130,12 @@ def _output_function(
         products.append(total(system.comm, rows))
 
     def outputs(points: Array) -> Array:
-        solution = np.hstack([system.primal.lifting.coefficients(points), coefficients(points)])
+        solution = np.hstack([system.cases[0].lifting.coefficients(points), coefficients(points)])
         terms, values = system.coefficients(points), []
-        for case, rows in zip(system.outputs.values(), products, strict=True):
+        for case, rows in zip(system.cases, products, strict=True):
             lifted = terms[:, :, None] * case.lifting.coefficients(points)[:, None]
             weights = np.hstack([case.load.coefficients(points), lifted.reshape(len(points), -1)])
             values.append((weights @ rows * solution).sum(axis=1))
-        return np.column_stack(values)
+        return system.quantities.outputs(points, np.column_stack(values)[..., None])
 
     return outputs

@@ -5,7 +5,13 @@ import functools
 import numpy as np
 
 from dolfinx_hdgpgd.parallel import Array, total
-from dolfinx_hdgpgd.pgd.accuracy import Tolerances, field_scales, output_noise, output_scales
+from dolfinx_hdgpgd.pgd.accuracy import (
+    Tolerances,
+    changes_sign,
+    field_scales,
+    form_noise,
+    output_floors,
+)
 from dolfinx_hdgpgd.pgd.progress import Progress
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at
 from dolfinx_hdgpgd.separated.function import Separated
@@ -19,7 +25,7 @@ class Probes:
     They are solved for on first use. All is collective.
 
     Attributes:
-        scales: What each output's error is relative to, once errors have been measured.
+        floors: The least that each output's error is relative to, once errors have been measured.
     """
 
     def __init__(
@@ -35,37 +41,47 @@ class Probes:
 
     def errors(self, modes: Array, coefficients: Separated) -> Array:
         """The worst error of each field, and then of each output."""
-        exact, sizes = self._exact
-        misfits = coefficients(self._points) @ modes - exact
+        free, sizes, forms = self._exact
+        quantities, points = self._system.quantities, self._points
+        misfits = coefficients(points) @ modes - free
         fields = self._field_norms(misfits, 0) / sizes
-        return np.hstack([fields, np.abs(self._outputs(misfits)) / self.scales]).max(axis=0)
+        exact = quantities.outputs(points, forms)
+        misses = np.abs(quantities.outputs(points, forms + self._forms(misfits)) - exact)
+        outputs = misses / np.maximum(quantities.magnitudes(exact), self.floors)
+        return np.hstack([fields, outputs]).max(axis=0)
 
     @functools.cached_property
-    def _exact(self) -> tuple[Array, Array]:
-        """The free part of each solution, and what the errors of its fields are relative to."""
+    def _exact(self) -> tuple[Array, Array, Array]:
+        """The free part of each solution, the scales of its fields, and the forms on it."""
         system, free, solutions, noise = self._system, [], [], []
         for point, terms in zip(self._points, self._terms, strict=True):
-            case = case_at(system.primal, point)
+            cases = [case_at(each, point) for each in system.cases]
             self._progress.factorise(terms)
-            load = case.load - system.apply(terms[None], case.lifting[None])
+            load = cases[0].load - system.apply(terms[None], cases[0].lifting[None])
             free.append(self._progress.solve(load)[0])
-            solutions.append(free[-1] + case.lifting)
-            outputs = [case_at(each, point) for each in system.outputs.values()]
-            noise.append(output_noise(system.comm, system.weights, solutions[-1], outputs))
-        peaks = np.abs(self._outputs(np.array(solutions))).max(axis=0)
-        self.scales = output_scales(peaks, np.max(noise, axis=0), self._tolerances.outputs)
-        return np.array(free), field_scales(self._field_norms(np.array(solutions), 1))
+            solutions.append(free[-1] + cases[0].lifting)
+            noise.append(form_noise(system.comm, system.weights, cases, solutions[-1][None]))
+        quantities, forms = system.quantities, self._forms(np.array(solutions))
+        sensitivities = quantities.sensitivities(self._points, forms)
+        output_noise = np.einsum("poab,pab->po", sensitivities, noise).max(axis=0)
+        outputs = quantities.outputs(self._points, forms)
+        magnitudes = quantities.magnitudes(outputs)
+        reaches_zero = changes_sign(outputs, output_noise) | (magnitudes <= output_noise).any(
+            axis=0
+        )
+        self.floors = output_floors(magnitudes, reaches_zero, output_noise, self._tolerances)
+        return np.array(free), field_scales(self._field_norms(np.array(solutions), 1)), forms
 
     def _field_norms(self, vectors: Array, half: int) -> Array:
         products = self._system.field_products(vectors, vectors)[half]
         return np.sqrt(np.maximum(np.einsum("fqpp,pq->pf", products, self._terms), 0))
 
-    def _outputs(self, vectors: Array) -> Array:
-        """The outputs of one vector for each point, (points, outputs)."""
+    def _forms(self, vectors: Array) -> Array:
+        """The form of each case on one vector for each point, (points, cases, 1)."""
         system, points = self._system, self._points
         images = system.apply(self._terms, vectors)
-        values = np.zeros((len(points), len(system.outputs)))
-        for column, case in zip(values.T, system.outputs.values(), strict=True):
+        values = np.zeros((len(points), len(system.cases)))
+        for column, case in zip(values.T, system.cases, strict=True):
             column += (case.load.coefficients(points) * (vectors @ case.load.vectors.T)).sum(axis=1)
             column -= (case.lifting.coefficients(points) * (images @ case.lifting.vectors.T)).sum(1)
-        return total(system.comm, values)
+        return total(system.comm, values)[..., None]

@@ -12,17 +12,20 @@ from dolfinx_hdgpgd.pgd.system import ParametricSystem
 from dolfinx_hdgpgd.separated.function import Separated
 
 _FORMAT = "PGD [{elapsed}] factorisations={n}{postfix}"
+_QUIET_SECONDS = 2.0
 _COLUMNS = ("factorisations", "modes", "seconds", "field_error", "output_error")
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The generalised solution: lifting(μ) + Σ_m coefficients(μ)[m] modes[m].
+    """The generalised solution: Σ_m coefficients(μ)[m] modes[m], plus the first flow's lifting.
 
     Attributes:
         modes: (modes, size).
-        coefficients: Has a component for each mode.
+        coefficients: Has a component for each mode of each solution, solution by solution. The
+            lifting belongs to the first solution alone.
         outputs: A scalar function for each output.
+        floors: The least that each output's error is relative to.
         errors: The estimated error of each field, and then of each output.
         finished: Whether the loop's own criterion was met.
         reason: Why the loop ended.
@@ -31,6 +34,7 @@ class Outcome:
     modes: Array
     coefficients: Separated
     outputs: list[Separated]
+    floors: Array
     errors: Array
     finished: bool
     reason: str
@@ -59,6 +63,7 @@ class Progress:
         shown = shown and system.comm.rank == 0
         self._is_logged = shown and not sys.stderr.isatty()  # a log file cannot redraw a line
         self._line = tqdm(bar_format=_FORMAT, disable=not shown or self._is_logged)
+        self._interpolation_start = 0.0
 
     def factorise(self, coefficients: Array) -> None:
         """Factorise the system's operator with these coefficients."""
@@ -86,10 +91,16 @@ class Progress:
             column.append(value)
         known = {n: f"{e:.1e}" for n, e in zip(_COLUMNS[3:], worst, strict=True) if not np.isnan(e)}
         postfix = ", ".join(f"{name}={value}" for name, value in ({"modes": modes} | known).items())
-        self._line.set_postfix_str(postfix)
-        if self._is_logged:
-            line = tqdm.format_meter(row[0], None, row[2], bar_format=_FORMAT, postfix=postfix)
-            print(line, file=sys.stderr, flush=True)
+        self._show(postfix, row[2])
+
+    def interpolating(self, terms: int, error: float) -> None:
+        """Show how the explicit form is getting on, once that takes a while. On rank 0 alone."""
+        now = time.perf_counter()
+        self._interpolation_start = self._interpolation_start or now
+        if now - self._interpolation_start > _QUIET_SECONDS:
+            self._show(
+                f"interpolating, terms={terms}, error={error:.1e} of its target", now - self._start
+            )
 
     def resume(self, work: Work) -> None:
         """Carry on from the account of an earlier run."""
@@ -100,3 +111,10 @@ class Progress:
     def close(self) -> None:
         """End the progress line."""
         self._line.close()
+
+    def _show(self, postfix: str, seconds: float) -> None:
+        self._line.set_postfix_str(postfix)
+        if self._is_logged:
+            count = self.work.factorisations
+            line = tqdm.format_meter(count, None, seconds, bar_format=_FORMAT, postfix=postfix)
+            print(line, file=sys.stderr, flush=True)

@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.basis import Basis
 from dolfinx_hdgpgd.pgd.reduced import ReducedProblem
-from dolfinx_hdgpgd.pgd.system import ParametricSystem, all_cases
+from dolfinx_hdgpgd.pgd.system import ParametricSystem
 
 _SMOOTH_WEIGHT = 2.0  # errors change little from 1 to 3
 _LEAST_ENERGY = 1e-6  # of a unit vector
@@ -27,7 +27,7 @@ class Projection:
     """
 
     def __init__(self, system: ParametricSystem) -> None:
-        self._system, cases, sketch = system, all_cases(system), system.sketch
+        self._system, cases, sketch = system, system.cases, system.sketch
         self._loads = np.vstack([case.load.vectors for case in cases])
         liftings = np.vstack([case.lifting.vectors for case in cases])
         self.basis = Basis(system.comm, system.weights, liftings)
@@ -77,7 +77,7 @@ class Projection:
         smooth = self._smooth_images()
         self.reduced = ReducedProblem(
             system,
-            self.basis.given,
+            self.basis.liftings,
             self._gram + smooth @ smooth.T,
             np.hstack([self._folded, smooth]),
             self._galerkin,
@@ -93,7 +93,7 @@ class Projection:
 
     def _smooth_images(self) -> Array:
         """The products of each image with free vectors that are orthonormal in energy."""
-        system, free, modes = self._system, slice(self.basis.given, None), len(self.basis.free)
+        system, free, modes = self._system, slice(self.basis.liftings, None), len(self.basis.free)
         if not modes:
             return np.empty((len(self._images), 0))
         weights = np.outer(system.energy, system.coefficients(system.box.centre[None])[0])

@@ -1,30 +1,33 @@
 """The parametric problem: the best combination of the spatial vectors, at any parameter values.
 
-Each case takes the combination whose residual is least. The solution and the adjoints share one
-basis. An output is corrected by its adjoint, so its error is a product of two errors.
+Each case takes the combination whose residual is least. The flows and the adjoints share one basis.
+A form is corrected by its adjoint, so its error is a product of two errors: the primal-dual
+correction of Pierce and Giles (2000), usual in reduced bases since Prud'homme and others (2002).
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.pgd.system import ParametricSystem, all_cases
+from dolfinx_hdgpgd.pgd.system import ParametricSystem
 
 _CHUNK_NUMBERS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Solutions:
-    """Reduced solutions at some points. Case 0 is the primal one, and the others are adjoints.
+    """The reduced solution of each load case at some points.
 
     Attributes:
+        points: (points, parameters).
         terms: The operator's coefficients, (points, terms).
         loads: Each case's coefficients of all the load vectors, (points, cases, loads).
         coordinates: Its solution in the basis, the lifting included, (points, cases, vectors).
     """
 
+    points: Array
     terms: Array
     loads: Array
     coordinates: Array
@@ -38,6 +41,23 @@ class Solutions:
 
 
 @dataclass(frozen=True, eq=False)
+class Superposed:
+    """What `Quantities` makes of `Solutions`.
+
+    Attributes:
+        forms: The form of each case on each flow, (points, cases, flows).
+        outputs: (points, outputs).
+        weights: That of each flow in each wanted solution, (points, solutions, flows).
+        coordinates: Those solutions in the basis, (points, solutions, vectors).
+    """
+
+    forms: Array
+    outputs: Array
+    weights: Array
+    coordinates: Array
+
+
+@dataclass(frozen=True, eq=False)
 class ReducedProblem:
     """Small matrices that stand for the system on a basis. Nothing here communicates.
 
@@ -45,7 +65,7 @@ class ReducedProblem:
 
     Attributes:
         system: The system, for its coefficients.
-        given: The number of liftings, which begin the basis.
+        liftings: The number of liftings, which begin the basis.
         gram: The inner products of the images, in the norm that is minimised.
         short_images: Rows of a few hundred numbers, with about the same inner products.
         galerkin: Each vector times each term times each vector, (terms, vectors, vectors).
@@ -54,7 +74,7 @@ class ReducedProblem:
     """
 
     system: ParametricSystem
-    given: int
+    liftings: int
     gram: Array
     short_images: Array
     galerkin: Array
@@ -64,22 +84,19 @@ class ReducedProblem:
     @property
     def modes(self) -> int:
         """The number of free vectors."""
-        return self.galerkin.shape[1] - self.given
+        return self.galerkin.shape[1] - self.liftings
 
-    def solve(self, points: Array, primal_only: bool = False) -> Solutions:
-        """The reduced solutions at `points`."""
-        cases, count = all_cases(self.system), 1 if primal_only else None
-        liftings = Solutions(
-            self.system.coefficients(points),
-            _side_by_side([case.load.coefficients(points) for case in cases])[:, :count],
-            _side_by_side([case.lifting.coefficients(points) for case in cases])[:, :count],
-        )
-        return self.solve_again(liftings)
+    def solve(self, points: Array, count: int | None = None) -> Solutions:
+        """The reduced solutions at `points`, of the first `count` cases or of all."""
+        cases = self.system.cases
+        loads = _side_by_side([case.load.coefficients(points) for case in cases])[:, :count]
+        lifted = _side_by_side([case.lifting.coefficients(points) for case in cases])[:, :count]
+        return self.solve_again(Solutions(points, self.system.coefficients(points), loads, lifted))
 
     def solve_again(self, other: Solutions) -> Solutions:
         """The solutions at the points of `other`, which may come from another basis."""
-        terms, lifted, modes = other.terms, other.coordinates[..., : self.given], self.modes
-        known = Solutions(terms, other.loads, lifted).residual_weights
+        terms, lifted, modes = other.terms, other.coordinates[..., : self.liftings], self.modes
+        known = replace(other, coordinates=lifted).residual_weights
         coupling = self.gram[: known.shape[2], known.shape[2] :]
         coordinates = np.pad(lifted, [(0, 0), (0, 0), (0, modes)])
         first, second = np.triu_indices(self.system.terms)
@@ -89,29 +106,43 @@ class ReducedProblem:
             matrices = np.tensordot(theta[:, first] * theta[:, second], self._pairs, 1)
             sides = np.tensordot(known[here], coupling, 1).reshape(len(theta), -1, theta.shape[1])
             sides = (sides @ theta[:, :, None]).reshape(len(theta), -1, modes)
-            coordinates[here, :, self.given :] = np.linalg.solve(matrices, sides.mT).mT
-        return Solutions(terms, other.loads, coordinates)
+            coordinates[here, :, self.liftings :] = np.linalg.solve(matrices, sides.mT).mT
+        return replace(other, coordinates=coordinates)
 
     def residuals(self, solutions: Solutions) -> Array:
         """Short vectors that stand for the residuals, (points, cases, rows)."""
         return np.tensordot(solutions.residual_weights, self.short_images, 1)
 
-    def outputs(self, solutions: Solutions) -> Array:
-        """The outputs, (points, outputs), corrected by the adjoints."""
-        primal, adjoints = solutions.coordinates[:, 0], solutions.coordinates[:, 1:]
+    def forms(self, solutions: Solutions) -> Array:
+        """f_aᵀx_b - g_aᵀA x_b + (x_a - g_a)ᵀ(f_b - A x_b), as (points, cases a, flows b)."""
+        count = self.system.quantities.flows
+        flows = solutions.coordinates[:, :count]
         work = np.tensordot(solutions.loads, self.load_products, 1)
-        work[:, 0, : self.given] = 0.0
-        images = np.tensordot(primal, self.galerkin, (1, 2))
-        residual = work[:, 0] - (solutions.terms[:, None] @ images)[:, 0]
-        return (work[:, 1:] @ primal[..., None] + adjoints @ residual[..., None])[..., 0]
+        images = np.tensordot(flows, self.galerkin, (2, 2))
+        residuals = -(solutions.terms[:, None, None] @ images)[:, :, 0]
+        residuals[..., self.liftings :] += work[:, :count, self.liftings :]
+        return work @ flows.mT + solutions.coordinates @ residuals.mT
+
+    def superposed(self, solutions: Solutions) -> Superposed:
+        """The outputs, and the solutions whose fields are wanted."""
+        quantities, forms = self.system.quantities, self.forms(solutions)
+        weights = quantities.superposition(solutions.points, forms)
+        coordinates = weights @ solutions.coordinates[:, : quantities.flows]
+        return Superposed(forms, quantities.outputs(solutions.points, forms), weights, coordinates)
+
+    def wanted_solutions(self, points: Array) -> Array:
+        """The `coordinates` of `superposed`, for which a lone flow needs no adjoints."""
+        if self.system.quantities.flows == 1:
+            return self.solve(points, 1).coordinates
+        return self.superposed(self.solve(points)).coordinates
 
     def field_norms(self, terms: Array, coordinates: Array, half: int) -> Array:
-        """The norms (points, fields) of `coordinates`, in one half of `field_products`."""
-        squares = [
-            (np.tensordot(coordinates, products, (1, 2)) @ coordinates[..., None])[..., 0] * terms
-            for products in self.field_products[half]
-        ]
-        return np.sqrt(np.maximum(np.sum(squares, axis=2).T, 0))
+        """The norms (points, solutions, fields) of `coordinates`, by a half of `field_products`."""
+        squares = []
+        for products in self.field_products[half]:
+            images = np.tensordot(coordinates, products, (2, 2))
+            squares.append(np.einsum("pq,psqv,psv->ps", terms, images, coordinates, optimize=True))
+        return np.sqrt(np.maximum(np.stack(squares, axis=2), 0))
 
     @functools.cached_property
     def _pairs(self) -> Array:

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import Protocol
 
+import numpy as np
 from scipy.sparse import csc_array
 
+from dolfinx_hdgpgd.fingerprint import Fingerprint
 from dolfinx_hdgpgd.parallel import Array, Communicator
+from dolfinx_hdgpgd.separated.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.separated.parameters import Box
-from dolfinx_hdgpgd.separated.vectors import Case, SeparatedVector
+from dolfinx_hdgpgd.separated.vectors import SeparatedVector
 
 
 class Batch(Protocol):
@@ -38,31 +41,34 @@ class ParametricSystem(Protocol):
         box: The parameters.
         comm: The ranks.
         terms: The number of terms A_q.
-        primal: What drives the solution.
-        outputs: What measures each output.
+        cases: The load cases: the flows, and then those that only measure outputs.
+        quantities: What is wanted of them.
+        separation_error: The relative error that separating the operator and the cases has made.
+        features: Points at which those change too quickly for a coarse sample to see.
         weights: (size,): the diagonal of a norm in which all of a solution counts alike.
         inert_loads: Loads whose solution is zero, but whose sketch is not.
-        fields: The names of the parts of a solution to which `tol` applies.
+        fields: The names of the parts of a solution to which `tol` applies. A name is repeated if
+            its part is measured in several norms.
         energy: (fields,): the multiples of the fields' squared sizes that add up to an energy. On
             smooth vectors it is far less than the norm of `weights`, and on rough ones alike.
         block_ids: A vector is made of blocks of `block_size` entries. These are their numbers, from
             0 over all ranks, which do not depend on the partition.
         block_size: See `block_ids`.
-        signature: Differs between systems that have different free vectors.
     """
 
     box: Box
     comm: Communicator
     terms: int
-    primal: Case[SeparatedVector]
-    outputs: dict[str, Case[SeparatedVector]]
+    cases: list[LoadCase[SeparatedVector]]
+    quantities: Quantities
+    separation_error: float
+    features: Array
     weights: Array
     inert_loads: Array
     fields: tuple[str, ...]
     energy: Array
     block_ids: Array
     block_size: int
-    signature: str
 
     @property
     def batches(self) -> Sequence[Batch]:
@@ -77,7 +83,13 @@ class ParametricSystem(Protocol):
         """How many modes it pays to draw from one factorisation, judged from sizes alone."""
 
     def coefficients(self, points: Array, /) -> Array:
-        """The coefficient of each term, (points, terms). This alone does not communicate."""
+        """The coefficient of each term, (points, terms). This does not communicate."""
+
+    def factors(self, points: Array, /) -> Array:
+        """Functions that have all the kinks of `coefficients`, and less round-off. Likewise."""
+
+    def fingerprint(self, points: Array, /) -> Fingerprint:
+        """Checksums of the unseparated system at `points`, by which a checkpoint knows it."""
 
     def factorise(self, coefficients: Array, /) -> None:
         """Make `solve` invert the sum of the terms with these coefficients."""
@@ -101,11 +113,11 @@ class ParametricSystem(Protocol):
         """The largest value of each variable. The first one's amplitude ends Algorithm 1."""
 
 
-def all_cases(system: ParametricSystem) -> list[Case[SeparatedVector]]:
-    """The primal case, and then those of the outputs."""
-    return [system.primal, *system.outputs.values()]
-
-
-def case_at(case: Case[SeparatedVector], point: Array) -> Case[Array]:
+def case_at(case: LoadCase[SeparatedVector], point: Array) -> LoadCase[Array]:
     """The load and the lifting at one point."""
-    return Case(*(v.coefficients(point[None])[0] @ v.vectors for v in (case.load, case.lifting)))
+    return LoadCase(case.load.at(point), case.lifting.at(point))
+
+
+def training_points(system: ParametricSystem, count: int, seed: int) -> Array:
+    """The corners of the box, `count` more points spread over it, and the system's features."""
+    return np.vstack([system.box.sample(count, seed), system.features])

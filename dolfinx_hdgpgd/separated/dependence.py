@@ -30,7 +30,14 @@ def independent_columns(samples: Array) -> tuple[list[int], Array]:
     return chosen, matrix * norms / norms[chosen, None]
 
 
-def telling_rows(samples: Array) -> Array:
+def numerical_rank(samples: Array) -> int:
+    """About how many columns `independent_columns` would pick, at far less cost."""
+    norms = np.linalg.norm(samples, axis=0)
+    pivots = np.diag(qr(samples / np.where(norms > 0, norms, 1.0), mode="r", pivoting=True)[0])
+    return int((np.abs(pivots) > _DEPENDENT).sum())
+
+
+def pivot_rows(samples: Array) -> Array:
     """As many rows of `samples` as it has columns, on which the columns differ the most."""
     scale = np.abs(samples).max(axis=0, initial=np.finfo(float).tiny)
     return qr((samples / scale).T, mode="r", pivoting=True)[1][: samples.shape[1]]

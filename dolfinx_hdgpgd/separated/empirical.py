@@ -1,4 +1,7 @@
-"""Empirical interpolation: a few entries of a long vector stand for all of it."""
+"""Empirical interpolation: a few entries of a long vector stand for all of it.
+
+See Barrault, Maday, Nguyen and Patera (2004).
+"""
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -30,8 +33,8 @@ class EmpiricalBasis:
             return at_pivots
         return solve_triangular(self._triangle.T, at_pivots.T, lower=True, check_finite=False).T
 
-    def extend(self, samples: Array, tolerance: float, floor: float, most: int) -> bool:
-        """Grow until each of `samples` is matched. Returns whether that took new terms.
+    def extend(self, samples: Array, tolerance: float, floor: float, most: int) -> float:
+        """Grow until each of `samples` is matched. Returns the largest relative error left.
 
         Args:
             samples: (samples, size).
@@ -43,11 +46,10 @@ class EmpiricalBasis:
         allowed = np.maximum(tolerance * sizes, max(floor, np.finfo(float).tiny))
         misfit = samples - self.coefficients(self._at_pivots(samples)) @ self.vectors
         misfit /= allowed[:, None]
-        before = len(self)
         while len(self) < most and self._eliminate_largest(misfit):
             pass
         self._triangle = self._at_pivots(self.vectors)
-        return len(self) > before
+        return tolerance * float(largest(self._comm, np.abs(misfit).max(initial=0)))
 
     def _at_pivots(self, vectors: Array) -> Array:
         mine = self.owners == self._comm.rank

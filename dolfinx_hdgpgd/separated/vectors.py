@@ -16,10 +16,14 @@ class SeparatedVector:
     Attributes:
         vectors: This rank's entries, (terms, size).
         coefficients: Maps (points, parameters) to (points, terms), without communicating.
+        error: The largest relative error of the sum that was seen in validating it.
+        features: Points of the box at which it changes too quickly for a coarse sample to see.
     """
 
     vectors: Array
     coefficients: Callable[[Array], Array]
+    error: float = 0.0
+    features: tuple[Array, ...] = ()
 
     @classmethod
     def sum(cls, parts: Sequence[Self], size: int) -> Self:
@@ -29,16 +33,10 @@ class SeparatedVector:
         def coefficients(points: Array) -> Array:
             return np.hstack([np.empty((len(points), 0)), *(each(points) for each in functions)])
 
-        return cls(np.vstack([np.empty((0, size)), *(p.vectors for p in parts)]), coefficients)
+        vectors = np.vstack([np.empty((0, size)), *(part.vectors for part in parts)])
+        error = max((part.error for part in parts), default=0.0)
+        return cls(vectors, coefficients, error, sum((part.features for part in parts), ()))
 
-
-@dataclass(frozen=True, eq=False)
-class Case[Vector]:
-    """What drives a solution x = lifting + y, where y is free and wᵀ(A x - load) = 0 for free w.
-
-    An output is a case too. Its value is loadᵀx - liftingᵀA x, so a lifting measures a reaction,
-    and its own solution is the output's adjoint.
-    """
-
-    load: Vector
-    lifting: Vector
+    def at(self, point: Array) -> Array:
+        """The vector at one point."""
+        return self.coefficients(point[None])[0] @ self.vectors

@@ -208,7 +208,7 @@ def test_single_precision_factors_cost_no_accuracy(monkeypatch, length):
     duct = unit_box(3, 2, move=lambda nodes: nodes * [length, 1, 1])
     problem = stretched_channel(mesh=duct, mapping=None, boundaries=sides)
     assert problem.solve().output("flow") == pytest.approx(1 / (12 * length), rel=1e-9)
-    assert ("pc_precision" in problem._operator.system._options) == (length == 1)
+    assert ("pc_precision" in problem._stokes.solver.system._options) == (length == 1)
 
 
 def test_a_failed_factorisation_is_tried_again_with_more_care(monkeypatch):

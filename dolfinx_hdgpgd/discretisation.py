@@ -1,0 +1,99 @@
+"""A user's problem, discretised: where the rooms meet."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.exchange import model_shapes
+from dolfinx_hdgpgd.geometry.deformation import Deformation
+from dolfinx_hdgpgd.geometry.jacobian import ModeJacobians
+from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.hdg.limits import check_memory
+from dolfinx_hdgpgd.hdg.operator import StokesOperator
+from dolfinx_hdgpgd.hdg.reference import ReferenceCell
+from dolfinx_hdgpgd.hdg.stokes import Stokes
+from dolfinx_hdgpgd.model.parts import Shapes
+from dolfinx_hdgpgd.parallel import largest
+from dolfinx_hdgpgd.physics.assignment import impose_all
+from dolfinx_hdgpgd.physics.balance import refuse_net_inflow
+from dolfinx_hdgpgd.physics.conditions import Condition
+from dolfinx_hdgpgd.physics.meter import Meter
+from dolfinx_hdgpgd.physics.outputs import Output, output_case
+from dolfinx_hdgpgd.separated.load_cases import Quantities
+
+
+@dataclass(frozen=True, kw_only=True)
+class Statement:
+    """The checked arguments of a `StokesProblem`, but for its mesh and its mapping."""
+
+    conditions: dict[int, Condition]
+    outputs: Mapping[str, Output]
+    degree: int
+    viscosity: float
+    source: Any
+    axisymmetric: bool
+    tau: float
+    petsc_options: Mapping[str, Any] | None
+    jit_options: dict[str, Any] | None
+
+
+class Discretisation:
+    """The full-order problem. Construction is collective.
+
+    Args:
+        deformation: The mapping on its mesh.
+        statement: The rest of the problem.
+        floating: The tags of interior facets that drift with the mesh.
+    """
+
+    def __init__(
+        self, deformation: Deformation, statement: Statement, floating: frozenset[int]
+    ) -> None:
+        domain, self.statement = deformation.domain, statement
+        cell = ReferenceCell(domain.dim, statement.degree, statement.axisymmetric)
+        check_memory(domain.comm, cell, domain.num_cells, domain.num_cells)
+        self._modes = ModeJacobians(deformation, cell.axisymmetric)
+        # Like cells sit together, so that most batches skip most terms, and all boundary data.
+        order = np.lexsort([domain.cell_ids, domain.boundary_tags.max(axis=1), *self._modes.moving])
+        self.layout = Layout(deformation, cell, order, statement.jit_options)
+        self.equations = impose_all(self.layout, statement.conditions, statement.source, floating)
+        operator = self._operator(local_length=True)
+        refuse_net_inflow(self.equations, operator.regions)
+
+        cases = {"boundary data or source": self.equations.flow}
+        for name, output in statement.outputs.items():
+            if not isinstance(name, str) or not name:
+                raise HDGPGDError(
+                    f"The name of an output must be a string with some text, not {name!r}."
+                )
+            meter = Meter(f"The output {name!r}", self.equations, statement.viscosity)
+            cases[f"output {name!r}"] = output_case(output, meter)
+        quantities = Quantities.linear(statement.outputs)
+        self.stokes = Stokes(operator, cases, quantities, statement.petsc_options)
+
+    @functools.cached_property
+    def shapes(self) -> Shapes:
+        """The mesh and the mapping as a model keeps them. Collective."""
+        return model_shapes(self.layout, self.equations.is_fixed)
+
+    @functools.cached_property
+    def length_ratio(self) -> float:
+        """The stabilisation's global length over its shortest local one. Collective."""
+        operator = self.stokes.operator
+        return float(largest(operator.comm, (operator.length / operator.lengths).max(initial=1)))
+
+    @functools.cached_property
+    def with_global_length(self) -> Stokes:
+        """The problem with one length for all cells, as files of format 1 have it. Collective."""
+        if self.length_ratio == 1:
+            return self.stokes
+        operator, stokes = self._operator(local_length=False), self.stokes
+        return Stokes(operator, stokes.cases, stokes.quantities, self.statement.petsc_options)
+
+    def _operator(self, local_length: bool) -> StokesOperator:
+        viscosity, tau = self.statement.viscosity, self.statement.tau
+        return StokesOperator(self.equations, self._modes, viscosity, tau, local_length)

@@ -1,0 +1,130 @@
+"""Boundary conditions. Each says, in `impose`, all that it does to the equations."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.hdg.equations import Equations
+from dolfinx_hdgpgd.physics.boundary import Boundary
+from dolfinx_hdgpgd.physics.planes import axis_facets, lies_on, plane_normals
+
+
+class Condition(ABC):
+    """What holds on a boundary.
+
+    Attributes:
+        fits_inside: Whether it can hold on facets inside the fluid, which then form a thin wall.
+    """
+
+    fits_inside: ClassVar[bool] = False
+
+    @abstractmethod
+    def impose(self, boundary: Boundary, equations: Equations) -> None:
+        """Add its constraints, loads and terms to `equations`. Collective."""
+
+
+@dataclass(frozen=True)
+class NoSlip(Condition):
+    """A wall at rest: u = 0. Inside the fluid it is a thin wall.
+
+    Examples:
+        >>> boundaries = {("top", "bottom"): hp.NoSlip()}
+    """
+
+    fits_inside = True
+
+    def impose(self, boundary: Boundary, equations: Equations) -> None:
+        """Fix û at zero."""
+        equations.is_fixed |= boundary.facets
+        equations.is_at_rest |= boundary.facets
+
+
+@dataclass(frozen=True, eq=False)
+class Velocity(Condition):
+    """An inlet or a moving wall: u = `data`. Inside the fluid it holds on both sides.
+
+    Examples:
+        >>> inlet = hp.Velocity(lambda X: (1 - X[1] ** 2, 0))
+        >>> lid = hp.Velocity([((1, 0), lambda speed: speed)])
+    """
+
+    data: Any
+    fits_inside = True
+
+    def impose(self, boundary: Boundary, equations: Equations) -> None:
+        """Fix û at the projection of the data."""
+        equations.is_fixed |= boundary.facets
+        equations.lift(boundary.patch, boundary.data("velocity", self.data))
+
+
+@dataclass(frozen=True, eq=False)
+class Traction(Condition):
+    """The pseudo-traction ν ∂u/∂n - p n = `data`, per unit of deformed area. Zero is an outlet.
+
+    Examples:
+        >>> outlet = hp.Traction()
+    """
+
+    data: Any = 0
+
+    def impose(self, boundary: Boundary, equations: Equations) -> None:
+        """Load the rows of û."""
+        equations.is_open |= boundary.facets
+        if not (isinstance(self.data, int) and self.data == 0):
+            force = boundary.data("traction", self.data, lambda at: at.measure)
+            equations.load("trace", boundary.patch, force)
+
+
+@dataclass(frozen=True, eq=False)
+class Pressure(Condition):
+    """An opening at the pressure `data`: ν ∂u/∂n - p n = -`data` n.
+
+    Examples:
+        >>> inlet = hp.Pressure([(1.0, lambda drop: drop)])
+    """
+
+    data: Any
+
+    def impose(self, boundary: Boundary, equations: Equations) -> None:
+        """Load the rows of û along the normal."""
+        equations.is_open |= boundary.facets
+        force = boundary.data("pressure", self.data, lambda at: -at.normal, scalar=True)
+        equations.load("trace", boundary.patch, force)
+
+
+@dataclass(frozen=True)
+class Slip(Condition):
+    """A plane of symmetry or a frictionless flat wall, which the mapping must not turn.
+
+    Examples:
+        >>> boundaries = {"symmetry": hp.Slip()}
+    """
+
+    def impose(self, boundary: Boundary, equations: Equations) -> None:
+        """Keep û in the plane."""
+        equations.on_axis[boundary.facets] = axis_facets(boundary)
+        equations.plane_normals[boundary.facets] = plane_normals(boundary)
+
+
+@dataclass(frozen=True)
+class Axis(Condition):
+    """The axis y = 0 of an axisymmetric flow.
+
+    Examples:
+        >>> boundaries = {"axis": hp.Axis()}
+    """
+
+    def impose(self, boundary: Boundary, equations: Equations) -> None:
+        """Leave û out, as every term vanishes there."""
+        if not boundary.layout.cell.axisymmetric:
+            raise HDGPGDError(
+                f"Axis() on {boundary.name} needs axisymmetric=True. For a line of symmetry use "
+                "Slip()."
+            )
+        is_off = ~axis_facets(boundary)
+        fault = f"Axis() is given on {boundary.name}, but y is not zero"
+        swap = "The axis must be the line y = 0, and this is x = 0: swap x and y in the geometry."
+        boundary.refuse(is_off & lies_on(boundary, 0), fault, swap)
+        boundary.refuse(is_off, fault, "The axis must be the line y = 0.")
+        equations.on_axis |= boundary.facets

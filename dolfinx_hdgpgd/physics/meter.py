@@ -1,0 +1,128 @@
+"""The integrals from which outputs are made.
+
+A force is the reaction in the rows of û, which converges faster than the stress does. That gives
+the pseudo-traction. The Cauchy stress adds ν ∫ e·(∇u)ᵀn for a rigid motion e, which by Stokes's
+theorem needs no derivative of u: it is ν ∫ u·(n × ω) + ν ∮ u·(e × dx), where ω is the spin of e.
+That vanishes where u does, and cancels between the two sides of a thin wall.
+"""
+
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
+from dolfinx_hdgpgd.hdg.equations import Equations
+from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed
+from dolfinx_hdgpgd.hdg.separation import separated_integrand
+from dolfinx_hdgpgd.parallel import Array, total
+from dolfinx_hdgpgd.physics.boundary import BoundaryKey, tags_of
+from dolfinx_hdgpgd.separated.factor import Factor
+from dolfinx_hdgpgd.separated.load_cases import LoadCase
+
+type Direction = int | str | tuple[float, ...]
+type Functional = LoadCase[list[Contribution]]
+
+
+@dataclass(frozen=True)
+class Meter:
+    """What an output may use to state its linear form. All is collective.
+
+    Attributes:
+        what: How messages refer to the output.
+    """
+
+    what: str
+    equations: Equations
+    viscosity: float
+
+    @property
+    def layout(self) -> Layout:
+        """The state vectors."""
+        return self.equations.layout
+
+    def facets(self, boundary: BoundaryKey) -> Array:
+        """Whether each facet belongs to a user's `boundary`, (cells, facets)."""
+        facets = self.layout.tagged(tags_of(self.layout.domain, boundary))
+        if not self.anywhere(facets & ~self.equations.on_axis):
+            raise HDGPGDError(f"{self.what}: {boundary!r} is the axis, which has no area.")
+        return facets
+
+    def anywhere(self, chosen: Array) -> bool:
+        """Whether any rank has chosen any facet."""
+        return bool(total(self.layout.comm, int(chosen.any())))
+
+    def integral(
+        self, variable: str, patch: Patch, density: Callable[[Placed], Array]
+    ) -> Contribution:
+        """∫ density · variable, for "velocity", "pressure" or "trace". `density` has a measure."""
+        names, scalar = ("area", self.what), variable == "pressure"
+        integrand = self.layout.integrand(patch, names, density, scalar=scalar, is_density=True)
+        return self.layout.tested(variable, patch, integrand)
+
+    def per_area(self, patch: Patch, integral: Contribution) -> Contribution:
+        """An `integral` over `patch`, divided by its deformed area."""
+        layout = self.layout
+        measure = self.integral("pressure", patch, lambda at: at.measure).integrand
+        terms = separated_integrand(measure, 1e-12, 0.0)
+        weights = np.tile(patch.rule.weights, len(patch.cells)) * layout.cell.revolution
+        areas, coefficients = total(layout.comm, terms.vectors @ weights), terms.coefficients
+        return integral.times(lambda points: 1 / (coefficients(points) @ areas))
+
+    def reaction(
+        self,
+        boundary: BoundaryKey,
+        motion: Callable[[Placed], Array],
+        spin: Array | None = None,
+        factors: Sequence[Factor] = (),
+    ) -> Functional:
+        """The power of the fluid's stress on `boundary`, in a rigid `motion` with this `spin`."""
+        layout, equations, facets = self.layout, self.equations, self.facets(boundary)
+        if self.anywhere(facets & ~layout.is_exterior & ~equations.is_fixed):
+            raise HDGPGDError(
+                f"{self.what}: {boundary!r} has an interface inside the fluid, on which the forces "
+                "of the two sides cancel. To make it a wall, give it NoSlip() or Velocity(data)."
+            )
+
+        def on(patch: Patch, quantity: str, function: Callable) -> tuple[Patch, Integrand]:
+            integrand = layout.integrand(patch, (quantity, self.what), function)
+            return patch, replace(integrand, factors=factors)
+
+        def along_rim(at: Placed) -> Array:
+            step = at.tangents[:, :, 0] if layout.cell.dim == 3 else np.array([0.0, 0.0, 1.0])
+            return at.weight * cross(motion(at), step)
+
+        lifting, loads = layout.projected(*on(layout.facets(facets), "motion", motion)), []
+        lifting.integrand(layout.box.centre[None])
+        if self.anywhere(moving := facets & layout.is_exterior & ~equations.is_at_rest):
+            loads.append(on(layout.rim(moving), "rim", along_rim))
+            if spin is not None:
+                loads.append(on(layout.facets(moving), "spin", lambda at: cross(at.normal, spin)))
+        viscosity = self.viscosity
+        tested = [layout.tested("trace", *each).times(lambda _: -viscosity) for each in loads]
+        return LoadCase(tested, [lifting])
+
+    def direction(self, value: Any, dim: int, role: str) -> Array:
+        """A user's direction as a unit vector."""
+        names = [*range(dim), *"xyz"[:dim]]
+        if isinstance(value, str | numbers.Integral) and value in names:
+            return np.eye(dim)[names.index(value) % dim]
+        vector = np.asarray(value if isinstance(value, tuple | list | np.ndarray) else ())
+        is_real = vector.shape == (dim,) and vector.dtype.kind in "fi"
+        if not is_real or not 0 < np.linalg.norm(vector) < np.inf:
+            raise HDGPGDError(
+                f"{self.what}: the {role} must be one of {names}, or a vector of {dim} numbers, "
+                f"not {value!r}."
+            )
+        return vector / np.linalg.norm(vector)
+
+
+def cross(vectors: Array, other: Array) -> Array:
+    """The cross product. Vectors in the plane meet only multiples of z, and stay in the plane."""
+    if vectors.shape[-1] == 2:
+        return vectors[..., ::-1] * [other[2], -other[2]]
+    return np.cross(vectors, other)

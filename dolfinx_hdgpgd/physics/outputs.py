@@ -1,0 +1,181 @@
+"""Scalar outputs. Each states, in `functional`, the linear form that it is."""
+
+import math
+import numbers
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.hdg.quadrature import Placed
+from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.physics.boundary import BoundaryKey
+from dolfinx_hdgpgd.physics.meter import Direction, Functional, Meter, cross
+from dolfinx_hdgpgd.physics.sections import section_signs
+from dolfinx_hdgpgd.separated.factor import component_factors
+from dolfinx_hdgpgd.separated.load_cases import LoadCase
+
+
+@dataclass(frozen=True)
+class Output(ABC):
+    """A number that is measured on every flow.
+
+    Attributes:
+        scale: Multiplies the result, to account for planes of symmetry.
+    """
+
+    _: KW_ONLY
+    scale: float = 1.0
+
+    @abstractmethod
+    def functional(self, meter: Meter) -> Functional:
+        """Its load and its lifting, per radian if the flow is axisymmetric. Collective."""
+
+
+@dataclass(frozen=True)
+class Force(Output):
+    """The force of the fluid on `boundary`, from the Cauchy stress. A thin wall has two sides.
+
+    Attributes:
+        boundary: A name or tag, or a tuple of them.
+        component: 0, 1, 2, "x", "y", "z", or a vector along which to resolve the force.
+        scale: Multiplies the result, to account for planes of symmetry.
+
+    Examples:
+        >>> outputs = {"drag": hp.Force("body", "x"), "oblique": hp.Force("body", (1, 1))}
+    """
+
+    boundary: BoundaryKey
+    component: Direction
+
+    def functional(self, meter: Meter) -> Functional:
+        """The reaction to a translation."""
+        along = meter.direction(self.component, meter.layout.cell.dim, "component")
+        if meter.layout.cell.axisymmetric and along[1]:
+            raise HDGPGDError(f"{meter.what}: a body of revolution feels a force along x alone.")
+        return meter.reaction(self.boundary, lambda at: along)
+
+
+@dataclass(frozen=True)
+class Torque(Output):
+    """The torque of the fluid on `boundary`, from the Cauchy stress.
+
+    Attributes:
+        boundary: A name or tag, or a tuple of them.
+        about: A physical point, or a function of the parameters that returns one. By default,
+            the origin.
+        axis: A direction, given like the component of a `Force`.
+        scale: Multiplies the result.
+
+    Examples:
+        >>> torque = hp.Torque("inner", about=lambda offset: (offset, 0))
+    """
+
+    boundary: BoundaryKey
+    about: Any = None
+    axis: Direction = "z"
+
+    def functional(self, meter: Meter) -> Functional:
+        """The reaction to a rotation."""
+        dim, spin = meter.layout.cell.dim, meter.direction(self.axis, 3, "axis")
+        if meter.layout.cell.axisymmetric:
+            raise HDGPGDError(f"{meter.what}: an axisymmetric flow exerts no torque. Solve in 3D.")
+        if dim == 2 and spin[:2].any():
+            raise HDGPGDError(f"{meter.what}: in 2D the axis of a torque is z.")
+        about = np.zeros(dim) if self.about is None else self.about
+        centre = component_factors(about, meter.layout.box, dim, f"{meter.what}, `about`")
+
+        def rotation(at: Placed) -> Array:
+            arm = at.x - np.column_stack([each(at.points) for each in centre])[:, None]
+            return -cross(arm, spin)
+
+        return meter.reaction(self.boundary, rotation, spin, centre)
+
+
+@dataclass(frozen=True)
+class FlowRate(Output):
+    """The volume that leaves the fluid through `boundary`, or crosses a section, in unit time.
+
+    Attributes:
+        boundary: A name or tag, or a tuple of them.
+        direction: For a section inside the fluid, the side to which flow counts as positive, given
+            like the component of a `Force`. By default that is outwards for a closed section, and
+            otherwise along the coordinate axis that is nearest to its mean normal.
+        scale: Multiplies the result.
+
+    Examples:
+        >>> outputs = {"out": hp.FlowRate("outlet"), "up": hp.FlowRate("neck", direction="y")}
+    """
+
+    boundary: BoundaryKey
+    _: KW_ONLY
+    direction: Direction | None = None
+
+    def functional(self, meter: Meter) -> Functional:
+        """∫ û·n."""
+        layout, facets = meter.layout, meter.facets(self.boundary)
+        section = facets & ~layout.is_exterior & ~meter.equations.is_at_rest
+        signs = layout.is_exterior.astype(float)
+        if meter.anywhere(section):
+            along = None
+            if self.direction is not None:
+                along = meter.direction(self.direction, layout.cell.dim, "direction")
+            signs[section] = section_signs(layout, section, along, meter.what) / 2  # for each side
+        elif self.direction is not None:
+            raise HDGPGDError(
+                f"{meter.what}: direction is for a section inside the fluid, and through "
+                f"{self.boundary!r} the flow counts outwards. For the opposite, give scale=-1."
+            )
+        outflow = meter.integral("trace", layout.facets(facets), lambda at: at.normal)
+        return LoadCase([outflow.weighted(signs[facets])], [])
+
+
+@dataclass(frozen=True)
+class MeanPressure(Output):
+    """The mean of the pressure over the deformed `boundary`, or over both sides of a section.
+
+    Examples:
+        >>> outputs = {"head": hp.MeanPressure("inlet")}
+    """
+
+    boundary: BoundaryKey
+
+    def functional(self, meter: Meter) -> Functional:
+        """∫ p over the area."""
+        patch = meter.layout.facets(meter.facets(self.boundary))
+        integral = meter.integral("pressure", patch, lambda at: at.measure)
+        return LoadCase([meter.per_area(patch, integral)], [])
+
+
+@dataclass(frozen=True)
+class PressureDrop(Output):
+    """The mean pressure on `inlet` less that on `outlet`.
+
+    Examples:
+        >>> outputs = {"drop": hp.PressureDrop("inlet", ("left", "right"))}
+    """
+
+    inlet: BoundaryKey
+    outlet: BoundaryKey
+
+    def functional(self, meter: Meter) -> Functional:
+        """The difference of two means."""
+        inlet, outlet = (MeanPressure(each).functional(meter) for each in (self.inlet, self.outlet))
+        return LoadCase(inlet.load + [part.times(lambda _: -1.0) for part in outlet.load], [])
+
+
+def output_case(output: Output, meter: Meter) -> Functional:
+    """The load case that measures a user's `output`, on the whole body. Collective."""
+    if not isinstance(output, Output):
+        raise HDGPGDError(
+            f"{meter.what} is {output!r}. Use Force, Torque, FlowRate, MeanPressure or "
+            "PressureDrop."
+        )
+    if not isinstance(output.scale, numbers.Real) or not math.isfinite(output.scale):
+        raise HDGPGDError(f"{meter.what}: scale must be a finite number, not {output.scale!r}.")
+    case, scale = output.functional(meter), output.scale * meter.layout.cell.revolution
+    return LoadCase(
+        *([p.times(lambda _: scale) for p in each] for each in (case.load, case.lifting))
+    )

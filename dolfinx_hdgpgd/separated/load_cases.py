@@ -1,0 +1,69 @@
+"""Load cases of one symmetric operator, and the quantities that follow from their solutions."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dolfinx_hdgpgd.parallel import Array
+
+_COMPLEX_STEP = 1e-20  # of the largest form: any step whose square is lost in round-off will do
+
+
+@dataclass(frozen=True, eq=False)
+class LoadCase[Vector]:
+    """A load f and a lifting g. The solution is x = g + y, with y free and A x - f zero on free w.
+
+    A load case is also the linear form x ↦ fᵀx - gᵀA x, in which the lifting measures a reaction.
+    Its own solution is the adjoint of that form.
+    """
+
+    load: Vector
+    lifting: Vector
+
+
+def _first_flow(points: Array, forms: Array) -> Array:
+    return np.ones((len(points), 1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Quantities:
+    """What is wanted of a list of load cases, as functions of the parameters and of the forms.
+
+    The first `flows` cases are flows, and the others serve only as adjoints. `forms[p, a, b]` is
+    the linear form of case a on flow b, at point p. Between two flows it is bilinear, as a power
+    or a resistance is. The functions must be analytic in the forms, which may be complex.
+
+    Attributes:
+        names: Those of the outputs.
+        outputs: From the points and the forms to the outputs, (points, outputs).
+        flows: The number of flows.
+        superposition: From the same to the weight of each flow in each solution whose fields are
+            wanted, (points, solutions, flows). The first flow has weight 1 in the first solution,
+            and 0 in any other.
+        magnitudes: From the outputs to what their errors are relative to. The entries of a matrix
+            share one, since any of them may be zero.
+    """
+
+    names: tuple[str, ...]
+    outputs: Callable[[Array, Array], Array]
+    flows: int = 1
+    superposition: Callable[[Array, Array], Array] = _first_flow
+    magnitudes: Callable[[Array], Array] = np.abs
+
+    @classmethod
+    def linear(cls, names: Iterable[str]) -> Self:
+        """One flow, followed by the load case of each output."""
+        return cls(tuple(names), lambda points, forms: forms[:, 1:, 0])
+
+    def sensitivities(self, points: Array, forms: Array) -> Array:
+        """|∂ output / ∂ form| by a complex step, (points, outputs, cases, flows)."""
+        slopes = np.empty((len(points), len(self.names), *forms.shape[1:]))
+        step = _COMPLEX_STEP * (np.abs(forms).max(initial=0) or 1.0)
+        moved = forms.astype(complex)
+        for case, flow in np.ndindex(forms.shape[1:]):
+            moved.imag[:, case, flow] = step
+            slopes[..., case, flow] = np.abs(self.outputs(points, moved).imag) / step
+            moved.imag[:, case, flow] = 0.0
+        return slopes
