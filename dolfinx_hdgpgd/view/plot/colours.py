@@ -85,7 +85,7 @@ def paint(
     for ax, colours in zip(axes, colourings, strict=True):
         section = colours.section
         x, y = section.points.T
-        triangles = Triangulation(x, y, section.surface.triangles)
+        triangles = Triangulation(x, y, _slivers_first(section.points, section.surface.triangles))
         image = ax.tripcolor(
             triangles, colours.values, shading="gouraud", cmap=cmap, norm=norm, rasterized=True
         )
@@ -107,6 +107,14 @@ def draw_lines(ax: Axes, segments: Array, **style: Any) -> LineCollection:
     lines = LineCollection([path], capstyle="round", zorder=3, **style)
     ax.add_collection(lines, autolim=False)
     return lines
+
+
+def _slivers_first(points: Array, triangles: Array) -> Array:
+    """Matplotlib widens each triangle, which gives a sliver spikes. The others then cover those."""
+    sides = np.diff(points[triangles[:, [0, 1, 2, 0]]], axis=1)
+    areas = np.abs(np.linalg.det(sides[:, :2]))
+    longest = np.square(sides).sum(axis=2).max(axis=1)
+    return triangles[np.argsort(areas / np.where(longest > 0, longest, 1))]
 
 
 def _shared_limits(colourings: list[Colouring], variable: str) -> tuple[float, float]:
