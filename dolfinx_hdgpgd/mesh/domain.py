@@ -1,6 +1,6 @@
-"""A distributed mesh with named boundaries."""
+"""A distributed mesh with named boundaries and regions."""
 
-import numbers
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,23 +10,31 @@ import basix
 import dolfinx
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError, format_position, unknown_name
+from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.mesh.groups import NO_TAG, Groups
+from dolfinx_hdgpgd.mesh.overlaps import Overlaps
 from dolfinx_hdgpgd.mesh.quality import check_untangled
-from dolfinx_hdgpgd.mesh.source import Source
-from dolfinx_hdgpgd.parallel import Array, collective, total
-from dolfinx_hdgpgd.simplex import chord_normals, lagrange
+from dolfinx_hdgpgd.mesh.source import Locators, Regions, Source
+from dolfinx_hdgpgd.mesh.tagging import UNTAGGED, Tagging, check_locators, everywhere
+from dolfinx_hdgpgd.parallel import Array, collective
+from dolfinx_hdgpgd.simplex import lagrange
 
-INTERIOR = -1
+INTERIOR = NO_TAG
 
 
 class Domain:
-    """The reference mesh and its boundaries. Construction is collective.
+    """The reference mesh, with its boundaries and regions. Construction is collective.
 
     Args:
         mesh: A DOLFINx mesh of triangles in 2D or tetrahedra in 3D, of any order and ghost mode.
-        facet_tags: DOLFINx mesh tags that give every exterior facet an integer, zero or above.
-        names: The tag of each name, or the `physical_groups` of DOLFINx's Gmsh reader.
+        facet_tags: DOLFINx mesh tags of zero or above. Exterior facets that have none form the
+            boundary "untagged".
+        names: The tag of each name, or the `physical_groups` of DOLFINx's Gmsh reader, which name
+            the regions too.
         groups: For physical groups that overlap, the disjoint facet tags that make up each.
+        boundaries: Further boundaries, each by a function of the coordinates, as in `read_mesh`.
+        cell_tags: DOLFINx mesh tags that divide the cells into regions.
+        region_names: The cell tag of each name.
 
     Attributes:
         mesh: The DOLFINx mesh.
@@ -41,81 +49,131 @@ class Domain:
         boundaries: The sorted tags of the exterior facets of all ranks.
         interface_tags: The tags of the interior `cell_facets`, -1 for the others and the untagged.
         interfaces: The sorted tags of the interior facets of all ranks. A tag may be in both lists.
+        regions: The name, or else the tag, of each region. Regions may overlap.
+        cell_regions: A number that cells share if they are in the same regions, and -1 for those
+            in none; shape (cells,). Where regions do not overlap, it is the region's tag.
+        source: How `read_mesh` made the mesh, or None for a DOLFINx mesh.
+
+    Raises:
+        HDGPGDError: If cells are flat, tangled or overlap, if regions touch without sharing their
+            nodes, or if a boundary has parts in the fluid that the mesh does not follow.
+
+    Examples:
+        >>> sides = {"lid": lambda x: x[1] > 0}
+        >>> hp.Domain(mesh.mesh, boundaries=sides).names
+        {'lid': 1, 'untagged': 2}
     """
 
     def __init__(
         self,
         mesh: dolfinx.mesh.Mesh,
-        facet_tags: dolfinx.mesh.MeshTags,
-        names: Mapping[str, Any] | None = None,
+        facet_tags: dolfinx.mesh.MeshTags | None = None,
+        names: Mapping[str, Any] | Groups | None = None,
         *,
         groups: Mapping[int, Sequence[int]] | None = None,
+        boundaries: Locators | None = None,
+        cell_tags: dolfinx.mesh.MeshTags | None = None,
+        region_names: Mapping[str, Any] | Groups | None = None,
     ) -> None:
-        _check_types(mesh, facet_tags)
+        _check_mesh(mesh)
+        check_locators(boundaries)
         self.mesh = mesh
-        self.source: Source | None = None
-        self.facet_tags = facet_tags
         self.comm = mesh.comm
         self.dim: int = mesh.topology.dim
-        self.names = _facet_names(names, self.dim)
+        self.source: Source | None = None
+        mesh.topology.create_entities(self.dim - 1)
+        mesh.topology.create_connectivity(self.dim, self.dim - 1)
+        mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        self.facet_tags = _checked_tags(mesh, facet_tags, self.dim - 1, "facet")
+        cell_tags = _checked_tags(mesh, cell_tags, self.dim, "cell")
         self.order: int = mesh.geometry.cmaps[0].degree
         self.num_cells: int = mesh.topology.index_map(self.dim).size_local
         self.cell_nodes = self._equispaced_nodes()
         self.cell_ids = self._number_cells()
         with collective(self.comm):
             check_untangled(self.cell_nodes, self.order)
-
-        mesh.topology.create_entities(self.dim - 1)
-        mesh.topology.create_connectivity(self.dim, self.dim - 1)
-        mesh.topology.create_connectivity(self.dim - 1, self.dim)
         facets = mesh.topology.connectivity(self.dim, self.dim - 1).array
         self.cell_facets: Array = facets.reshape(-1, self.dim + 1)[: self.num_cells]
-        self._refuse_overlaps()
-        self.boundary_tags, self.interface_tags = self._tag_facets()
-        self.interfaces = [tag for tag in self._everywhere(self.interface_tags) if tag != INTERIOR]
-        self.boundaries = [tag for tag in self._everywhere(self.boundary_tags) if tag != INTERIOR]
-        self._groups = dict(groups or {tag: [tag] for tag in self._everywhere(facet_tags.values)})
+
+        self._groups = self._grouped(self.facet_tags, names, "names")
+        if groups:
+            self._groups.tags = {group: list(tags) for group, tags in groups.items()}
+        self._tag_facets(boundaries)
+
+        if region_names is None and isinstance(names, Mapping):
+            region_names = {name: group for name, group in names.items() if hasattr(group, "dim")}
+        self._regions = self._grouped(cell_tags, region_names, "region_names")
+        self.cell_regions: Array = np.full(self.num_cells, NO_TAG, np.int32)
+        is_owned = (cell_tags.indices < self.num_cells) & (cell_tags.values >= 0)
+        self.cell_regions[cell_tags.indices[is_owned]] = cell_tags.values[is_owned]
+        self.regions = self._regions.keys(everywhere(self.comm, self.cell_regions))
 
     def __repr__(self) -> str:
         cells = self.mesh.topology.index_map(self.dim).size_global
         shape = "triangles" if self.dim == 2 else "tetrahedra"
-        return f"<Domain of {cells} {shape} of order {self.order}, boundaries {self._keys()}>"
+        lists = {
+            "boundaries": self._keys(),
+            "interior groups": self._groups.keys(self.interfaces),
+            "regions": self.regions,
+        }
+        groups = ", ".join(f"{kind} {keys}" for kind, keys in lists.items() if keys)
+        return f"<Domain of {cells} {shape} of order {self.order}, {groups}>"
 
     def tags_of(self, key: str | int) -> list[int]:
         """The disjoint exterior tags that make up the boundary with this name or number."""
         tags = [tag for tag in self.all_tags_of(key) if tag in self.boundaries]
         if not tags:
             raise HDGPGDError(
-                f"{key!r} is an interface inside the fluid, not a boundary. To make it a wall, cut "
-                f"it out of the mesh. The boundaries are: {', '.join(map(repr, self._keys()))}."
+                f"{key!r} is an interface inside the fluid, not a boundary. If it is the wall of a "
+                "solid, leave that out with read_mesh(..., fluid=...), or cut it out of the mesh. "
+                f"The boundaries are: {', '.join(map(repr, self._keys()))}."
             )
         return tags
 
     def all_tags_of(self, key: str | int) -> list[int]:
         """The disjoint tags that make up a group, whether on the boundary or inside the fluid."""
-        group: int | None = None
-        if isinstance(key, str):
-            group = self.names.get(key)
-        elif isinstance(key, numbers.Integral) and not isinstance(key, bool):
-            group = int(key)
-        if group is None or group not in self._groups:
-            raise unknown_name("boundary", key, self._keys())
-        return list(self._groups[group])
+        if isinstance(key, str) and key == UNTAGGED and self._groups.is_numbered:
+            return list(self.boundaries)
+        groups = self._groups.numbers(key)
+        for group in set(groups).intersection(self._stray_places):
+            raise self._not_on_mesh(group)
+        if tags := self._groups.find(key):
+            return tags
+        if set(groups).intersection(self._groups.strays):
+            raise HDGPGDError(
+                f"{key!r} is not on the mesh: it lies outside the fluid. If it bounds a region "
+                "that was left out by mistake, add that to the fluid."
+            )
+        raise unknown_name("boundary", key, self._groups.keys(self.boundaries + self.interfaces))
+
+    def cells_in(self, regions: Regions) -> Array:
+        """Whether each owned cell is in the region with this name or tag, or in any of a tuple.
+
+        Raises:
+            HDGPGDError: If there is no such region.
+
+        Examples:
+            >>> bool(mesh.cells_in("fluid").all())
+            True
+        """
+        tags = []
+        for key in regions if isinstance(regions, tuple | list) else (regions,):
+            if not self._regions.find(key):
+                raise unknown_name("region", key, self.regions)
+            tags += self._regions.find(key)
+        return np.isin(self.cell_regions, tags)
 
     def label(self, tag: int) -> str:
         """How a message refers to one of `boundaries`: its quoted name, or else its number."""
-        groups = [group for group, tags in self._groups.items() if tag in tags]
-        return " / ".join(repr(self._key(group)) for group in groups)
-
-    def _key(self, group: int) -> str | int:
-        return next((name for name, tag in self.names.items() if tag == group), group)
+        return " / ".join(map(repr, self._groups.keys([tag])))
 
     def _keys(self) -> list[str | int]:
-        exterior = set(self.boundaries)
-        return [self._key(group) for group, tags in self._groups.items() if exterior & set(tags)]
+        return self._groups.keys(self.boundaries)
 
-    def _everywhere(self, tags: Array) -> list[int]:
-        return sorted(set().union(*self.comm.allgather(np.unique(tags).tolist())))
+    def _grouped(self, tags: dolfinx.mesh.MeshTags, names: Any, what: str) -> Groups:
+        if isinstance(names, Groups):
+            return copy.deepcopy(names)
+        return Groups.of_tags(everywhere(self.comm, tags.values), names, tags.dim, what)
 
     def _equispaced_nodes(self) -> Array:
         geometry = self.mesh.geometry
@@ -137,76 +195,66 @@ class Domain:
         ids = np.argsort(np.lexsort(np.concatenate(keys).T))
         return ids[start : start + self.num_cells].astype(np.int64)
 
-    def _refuse_overlaps(self) -> None:
-        """Cells may have either orientation, so an inverted one is known by its neighbours."""
-        sums = dolfinx.la.vector(self.mesh.topology.index_map(self.dim - 1), self.dim)
-        normals = sums.array.reshape(-1, self.dim)
-        np.add.at(normals, self.cell_facets, chord_normals(self.cell_nodes, self.order))
-        sums.scatter_reverse(dolfinx.la.InsertMode.add)
-        sums.scatter_forward()
-        centres = self._facet_centres(np.linalg.norm(normals[self.cell_facets], axis=2) > 1.5)
-        if len(centres):
-            raise HDGPGDError(
-                f"Two cells overlap: they lie on the same side of the facet at "
-                f"{format_position(centres[0])}. Mesh it again, with each region listed once."
-            )
+    def _tag_facets(self, boundaries: Locators | None) -> None:
+        """Set the facets' tags and names, and refuse geometry that they would leave out."""
+        overlaps = Overlaps(self.mesh, self.cell_nodes, self.order, self.cell_facets)
+        overlaps.refuse_inverted()
+        tagging = Tagging(self.mesh, self.cell_facets, self.facet_tags, self._groups)
+        given = tagging.tags.copy()
+        if boundaries:
+            tagging.locate(boundaries, self.cell_nodes[:, : self.dim + 1])
+        untagged = (tagging.tags == NO_TAG) | self._groups.is_numbered
+        overlaps.refuse_unmerged(tagging.exterior, untagged)
+        tagging.name_the_rest()
+        if any(self.comm.allgather(not np.array_equal(given, tagging.tags))):
+            is_tagged = tagging.tags != NO_TAG
+            facets, first = np.unique(self.cell_facets[is_tagged], return_index=True)
+            values = tagging.tags[is_tagged][first]
+            self.facet_tags = dolfinx.mesh.meshtags(self.mesh, self.dim - 1, facets, values)
 
-    def _tag_facets(self) -> tuple[Array, Array]:
-        """`boundary_tags` and `interface_tags`."""
-        # Summing over the ranks makes this independent of the ghost mode, and of which rank's
-        # copy of a facet the user has tagged.
-        sums = dolfinx.la.vector(self.mesh.topology.index_map(self.dim - 1), 3)
-        cells, copies, tags = sums.array.reshape(-1, 3).T
-        np.add.at(cells, self.cell_facets, 1)
-        tagged = self.facet_tags.values >= 0
-        copies[self.facet_tags.indices[tagged]] = 1
-        tags[self.facet_tags.indices[tagged]] = self.facet_tags.values[tagged]
-        sums.scatter_reverse(dolfinx.la.InsertMode.add)
-        sums.scatter_forward()
+        self.boundary_tags = np.where(tagging.exterior, tagging.tags, INTERIOR)
+        self.interface_tags = np.where(tagging.exterior, INTERIOR, tagging.tags)
+        self.boundaries = everywhere(self.comm, self.boundary_tags[tagging.exterior])
+        self.interfaces = [t for t in everywhere(self.comm, self.interface_tags) if t != INTERIOR]
+        self._stray_places = overlaps.strays_in_fluid(self._groups, tagging.tags)
+        self._refuse_needed_strays()
+        outside = self._groups.strays.keys() - self._groups.tags.keys() - self._stray_places.keys()
+        self.names = {
+            name: kept[0]
+            for name, groups in self._groups.names.items()
+            if (kept := [group for group in groups if group not in outside])
+        }
 
-        exterior = cells[self.cell_facets] == 1
-        self._refuse_untagged(exterior & (copies[self.cell_facets] == 0))
-        values = np.where(copies > 0, tags / np.maximum(copies, 1), INTERIOR).astype(np.int32)
-        values = values[self.cell_facets]
-        is_interface = ~exterior & (values != self._background(values[~exterior]))
-        return np.where(exterior, values, INTERIOR), np.where(is_interface, values, INTERIOR)
+    def _refuse_needed_strays(self) -> None:
+        """Refuse a faulty group now if a boundary has no other to take its condition."""
+        faulty = {self._groups.key(group): group for group in self._stray_places}
+        for tag in self.boundaries if faulty else ():
+            keys = self._groups.keys([tag])
+            if all(key in faulty for key in keys):
+                raise self._not_on_mesh(faulty[keys[0]])
 
-    def _background(self, interior: Array) -> int:
-        """The tag that means "unmarked" in a file that tags every facet, as DOLFIN's files do."""
-        tags = self._everywhere(interior)
-        if not tags or INTERIOR in tags:
-            return INTERIOR
-        counts = total(self.comm, np.bincount(np.searchsorted(tags, interior), minlength=len(tags)))
-        return tags[counts.argmax()] if 2 * counts.max() > counts.sum() else INTERIOR
-
-    def _facet_centres(self, chosen: Array) -> Array:
-        """The sorted centres of the chosen (cells, dim + 1) facets of all ranks."""
-        cells, facets = np.nonzero(chosen)
-        vertices = self.cell_nodes[cells, : self.dim + 1]
-        centres = (vertices.sum(axis=1) - vertices[np.arange(len(cells)), facets]) / self.dim
-        centres = np.concatenate(self.comm.allgather(centres))
-        return centres[np.lexsort(centres.T)]
-
-    def _refuse_untagged(self, untagged: Array) -> None:
-        centres = self._facet_centres(untagged)
-        if len(centres):
-            kind = "Curve" if self.dim == 2 else "Surface"
-            raise HDGPGDError(
-                f"{len(centres)} facets on the boundary of the mesh have no tag, for example at "
-                f"{format_position(centres[0])}. Put every boundary in a "
-                f"Physical {kind}. If that point is inside the fluid, the regions that meet "
-                "there do not share their nodes: join them with Coherence or BooleanFragments."
-            )
+    def _not_on_mesh(self, group: int) -> HDGPGDError:
+        kind, around = ("Curve", "Surface") if self.dim == 2 else ("Surface", "Volume")
+        return HDGPGDError(
+            f"Some {kind.lower()}s of {self._groups.key(group)!r} lie in the fluid but are not on "
+            f"the mesh, for example at {self._stray_places[group]}, so the flow would ignore them. "
+            f"Cut an obstacle out as a hole, with a second {kind} Loop or BooleanDifference. Embed "
+            f"a thin wall or a section, with `{kind}{{...}} In {around}{{...}}` or "
+            "BooleanFragments."
+        )
 
 
-def _check_types(mesh: Any, facet_tags: Any) -> None:
+def _check_mesh(mesh: Any) -> None:
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise HDGPGDError(
             f"Domain takes a DOLFINx mesh, not {type(mesh).__name__}. For a file, use read_mesh."
         )
     shape, dim = mesh.topology.cell_name(), mesh.topology.dim
     if shape not in ("triangle", "tetrahedron"):
-        raise HDGPGDError(f"The cells must be triangles or tetrahedra, but each is a {shape}.")
+        raise HDGPGDError(
+            f"The cells must be triangles or tetrahedra, but each is a {shape}. "
+            "Save the mesh as XDMF and open it with read_mesh, which splits them."
+        )
     if mesh.geometry.dim != dim:
         raise HDGPGDError(
             f"This mesh of triangles has {mesh.geometry.dim} coordinates. Create it with gdim=2, "
@@ -214,30 +262,22 @@ def _check_types(mesh: Any, facet_tags: Any) -> None:
         )
     if mesh.geometry.x.dtype != np.float64:
         raise HDGPGDError(f"The mesh must have float64 coordinates, not {mesh.geometry.x.dtype}.")
-    if not isinstance(facet_tags, dolfinx.mesh.MeshTags):
-        raise HDGPGDError(f"facet_tags must be DOLFINx MeshTags, not {type(facet_tags).__name__}.")
-    if facet_tags.dim != dim - 1:
+
+
+def _checked_tags(mesh: dolfinx.mesh.Mesh, tags: Any, dim: int, kind: str) -> dolfinx.mesh.MeshTags:
+    """Tags of the mesh's facets or cells, with empty ones for None."""
+    empty = dolfinx.mesh.meshtags(mesh, dim, np.empty(0, np.int32), np.empty(0, np.int32))
+    if tags is None:
+        return empty
+    if not isinstance(tags, dolfinx.mesh.MeshTags):
+        raise HDGPGDError(f"{kind}_tags must be DOLFINx MeshTags, not {type(tags).__name__}.")
+    if tags.dim != dim:
         raise HDGPGDError(
-            f"facet_tags must tag facets, of dimension {dim - 1}, not entities of dimension "
-            f"{facet_tags.dim}."
+            f"{kind}_tags must tag {kind}s, of dimension {dim}, not entities of dimension "
+            f"{tags.dim}."
         )
-    if facet_tags.topology is not mesh.topology._cpp_object:
-        raise HDGPGDError("facet_tags were made for another mesh.")
-    if not np.issubdtype(facet_tags.values.dtype, np.integer):
-        raise HDGPGDError(f"facet_tags must hold integers, not {facet_tags.values.dtype}.")
-
-
-def _facet_names(names: Mapping[str, Any] | None, dim: int) -> dict[str, int]:
-    if names is not None and not isinstance(names, Mapping):
-        raise HDGPGDError(f"names must be a dict from each name to its tag, not {names!r}.")
-    found = {}
-    for name, group in (names or {}).items():
-        if getattr(group, "dim", dim - 1) != dim - 1:
-            continue
-        tag = getattr(group, "tag", group)
-        if not isinstance(name, str) or not isinstance(tag, numbers.Integral):
-            raise HDGPGDError(
-                f"names must map each name to an integer tag, not {name!r} to {group!r}."
-            )
-        found[name] = int(tag)
-    return found
+    if tags.topology is not empty.topology:
+        raise HDGPGDError(f"{kind}_tags were made for another mesh.")
+    if not np.issubdtype(tags.values.dtype, np.integer):
+        raise HDGPGDError(f"{kind}_tags must hold integers, not {tags.values.dtype}.")
+    return tags

@@ -4,7 +4,6 @@ Gmsh runs the shell commands in a script, takes a .msh file that is not a mesh f
 runs the .opt file beside any file that it opens. So it is only ever shown these copies.
 """
 
-import codecs
 import itertools
 import re
 import shutil
@@ -12,6 +11,7 @@ from pathlib import Path
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.mesh.source import CAD_SUFFIXES
+from dolfinx_hdgpgd.mesh.text import check_utf8, decode
 
 _CAD_SUFFIXES = (*CAD_SUFFIXES, ".stl")
 _LONGEST_STRING = 1000  # Gmsh reads the rest of a longer one as code
@@ -32,8 +32,9 @@ _MESHES = re.compile(
     r"(?<![\w.])(?:(?:Mesh|SetOrder|PartitionMesh)\s+\w+|(?:Refine|Recombine)Mesh|"
     r"OptimizeMesh[^;]*)\s*;"
 )
-_NAMES_GROUP = re.compile(r'Physical\s+(Curve|Line|Surface|Volume)\s*\(\s*"(\d+)"\s*,\s*(\d+)\s*\)')
-_DIMENSIONS = {"Curve": 1, "Line": 1, "Surface": 2, "Volume": 3}
+_STRUCTURES = re.compile(
+    r"(?<![\w.])(?:Transfinite|TransfQuadTri|Recombine|Layers|QuadTri[A-Z]\w*)\b[^;]*;"
+)
 _READS = re.compile(r'((?:ShapeFromFile|ListFromFile|FileExists)\s*[(\[]|FileName\s*=)\s*"(\d+)"')
 _SETS_SIZE = re.compile(
     r"(Mesh\s*\.\s*(?:MeshSize|CharacteristicLength)Factor\s*=)(?![^;]*Mesh\s*\.\s*\w*Factor)([^;]*)"
@@ -41,16 +42,17 @@ _SETS_SIZE = re.compile(
 
 
 class GmshInput:
-    """Makes the copies in `folder`.
+    """Makes the copies in `folder`. If `unstructured`, scripts lose their structured meshes.
 
     Attributes:
         originals: The file that each copy was made from.
         words: The identifiers in the scripts.
         constants: Those of them that DefineConstant or DefineNumber declares.
-        group_names: The name of each numbered group, by its dimension and number.
+        group_names: The name of each group of the meshes, by its dimension and number.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, unstructured: bool = False) -> None:
+        self._unstructured = unstructured
         self._folder = folder
         self.originals: dict[Path, Path] = {}
         self.words: set[str] = set()
@@ -77,7 +79,7 @@ class GmshInput:
         if not re.search(rb"\$MeshFormat\s+[\d.]+\s+1\s", data[:4096]):
             data = decode(data).encode(errors="surrogateescape")
             if b"$PhysicalNames" in data:
-                _check_utf8(data[: data.find(b"$EndPhysicalNames")], path, 1)
+                check_utf8(data[: data.find(b"$EndPhysicalNames")], path, 1)
         header = re.match(
             rb"\s*(?:\$Comments.*?\$EndComments\s*)?(?=\$MeshFormat)", data, re.DOTALL
         )
@@ -122,7 +124,7 @@ class GmshInput:
             text = strings[int(match[1])]
             data = text.encode(errors="surrogateescape")
             if not text.isascii():
-                _check_utf8(data, path, _line(match))
+                check_utf8(data, path, _line(match))
             if len(data) > _LONGEST_STRING or ('"' in text and "'" in text):
                 raise HDGPGDError(f"{_place(path, match)}: Gmsh cannot read the string {text!r}.")
             return f"'{text}'" if '"' in text else f'"{text}"'
@@ -140,10 +142,9 @@ class GmshInput:
         code = re.sub(r"\bCurrentDir(ectory)?\b", lambda _: literal(f"{folder}/"), code)
         for name, value in _SETS_STRING.findall(code):
             self._texts[name] = None if name in self._texts else self._text(value, strings)
-        for kind, name, group in _NAMES_GROUP.findall(code):
-            self.group_names[_DIMENSIONS[kind], int(group)] = strings[int(name)]
         code = _OPENS.sub(open_copy, code)
         code = _READS.sub(lambda match: match[1] + literal(folder / strings[int(match[2])]), code)
+        code = _STRUCTURES.sub(_blank, code) if self._unstructured else code
         code = _DEFINES_NUMBER.sub(self._declare, code)
         code = _MESHES.sub(r"If (GetNumber('meshing')) \g<0> EndIf ", code)
         code = re.sub(r"\bExit\b[^;]*", "Abort", code)
@@ -189,23 +190,6 @@ class GmshInput:
         copy = self._folder / f"input{len(self.originals)}{suffix}"
         self.originals[copy] = path
         return copy
-
-
-def decode(data: bytes) -> str:
-    """Text with plain line ends. Bytes of a legacy code page pass as surrogates."""
-    encoding = "utf-8-sig"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding, data = "utf-16", data[: len(data) // 2 * 2]
-    text = data.decode(encoding, "replace" if encoding == "utf-16" else "surrogateescape")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _check_utf8(data: bytes, path: Path, first_line: int) -> None:
-    try:
-        data.decode()
-    except UnicodeDecodeError as error:
-        line = first_line + data.count(b"\n", 0, error.start)
-        raise HDGPGDError(f"{path}, line {line}: a name is not UTF-8. Save it as UTF-8.") from None
 
 
 def _split(text: str, path: Path) -> tuple[str, list[str]]:

@@ -1,7 +1,9 @@
 """Building a script's or a function's geometry, in Gmsh's process."""
 
 import contextlib
+import inspect
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -11,6 +13,8 @@ import gmsh
 DEFAULT_ORDER = 3
 _SIZE_FACTORS = ("Mesh.MeshSizeFactor", "Mesh.CharacteristicLengthFactor")
 _MESHING = ("generate", "refine", "recombine", "optimize", "setOrder", "partition")
+_STRUCTURES = re.compile("set_?(transfinite|recombine)", re.IGNORECASE)
+_EXTRUSIONS = ("extrude", "revolve", "twist")
 
 
 class Refusal(Exception):
@@ -25,6 +29,8 @@ class Geometry:
         size_factor: The caller's factor on the cell sizes.
         constants: The value of each declared constant, as of the last `open`.
         order: The order that the source asks for, or else the default, as of the last `open`.
+        allows_prisms: Whether to ignore an error that Gmsh has for prisms of order 3 and above.
+            It concerns a table that meshing does not use, but it would end the process.
     """
 
     def __init__(
@@ -33,14 +39,17 @@ class Geometry:
         defaults: dict[str, Any],
         overrides: dict[str, float],
         size_factor: float,
+        unstructured: bool,
         group_names: dict[tuple[int, int], str],
     ) -> None:
         self.origin = origin
         self.size_factor = size_factor
         self.constants: dict[str, float] = {}
         self.order = DEFAULT_ORDER
+        self.allows_prisms = False
         self._defaults = defaults
         self._overrides = overrides
+        self._unstructured = unstructured
         self._group_names = group_names
 
     def open(
@@ -67,6 +76,8 @@ class Geometry:
         gmsh.initialize(readConfigFiles=False, interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
         gmsh.option.setNumber("Mesh.MeshSizeFactor", size_factor)
+        if self.allows_prisms:
+            gmsh.option.setNumber("General.AbortOnError", 0)
         gmsh.logger.start()
         if isinstance(self.origin, str):
             self._merge(self.origin, values, size_factor, meshing)
@@ -76,9 +87,11 @@ class Geometry:
         gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 0)
         return gmsh.model.getDimension()
 
-    def group_name(self, dim: int, group: int) -> str:
-        """The name of a physical group. Gmsh forgets one that another group has too."""
-        return gmsh.model.getPhysicalName(dim, group) or self._group_names.get((dim, group), "")
+    def group_names(self) -> dict[tuple[int, int], str]:
+        """The name of each physical group, by dimension and tag. Gmsh forgets a repeated one."""
+        groups = [(int(dim), int(tag)) for dim, tag in gmsh.model.getPhysicalGroups()]
+        known = {group: gmsh.model.getPhysicalName(*group) for group in groups}
+        return self._group_names | {group: name for group, name in known.items() if name}
 
     def _merge(self, path: str, values: dict[str, float], factor: float, meshing: bool) -> None:
         """Run a checked copy, which `GmshInput` has made to look these settings up."""
@@ -171,6 +184,12 @@ class Geometry:
             (gmsh.model, "setPhysicalName"): note_name,
             (gmsh.model, "set_physical_name"): note_name,
         }
+        if self._unstructured:  # Gmsh cannot take these settings back from its built-in kernel
+            geo = gmsh.model.geo
+            stand_ins |= {
+                (geo.mesh, name): skip for name in vars(geo.mesh) if _STRUCTURES.match(name)
+            }
+            stand_ins |= {(geo, name): _without_layers(getattr(geo, name)) for name in _EXTRUSIONS}
         with contextlib.ExitStack() as restore:
             for (owner, name), stand_in in stand_ins.items():
                 restore.callback(setattr, owner, name, vars(owner)[name])
@@ -181,8 +200,16 @@ class Geometry:
 def raise_logged_error() -> None:
     """Raise the first error that Gmsh has only logged."""
     for line in gmsh.logger.get():
-        if line.startswith("Error"):
+        if line.startswith("Error") and "FaceClosureFull" not in line:
             raise RuntimeError(line.partition(": ")[2])
+
+
+def _without_layers(extrude: Callable[..., Any]) -> Callable[..., Any]:
+    def extrude_geometry(*arguments: Any, **keywords: Any) -> Any:
+        given = inspect.signature(extrude).bind(*arguments, **keywords).arguments
+        return extrude(**(given | {"numElements": [], "heights": [], "recombine": False}))
+
+    return extrude_geometry
 
 
 def _use_one_thread() -> None:

@@ -1,45 +1,112 @@
 """Gmsh's files and geometries, read by a Gmsh in another process."""
 
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.mesh.arrays import MOST_CELLS, MeshArrays, check_size
-from dolfinx_hdgpgd.mesh.gmsh_session import GmshSession
+from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.mesh.arrays import MOST_CELLS, Block, MeshArrays, check_size, rows_of
+from dolfinx_hdgpgd.mesh.gmsh_session import GmshCrash, GmshSession
+from dolfinx_hdgpgd.mesh.shapes import VERTICES
 from dolfinx_hdgpgd.mesh.source import Source
 from dolfinx_hdgpgd.parallel import Array
 
+SAVED_SUFFIXES = (".msh", ".med", ".unv")
 
-def read_gmsh(source: Source) -> tuple[MeshArrays, dict[str, Any]]:
-    """Mesh a geometry or read a .msh file. Also returns what was found for the `Source`."""
-    with GmshSession(source) as session:
-        result = session.run(
-            "gmsh_worker", "read", not source.has_geometry, source.order, MOST_CELLS
+
+def read_gmsh(
+    source: Source, constraints: dict[str, Any] | None = None
+) -> tuple[MeshArrays, dict[str, Any]]:
+    """Mesh a geometry, or read a saved mesh.
+
+    Args:
+        source: What to read.
+        constraints: The arguments of `gmsh_constraints.constrain`.
+
+    Returns:
+        The mesh, and the source's `constants` and `scale`.
+    """
+    call: tuple[Any, ...] = ("read",)
+    if source.has_geometry:
+        call = ("mesh", source.order, MOST_CELLS, constraints or {})
+    try:
+        with GmshSession(source) as session:
+            result = session.run("gmsh_worker", *call)
+    except HDGPGDError as error:
+        if "FaceClosureFull" not in str(error) and not isinstance(error, GmshCrash):
+            raise
+        with GmshSession(source) as session:
+            session.run("gmsh_worker", "allow_prisms")
+            result = session.run("gmsh_worker", *call)
+    check_size(result.get("count", 0))
+    return _arrays(result, source), {key: result[key] for key in ("constants", "scale")}
+
+
+def _arrays(result: dict[str, Any], source: Source) -> MeshArrays:
+    """The worker's tables, with rows of the points in place of Gmsh's tags."""
+    dim, tables = result["dim"], [table for table in result["blocks"] if table["nodes"]]
+    cells = [table for table in tables if table["dim"] == dim]
+    facets = [table for table in tables if table["dim"] < dim]
+    if not cells:
+        raise HDGPGDError(
+            f"{source} has no triangles or tetrahedra. Put the fluid in a Physical Surface or a "
+            "Physical Volume, because Gmsh saves only physical groups, and mesh it before saving."
         )
-    if "count" in result:
-        check_size(result["count"])
-    return _arrays(result), {"constants": result["constants"], "scale": result["scale"]}
+    _check_groups(result["names"], tables, dim, source)
+    # In Gmsh's own files, the physical groups say what is to be kept. In others they only label.
+    is_foreign = isinstance(source.origin, Path) and source.origin.suffix.lower() in (
+        ".med",
+        ".unv",
+    )
+    if not any(table["groups"] for table in cells):
+        cells = [table | {"groups": [table["entity"]]} for table in cells]
+    elif not is_foreign:
+        cells = [table for table in cells if table["groups"]]
+    is_numbered = not source.boundaries and not any(table["groups"] for table in facets)
+    if is_numbered:
+        facets = [table | {"groups": [table["entity"]]} for table in facets]
 
-
-def _arrays(result: dict[str, Any]) -> MeshArrays:
-    """The mesh that the worker has written, with rows of the points in place of Gmsh's tags."""
-    dim, groups = result["dim"], result["groups"]
-    tags = np.frombuffer(result["blocks"]["tags"], np.uint64)
+    tables = cells + facets
+    tags = np.frombuffer(result["tags"], np.uint64)
     by_tag = np.argsort(tags)
-
-    def rows(name: str) -> Array:
-        return np.searchsorted(tags[by_tag], np.frombuffer(result["blocks"][name], np.uint64))
-
-    points = np.frombuffer(result["blocks"]["points"]).reshape(-1, 3)[by_tag]
-    reference = np.reshape(result["reference"], (-1, dim))
-    regions, counts = np.transpose(result["regions"])
+    lists = [
+        np.frombuffer(raw, np.uint64)
+        for raw in [*(t["nodes"] for t in tables), *result["periodic"]]
+    ]
+    rows = rows_of(tags[by_tag], np.concatenate(lists))
+    *nodes, images, originals = np.split(rows, np.cumsum([*map(len, lists)])[:-1])
+    points = np.frombuffer(result["points"]).reshape(-1, 3)[by_tag]
     return MeshArrays(
         points * result["scale"],  # as saving the mesh would
-        rows("cells").reshape(-1, len(reference)),
-        reference,
-        result["order"],
-        {group: rows(f"facets {group}").reshape(dim, -1).T for group in groups},
-        {name: group for name, group in zip(result["names"], groups, strict=True) if name},
-        np.repeat(regions, counts),
-        rows("surfaces").reshape(3, -1).T if dim == 3 else None,
+        [_block(table, each) for table, each in zip(tables, nodes, strict=True)],
+        {group: name.strip() if is_foreign else name for group, name in result["names"].items()},
+        is_numbered and bool(facets),
+        np.column_stack([images, originals]),
     )
+
+
+def _check_groups(names: dict, tables: list[dict[str, Any]], dim: int, source: Source) -> None:
+    """Refuse a file whose groups have names but no elements."""
+    if not any(table["groups"] for table in tables) and source.boundaries is None:
+        is_saved = isinstance(source.origin, Path) and source.origin.suffix.lower() == ".msh"
+        if is_saved and any(each == dim - 1 for each, _ in names):
+            raise HDGPGDError(
+                f"{source} names physical groups, but has no physical groups with elements: Gmsh "
+                "drops them from MSH 2.2 with Mesh.SaveAll. Save it as MSH 4.1, or without SaveAll."
+            )
+
+
+def _block(table: dict[str, Any], nodes: Array) -> Block:
+    shape = table["name"].split()[0].lower().replace("line", "interval")
+    if shape not in VERTICES:
+        raise HDGPGDError(f"Gmsh's element {table['name']!r} is not supported. Mesh it without.")
+    reference = np.frombuffer(table["reference"]).reshape(-1, table["dim"])
+    # Gmsh's reference cells are affine images of ours.
+    affine = np.column_stack([reference, np.ones(len(reference))])
+    to_ours = np.linalg.lstsq(affine[: len(VERTICES[shape])], VERTICES[shape])[0]
+    reference = np.rint(affine @ to_ours * table["order"]) / table["order"]
+    block = Block(shape, table["order"], reference, nodes.reshape(-1, len(reference)))
+    groups = dict.fromkeys(table["groups"], np.arange(len(block.nodes)))
+    return replace(block, groups=groups, entity=table["entity"])

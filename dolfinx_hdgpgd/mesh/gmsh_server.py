@@ -33,6 +33,8 @@ def serve(job: dict, requests: int, replies: int) -> None:
                 answer = str(refusal), None
             except Exception as error:
                 reason = str(error) or "out of memory"
+                if reason.startswith("Physical") and reason.endswith("already exists"):
+                    reason += ". To add to a group, write += in place of =."
                 answer = f"cannot be read or meshed. Gmsh says: {reason}", None
             pickle.dump(answer, answers)
             answers.flush()

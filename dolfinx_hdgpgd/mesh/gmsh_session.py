@@ -52,7 +52,7 @@ class GmshSession:
             raise HDGPGDError(f"{self._source} needs Gmsh. Install it with `pip install gmsh`.")
         with contextlib.ExitStack() as resources:
             folder = resources.enter_context(tempfile.TemporaryDirectory(prefix="hdgpgd-"))
-            self._files = GmshInput(Path(folder).absolute())
+            self._files = GmshInput(Path(folder).absolute(), self._source.sizes is not None)
             self._log = Path(folder) / "log"
             job = self._job()
             self.check_constants(self._source.overrides)
@@ -128,6 +128,7 @@ class GmshSession:
             "defaults": defaults,
             "overrides": dict(source.overrides),
             "size_factor": source.size_factor,
+            "unstructured": source.sizes is not None,
             "group_names": self._files.group_names,
         }
 

@@ -4,49 +4,72 @@ import array
 import importlib
 import math
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from typing import Any
 
 if "numpy" not in sys.modules:
     sys.modules["numpy"] = None  # type: ignore[assignment]  # Gmsh then returns lists
 
 import gmsh
 
+from dolfinx_hdgpgd.mesh.gmsh_constraints import constrain
 from dolfinx_hdgpgd.mesh.gmsh_opening import Geometry, Refusal, raise_logged_error
 
 _FEW_SEGMENTS = 1500  # along the curves. With more, the size of the mesh is estimated first
 _FEW_CELLS = 5000
 _FEW_ITEMS = 50_000  # nodes and elements. With more, lists cost more time than importing NumPy
-_GROUPS = {1: "Physical Curve", 2: "Physical Surface", 3: "Physical Volume"}
 
-type Table = dict[str, object]
-
-
-_BLOCKS: dict[str, bytes] = {}
+type Table = dict[str, Any]
 
 
-def read(geometry: Geometry, is_saved: bool, order: int | None, most_cells: int) -> Table:
-    """The mesh. If it is too large, only an estimate of its `count` of cells."""
-    dim, size_factor = geometry.open(meshing=True), geometry.size_factor
-    if not gmsh.model.getPhysicalGroups():
-        raise Refusal("has no physical groups. Gmsh drops them from MSH 2.2 with Mesh.SaveAll.")
-    if not is_saved:
-        order = order or geometry.order
-        if not _count(dim):  # or else the script has meshed itself
-            coarsening = 1 / size_factor if size_factor < 0.1 else _segments() / _FEW_SEGMENTS
-            if coarsening > 1:
-                count = _estimate(
-                    lambda by: geometry.open(size_factor=by * size_factor), coarsening
-                )
-                if count > most_cells:
-                    return {"count": count}
-                geometry.open(meshing=True)
-            gmsh.option.setNumber("Mesh.ElementOrder", order)
-            gmsh.model.mesh.generate(dim)
-        elif _has_curves(dim) and gmsh.model.mesh.getElementProperties(_kinds(dim)[0])[2] != order:
-            gmsh.model.mesh.setOrder(order)
-        raise_logged_error()
-    tables = _tables(max((each for each in (2, 3) if _count(each)), default=2))
-    return tables | {"constants": geometry.constants, "blocks": _BLOCKS}
+def allow_prisms(geometry: Geometry) -> None:
+    """Let the calls that follow have prisms of any order."""
+    geometry.allows_prisms = True
+
+
+def read(geometry: Geometry) -> Table:
+    """The mesh of a saved file."""
+    geometry.open()
+    return _tables(geometry)
+
+
+def mesh(geometry: Geometry, order: int | None, most_cells: int, constraints: Table) -> Table:
+    """The mesh of a geometry. If it is too large, only an estimate of its `count` of cells.
+
+    Args:
+        geometry: The source.
+        order: The degree of the cells, or None for the source's own.
+        most_cells: The limit of size.
+        constraints: The arguments of `constrain`.
+    """
+
+    def prepare(size_factor: float | None = None) -> int:
+        is_free = not size_factor and constraints.keys().isdisjoint(("periodic", "sizes"))
+        dim = geometry.open(size_factor=size_factor, meshing=is_free)
+        if dim < 2:
+            raise Refusal(
+                "defines no surface, so there is nothing to mesh. Fill its Curve Loop with a Plane "
+                "Surface, or add a Volume."
+            )
+        constrain(**constraints)
+        return dim
+
+    dim, size_factor = prepare(), geometry.size_factor
+    order = order or geometry.order
+    if not _count(dim):  # or else the source has meshed itself
+        coarsening = 1 / size_factor if size_factor < 0.1 else _segments() / _FEW_SEGMENTS
+        if coarsening > 1 and "sizes" not in constraints:
+            count = _estimate(lambda by: prepare(by * size_factor), coarsening)
+            if count > most_cells:
+                return {"count": count}
+            prepare()
+        gmsh.option.setNumber("Mesh.ElementOrder", order)
+        gmsh.model.mesh.generate(dim)
+    orders = {gmsh.model.mesh.getElementProperties(kind)[2] for kind in _kinds(dim)}
+    if orders != {order} and _has_curves(dim):
+        gmsh.model.mesh.setOrder(order)
+    raise_logged_error()
+    return _tables(geometry)
 
 
 def _has_curves(dim: int) -> bool:
@@ -98,74 +121,47 @@ def _estimate(open_coarser: Callable[[float], int], coarsening: float) -> float:
     return 0
 
 
-def _write(name: str, code: str, blocks: Iterable) -> None:
-    """Join Gmsh's lists or arrays in a file, as doubles (code "d") or as node tags ("Q")."""
-    _BLOCKS[name] = b"".join(array.array(code, x) if isinstance(x, list) else x for x in blocks)
+def _raw(code: str, values: Any) -> bytes:
+    """One of Gmsh's lists or arrays, as doubles (code "d") or as node tags ("Q")."""
+    return (array.array(code, values) if isinstance(values, list) else values).tobytes()
 
 
-def _write_facets(name: str, dim: int, entities: Iterable[int]) -> bool:
-    """Write the vertices of the entities' facets, as (dim, facets). False if there are none."""
-    blocks = [
-        (nodes, len(nodes) // len(ids))
-        for entity in entities
-        for _, ids, nodes in zip(*gmsh.model.mesh.getElements(dim - 1, entity), strict=True)
-        if len(ids)
-    ]
-    _write(name, "Q", (nodes[i::size].copy() for i in range(dim) for nodes, size in blocks))
-    return bool(blocks)
-
-
-def _tables(dim: int) -> Table:
+def _tables(geometry: Geometry) -> Table:
+    """The nodes, the cells and facets of each entity, and the groups."""
+    dim = max((each for each in (2, 3) if _count(each)), default=2)
     tags, points, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
-    _write("tags", "Q", [tags])
-    _write("points", "d", [points])
-    table = _cells(dim) | {"dim": dim, "scale": gmsh.option.getNumber("Mesh.ScalingFactor")}
-    if dim == 3:  # the borders between partitions are no surfaces of the model
-        surfaces = [tag for _, tag in gmsh.model.getEntities(2)]
-        _write_facets("surfaces", 3, (s for s in surfaces if gmsh.model.getParent(2, s)[0] != 3))
-    groups = []
-    for _, group in gmsh.model.getPhysicalGroups(dim - 1):
-        entities = gmsh.model.getEntitiesForPhysicalGroup(dim - 1, group)
-        if _write_facets(f"facets {group}", dim, entities):
-            groups.append(group)
-    if not groups:
-        raise Refusal(
-            f"is a {dim}D mesh with no {_GROUPS[dim - 1]}, so its boundaries have no names. "
-            + ("If it should be 3D, add a Physical Volume." if dim == 2 else "Add them.")
-        )
-    names = [gmsh.model.getPhysicalName(dim - 1, group) for group in groups]
-    return table | {"groups": groups, "names": names}
+    entities = [entity for each in (dim - 1, dim) for entity in gmsh.model.getEntities(each)]
+    facets = [entity for entity in entities if entity[0] < dim]
+    images = [gmsh.model.mesh.getPeriodicNodes(*each, True)[1:3] for each in facets if dim == 3]
+    return {
+        "dim": dim,
+        "tags": _raw("Q", tags),
+        "points": _raw("d", points),
+        "blocks": [block for entity in sorted(entities) for block in _blocks(*entity)],
+        "names": geometry.group_names(),
+        "periodic": [b"".join(_raw("Q", pair[side]) for pair in images) for side in (0, 1)],
+        "scale": gmsh.option.getNumber("Mesh.ScalingFactor"),
+        "constants": geometry.constants,
+    }
 
 
-def _cells(dim: int) -> Table:
-    """Write the cells of the physical groups, or all of them if no group has any."""
-    groups = [group for _, group in gmsh.model.getPhysicalGroups(dim)]
-    members = {e for group in groups for e in gmsh.model.getEntitiesForPhysicalGroup(dim, group)}
-    blocks: dict[int, list] = {}
-    regions = []
-    for entity in sorted(members) or [tag for _, tag in gmsh.model.getEntities(dim)]:
-        parent = gmsh.model.getParent(dim, entity)[1]  # of a partition
-        for kind, ids, nodes in zip(*gmsh.model.mesh.getElements(dim, entity), strict=True):
-            blocks.setdefault(kind, []).append(nodes)
-            regions.append((int(parent if parent > 0 else entity), len(ids)))
-    if not blocks:
-        raise Refusal(
-            "has no triangles or tetrahedra. Put the fluid in a Physical Surface or a Physical "
-            "Volume, because Gmsh saves only physical groups, and mesh it before saving."
+def _blocks(dim: int, entity: int) -> list[Table]:
+    parent_dim, parent = gmsh.model.getParent(dim, entity)  # of a partition
+    if parent_dim > dim:  # the borders between partitions are no part of the model
+        return []
+    groups = [int(group) for group in gmsh.model.getPhysicalGroupsForEntity(dim, entity)]
+    blocks = []
+    for kind, _, nodes in zip(*gmsh.model.mesh.getElements(dim, entity), strict=True):
+        name, _, order, _, reference, _ = gmsh.model.mesh.getElementProperties(kind)
+        blocks.append(
+            {
+                "name": name,
+                "dim": int(dim),
+                "order": order,
+                "reference": _raw("d", reference),
+                "nodes": _raw("Q", nodes),
+                "groups": groups,
+                "entity": int(parent if parent > 0 else entity),
+            }
         )
-    properties = [gmsh.model.mesh.getElementProperties(kind) for kind in blocks]
-    names = ", ".join(each[0] for each in properties)
-    if any(vertices != dim + 1 for *_, vertices in properties):
-        raise Refusal(
-            f"has quadrilaterals, hexahedra, prisms or pyramids ({names}). Only triangles and "
-            "tetrahedra are supported: remove Recombine and Mesh.RecombineAll, and mesh it again."
-        )
-    _, _, order, size, reference, _ = properties[0]
-    if len(blocks) > 1 or size != math.comb(order + dim, dim):
-        raise Refusal(
-            f"has incomplete cells, or cells of several orders ({names}). Mesh it again with one "
-            "Mesh.ElementOrder, and with Mesh.SecondOrderIncomplete = 0."
-        )
-    (same_kind,) = blocks.values()
-    _write("cells", "Q", same_kind)
-    return {"reference": list(reference), "order": order, "regions": regions}
+    return blocks

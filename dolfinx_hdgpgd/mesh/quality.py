@@ -72,5 +72,5 @@ def check_untangled(nodes: Array, order: int) -> None:
         raise HDGPGDError(f"The cell at {place} is flat: its Jacobian vanishes. Mesh it again.")
     raise HDGPGDError(
         f"The curved cell at {place} is tangled: its Jacobian changes sign. Refine the mesh "
-        "there, or set Mesh.HighOrderOptimize = 1 in Gmsh."
+        "there, lower its order, or set Mesh.HighOrderOptimize = 1 in Gmsh."
     )

@@ -1,25 +1,40 @@
-"""Meshes from files."""
+"""Meshes from files, scripts and functions."""
 
 import math
 import numbers
 import os
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from dolfinx_hdgpgd.errors import HDGPGDError, positive_number, whole_number
+from dolfinx_hdgpgd.mesh import meshio_reader
+from dolfinx_hdgpgd.mesh.abaqus_reader import read_abaqus
 from dolfinx_hdgpgd.mesh.arrays import MOST_ORDER, MeshArrays
+from dolfinx_hdgpgd.mesh.cleaning import CleanMesh, clean
 from dolfinx_hdgpgd.mesh.distribution import distribute
+from dolfinx_hdgpgd.mesh.dolfin_reader import read_dolfin
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.mesh.gmsh_reader import read_gmsh
-from dolfinx_hdgpgd.mesh.source import Source
+from dolfinx_hdgpgd.mesh.gmsh_reader import SAVED_SUFFIXES, read_gmsh
+from dolfinx_hdgpgd.mesh.groups import NO_TAG
+from dolfinx_hdgpgd.mesh.meshing import mesh_geometry
+from dolfinx_hdgpgd.mesh.source import CAD_SUFFIXES, Locators, Regions, Source
+from dolfinx_hdgpgd.mesh.su2_reader import read_su2
+from dolfinx_hdgpgd.mesh.tagging import check_locators, everywhere
+from dolfinx_hdgpgd.mesh.text import MOST_BYTES
 from dolfinx_hdgpgd.mesh.xdmf_reader import read_xdmf
 from dolfinx_hdgpgd.parallel import on_root
 
-_MOST_BYTES = 4 * 2**30
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+_XDMF, _DOLFIN = (".xdmf", ".xmf"), (".xml", ".xml.gz")
+_READERS: dict[str, Callable[[Path], MeshArrays]] = {
+    ".inp": read_abaqus,
+    ".su2": read_su2,
+    **dict.fromkeys(meshio_reader.FORMATS, meshio_reader.read_with_meshio),
+}
 
 
 def read_mesh(
@@ -30,59 +45,140 @@ def read_mesh(
     size_factor: float = 1.0,
     constants: Mapping[str, float] | None = None,
     facet_file: str | os.PathLike[str] | None = None,
+    fluid: Regions | None = None,
+    boundaries: Locators | None = None,
 ) -> Domain:
-    """Read a mesh of triangles or tetrahedra on rank 0, and distribute it. Collective.
+    """Read or generate a mesh on rank 0, make its cells simplices, and distribute it. Collective.
 
     Gmsh runs in a process of its own, and a script may not run programs or write files.
 
     Args:
-        path: A Gmsh script (.geo), a Gmsh mesh (.msh) or an XDMF mesh with facet tags (.xdmf).
+        path: A Gmsh script (.geo), a function that builds a geometry with Gmsh's API, a CAD file
+            (STEP, IGES, BREP), or a mesh: MSH, XDMF, DOLFIN XML, MED, UNV, Abaqus, SU2, VTK, Medit.
         order: The polynomial degree of the cells. It defaults to the file's own, and to 3 for a
-            script that sets no Mesh.ElementOrder. Raising the order of a saved mesh keeps its
-            shape: only a script knows the true curves.
+            geometry that sets none. Raising the order of a saved mesh keeps its shape: only a
+            geometry knows the true curves.
         comm: The ranks that share the mesh; all of them by default.
-        size_factor: Multiplies the cell sizes of a script.
-        constants: Values for the names that a script declares with DefineConstant.
-        facet_file: The XDMF file with the facet tags, if they are not in `path`.
+        size_factor: Multiplies the cell sizes of a geometry.
+        constants: Values for the names that a script declares with DefineConstant or DefineNumber,
+            or for a function's keyword arguments.
+        facet_file: The XDMF or DOLFIN XML file with the facet tags, if they are not in `path`.
+        fluid: The name or tag of the region to keep, or a tuple of those; all by default.
+        boundaries: Further boundaries, each by a function of x, of shape (dim, n). An exterior
+            facet belongs to one if it holds at all the facet's vertices, and then leaves the file's
+            groups. A function that holds on no exterior facet marks interior ones.
 
     Returns:
-        The mesh, whose boundaries are known by their physical names or integer tags.
+        The mesh, whose boundaries are known by their names or integer tags. Exterior facets that
+        are in no group form the boundary "untagged".
+
+    Raises:
+        HDGPGDError: If the input cannot be read, or its mesh is not one of a valid domain.
+
+    Warns:
+        UserWarning: If there are several regions and `fluid` is not given.
+
+    Examples:
+        >>> hp.read_mesh("meshes/couette.geo", order=4, size_factor=2, constants={"outer": 3})
+        <Domain of 128 triangles of order 4, boundaries ['inner', 'outer'], regions ['fluid']>
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise HDGPGDError(f"comm must be an mpi4py communicator, not {comm!r}.")
-    order = None if order is None else whole_number("order", order, most=MOST_ORDER)
-    size_factor = positive_number("size_factor", size_factor)
-    values = _checked_constants({} if constants is None else constants)
-
-    origin = path if callable(path) else on_root(comm, _checked_file, path)
-    source = Source(origin, order, size_factor, values)
-    found: dict[str, Any] = {}
-
-    def read() -> MeshArrays:
-        if isinstance(origin, Path):
-            suffix = origin.suffix.lower()
-            if suffix not in (".geo", ".msh", ".xdmf"):
-                raise HDGPGDError(f"{origin} is not a .geo, .msh or .xdmf file.")
-            if suffix != ".geo" and (size_factor != 1 or values):
-                raise HDGPGDError(f"size_factor and constants need a .geo script, not {origin}.")
-            if suffix == ".xdmf":
-                return read_xdmf(origin, None if facet_file is None else _checked_file(facet_file))
-        if facet_file is not None:
-            raise HDGPGDError(f"facet_file is for XDMF. {source} has its own physical groups.")
-        arrays, details = read_gmsh(source)
-        found.update(
-            details, offset=(0, 0, arrays.points[arrays.cells[0, 0], 2] / details["scale"])
-        )
-        return arrays
-
-    domain = distribute(comm, read, order)
-    details = comm.bcast(found) | ({"offset": (0, 0, 0)} if domain.dim == 3 else {})
-    domain.source = replace(source, order=domain.order, axes=tuple(range(domain.dim)), **details)
+    check_locators(boundaries)
+    source = Source(
+        path if callable(path) else on_root(comm, _checked_file, path),
+        None if order is None else whole_number("order", order, most=MOST_ORDER),
+        positive_number("size_factor", size_factor),
+        checked_constants({} if constants is None else constants),
+        fluid=_checked_fluid(fluid),
+        boundaries=None if boundaries is None else dict(boundaries),
+    )
+    domain = distribute(comm, source, lambda: _read(source, facet_file))
+    if fluid is None:
+        _warn_of_regions(domain)
     return domain
 
 
-def _checked_constants(constants: object) -> dict[str, float]:
+def _read(source: Source, facet_file: object) -> tuple[CleanMesh, dict[str, Any]]:
+    """The whole mesh, and what was found of the source."""
+    name = source.origin.name.lower() if isinstance(source.origin, Path) else ""
+    if facet_file is not None and not name.endswith(_XDMF + _DOLFIN):
+        raise HDGPGDError(f"facet_file is for XDMF and DOLFIN XML. {source} has its own groups.")
+    if not source.has_geometry and (source.size_factor != 1 or source.overrides):
+        raise HDGPGDError(
+            f"size_factor and constants need a .geo script or a function, but {source} is a mesh."
+        )
+    try:
+        if source.has_geometry:
+            return mesh_geometry(source, {})
+        if name.endswith(SAVED_SUFFIXES):
+            arrays, found = read_gmsh(source)
+        else:
+            facet_path = None if facet_file is None else _checked_file(facet_file)
+            arrays, found = _parse(Path(str(source)), facet_path, source.boundaries is None), {}
+    except OSError as error:
+        raise HDGPGDError(f"{source} cannot be read: {error}.") from error
+    return clean(arrays, source.order, source.fluid), found
+
+
+def _parse(path: Path, facet_path: Path | None, needs_tags: bool) -> MeshArrays:
+    """Read a format that needs no Gmsh."""
+    name, suffix = path.name.lower(), path.suffix.lower()
+    try:
+        if name.endswith(_XDMF):
+            arrays = read_xdmf(path, facet_path, needs_tags)
+        elif name.endswith(_DOLFIN):
+            arrays = read_dolfin(path, facet_path)
+        elif suffix in _READERS:
+            arrays = _READERS[suffix](path)
+        else:
+            others = ", ".join(sorted({*SAVED_SUFFIXES[1:], *CAD_SUFFIXES, *_DOLFIN, *_READERS}))
+            raise HDGPGDError(
+                f"{path} is not a .geo, .msh or .xdmf file, nor one of: {others}. Convert it with "
+                "Gmsh or meshio."
+            )
+    except (ValueError, KeyError, IndexError) as error:
+        reason = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
+        raise HDGPGDError(
+            f"{path} cannot be read: {reason}. If it is damaged, save it again."
+        ) from error
+    if arrays.dim < 2:
+        raise HDGPGDError(f"{path} has no triangles or tetrahedra. Give the file with the cells.")
+    for nodes in (block.nodes for block in arrays.blocks if block.nodes.size):
+        if nodes.min() < 0 or nodes.max() >= len(arrays.points) or arrays.points.shape[1] > 3:
+            raise HDGPGDError(f"{path} is damaged: its cells use points that it lacks.")
+    return arrays
+
+
+def _warn_of_regions(domain: Domain) -> None:
+    """Any of several regions may be a solid."""
+    tags = everywhere(domain.comm, domain.cell_regions)
+    if len(tags) > 1:
+        rest = " and cells in none" if NO_TAG in tags else ""
+        warnings.warn(
+            f"The mesh has the regions {domain.regions}{rest}, and all count as fluid. To leave "
+            f"out a solid, give fluid={domain.regions[0]!r} or the like. If all are fluid, say so "
+            f"with fluid={tuple(domain.regions)}.",
+            UserWarning,
+            stacklevel=2,
+            skip_file_prefixes=(_PACKAGE,),
+        )
+
+
+def _checked_fluid(fluid: Any) -> Regions | None:
+    keys = tuple(fluid) if isinstance(fluid, tuple | list | set) else (fluid,)
+    if fluid is not None and not (
+        keys and all(isinstance(k, str | numbers.Integral) for k in keys)
+    ):
+        raise HDGPGDError(
+            f"fluid must be a region's name or tag, or a tuple of those, not {fluid!r}."
+        )
+    return keys if isinstance(fluid, list | set) else fluid
+
+
+def checked_constants(constants: object) -> dict[str, float]:
+    """The constants as floats, refused unless they are a dict of names and finite numbers."""
     if not isinstance(constants, Mapping) or not all(
         isinstance(name, str) and isinstance(value, numbers.Real) and math.isfinite(value)
         for name, value in constants.items()
@@ -94,8 +190,8 @@ def _checked_constants(constants: object) -> dict[str, float]:
 def _checked_file(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise HDGPGDError(
-            f"read_mesh takes the path of a file, not {type(path).__name__}. For a DOLFINx mesh, "
-            "use Domain(mesh, facet_tags)."
+            f"read_mesh takes the path of a file or a function, not {type(path).__name__}. For a "
+            "DOLFINx mesh, use Domain(mesh, facet_tags)."
         )
     file = Path(os.path.expanduser(path))
     if not file.is_file():
@@ -103,6 +199,6 @@ def _checked_file(path: object) -> Path:
     size = file.stat().st_size
     if size == 0:
         raise HDGPGDError(f"{file} is empty. Copy or save it again.")
-    if size > _MOST_BYTES:
+    if size > MOST_BYTES:
         raise HDGPGDError(f"{file} has {size / 2**30:.1f} GiB, and the limit is 4. Coarsen it.")
     return file.absolute()

@@ -15,6 +15,19 @@ type Regions = str | int | tuple[str | int, ...]
 type Locators = Mapping[str, Callable[[Array], Any]]
 
 
+@dataclass(frozen=True, eq=False)
+class SizeField:
+    """Wanted lengths of the cells' edges, which are linear in each simplex of a background mesh.
+
+    Attributes:
+        vertices: In the mesh's coordinates; shape (simplices, dim + 1, dim).
+        sizes: At those vertices; shape (simplices, dim + 1).
+    """
+
+    vertices: Array
+    sizes: Array
+
+
 @dataclass(frozen=True)
 class Source:
     """The arguments of `read_mesh`, and what it found. It is the same on every rank.
@@ -30,6 +43,8 @@ class Source:
         scale: Mesh.ScalingFactor, by which Gmsh's coordinates were multiplied.
         axes: Which of Gmsh's coordinates the mesh has: (0, 2) for a mesh in the xz plane.
         offset: A point of that plane, in Gmsh's coordinates, that is zero along `axes`.
+        periodic: Pairs of boundaries whose meshes were made translates of each other.
+        sizes: The cell sizes that replaced the source's own, if any.
     """
 
     origin: Path | Callable[..., Any]
@@ -42,6 +57,8 @@ class Source:
     scale: float = 1.0
     axes: tuple[int, ...] = (0, 1, 2)
     offset: tuple[float, ...] = (0.0, 0.0, 0.0)
+    periodic: tuple[tuple[str | int, str | int], ...] = ()
+    sizes: SizeField | None = None
 
     def __str__(self) -> str:
         if isinstance(self.origin, Path):

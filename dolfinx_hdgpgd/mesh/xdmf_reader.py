@@ -1,116 +1,221 @@
-"""XDMF meshes with facet tags, as DOLFINx and meshio write them.
+"""XDMF meshes with tags, as DOLFINx, DOLFIN and meshio write them.
 
-DOLFINx's own reader needs the names of the grids, which differ from writer to writer, and keeps
-the z of a planar mesh.
+DOLFINx's own reader needs the names of the grids, which differ from writer to writer. meshio's
+takes only one grid, and DOLFINx writes one for each set of tags.
 """
 
-import math
-import re
+from dataclasses import dataclass, replace
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import dolfinx
-import h5py
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.mesh.arrays import MOST_CELL_NODES, MOST_ORDER, MeshArrays
+from dolfinx_hdgpgd.mesh.arrays import Block, MeshArrays, are_tags, distinct_rows, tagged_rows
+from dolfinx_hdgpgd.mesh.shapes import VERTICES, vtk_block
+from dolfinx_hdgpgd.mesh.xdmf_data import XdmfFile
 from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.simplex import lagrange
 
-_DIMENSIONS = {"polyvertex": 0, "polyline": 1, "edge": 1, "triangle": 2, "tetrahedron": 3}
-_CELL_TYPES = {2: dolfinx.mesh.CellType.triangle, 3: dolfinx.mesh.CellType.tetrahedron}
+_SHAPES = {name: name for name in VERTICES} | {
+    "polyvertex": "point",
+    "polyline": "interval",
+    "edge": "interval",
+    "tri": "triangle",
+    "quad": "quadrilateral",
+    "tet": "tetrahedron",
+    "wedge": "prism",
+    "hex": "hexahedron",
+}
+# The shape and the number of nodes for each code of a mixed topology. For 0, the number follows.
+_MIXED = {
+    1: ("point", 0),
+    2: ("interval", 0),
+    4: ("triangle", 3),
+    5: ("quadrilateral", 4),
+    6: ("tetrahedron", 4),
+    7: ("pyramid", 5),
+    8: ("prism", 6),
+    9: ("hexahedron", 8),
+    34: ("interval", 3),
+    35: ("quadrilateral", 9),
+    36: ("triangle", 6),
+    37: ("quadrilateral", 8),
+    38: ("tetrahedron", 10),
+    39: ("pyramid", 13),
+    40: ("prism", 15),
+    41: ("prism", 18),
+    48: ("hexahedron", 20),
+    50: ("hexahedron", 27),
+}
+_RUN = 4096  # elements of a mixed topology that are looked at together
 
 
-def read_xdmf(path: Path, facet_path: Path | None) -> MeshArrays:
+@dataclass(frozen=True)
+class _Grid:
+    """A grid's XML, its blocks, and where each block's elements stand among all of the grid's."""
+
+    xml: Element
+    blocks: list[Block]
+    places: list[Array]
+    count: int
+
+    def has(self, dim: int) -> bool:
+        return any(block.dim == dim for block in self.blocks)
+
+    def attributes(self) -> list[Element]:
+        """Those that may be tags."""
+        found = self.xml.findall("Attribute[@Center='Cell']")
+        physical = [each for each in found if each.get("Name") == "gmsh:physical"]
+        return physical or [each for each in found if each.get("Name") != "gmsh:geometrical"]
+
+    def tagged(self, dim: int, tags: Array) -> list[Block]:
+        return [
+            replace(block, groups=tagged_rows(tags[places]))
+            for block, places in zip(self.blocks, self.places, strict=True)
+            if block.dim == dim
+        ]
+
+
+def read_xdmf(path: Path, facet_path: Path | None, needs_tags: bool) -> MeshArrays:
     """Read the cells in `path`, and the facet tags in `facet_path` or else in `path` too."""
-    grids = _grids(path)
-    dim = max((dim for dim, grid in grids if grid.find("Geometry") is not None), default=0)
+    file = XdmfFile(path)
+    grids = _grids(file)
+    meshes = [grid for grid in grids if grid.xml.find("Geometry") is not None]
+    dim = max((block.dim for grid in meshes for block in grid.blocks), default=0)
     if dim < 2:
         raise HDGPGDError(f"{path} has no triangles or tetrahedra. Give the file with the cells.")
-    grid = next(grid for each, grid in grids if each == dim and grid.find("Geometry") is not None)
-    points = _data(grid, "Geometry", path).astype(float)
-    cells = _node_numbers(grid, path, len(points))
-    orders = {math.comb(order + dim, dim): order for order in range(1, MOST_ORDER + 1)}
-    if cells.shape[1] not in orders or points.ndim != 2 or not dim <= points.shape[1] <= 3:
-        raise HDGPGDError(f"{path} has cells {cells.shape} and points {points.shape}: not a mesh.")
-    order = orders[cells.shape[1]]
-    cells = cells[:, dolfinx.cpp.io.perm_vtk(_CELL_TYPES[dim], cells.shape[1])]
-    facets = _facet_tags(facet_path or path, dim, points)
-    return MeshArrays(points, cells, lagrange(dim, order).points, order, facets, {})
+    mesh = next(grid for grid in meshes if grid.has(dim))
+    points = _points(file, mesh.xml)
+    cells = _cells(file, mesh, grids, dim)
+    if facet_path is not None:
+        file = XdmfFile(facet_path)
+        grids = _grids(file)
+    facets = _facets(file, grids, dim, points, needs_tags or facet_path is not None)
+    return MeshArrays(points, cells + facets)
 
 
-def _facet_tags(path: Path, dim: int, points: Array) -> dict[int, Array]:
-    found = [
-        (grid, attribute)
-        for each, grid in _grids(path)
-        for attribute in grid.findall("Attribute[@Center='Cell']")
-        if each == dim - 1 and attribute.get("Name") != "gmsh:geometrical"
-    ]
+def _cells(file: XdmfFile, mesh: _Grid, grids: list[_Grid], dim: int) -> list[Block]:
+    """The cells, in their regions if exactly one attribute of integers gives any."""
+    cells = [block for block in mesh.blocks if block.dim == dim]
+    found = []
+    for grid in filter(lambda grid: grid.has(dim), grids):
+        for attribute in grid.attributes():
+            is_real = (
+                attribute.find("DataItem[@DataType='Float']") is not None
+                and len(grid.attributes()) > 1
+            )
+            tags = np.empty(0) if is_real else file.data(attribute).ravel()
+            if len(tags) == grid.count and are_tags(tags):
+                found.append((grid, grid.tagged(dim, tags)))
+    if len(found) != 1:
+        return cells
+    grid, tagged = found[0]
+    if grid is mesh:
+        return tagged
+    if len(cells) > 1 or [block.shape for block in tagged] != [cells[0].shape]:
+        return cells
+    # DOLFINx lists the tagged cells again, in an order of their own.
+    corners, count = len(VERTICES[cells[0].shape]), len(cells[0].nodes)
+    rows = np.concatenate([cells[0].nodes[:, :corners], tagged[0].nodes[:, :corners]])
+    first, which = distinct_rows(np.sort(rows))
+    same = first[which[count:]]
+    if (same >= count).any():
+        return cells
+    return [replace(cells[0], groups={tag: same[rows] for tag, rows in tagged[0].groups.items()})]
+
+
+def _facets(
+    file: XdmfFile, grids: list[_Grid], dim: int, points: Array, needs_tags: bool
+) -> list[Block]:
+    found = [(grid, each) for grid in grids if grid.has(dim - 1) for each in grid.attributes()]
+    if not found and not needs_tags:
+        return []
     if len(found) != 1:
         names = ", ".join(repr(attribute.get("Name")) for _, attribute in found) or "none"
         raise HDGPGDError(
-            f"{path} must hold one set of facet tags, but it has: {names}. If they are in a file "
-            "of their own, give it as facet_file. To choose among several, use DOLFINx's XDMFFile "
-            "and Domain(mesh, facet_tags)."
+            f"{file.path} must hold one set of facet tags, but it has: {names}. If they are in a "
+            "file of their own, give it as facet_file. If there are none, locate the boundaries "
+            "with `boundaries`. To choose among several, use DOLFINx's XDMFFile and "
+            "Domain(mesh, facet_tags)."
         )
     grid, attribute = found[0]
-    if grid.find("Geometry") is not None:
-        own = _data(grid, "Geometry", path)
-        if len(own) != len(points) or not np.array_equal(own[:, :dim], points[:, :dim]):
-            raise HDGPGDError(f"The facet tags in {path} are for a mesh with other points.")
-    vertices = _node_numbers(grid, path, len(points))[:, :dim]
-    tags = _data(attribute, ".", path).ravel()
-    if len(tags) != len(vertices) or (tags != np.rint(tags)).any() or tags.max() >= 2**31:
-        raise HDGPGDError(f"The facet tags in {path} must be one 32-bit integer for each facet.")
-    return {int(tag): vertices[tags == tag] for tag in np.unique(tags[tags >= 0])}
+    if grid.xml.find("Geometry") is not None:
+        own = _points(file, grid.xml)
+        shared = min(own.shape[1], points.shape[1])
+        if len(own) != len(points) or not np.array_equal(own[:, :shared], points[:, :shared]):
+            raise HDGPGDError(f"The facet tags in {file.path} are for a mesh with other points.")
+    tags = file.data(attribute).ravel()
+    if len(tags) != grid.count or not are_tags(tags):
+        raise HDGPGDError(
+            f"The facet tags in {file.path} must be one 32-bit integer for each facet."
+        )
+    return grid.tagged(dim - 1, tags)
 
 
-def _grids(path: Path) -> list[tuple[int, Element]]:
-    """Each grid that has cells, with their dimension."""
-    try:
-        root = ElementTree.parse(path).getroot()
-    except ElementTree.ParseError as error:
-        raise HDGPGDError(f"{path} is cut off, or is not an XDMF file: {error}.") from None
+def _points(file: XdmfFile, grid: Element) -> Array:
+    geometry = file.child(grid, "Geometry")
+    assert geometry is not None
+    points = file.data(geometry)
+    kind = geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
+    return points if points.ndim == 2 else points.reshape(-1, len(kind.replace("_", "")))
+
+
+def _grids(file: XdmfFile) -> list[_Grid]:
+    """Each grid that has elements."""
     grids = []
-    for grid in root.iter("Grid"):
-        if (topology := grid.find("Topology")) is not None:
-            kind = topology.get("TopologyType") or topology.get("Type") or ""
-            shape = re.sub(r"_\d+$", "", kind.lower())
-            if shape not in _DIMENSIONS:
-                raise HDGPGDError(
-                    f"{path} has cells of the type {kind!r}. Only triangles and tetrahedra are "
-                    "supported, and their facets must be in a grid or a file of their own."
+    for grid in file.root.iter("Grid"):
+        if (topology := file.child(grid, "Topology")) is None:
+            continue
+        kind = topology.get("TopologyType") or topology.get("Type") or ""
+        name, _, size = kind.lower().partition("_")
+        if name != "mixed" and name not in _SHAPES:
+            raise HDGPGDError(
+                f"{file.path} has cells of the type {kind!r}, which is not supported."
+            )
+        numbers = file.data(topology).astype(np.int64)
+        if name == "mixed":
+            runs = _runs(numbers.ravel())
+        else:
+            shape = _SHAPES[name]
+            if numbers.ndim != 2:
+                corners = len(VERTICES.get(shape, [0]))
+                numbers = numbers.reshape(
+                    -1, int(topology.get("NodesPerElement") or size or corners)
                 )
-            grids.append((_DIMENSIONS[shape], grid))
+            runs = [(shape, numbers)]
+        grids.append(_grid(grid, runs, int(topology.get("BaseOffset", "0"))))
     return grids
 
 
-def _node_numbers(grid: Element, path: Path, count: int) -> Array:
-    nodes = _data(grid, "Topology", path).astype(np.int64)
-    if nodes.ndim != 2 or not nodes.size or nodes.min() < 0 or nodes.max() >= count:
-        raise HDGPGDError(f"{path} is damaged: its cells must be rows of numbers of its points.")
-    return nodes
+def _grid(xml: Element, runs: list[tuple[str, Array]], base: int) -> _Grid:
+    """A grid with one block for each kind of element."""
+    kinds: dict[tuple[str, int], list[tuple[Array, Array]]] = {}
+    count = 0
+    for shape, nodes in runs:
+        if shape != "point" and len(nodes):
+            places = count + np.arange(len(nodes))
+            kinds.setdefault((shape, nodes.shape[1]), []).append((nodes - base, places))
+        count += len(nodes)
+    blocks, all_places = [], []
+    for (shape, _), parts in kinds.items():
+        nodes, places = map(np.concatenate, zip(*parts, strict=True))
+        blocks.append(vtk_block(shape, nodes, {}))
+        all_places.append(places)
+    return _Grid(xml, blocks, all_places, count)
 
 
-def _data(parent: Element, child: str, path: Path) -> Array:
-    """The numbers of a child's DataItem, from the XML itself or from an HDF5 file."""
-    item = parent.find(f"{child}/DataItem")
-    if item is None:
-        raise HDGPGDError(f"{path} is damaged: a grid lacks its data.")
-    text = (item.text or "").strip()
-    try:
-        if item.get("Format", "XML") == "XML":
-            shape = [int(size) for size in item.get("Dimensions", "").split()]
-            return np.array(text.split(), float).reshape(shape)
-        name, _, dataset = text.rpartition(":")
-        with h5py.File(path.parent / name, "r") as file:
-            if file[dataset].size > 3 * MOST_CELL_NODES:
-                raise HDGPGDError(f"The mesh in {path} is past the limit of size. Coarsen it.")
-            return np.asarray(file[dataset], float)
-    except (OSError, KeyError, TypeError, ValueError) as error:
-        raise HDGPGDError(
-            f"The data of {path} cannot be read: {error}. Keep its .h5 file beside it, whole and "
-            "under the name that it was written with."
-        ) from None
+def _runs(numbers: Array) -> list[tuple[str, Array]]:
+    """The shape and nodes of each run of like elements in a mixed topology."""
+    runs = []
+    while len(numbers):
+        if numbers[0] not in _MIXED:
+            raise ValueError(f"its mixed topology has the unknown code {numbers[0]}")
+        shape, size = _MIXED[numbers[0]]
+        head = 1 if size else 2
+        width = head + (size or max(numbers[1], 1))
+        rows = numbers[: max(min(len(numbers) // width, _RUN), 1) * width].reshape(-1, width)
+        is_like = (rows[:, :head] == rows[0, :head]).all(axis=1)
+        length = len(rows) if is_like.all() else is_like.argmin()
+        runs.append((shape, rows[:length, head:]))
+        numbers = numbers[length * width :]
+    return runs

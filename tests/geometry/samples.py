@@ -68,6 +68,25 @@ MeshSize{ PointsOf{ Volume{3}; } } = 1.5;
 MeshSize{ PointsOf{ Surface{ball()}; } } = 0.45;
 """
 
+# A pipe of radius 1 and length 2, extruded in prisms or hexahedra.
+PIPE = """DefineConstant[ hexahedra = 0 ];
+Point(1) = {0, 0, 0};
+For i In {0:3}
+  Point(2 + i) = {Cos(i * Pi / 2), Sin(i * Pi / 2), 0, 0.5};
+EndFor
+For i In {0:3}
+  Circle(1 + i) = {2 + i, 1, 2 + (i + 1) % 4};
+EndFor
+Curve Loop(1) = {1:4};  Plane Surface(1) = {1};
+If (hexahedra)
+  Recombine Surface{1};
+EndIf
+made() = Extrude {0, 0, 2} { Surface{1}; Layers{2}; Recombine; };
+Physical Surface("in", 1) = {1};  Physical Surface("out", 2) = {made(0)};
+Physical Surface("wall", 3) = {made({2:5})};
+Physical Volume("fluid", 4) = {made(1)};
+"""
+
 
 def write(path, text):
     """Write a file on rank 0, and wait for it on the others."""

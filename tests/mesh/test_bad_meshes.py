@@ -17,12 +17,6 @@ from dolfinx_hdgpgd.simplex import lagrange
 pytestmark = pytest.mark.parallel
 
 BARE = ANNULUS[: ANNULUS.index("Physical")]
-BRICK = """Point(1) = {0, 0, 0};
-Extrude {1, 0, 0} { Point{1}; Layers{2}; }
-Extrude {0, 1, 0} { Curve{1}; Layers{2}; Recombine; }
-Extrude {0, 0, 1} { Surface{5}; Layers{2}; Recombine; }
-Physical Surface(1) = Surface{:};
-"""
 TILTED = ANNULUS + "Rotate {{1, 0, 0}, {0, 0, 0}, 0.3} { Surface{1}; }\n"
 CORNERS = {1: (0, 0), 2: (1, 0), 3: (0, 1)}
 SIDES = {1: [(1, 2), (2, 3), (3, 1)]}
@@ -43,11 +37,6 @@ BAD_FILES = {
     "typographic minus": ("a.geo", "\nx = \u22121;", "line 2: .*u2212"),
     "missing include": ("a.geo", '\nInclude "gone.geo";', "line 2: there is no file"),
     "own include": ("a.geo", 'Include "a.geo";', "includes itself"),
-    "no groups": ("a.geo", BARE, "no physical groups"),
-    "no boundary groups": ("a.geo", BARE + "Physical Surface(1) = {1};", "no Physical Curve"),
-    "untagged": ("a.geo", BARE + "Physical Curve(1) = {10:13};", r"no tag, for example at \("),
-    "quadrilaterals": ("a.geo", ANNULUS + "Recombine Surface{1};", "Quadrilateral"),
-    "hexahedra": ("a.geo", BRICK, "Hexahedron"),
     "not planar": ("a.geo", TILTED, "plane of constant z"),
     "tiny cells": ("a.geo", ANNULUS + "Mesh.MeshSizeMax = 1e-6;", "limit.*10,000,000"),
 }

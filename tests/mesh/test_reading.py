@@ -115,7 +115,7 @@ def test_odd_node_numbers_mixed_orientation_and_fewer_cells_than_ranks(shared_pa
 def test_regions_interfaces_and_overlapping_groups(shared_path, version):
     extra = 'Physical Curve("ends") = {3, 6};\nPhysical Surface("all") = {1, 2};\n'
     mesh = hp.read_mesh(
-        save_with_gmsh(shared_path / "a.msh", SQUARE + extra, MshFileVersion=version)
+        save_with_gmsh(shared_path / "a.msh", SQUARE + extra, MshFileVersion=version), fluid="all"
     )
     assert measures(mesh) == same({"fluid": 2, "walls": 4, "inlet": 1, 20: 1, "ends": 2})
     with pytest.raises(hp.HDGPGDError, match="'interface' is an interface inside the fluid"):

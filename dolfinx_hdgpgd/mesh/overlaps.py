@@ -1,0 +1,143 @@
+"""Geometry that a solver would ignore: regions that overlap or only touch, and stray facets."""
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx_hdgpgd.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.mesh.groups import Groups
+from dolfinx_hdgpgd.mesh.locating import Locator
+from dolfinx_hdgpgd.parallel import Array, total
+from dolfinx_hdgpgd.simplex import chord_normals, values_at
+
+OVERLAP_CURE = (
+    "Subtract an obstacle from the region around it, with a second Curve Loop or Surface Loop or "
+    "with BooleanDifference. Join regions that are all fluid with BooleanFragments."
+)
+_JOIN = (
+    "the regions that meet there do not share their nodes, so no fluid would cross: join them "
+    "with Coherence or BooleanFragments."
+)
+# How far probes lie from a boundary facet, in heights of its cell. The inner ones are clear of the
+# crossing sides of a cusp, and the outer ones of the far side of a thin plate.
+_INSIDE, _OUTSIDE = 1e-2, -1e-5
+_NEAR_FACET = 0.25  # the barycentric distance within which a stray facet is a copy of a cell's
+
+
+class Overlaps:
+    """The checks of a mesh with owned `cell_facets` and equispaced `nodes`. All are collective."""
+
+    def __init__(
+        self, mesh: dolfinx.mesh.Mesh, nodes: Array, order: int, cell_facets: Array
+    ) -> None:
+        self._comm, self._dim = mesh.comm, nodes.shape[2]
+        self._nodes, self._order, self._cell_facets = nodes, order, cell_facets
+        self._facet_map = mesh.topology.index_map(self._dim - 1)
+        self._locator = Locator(mesh, nodes, order)
+
+    def refuse_inverted(self) -> None:
+        """Cells may have either orientation, so an inverted one is known by its neighbours."""
+        sums = dolfinx.la.vector(self._facet_map, self._dim)
+        normals = sums.array.reshape(-1, self._dim)
+        np.add.at(normals, self._cell_facets, chord_normals(self._nodes, self._order))
+        sums.scatter_reverse(dolfinx.la.InsertMode.add)
+        sums.scatter_forward()
+        centres = self._probes(np.linalg.norm(normals[self._cell_facets], axis=2) > 1.5, 0)[0][:, 0]
+        if len(centres):
+            raise HDGPGDError(
+                f"Two cells overlap: they lie on the same side of the facet at {_first(centres)}. "
+                f"Mesh it again, with each region listed once. {OVERLAP_CURE}"
+            )
+
+    def refuse_unmerged(self, exterior: Array, untagged: Array) -> None:
+        """Refuse cells on either side of a boundary, but for a tagged slit within one piece."""
+        points, owners = self._probes(exterior, _INSIDE)
+        hits, _ = self._hits(points, owners)
+        if len(hits):
+            place = _first(points.reshape(-1, self._dim)[hits])
+            raise HDGPGDError(f"Two regions overlap at {place}. {OVERLAP_CURE}")
+
+        points, owners = self._probes(exterior, _OUTSIDE)
+        hits, others = self._hits(points, owners)
+        if not len(hits):
+            return
+        facets = hits // points.shape[1]
+        centres = self._probes(exterior, 0)[0][facets, 0]
+        is_untagged = np.concatenate(self._comm.allgather(untagged[exterior]))[facets]
+        if is_untagged.any():
+            raise HDGPGDError(
+                f"{len(np.unique(facets[is_untagged]))} facets on the boundary of the mesh have no "
+                f"tag, for example at {_first(centres[is_untagged])}. That point is inside the "
+                f"fluid, and {_JOIN}"
+            )
+        pieces = self._pieces()
+        is_apart = pieces[owners[facets]] != pieces[others]
+        if is_apart.any():
+            raise HDGPGDError(
+                f"The mesh has a boundary inside the fluid at {_first(centres[is_apart])}: {_JOIN} "
+                "For a thin wall, give their common interface a condition."
+            )
+
+    def strays_in_fluid(self, groups: Groups, facet_tags: Array) -> dict[int, str]:
+        """A place for each group that has facets in the fluid which no cell has.
+
+        Those outside it belong to a solid, and copies of the group's own facets add nothing.
+        """
+        places = {}
+        for group, corners in groups.strays.items():
+            centres = corners.mean(axis=1)
+            counts = np.zeros((3, len(corners)), int)
+            rows, cells, weights = self._locator.find(centres)
+            is_own = np.isin(facet_tags[cells], groups.find(groups.key(group)))
+            counts[0, rows] = 1
+            counts[1, rows[(is_own & (weights < _NEAR_FACET)).any(axis=1)]] = 1
+            counts[2, self._locator.find(corners.reshape(-1, self._dim))[0] // self._dim] = 1
+            has_centre, is_copy, has_vertex = total(self._comm, counts) > 0
+            # The chord of a curved facet outside the fluid may cut through it, but not end in it.
+            if (is_stray := has_centre & has_vertex & ~is_copy).any():
+                places[group] = _first(centres[is_stray])
+        return places
+
+    def _probes(self, chosen: Array, depth: float) -> tuple[Array, Array]:
+        """Points by the `chosen` facets of all ranks, (facets, dim + 1, dim), and their cells.
+
+        The first is at a facet's centre, and the others are near its vertices.
+        """
+        on_facet = np.vstack(
+            [np.full(self._dim, 1 / self._dim), 0.85 * np.eye(self._dim) + 0.15 / self._dim]
+        )
+        cells, facets = np.nonzero(chosen)
+        points = np.empty((len(cells), self._dim + 1, self._dim))
+        for facet in range(self._dim + 1):
+            places = np.insert((1 - depth) * on_facet, facet, depth, axis=1)[:, 1:]
+            nodes = self._nodes[cells[facets == facet]]
+            points[facets == facet] = values_at(nodes, self._order, np.ascontiguousarray(places))
+        cells = cells + self._first_cell()
+        return np.concatenate(self._comm.allgather(points)), np.concatenate(
+            self._comm.allgather(cells)
+        )
+
+    def _hits(self, points: Array, owners: Array) -> tuple[Array, Array]:
+        """The probes that lie in a cell other than their own, and those cells, on all ranks."""
+        first = self._first_cell()
+        skipped = np.repeat(owners - first, points.shape[1])
+        rows, cells, _ = self._locator.find(points.reshape(-1, self._dim), skipped)
+        found = np.concatenate(self._comm.allgather(np.column_stack([rows, cells + first])))
+        return found[:, 0], found[:, 1]
+
+    def _first_cell(self) -> int:
+        return sum(self._comm.allgather(len(self._nodes))[: self._comm.rank])
+
+    def _pieces(self) -> Array:
+        """For the cells of all ranks, the number of the connected piece that each is in."""
+        own = self._facet_map.local_to_global(self._cell_facets.ravel())
+        facets = np.concatenate(self._comm.allgather(own))
+        cells = np.arange(len(facets)) // (self._dim + 1)
+        incidence = scipy.sparse.csr_array((np.ones(len(facets)), (cells, facets)))
+        return connected_components(incidence @ incidence.T, directed=False)[1]
+
+
+def _first(points: Array) -> str:
+    """The same one of these points, whatever the partition."""
+    return format_position(points[np.lexsort(points.T)[0]])

@@ -1,0 +1,142 @@
+"""Meshing a domain's geometry again: periodic, with other constants, or to given cell sizes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dolfinx_hdgpgd.errors import HDGPGDError, format_position, positive_number, whole_number
+from dolfinx_hdgpgd.mesh.arrays import MOST_ORDER, MeshArrays, check_size
+from dolfinx_hdgpgd.mesh.distribution import distribute
+from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.gmsh_reader import read_gmsh
+from dolfinx_hdgpgd.mesh.meshing import mesh_geometry
+from dolfinx_hdgpgd.mesh.reading import checked_constants
+from dolfinx_hdgpgd.mesh.source import SizeField, Source
+from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.simplex import facet_nodes
+
+_MATCH = 1e-8  # of the mesh's extent: how far a node may be from its periodic image
+
+
+def remesh(
+    domain: Domain,
+    *,
+    constants: Mapping[str, float] | None = None,
+    order: int | None = None,
+    size_factor: float | None = None,
+    periodic: Sequence[tuple[str | int, str | int]] = (),
+    sizes: SizeField | None = None,
+) -> Domain:
+    """A new mesh of `domain.source`. What is not given stays as it was. Collective.
+
+    Args:
+        domain: A mesh that was made from a script, a function or a CAD file.
+        constants: Values that replace, or add to, the earlier ones.
+        order: The polynomial degree of the cells.
+        size_factor: Multiplies the source's own cell sizes, but not `sizes`.
+        periodic: Pairs of boundaries, the second of which is to copy the mesh of the first.
+        sizes: Cell sizes that replace the source's own, and its Transfinite and extruded meshes.
+            They are the same on every rank, as `size_field` gives them.
+
+    Raises:
+        HDGPGDError: If the mesh has no geometry, or a pair are not translates of each other.
+    """
+    old = domain.source
+    if old is None or not old.has_geometry:
+        raise HDGPGDError(
+            f"{old or 'A DOLFINx mesh'} cannot be meshed again, because it has no geometry. Give "
+            "read_mesh the .geo script, the function or the CAD file."
+        )
+    for first, second in periodic:
+        if set(domain.tags_of(first)) & set(domain.tags_of(second)):
+            raise HDGPGDError(f"{first!r} and {second!r} share facets, so they cannot be periodic.")
+    source = replace(
+        old,
+        overrides={**old.overrides, **checked_constants(constants or {})},
+        order=old.order if order is None else whole_number("order", order, most=MOST_ORDER),
+        size_factor=positive_number("size_factor", size_factor or old.size_factor),
+        periodic=tuple(dict.fromkeys([*old.periodic, *((a, b) for a, b in periodic)])),
+        sizes=sizes or old.sizes,
+    )
+    new = distribute(domain.comm, source, lambda: mesh_geometry(source, _constraints(source)))
+    for pair in source.periodic:
+        _check_periodic(new, *pair)
+    return new
+
+
+def size_field(domain: Domain, sizes: Array) -> SizeField:
+    """Sizes for the owned cells (cells,), or at their vertices (cells, dim + 1). Collective."""
+    sizes = np.asarray(sizes, float)
+    sizes = np.repeat(sizes[:, None], domain.dim + 1, axis=1) if sizes.ndim == 1 else sizes
+    own = (domain.cell_ids, domain.cell_nodes[:, : domain.dim + 1], sizes)
+    ids, vertices, sizes = map(np.concatenate, zip(*domain.comm.allgather(own), strict=True))
+    by_id = np.argsort(ids)  # so that the new mesh does not depend on the partition
+    return SizeField(vertices[by_id], sizes[by_id])
+
+
+def _constraints(source: Source) -> dict[str, Any]:
+    """The arguments of `gmsh_constraints.constrain`."""
+    constraints: dict[str, Any] = {}
+    if source.sizes is not None:
+        constraints["sizes"] = _view_data(source, source.sizes)
+    if source.periodic:
+        arrays, _ = read_gmsh(replace(source, order=1))
+        constraints["periodic"] = [
+            (f"{a!r} and {b!r}", _entities(source, arrays, a), _entities(source, arrays, b))
+            for a, b in source.periodic
+        ]
+    return constraints
+
+
+def _view_data(source: Source, field: SizeField) -> list[float]:
+    """For each simplex, its vertices' x, their y, their z, and their sizes."""
+    dim = len(source.axes)
+    if field.vertices.shape != (*field.sizes.shape, dim) or field.sizes.shape[1:] != (dim + 1,):
+        raise HDGPGDError(f"A size field needs a size at each of the {dim + 1} vertices of a cell.")
+    if not (np.isfinite(field.sizes) & (field.sizes > 0)).all():
+        raise HDGPGDError("The cell sizes must be finite and above zero.")
+    volumes = np.abs(np.linalg.det(field.vertices[:, 1:] - field.vertices[:, :1]))
+    regular = math.sqrt((dim + 1) / 2**dim)  # that determinant for a simplex with unit edges
+    check_size(np.sum(volumes / field.sizes.mean(axis=1) ** dim) / regular)
+    columns = [source.to_gmsh(field.vertices).mT, field.sizes[:, None] / source.scale]
+    return np.concatenate(columns, axis=1).ravel().tolist()
+
+
+def _entities(source: Source, arrays: MeshArrays, key: str | int) -> list[int]:
+    """The curves or surfaces that make up a boundary."""
+    locate = (source.boundaries or {}).get(key) if isinstance(key, str) else None
+    is_located = np.zeros(len(arrays.points), bool)
+    if locate is not None:
+        is_located[:] = locate(arrays.points[:, source.axes].T.copy())
+    entities = set()
+    for block in arrays.blocks:
+        keys = [*block.groups, *(arrays.names.get((block.dim, group)) for group in block.groups)]
+        if block.dim == arrays.dim - 1 and (key in keys or is_located[block.nodes].all()):
+            entities.add(block.entity or 0)
+    if not entities:
+        raise HDGPGDError(
+            f"{key!r} cannot be made periodic, because it is not made of whole curves or surfaces "
+            "of the geometry. Give it a physical group."
+        )
+    return sorted(entities)
+
+
+def _check_periodic(domain: Domain, first: str | int, second: str | int) -> None:
+    """Gmsh ignores periodicity where it extrudes a mesh."""
+    nodes = []
+    for key in (first, second):
+        cells, sides = np.nonzero(np.isin(domain.boundary_tags, domain.tags_of(key)))
+        own = domain.cell_nodes[cells[:, None], facet_nodes(domain.dim, domain.order)[sides]]
+        nodes.append(np.concatenate(domain.comm.allgather(own.reshape(-1, domain.dim))))
+    shift = nodes[1].min(axis=0) - nodes[0].min(axis=0)
+    gaps, _ = KDTree(nodes[1]).query(nodes[0] + shift)
+    if gaps.max() > _MATCH * np.ptp(np.concatenate(nodes), axis=0).max():
+        raise HDGPGDError(
+            f"Gmsh has not given {second!r} the mesh of {first!r}: the node at "
+            f"{format_position(nodes[0][gaps.argmax()])} has no image. Draw the two alike, and "
+            "give them the same Transfinite and Layers settings."
+        )

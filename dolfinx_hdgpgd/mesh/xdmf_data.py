@@ -1,0 +1,93 @@
+"""The XML of an XDMF file, and the numbers that it holds or points to."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import h5py
+import numpy as np
+
+from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.mesh.arrays import MOST_CELL_NODES
+from dolfinx_hdgpgd.mesh.text import read_xml
+from dolfinx_hdgpgd.parallel import Array
+
+_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
+_BYTE_ORDERS = {"big": ">", "little": "<", "native": "="}
+_MOST_REFERENCES = 10
+
+
+class XdmfFile:
+    """A parsed file.
+
+    Attributes:
+        path: Where it is.
+        root: Its XML.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.root = read_xml(path, "an XDMF file")
+
+    def child(self, parent: Element, tag: str) -> Element | None:
+        """The child with this tag, or the element that it refers to."""
+        element = parent.find(tag)
+        return None if element is None else self._resolved(element)
+
+    def data(self, parent: Element) -> Array:
+        """The numbers of an element's DataItem, or of several as columns."""
+        items = [self._resolved(item) for item in parent.findall("DataItem")]
+        if not items:
+            raise HDGPGDError(f"{self.path} is damaged: a grid lacks its data.")
+        try:
+            columns = [self._numbers(item) for item in items]
+            return columns[0] if len(items) == 1 else np.column_stack(columns)
+        except (OSError, KeyError, TypeError, ValueError) as error:
+            raise HDGPGDError(
+                f"The data of {self.path} cannot be read: {error}. Keep its .h5 file or .bin files "
+                "beside it, whole and under the names that they were written with."
+            ) from None
+
+    def _resolved(self, element: Element) -> Element:
+        for _ in range(_MOST_REFERENCES):
+            reference = element.get("Reference")
+            if reference is None:
+                return element
+            xpath = (element.text or "").strip() if reference == "XML" else reference
+            try:
+                target = self.root.find("." + xpath.removeprefix("/Xdmf"))
+            except (SyntaxError, TypeError, ElementTree.ParseError):
+                target = None
+            if target is None:
+                break
+            element = target
+        raise HDGPGDError(f"{self.path} is damaged: it refers to {xpath!r}, which it lacks.")
+
+    def _numbers(self, item: Element) -> Array:
+        text, form = (item.text or "").strip(), item.get("Format", "XML").upper()
+        if form == "HDF":
+            name, _, dataset = text.rpartition(":")
+            with _open_hdf5(self.path.parent / name) as file:
+                if file[dataset].size > 3 * MOST_CELL_NODES:
+                    raise HDGPGDError(
+                        f"The mesh in {self.path} is past the limit of size. Coarsen it."
+                    )
+                return np.asarray(file[dataset], float)
+        shape = [int(size) for size in item.get("Dimensions", "-1").split()]
+        if form == "XML":
+            return np.array(text.split(), float).reshape(shape)
+        kind = (item.get("NumberType") or item.get("DataType") or "Float").lower()
+        size = "1" if kind.endswith("char") else item.get("Precision", "4")
+        dtype = _BYTE_ORDERS[item.get("Endian", "Native").lower()] + _KINDS[kind] + size
+        # meshio writes the path that it was given, which may be relative to another folder.
+        binary = self.path.parent / Path(text).name
+        binary = binary if binary.is_file() else self.path.parent / text
+        values = np.memmap(binary, dtype, "r", int(item.get("Seek", "0")), tuple(shape))
+        return np.array(values, float)
+
+
+def _open_hdf5(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError:  # it is open in ParaView or a notebook, or the file system has no locks
+        return h5py.File(path, "r", locking=False)
