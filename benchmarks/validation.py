@@ -1,11 +1,11 @@
 """The paper's studies, rerun: tables on the screen and in Markdown, and figures."""
 
 import argparse
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
+import algorithm_1
 import matplotlib.pyplot as plt
 import numpy as np
 from examples import EXAMPLES, cell_count, common, couette, sphere
@@ -16,13 +16,6 @@ import dolfinx_hdgpgd as hp
 DEGREES = (1, 2, 3, 4)
 SIZE_FACTORS = (2, 1, 0.5, 0.25)
 VARIABLES = ("mixed", "velocity", "pressure", "trace")
-# The paper's relative amplitude, and the most modes to spend on reaching it.
-GREEDY_RUNS = {
-    "couette": (1e-6, 60),
-    "sphere": (1e-5, 60),
-    "swimmer": (1e-3, 24),
-    "channel": (1e-3, 12),
-}
 QUIET = {"progress": False}
 
 
@@ -88,7 +81,7 @@ def error_against_modes(out: Path) -> Iterator[Table]:
     table = Table("Modes to come within 10% of the full-order error", "Cells", *VARIABLES)
     for size_factor in SIZE_FACTORS[:3]:
         problem = couette.build_problem(2, size_factor)
-        greedy = hp.Greedy(amplitude_tol=1e-6)
+        greedy = hp.Greedy(norm="l2", amplitude_tol=1e-6)
         model = hp.solve_pgd(problem, method=greedy, tol=None, output_tol=None, **QUIET)
         counts = range(1, min(model.report.modes, 8) + 1)
         curves = np.transpose([errors(couette, problem, model.truncate(n)) for n in counts])
@@ -105,28 +98,6 @@ def error_against_modes(out: Path) -> Iterator[Table]:
     row[0].legend()
     common.save(row[0], out / "error-against-modes.png")
     yield table
-
-
-def algorithm_1(names: Iterable[str]) -> Iterator[Table]:
-    """The paper's runs: each example at full size, to the paper's relative amplitude."""
-    columns = "Amplitude", "Modes added", "Modes kept", "Factorisations", "Velocity", "Outputs"
-    table = Table("Algorithm 1, with true errors at 8 points", "Example", *columns)
-    amplitudes = Table("Its amplitudes of û, after compression", "Example", *range(2, 13), "Last")
-    for name in names:
-        problem, (amplitude, most) = EXAMPLES[name].build_problem(), GREEDY_RUNS[name]
-        settings = {"method": hp.Greedy(amplitude_tol=amplitude), "max_modes": most} | QUIET
-        with warnings.catch_warnings(action="ignore", category=hp.ConvergenceWarning):
-            model = hp.solve_pgd(problem, tol=None, output_tol=None, **settings)
-        report, check = model.report, problem.check(model)
-        spent = report.history["factorisations"]
-        goal = f"{amplitude:.0e}" + ("" if report.converged else ", missed")
-        worst = check.field_errors["velocity"], max(check.output_errors.values())
-        table.add(name, goal, len(spent), report.modes, spent[-1], *worst)
-        trace = report.amplitudes["trace"]
-        amplitudes.add(
-            name, *[*(each / trace[0] for each in trace[1:]), *[""] * 11][:11], trace[-1] / trace[0]
-        )
-    yield from (table, amplitudes)
 
 
 def reference_values() -> Iterator[Table]:
@@ -151,13 +122,14 @@ if __name__ == "__main__":
         "meshes": lambda: mesh_convergence(options.out),
         "modes": lambda: error_against_modes(options.out),
         "reference": reference_values,
-        "greedy": lambda: algorithm_1(options.examples),
+        "greedy": lambda: algorithm_1.studies(options.examples, options.out, options.reuse),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", nargs="+", choices=studies, default=list(studies))
     parser.add_argument(
         "--examples", nargs="+", choices=EXAMPLES, default=list(EXAMPLES), help="for greedy"
     )
+    parser.add_argument("--reuse", action="store_true", help="redraw the greedy runs kept in OUT")
     parser.add_argument("--out", type=Path, default=Path("out/validation"))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

@@ -16,9 +16,7 @@ MESHES = Path(__file__).resolve().parent.parent / "meshes"
 type Values = dict[str, float]
 
 
-def command_line(
-    description: str, degree: int, amplitude_tol: float, max_modes: int = 60
-) -> argparse.Namespace:
+def command_line(description: str, degree: int, amplitude_tol: float) -> argparse.Namespace:
     """The user's choices. `solver` holds the arguments for `solve_pgd`."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
@@ -31,12 +29,13 @@ def command_line(
         "--method",
         choices=["accelerated", "greedy"],
         default="accelerated",
-        help=f"greedy is the paper's Algorithm 1, run to a relative amplitude of {amplitude_tol:g} "
-        f"or to {max_modes} modes",
+        help=f"greedy is the paper's Algorithm 1, run to a relative L² amplitude of "
+        f"{amplitude_tol:g}, and followed by an update of its parametric functions",
     )
     options = parser.parse_args()
-    greedy = {"method": hp.Greedy(amplitude_tol=amplitude_tol), "tol": None, "output_tol": None}
-    options.solver = greedy | {"max_modes": max_modes} if options.method == "greedy" else {}
+    greedy = hp.Greedy(norm="l2", amplitude_tol=amplitude_tol, update=True)
+    by_amplitude = {"method": greedy, "tol": None, "output_tol": None}
+    options.solver = by_amplitude if options.method == "greedy" else {}
     return options
 
 

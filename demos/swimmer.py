@@ -65,7 +65,7 @@ def build_problem(degree: int = 4, size_factor: float = 1.0) -> hp.StokesProblem
 
 
 if __name__ == "__main__":
-    options = command_line(__doc__, degree=4, amplitude_tol=1e-3, max_modes=24)
+    options = command_line(__doc__, degree=4, amplitude_tol=1e-3)
     problem = build_problem(options.degree, options.size_factor)
     model = hp.solve_pgd(problem, **options.solver)
     report(problem, model, options.out)

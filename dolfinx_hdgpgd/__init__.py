@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from dolfinx_hdgpgd.mesh.reading import read_mesh
     from dolfinx_hdgpgd.model.report import Report
     from dolfinx_hdgpgd.online import Model, load
-    from dolfinx_hdgpgd.pgd.greedy import Greedy
+    from dolfinx_hdgpgd.pgd.progressive import Greedy
     from dolfinx_hdgpgd.physics.conditions import Axis, NoSlip, Pressure, Slip, Traction, Velocity
     from dolfinx_hdgpgd.physics.outputs import FlowRate, Force, MeanPressure, PressureDrop, Torque
     from dolfinx_hdgpgd.problem import StokesProblem
@@ -72,7 +72,7 @@ _NAMES_BY_MODULE = {
     "physics.outputs": ("FlowRate", "Force", "MeanPressure", "PressureDrop", "Torque"),
     "model.report": ("Report",),
     "online": ("Model", "load"),
-    "pgd.greedy": ("Greedy",),
+    "pgd.progressive": ("Greedy",),
     "problem": ("StokesProblem",),
     "separated.parameters": ("Parameter",),
     "solve": ("solve_pgd",),

@@ -31,8 +31,8 @@ from dolfinx_hdgpgd.parallel import Array, on_root, one_blas_thread
 from dolfinx_hdgpgd.pgd.accelerated import accelerated
 from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances, worst_by_name
 from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
-from dolfinx_hdgpgd.pgd.greedy import Greedy, greedy
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
+from dolfinx_hdgpgd.pgd.progressive import Greedy, progressive
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
 from dolfinx_hdgpgd.problem import OUTPUT_TOL, TOL, StokesProblem, discretisation_of
 from dolfinx_hdgpgd.version import __version__
@@ -105,7 +105,7 @@ def solve_pgd(
             warnings.warn(note, stacklevel=2)
         with contextlib.closing(Progress(system, progress, start)) as account:
             if settings:
-                outcome = greedy(system, settings, tolerances, limits, account)
+                outcome = progressive(system, settings, tolerances, limits, account)
             else:
                 folder = None if checkpoint is None else Path(checkpoint)
                 steps = Checkpoint(folder, system, account, owns_old_step)

@@ -10,8 +10,8 @@ from dolfinx_hdgpgd.parallel import Serial
 from dolfinx_hdgpgd.pgd.accelerated import accelerated
 from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances
 from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
-from dolfinx_hdgpgd.pgd.greedy import greedy
 from dolfinx_hdgpgd.pgd.progress import Progress
+from dolfinx_hdgpgd.pgd.progressive import progressive
 from dolfinx_hdgpgd.separated.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.separated.parameters import Box, Parameter
 from dolfinx_hdgpgd.separated.vectors import SeparatedVector
@@ -96,6 +96,9 @@ class Rod:
     def peaks(self, vector):
         return {"temperature": np.abs(vector).max()}
 
+    def l2_norm(self, vector):
+        return np.sqrt(np.mean(vector**2))
+
     def run(self, tol, output_tol, settings=None, modes=200, checkpoint=None, pointwise=False):
         """The outcome of one of the loops, and what it spent."""
         progress = Progress(self, False, time.perf_counter())
@@ -104,7 +107,7 @@ class Rod:
             return accelerated(
                 self, *arguments, Checkpoint(checkpoint, self, progress)
             ), progress.work
-        return greedy(self, settings, *arguments), progress.work
+        return progressive(self, settings, *arguments), progress.work
 
     def true_errors(self, outcome, count=100):
         """The worst errors of the field and the outputs, against direct dense solves."""

@@ -74,6 +74,15 @@ def test_the_swimmer_matches_the_reference():
         assert problem.evaluate(model, **at).outputs == pytest.approx(exact, rel=1e-4)
 
 
+def test_algorithm_1_reaches_the_papers_amplitude_on_a_coarse_swimmer():
+    problem = swimmer.build_problem(degree=2, size_factor=2)
+    method = hp.Greedy(norm="l2", amplitude_tol=1e-3, update=True)
+    model = hp.solve_pgd(problem, method=method, tol=None, output_tol=None, max_modes=26)
+    assert model.report.converged
+    for at, exact in reference_values("swimmer"):
+        assert {name: model.output(name, **at) for name in exact} == pytest.approx(exact, rel=0.02)
+
+
 def test_a_coarse_channel_matches_the_reference():
     problem = channel.build_problem(size_factor=3)
     model = hp.solve_pgd(problem, tol=None, output_tol=3e-3)

@@ -12,6 +12,7 @@ from dolfinx_hdgpgd.hdg.separation import separated_vector
 from dolfinx_hdgpgd.hdg.sketch import residual_sketch
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
+from dolfinx_hdgpgd.hdg.trace_norm import TraceNorm
 from dolfinx_hdgpgd.parallel import Array, Communicator, largest
 from dolfinx_hdgpgd.separated.load_cases import LoadCase
 
@@ -68,6 +69,10 @@ class SeparatedStokes:
         """See the protocol."""
         return residual_sketch(self._operator)
 
+    @functools.cached_property
+    def _trace_norm(self) -> TraceNorm:
+        return TraceNorm(self._operator.layout)
+
     @property
     def modes_per_factorisation(self) -> float:
         """Fitted to timings: nested dissection costs more, beside a back-solve, as √unknowns."""
@@ -104,3 +109,7 @@ class SeparatedStokes:
         values |= {name: np.tensordot(each, table, 1) for name, each in variables.items()}
         peaks = largest(self.comm, [np.abs(each).max(initial=0) for each in values.values()])
         return dict(zip(values, peaks.tolist(), strict=True))
+
+    def l2_norm(self, vector: Array) -> float:
+        """That of û over the facets."""
+        return self._trace_norm(vector)

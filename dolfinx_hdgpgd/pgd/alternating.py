@@ -2,6 +2,7 @@
 
 Functions of the parameters are kept as values at the Gauss points of their spaces. Mass matrices
 are then diagonal, and a parametric problem is a division.
+Equation and step numbers are the paper's.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from scipy.linalg import block_diag
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.parallel import Array, on_root, total
 from dolfinx_hdgpgd.pgd.progress import Progress
-from dolfinx_hdgpgd.pgd.system import ParametricSystem
+from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
 from dolfinx_hdgpgd.separated.compression import compress, shorten
 from dolfinx_hdgpgd.separated.interpolation import approximate
 from dolfinx_hdgpgd.separated.space import ParametricSpace
@@ -36,7 +37,8 @@ class Products:
 class Expansion:
     """The solution so far: the lifting, plus Σ_m modes[m] Π_j curves[j][:, m].
 
-    Each curve has a largest value of 1, so a mode carries its amplitude.
+    This is the sum (32), with the products (34). Each curve has a largest value of 1, so a mode
+    carries its amplitude, which is measured in the `norm` "max" or "l2".
     """
 
     def __init__(
@@ -45,7 +47,9 @@ class Expansion:
         spaces: list[ParametricSpace],
         breaks: list[Array],
         progress: Progress,
+        norm: str,
     ) -> None:
+        self._norm = norm
         self._system, self.spaces, self._progress = system, spaces, progress
         functions = system.coefficients, system.cases[0].load.coefficients
         self._terms, self._loads, self._lifting = (
@@ -62,7 +66,7 @@ class Expansion:
         return self.vectors[self._given :]
 
     def enrich(self, alternations: int, tolerance: float) -> float:
-        """Add a mode, and return its amplitude. That is zero if nothing was left to add."""
+        """Steps 3 to 17: add a mode. Returns its amplitude, which is zero if nothing was left."""
         psi = self._predictor()
         self.vectors = np.vstack([self.vectors, np.zeros(self.vectors.shape[1])])
         self.curves = [np.column_stack(pair) for pair in zip(self.curves, psi, strict=True)]
@@ -103,7 +107,7 @@ class Expansion:
             self.vectors = np.vstack([self.vectors[: self._given], spatial.T[order] @ self.modes])
 
     def _predictor(self) -> list[Array]:
-        """ψ = 1, as in the paper, unless a symmetry makes the mean residual vanish."""
+        """Step 3: ψ = 1, unless a symmetry makes the mean residual vanish."""
         flat = [np.ones(len(space.nodes)) for space in self.spaces]
         tilted = [
             np.exp((s.nodes - s.breaks[-1]) / (s.breaks[-1] - s.breaks[0])) for s in self.spaces
@@ -112,7 +116,13 @@ class Expansion:
         return flat if sizes[0] > 1e-6 * sizes[1] else tilted
 
     def _spatial_iteration(self) -> tuple[float, float]:
-        """Correct the last mode. Returns the correction's amplitude, and the residual before it."""
+        """Steps 4 and 5, or 11 to 14: correct the last mode by solving (37) and (39).
+
+        The means β of (38) weight the operator's terms.
+
+        Returns:
+            The correction's amplitude, and the residual before it.
+        """
         psi = [each[:, -1] for each in self.curves]
         residual = self._residual(psi)
         beta = np.prod(self._means([each**2 for each in psi], self._terms), axis=0)
@@ -124,7 +134,13 @@ class Expansion:
         return self._amplitude(correction), self._residual_norm(residual)
 
     def _parametric_iteration(self) -> float:
-        """Correct each curve of the last mode in turn. Returns the largest relative residual."""
+        """Steps 8 to 10: correct each curve of the last mode in turn, by solving (44).
+
+        The products γ of (43) and (45) are those of the whole state vector with each term.
+
+        Returns:
+            The largest relative residual.
+        """
         system, terms, worst = self._system, self._terms, 0.0
         test = system.test_vector(self.modes[-1])
         images = system.apply(np.eye(system.terms), np.tile(test, (system.terms, 1)))
@@ -155,7 +171,7 @@ class Expansion:
         return worst
 
     def _residual(self, psi: list[Array]) -> Array:
-        """The mean over the box of ψ (load - A solution)."""
+        """The right-hand sides of (37) and (39): the mean of ψ (load - A solution)."""
         system, solution = self._system, self._lifting.plus(self.curves)
         loads = np.prod(self._means(psi, self._loads), axis=0) @ self._loads.weights
         means = np.prod(self._cross_means(psi, solution), axis=0)
@@ -178,7 +194,11 @@ class Expansion:
         return [(left.T * (space.weights * each)) @ right for space, each, left, right in parts]
 
     def _amplitude(self, vector: Array) -> float:
-        return next(iter(self._system.peaks(vector).values()))
+        """The σ of step 13: the norm of `vector` times the curves of the last mode."""
+        if self._norm == "max":
+            return next(iter(self._system.peaks(vector).values()))
+        means = [s.weights @ c[:, -1] ** 2 for s, c in zip(self.spaces, self.curves, strict=True)]
+        return self._system.l2_norm(vector) * float(np.sqrt(np.prod(means)))
 
     def _residual_norm(self, residual: Array) -> float:
         return float(np.linalg.norm(total(self._system.comm, self._system.sketch @ residual)))
@@ -186,13 +206,17 @@ class Expansion:
     def _as_products(self, function: Callable[[Array], Array], breaks: list[Array]) -> Products:
         """A vector function of the parameters, separated component by component."""
         box = self._system.box
-        sizes = np.abs(function(box.sample(64))).max(axis=0)
+        sizes = np.abs(function(training_points(self._system, 64, seed=0))).max(axis=0)
         if not sizes.any():
             return Products(
                 [np.empty((len(s.nodes), 0)) for s in self.spaces], np.empty((0, len(sizes)))
             )
         sizes = np.maximum(sizes, 1e-2 * sizes.max())
-        joint, error = approximate(lambda at: function(at) / sizes, box, 1e-12, breaks=breaks)
+        points = training_points(self._system, 1000, seed=1)
+        checks = points, function(points) / sizes
+        joint, error = approximate(
+            lambda at: function(at) / sizes, box, 1e-12, breaks=breaks, checks=checks
+        )
         if error > 1e-6:
             raise HDGPGDError(
                 "Algorithm 1 needs factors and data that separate, but polynomials miss these by "

@@ -1,6 +1,7 @@
 """Exact solutions at a few points, against which Algorithm 1 measures its errors."""
 
 import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -16,11 +17,11 @@ from dolfinx_hdgpgd.pgd.progress import Progress
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at
 from dolfinx_hdgpgd.separated.function import Separated
 
-_MOST_CORNERS = 16
+_MOST_CORNERS, _MOST_FEATURES = 16, 12
 
 
 class Probes:
-    """The corners of the box, where a fit in the mean is worst, and some points inside.
+    """The corners of the box, where a fit in the mean is worst, some points inside, and features.
 
     They are solved for on first use. All is collective.
 
@@ -34,19 +35,25 @@ class Probes:
         self._system, self._tolerances, self._progress = system, tolerances, progress
         corners = min(2 ** len(system.box), _MOST_CORNERS)
         inside = 3 + len(system.box)
-        self._points = np.vstack(
-            [system.box.random(2 * corners, 0)[:corners], system.box.sample(inside)[-inside:]]
-        )
+        spread = system.box.random(2 * corners, 0)[:corners], system.box.sample(inside)[-inside:]
+        stride = len(system.features) // (_MOST_FEATURES + 1) + 1
+        self._points = np.vstack([*spread, system.features[::stride]])
         self._terms = system.coefficients(self._points)
 
-    def errors(self, modes: Array, coefficients: Separated) -> Array:
-        """The worst error of each field, and then of each output."""
+    def errors(
+        self, modes: Array, coefficients: Callable[[Array], Array], fits: Sequence[Separated] = ()
+    ) -> Array:
+        """The worst error of each field, and then of each output: of the fields, or of `fits`."""
         free, sizes, forms = self._exact
         quantities, points = self._system.quantities, self._points
         misfits = coefficients(points) @ modes - free
         fields = self._field_norms(misfits, 0) / sizes
         exact = quantities.outputs(points, forms)
-        misses = np.abs(quantities.outputs(points, forms + self._forms(misfits)) - exact)
+        if fits:
+            found = np.hstack([fit(points) for fit in fits])
+        else:
+            found = quantities.outputs(points, forms + self._forms(misfits))
+        misses = np.abs(found - exact)
         outputs = misses / np.maximum(quantities.magnitudes(exact), self.floors)
         return np.hstack([fields, outputs]).max(axis=0)
 

@@ -112,6 +112,9 @@ class ParametricSystem(Protocol):
     def peaks(self, vector: Array) -> dict[str, float]:
         """The largest value of each variable. The first one's amplitude ends Algorithm 1."""
 
+    def l2_norm(self, vector: Array) -> float:
+        """The L² norm of that first variable, on the reference shape."""
+
 
 def case_at(case: LoadCase[SeparatedVector], point: Array) -> LoadCase[Array]:
     """The load and the lifting at one point."""
