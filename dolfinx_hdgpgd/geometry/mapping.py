@@ -1,5 +1,6 @@
 """How the reference mesh deforms with the parameters."""
 
+import warnings
 from collections import abc
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from dolfinx_hdgpgd.geometry.boundary_roles import boundary_roles
 from dolfinx_hdgpgd.geometry.deformation import Deformation
 from dolfinx_hdgpgd.geometry.distortion import Distortion, worst_distortion
 from dolfinx_hdgpgd.geometry.fields import separated_pairs
+from dolfinx_hdgpgd.geometry.wall_motion import WallError
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import collective, one_blas_thread
 from dolfinx_hdgpgd.separated.parameters import Box, Parameter
@@ -28,6 +30,8 @@ class Mapping:
     Attributes:
         floating_tags: The tags of interior facets that merely drift with the mesh around them,
             and so cannot be walls.
+        wall_error: For a mapping from `from_geometry`, how far its walls are from the true ones.
+            It is None for any other.
 
     Raises:
         HDGPGDError: If a pair is malformed, or a factor asks for an unknown parameter.
@@ -47,6 +51,41 @@ class Mapping:
         self._displacement = separated_pairs(pairs, self._box, "The mapping")
         self._remake: abc.Callable[[Domain], Mapping] | None = None
         self.floating_tags: frozenset[int] = frozenset()
+        self.wall_error: WallError | None = None
+
+    @classmethod
+    def from_geometry(cls, mesh: Domain, parameters: abc.Iterable[Parameter]) -> Self:
+        """Follow the geometry that `mesh` was made from, as its constants vary.
+
+        The geometry is built again in many shapes, without meshing. The motion of its walls and
+        interfaces is separated until it adds less to their error than the mesh itself misses, and
+        is then extended inwards.
+
+        Args:
+            mesh: From `read_mesh` of a Gmsh script, or of a function that builds a geometry.
+            parameters: The script's constants or the function's arguments that vary. Any others
+                serve data and coefficients.
+
+        Raises:
+            HDGPGDError: If the mesh has no geometry, or if within the parameters' ranges that
+                changes its topology, jumps, or cannot be built.
+
+        Examples:
+            >>> mesh = hp.read_mesh("meshes/obstacle.geo")
+            >>> mapping = hp.Mapping.from_geometry(mesh, [hp.Parameter("radius", 0.2, 0.5)])
+            >>> mapping.wall_error.total < 1e-5
+            True
+        """
+        from dolfinx_hdgpgd.geometry.following import follow_geometry
+
+        box = Box(parameters)
+        followed = follow_geometry(checked_domain(mesh), box)
+        for message in followed.warnings:
+            warnings.warn(message, stacklevel=2)
+        mapping = cls(box, followed.displacement)
+        mapping.floating_tags, mapping.wall_error = followed.floating_tags, followed.error
+        mapping._remake = lambda other: cls.from_geometry(other, box)
+        return mapping
 
     @classmethod
     @one_blas_thread()

@@ -1,0 +1,123 @@
+"""The facets of a distributed mesh that lie on its geometry's walls. Rank 0 talks to Gmsh."""
+
+import contextlib
+from typing import Self
+
+import numpy as np
+
+from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.geometry.deformation import Deformation
+from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
+from dolfinx_hdgpgd.mesh.following import Follower
+from dolfinx_hdgpgd.mesh.gmsh_session import GmshSession
+from dolfinx_hdgpgd.parallel import Array, collective, on_root
+from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.simplex import barycentric, cofactor, determinant, lagrange, reference_normals
+
+
+class Walls:
+    """The boundaries and interfaces. Use it in a `with` block, which is collective.
+
+    Attributes:
+        follower: The geometry, on rank 0 alone.
+        cells: The cell of each of this rank's facets on a wall. An interior facet has two entries.
+        sides: Which facet of that cell it is.
+        numbers: The wall that it lies on.
+        in_cell: The index that picks their nodes from an array (cells, nodes, ...).
+        rows: Those nodes among the follower's points; shape (facets, nodes).
+    """
+
+    follower: Follower
+
+    def __init__(self, domain: Domain, box: Box) -> None:
+        if domain.source is None or not domain.source.has_geometry:
+            raise HDGPGDError(
+                f"{domain.source or 'This'} is only a mesh, with no geometry to follow. Give "
+                "read_mesh the .geo script or the function that builds it, or use "
+                "Mapping.from_boundaries."
+            )
+        self._domain, self._source, self._box = domain, domain.source, box
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as resources:
+            self._attach(on_root(self._domain.comm, self._start, resources))
+            self._resources = resources.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._resources.close()
+
+    def _start(self, resources: contextlib.ExitStack) -> bool:
+        session = resources.enter_context(GmshSession(self._source))
+        self.follower = Follower(session, self._source, self._domain.dim, self._box)
+        return self.follower.has_inner_walls
+
+    def _attach(self, has_inner_walls: bool) -> None:
+        domain, comm = self._domain, self._domain.comm
+        is_exterior = domain.boundary_tags != INTERIOR
+        cells, sides = np.nonzero(is_exterior | has_inner_walls)
+        local = _facet_nodes(domain.dim, domain.order)[sides]
+        keys = domain.cell_ids[cells] * (domain.dim + 1) + sides
+        nodes = domain.cell_nodes[cells[:, None], local]
+        parts = comm.gather((keys, nodes, is_exterior[cells, sides]))
+
+        def attach() -> tuple[Array, Array, Array]:
+            keys, nodes, is_exterior = map(np.concatenate, zip(*parts, strict=True))
+            order = np.argsort(keys)  # so that the partition changes not even the round-off
+            walls, rows = self.follower.attach(nodes[order], domain.order, is_exterior[order])
+            return keys[order][walls >= 0], walls[walls >= 0], rows[walls >= 0]
+
+        found, numbers, rows = on_root(comm, attach)
+        is_on_wall = np.isin(keys, found)
+        mine = np.searchsorted(found, keys[is_on_wall])
+        self.cells, self.sides = cells[is_on_wall], sides[is_on_wall]
+        self.numbers, self.rows = numbers[mine], rows[mine]
+        self.in_cell = self.cells[:, None], local[is_on_wall]
+
+
+def wall_distances(
+    deformation: Deformation, shapes: Array, points: Array
+) -> tuple[Array, Array, Array]:
+    """The signed distances from the mapped facets to the true walls. Collective.
+
+    The mapping must come from `from_geometry`, or move nothing.
+
+    Args:
+        deformation: The mapping on its mesh.
+        shapes: Points of the parameter box; shape (shapes, parameters).
+        points: Points of the reference facet, whose vertices are the cell's but the opposite one,
+            in their order; shape (points, dim - 1).
+
+    Returns:
+        The cell and the side of this rank's facets on walls, and their distances, as (shapes,
+        facets, points). A distance is positive where the true wall lies outside the cell.
+    """
+    domain, comm, dim = deformation.domain, deformation.domain.comm, deformation.domain.dim
+    with Walls(domain, deformation.box) as walls:
+        positions = np.empty((len(deformation.nodes), len(walls.cells), len(points), dim))
+        tangents = np.empty((*positions.shape, dim))
+        for side in range(dim + 1):
+            in_cell = np.insert(barycentric(points), side, 0, axis=1)[:, 1:].copy()
+            chosen = walls.sides == side
+            positions[:, chosen] = deformation.positions(in_cell, walls.cells[chosen])
+            tangents[:, chosen] = deformation.tangents(in_cell, walls.cells[chosen])
+        distances = []
+        for shape, factors in zip(shapes, deformation.factors(shapes), strict=True):
+            parts, gaps = comm.gather((np.tensordot(factors, positions, 1), walls.numbers)), None
+            with collective(comm):
+                if comm.rank == 0:
+                    gaps = [walls.follower.gaps(shape, *part) for part in parts]
+            gap, jacobians = comm.scatter(gaps), np.tensordot(factors, tangents, 1)
+            normals = np.vecdot(
+                cofactor(jacobians), reference_normals(dim)[walls.sides, None, None]
+            )
+            normals *= determinant(jacobians)[..., None]
+            distances.append(np.vecdot(gap, normals) / np.linalg.norm(normals, axis=2))
+    return walls.cells, walls.sides, np.array(distances)
+
+
+def _facet_nodes(dim: int, order: int) -> Array:
+    """The nodes of each facet of a cell, in the order of the facet's own; (dim + 1, nodes)."""
+    cell, facet = (barycentric(lagrange(each, order).points) for each in (dim, dim - 1))
+    wanted = np.array([np.insert(facet, side, 0, axis=1) for side in range(dim + 1)])
+    return np.abs(wanted[:, :, None] - cell).sum(axis=3).argmin(axis=2)
