@@ -15,6 +15,8 @@ _LENGTH_SAMPLES = 257  # of a curve's speed. They give a spline's arc length to 
 _SEEDS = 2048  # for the search of a nearest point. A curve may pass within 1e-3 of itself
 _NEWTON_STEPS = 6
 _STEP = 1e-6  # of a finite difference
+_APART = 1e-4  # knots whose fractions are closer count as one
+_LEAST_SLOPE = 0.1  # of a warp. Below it, the cells along the edge would be crushed
 
 
 class Edge:
@@ -101,6 +103,47 @@ class Edge:
     def outline(self) -> Array:
         """Points whose bounding box is nearly that of the edge."""
         return self.at(np.linspace(0, 1, 257))
+
+
+class Knots:
+    """The points through which an open spline passes. It is false if there are none.
+
+    OpenCASCADE spaces a spline's knots by the distances between its points, so they would drift
+    past nodes that keep their fractions. Each passing is a kink in a node's motion, which costs
+    many modes. So the fractions are warped, and every node stays between the same two knots.
+    """
+
+    def __init__(self, edge: Edge) -> None:
+        self._tags: list[int] = []
+        if edge.kinds == {"BSpline"} and not edge.is_closed:
+            tags = [tag for _, tag in gmsh.model.getEntities(0)]
+            fractions, is_on = _located(edge, tags)
+            is_knot = is_on & (np.abs(fractions - 0.5) < 0.5 - _APART)
+            _, first = np.unique(np.round(fractions[is_knot] / _APART), return_index=True)
+            self._tags = np.compress(is_knot, tags)[first].tolist()
+            self._fractions = np.r_[0, fractions[is_knot][first], 1]
+
+    def __bool__(self) -> bool:
+        return bool(self._tags)
+
+    def hold(self, edge: Edge) -> bool:
+        """Whether the points are on `edge` in the open shape too, and about as evenly spread."""
+        present = {tag for _, tag in gmsh.model.getEntities(0)}
+        if not present.issuperset(self._tags) or not _located(edge, self._tags)[1].all():
+            return False
+        return self.warp(edge)(np.linspace(0, 1, _SEEDS), 1).min() > _LEAST_SLOPE
+
+    def warp(self, edge: Edge) -> CubicSpline:
+        """The smooth function from the reference's fractions to those of `edge`."""
+        fractions = np.r_[0, _located(edge, self._tags)[0], 1]
+        return CubicSpline(self._fractions, fractions, bc_type="natural")
+
+
+def _located(edge: Edge, tags: list[int]) -> tuple[Array, Array]:
+    """The fractions nearest to Gmsh's points with these tags, and whether they are on the edge."""
+    points = np.array([gmsh.model.getValue(0, tag, []) for tag in tags])
+    fractions = edge.locate(points)
+    return fractions, np.abs(edge.at(fractions) - points).max(axis=1) < 1e-7 * np.ptp(edge.samples)
 
 
 def parameter_range(curve: int) -> tuple[float, float]:

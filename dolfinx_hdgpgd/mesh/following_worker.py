@@ -10,7 +10,7 @@ import gmsh
 import numpy as np
 
 from dolfinx_hdgpgd.errors import format_position
-from dolfinx_hdgpgd.mesh.following_edges import Edge
+from dolfinx_hdgpgd.mesh.following_edges import Edge, Knots
 from dolfinx_hdgpgd.mesh.following_faces import Face
 from dolfinx_hdgpgd.mesh.following_patches import FacetElement, Patch
 from dolfinx_hdgpgd.mesh.following_shapes import Shapes
@@ -29,6 +29,7 @@ class _State:
     shapes: Shapes
     points: Array
     on_edges: dict[int, tuple[Array, Array]]  # nodes, and their fractions
+    knots: dict[int, Knots]
     patches: dict[int, Patch]
 
 
@@ -138,8 +139,12 @@ def attach(
 
 
 def rehearse(geometry: Geometry, shapes: Array) -> None:
-    """Tune each face so that its mesh is strained least in these shapes."""
+    """Tune each edge and face so that its mesh is strained least in these shapes."""
     state = _state(geometry)
+    state.knots = {i: knots for i in state.on_edges if (knots := Knots(state.shapes.edges[i]))}
+    for shape in shapes if state.knots else ():
+        state.shapes.open(shape)
+        state.knots = {i: x for i, x in state.knots.items() if x.hold(state.shapes.edges[i])}
     for shape in shapes:
         nodes = _edge_positions(state, shape)
         for wall, patch in state.patches.items():
@@ -182,6 +187,8 @@ def _edge_positions(state: _State, shape: Array) -> Array:
     # Lines have the last word at their ends, so that an axis or a plane stays exactly flat.
     for number in sorted(state.on_edges, key=lambda i: edges[i].kinds == {"Line"}):
         members, fractions = state.on_edges[number]
+        if number in state.knots:
+            fractions = state.knots[number].warp(edges[number])(fractions)
         nodes[members] = edges[number].at(fractions)
     return nodes
 
@@ -195,6 +202,6 @@ def _distances(wall: Edge | Face, points: Array) -> Array:
 
 def _rim(sides: Array) -> Array:
     """Of the `sides` of triangles, (triangles, 3, nodes), those that belong to only one."""
-    sides = np.vstack(sides)
+    sides = sides.reshape(-1, sides.shape[2])
     _, first, counts = np.unique(np.sort(sides), axis=0, return_index=True, return_counts=True)
     return sides[first[counts == 1]]
