@@ -1,7 +1,7 @@
 """The generalised solution: the flow, and its outputs, for every shape in a range."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -54,9 +54,13 @@ class Model:
         return tuple(self.data.outputs)
 
     @property
-    def viscosity(self) -> float:
-        """The viscosity ν."""
-        return self.data.viscosity
+    def viscosity(self) -> float | Callable[..., Any]:
+        """The viscosity ν: a number, or if it varies, a function that takes values as `output`."""
+        reference, ratio = self.data.viscosity, self.data.viscosity_ratio
+        if ratio is None:
+            return reference
+        response = Response(ratio.with_weights(reference * ratio.weights))
+        return lambda **parameters: self._evaluate([response], parameters)[0]
 
     @property
     def report(self) -> Report:
@@ -292,7 +296,7 @@ class Model:
 
     @functools.cached_property
     def _prober(self) -> Prober:
-        return Prober(self.data.box, self.data.shapes, self.data.modes)
+        return Prober(self.data)
 
     def _response(self, name: str) -> Response:
         if not isinstance(name, str) or name not in self._responses:

@@ -17,7 +17,10 @@ def nodes_in_cells(shapes: Shapes, cell_ids: Array) -> Array:
 
 
 def fields_in_cells(data: ModelData, point: Array, cell_ids: Array) -> dict[str, Array]:
-    """Each variable at `point` in the cells `cell_ids`, as (cells, components, basis)."""
+    """Each variable at `point` in the cells `cell_ids`, as (cells, components, basis).
+
+    These are the plain sums of the modes, which belong to the reference viscosity.
+    """
     shapes, modes = data.shapes, data.modes
     ids = _checked_ids(shapes, cell_ids)
     require_same(shapes.comm, "parameter values", point)

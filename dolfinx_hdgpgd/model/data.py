@@ -4,12 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from dolfinx_hdgpgd.errors import unknown_name
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
+from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.parameters import Box
+
+# The variables that are proportional to `ModelData.viscosity_ratio`.
+STRESSES = ("pressure", "mixed")
 
 
 class Lazy[T]:
@@ -42,7 +48,13 @@ class ModelData:
         modes: The flow, likewise.
         outputs: A scalar function of the parameters for each output, by name.
         report: How the model was built, and its estimated errors.
-        viscosity: The viscosity ν.
+        viscosity: The viscosity ν, or its reference value if it varies.
+        viscosity_ratio: ν(μ) / `viscosity`, if it varies. The modes are those of the reference
+            value, so the true `STRESSES` are their sums times this. The outputs include it.
+        periods: For each periodic pair, a table (1 + displacements, dim). The translation from
+            its first side to its second is `shapes.factors(μ) @ table`.
+        pressure_drops: For each periodic pair, the true p(first side) - p(second side).
+        periodic_tags: Those of `shapes.boundary_tags` that are periodic sides.
         provenance: When, and with which versions of the software, it was built.
         fingerprint: The numbers by which a problem recognises its own model.
     """
@@ -53,6 +65,10 @@ class ModelData:
     outputs: dict[str, Separated]
     report: Report
     viscosity: float
+    viscosity_ratio: Separated | None = None
+    periods: list[list[list[float]]] = field(default_factory=list)
+    pressure_drops: list[Separated] = field(default_factory=list)
+    periodic_tags: list[int] = field(default_factory=list)
     provenance: dict[str, str] = field(default_factory=dict)
     fingerprint: dict[str, Any] = field(default_factory=dict)
 
@@ -61,3 +77,13 @@ class ModelData:
         if not isinstance(name, str) or name not in self.outputs:
             raise unknown_name("output", name, self.outputs)
         return self.outputs[name]
+
+    def scale(self, variable: str, points: Array) -> Array:
+        """What a variable's sum of modes is to be multiplied by at `points`, as (points, 1)."""
+        if self.viscosity_ratio is None or variable not in STRESSES:
+            return np.ones((len(points), 1))
+        return self.viscosity_ratio(points)
+
+    def weights(self, variable: str, points: Array) -> Array:
+        """The weights of the modes in a variable's true value at `points`, as (points, modes)."""
+        return self.scale(variable, points) * self.modes.coefficients(points)

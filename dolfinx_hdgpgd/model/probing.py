@@ -8,12 +8,10 @@ from numpy.typing import ArrayLike
 
 from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.locator import Located, Locator, best_claims
-from dolfinx_hdgpgd.model.parts import Modes, Shapes
-from dolfinx_hdgpgd.model.stored_modes import StoredModes
 from dolfinx_hdgpgd.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.separated.parameters import Box
 
 _BATCH = 4096
 
@@ -27,8 +25,8 @@ def cauchy_stress(pressure: Array, mixed: Array, dim: int) -> Array:
 class Prober:
     """Queries at physical points. They are collective, and give NaN outside the fluid."""
 
-    def __init__(self, box: Box, shapes: Shapes, modes: Modes | StoredModes) -> None:
-        self._box, self._shapes, self._modes = box, shapes, modes
+    def __init__(self, data: ModelData) -> None:
+        self._data, self._box, self._shapes, self._modes = data, data.box, data.shapes, data.modes
         self._last: tuple[bytes, Locator] | None = None
 
     def values(
@@ -38,7 +36,7 @@ class Prober:
 
         def evaluate(point: Array, _: Locator, found: Located) -> Array:
             weights = self._modes.coefficients(point[None])
-            return self._expand(names, weights, found)[:, 0, 0]
+            return self._expand(names, weights, found)[:, 0, 0] * self._scales(names, point)
 
         return self._query(evaluate, points, parameters)
 
@@ -48,7 +46,7 @@ class Prober:
         """∂(u, p)/∂μ for each parameter, at points that are fixed or `moving` with the cells."""
         names, shapes = ("velocity", "pressure"), self._shapes
 
-        def evaluate(point: Array, locator: Locator, found: Located) -> Array:
+        def of_sums(point: Array, locator: Locator, found: Located) -> Array:
             weights, factors = (np.vstack([f(point[None]) for f in each]) for each in self._slopes)
             material = self._expand(names, weights, found)[:, 0]
             if moving:
@@ -60,6 +58,14 @@ class Prober:
             motions = np.einsum("pn,kpni->pki", table, shapes.nodes[:, found.cells])
             return material - factors @ motions @ gradients
 
+        def evaluate(point: Array, locator: Locator, found: Located) -> Array:
+            rates = of_sums(point, locator, found) * self._scales(names, point)
+            if (ratio := self._data.viscosity_ratio) is not None:  # the product rule
+                slopes = [ratio.derivative(axis)(point[None]).item() for axis in range(len(point))]
+                sums = self._expand(("pressure",), self._modes.coefficients(point[None]), found)
+                rates[..., -1] += sums[:, 0, 0] * slopes
+            return rates
+
         rates = self._query(evaluate, points, parameters)
         return {
             name: (rates[..., axis, :-1], rates[..., axis, -1])
@@ -70,6 +76,11 @@ class Prober:
     def _slopes(self) -> list[list[Separated]]:
         functions = self._modes.coefficients, self._shapes.factors
         return [[each.derivative(axis) for axis in range(len(self._box))] for each in functions]
+
+    def _scales(self, names: tuple[str, ...], point: Array) -> Array:
+        """`ModelData.scale` for each component of the variables `names`."""
+        scales = [self._data.scale(name, point[None]).item() for name in names]
+        return np.repeat(scales, [self._modes.shape(name)[2] for name in names])
 
     def _expand(
         self, names: tuple[str, ...], weights: Array, found: Located, derivatives: int = 0

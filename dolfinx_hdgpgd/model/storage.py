@@ -21,11 +21,8 @@ from dolfinx_hdgpgd.separated.parameters import Box, Parameter
 from dolfinx_hdgpgd.separated.space import ParametricSpace
 
 # The fields of ModelData that go into the manifest as they are, under their own names.
-_PLAIN = [
-    each.name
-    for each in fields(ModelData)
-    if each.name not in ("box", "shapes", "modes", "outputs", "report")
-]
+_SPECIAL = ("box", "shapes", "modes", "outputs", "report", "viscosity_ratio", "pressure_drops")
+_PLAIN = [each.name for each in fields(ModelData) if each.name not in _SPECIAL]
 
 
 def write_model(data: ModelData, path: PathLike) -> None:
@@ -40,6 +37,7 @@ def _manifest(data: ModelData) -> dict[str, Any]:
     return {
         "parameters": [asdict(each) for each in data.box],
         "outputs": list(data.outputs),
+        "pressure_drops": len(data.pressure_drops),
         "axisymmetric": bool(shapes.axisymmetric),
         "geometry_order": int(shapes.order),
         "degree": int(data.modes.degree),
@@ -54,6 +52,9 @@ def _arrays(data: ModelData) -> Iterator[tuple[str, Array, int | None]]:
     shapes, modes = data.shapes, data.modes
     functions = {"mesh/factors": shapes.factors, "modes/coefficients": modes.coefficients}
     functions |= {f"outputs/{i}": each for i, each in enumerate(data.outputs.values())}
+    functions |= {f"pressure_drops/{i}": each for i, each in enumerate(data.pressure_drops)}
+    if data.viscosity_ratio is not None:
+        functions["viscosity_ratio"] = data.viscosity_ratio
     for group, function in functions.items():
         yield f"{group}/weights", function.weights.astype(float), None
         for axis, space in enumerate(function.spaces):
@@ -110,6 +111,7 @@ def read_model(path: PathLike) -> ModelData:
         manifest = archive.manifest
         _check_sizes(archive)
         plain = {name: manifest[name] for name in _PLAIN if name in manifest}
+        varies = "viscosity_ratio/weights" in manifest["arrays"]
         return ModelData(
             box=Box(Parameter(**each) for each in manifest["parameters"]),
             shapes=functools.partial(_read_shapes, archive),
@@ -118,6 +120,11 @@ def read_model(path: PathLike) -> ModelData:
                 str(name): _read_function(archive, f"outputs/{index}", 1)
                 for index, name in enumerate(manifest["outputs"])
             },
+            viscosity_ratio=_read_function(archive, "viscosity_ratio", 1) if varies else None,
+            pressure_drops=[
+                _read_function(archive, f"pressure_drops/{index}", 1)
+                for index in range(manifest.get("pressure_drops", 0))
+            ],
             report=Report(**_arguments(Report, manifest["report"])),
             **_arguments(ModelData, plain),
         )

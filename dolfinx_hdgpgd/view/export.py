@@ -98,9 +98,10 @@ def write_modes(data: ModelData, path: PathLike) -> None:
 
 def _write_shape(data: ModelData, grid: _Grid, path: Path, point: Array) -> None:
     shapes, modes = data.shapes, data.modes
-    weights, dim = modes.coefficients(point[None])[0], shapes.dim
+    dim = shapes.dim
     velocity, pressure, mixed = (
-        grid.values(modes.combine(name, weights)) for name in ("velocity", "pressure", "mixed")
+        grid.values(modes.combine(name, data.weights(name, point[None])[0]))
+        for name in ("velocity", "pressure", "mixed")
     )
     stress = -pressure[..., None] * np.eye(3)
     stress[:, :dim, :dim] = cauchy_stress(pressure[:, 0], mixed, dim)

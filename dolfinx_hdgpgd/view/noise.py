@@ -46,6 +46,8 @@ _MOST_SHAPES = 16
 class FieldNoise:
     """The noise of "velocity" or "pressure" in each cell. Collective: rank 0 has the answers.
 
+    It is that of the plain sums of modes, so `ModelData.scale` applies to it as to them.
+
     Args:
         data: The model.
         mesh: Its `whole_mesh`.

@@ -147,6 +147,14 @@ def with_baffle(model):
     return Model(replace(model.data, shapes=shapes))
 
 
+def viscosity_ratio(a, b):
+    return np.exp(2 * a) * (1 + b)
+
+
+def with_varying_viscosity(model):
+    return Model(replace(model.data, viscosity_ratio=separate(viscosity_ratio)))
+
+
 def report(sizes, outputs):
     return Report(
         method="accelerated",

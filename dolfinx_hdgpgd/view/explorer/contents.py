@@ -68,6 +68,7 @@ def contents(data: ModelData) -> dict[str, Any] | None:
             "factors": _function(mesh.factors),
             "positions": _packed(positions.reshape(len(positions), -1), "<f4"),
             "coefficients": _function(modes.coefficients),
+            "viscosityRatio": data.viscosity_ratio and _function(data.viscosity_ratio),
             **fields,
         }
 

@@ -50,12 +50,13 @@ function flowAt(model, point) {
   const coefficients = evaluate(model.coefficients, point);
   const field = ({ mix, modes }) => combine(combine(coefficients, mix), modes);
   const [velocity, pressure] = [field(model.velocity), field(model.pressure)];
+  const [ratio] = model.viscosityRatio ? evaluate(model.viscosityRatio, point) : [1];
   const flow = {
     positions: combine(evaluate(model.factors, point), model.positions),
     velocity,
-    pressure,
+    pressure: pressure.map((x) => ratio * x),
     velocityNoise: noiseOf(velocity, model.velocity),
-    pressureNoise: noiseOf(pressure, model.pressure),
+    pressureNoise: noiseOf(pressure, model.pressure).map((x) => ratio * x),
     walls: model.walls.values,
     triangles: model.triangles.values,
     tags: model.tags.values,

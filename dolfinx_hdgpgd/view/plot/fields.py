@@ -83,10 +83,11 @@ def shapes(
         points = np.array([canvas.chosen_point(data.box, at) for at in values])
     require_same(comm, "variables or parameter values", points, np.array(variable == "velocity"))
     whole, degree = whole_mesh(data.shapes), data.modes.degree
-    weights = data.modes.coefficients(points)
+    weights = data.weights(variable, points)
     flows = [gathered(data.shapes, data.modes.combine(variable, each)) for each in weights]
     estimator = FieldNoise(data, whole, variable)
     noises = [estimator.of_flow(point) for point in points]
+    noises = list(noises * data.scale(variable, points))
 
     def draw() -> list[Axes]:
         sections = [Section(whole, whole.deformed(point), plane) for point in points]
