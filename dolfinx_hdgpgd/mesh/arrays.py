@@ -11,6 +11,8 @@ MOST_ORDER = 10
 MOST_CELLS = 10_000_000
 MOST_CELL_NODES = 100_000_000
 
+MOST_REGIONS = 1000  # an array with more values is data, such as the numbers of the cells
+
 _UNMARKED = (2**32 - 1, float(2**64 - 1))  # the largest unsigned integers, as DOLFIN leaves them
 
 

@@ -21,6 +21,10 @@ class Refusal(Exception):
     """A fault of the input, as the rest of a sentence that begins with its name."""
 
 
+class _Built(BaseException):
+    """Ends a function that has come to hand its model to DOLFINx."""
+
+
 class Geometry:
     """The source of a `GmshSession`.
 
@@ -124,7 +128,7 @@ class Geometry:
         self._group_names = {}
         _use_one_thread()
         try:
-            with self._supervising(factor, meshing):
+            with self._supervising(factor, meshing), contextlib.suppress(_Built):
                 function(**arguments)
         except (Exception, SystemExit) as error:
             raise Refusal(f"raised {type(error).__name__}{_place(error)}: {error}") from None
@@ -132,6 +136,8 @@ class Geometry:
             sys.stdout.flush()
         if not gmsh.isInitialized():
             raise Refusal("closes Gmsh. Remove its call of finalize.")
+        gmsh.logger.stop()  # to forget the errors that the function has dealt with
+        gmsh.logger.start()
         if gmsh.model.getDimension() < 2:  # to synchronise again would reset the mesh's settings
             gmsh.model.occ.synchronize()
             gmsh.model.geo.synchronize()
@@ -145,6 +151,9 @@ class Geometry:
 
         def skip(*_: Any, **__: Any) -> None:
             pass
+
+        def stop(*_: Any, **__: Any) -> None:
+            raise _Built
 
         def set_option(name: str, value: float) -> None:
             if name == "Mesh.ElementOrder":
@@ -184,6 +193,9 @@ class Geometry:
             (gmsh.model, "setPhysicalName"): note_name,
             (gmsh.model, "set_physical_name"): note_name,
         }
+        if reader := sys.modules.get("dolfinx.io.gmsh"):  # which a fork must not take into MPI
+            first_steps = ("extract_geometry", "extract_topology_and_markers")
+            stand_ins |= {(reader, name): stop for name in first_steps}
         if self._unstructured:  # Gmsh cannot take these settings back from its built-in kernel
             geo = gmsh.model.geo
             stand_ins |= {

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.mesh.arrays import MOST_CELLS, Block, MeshArrays, check_size, rows_of
 from dolfinx_hdgpgd.mesh.gmsh_session import GmshCrash, GmshSession
+from dolfinx_hdgpgd.mesh.msh2_groups import with_own_groups
 from dolfinx_hdgpgd.mesh.shapes import VERTICES
 from dolfinx_hdgpgd.mesh.source import Source
 from dolfinx_hdgpgd.parallel import Array
@@ -54,12 +55,15 @@ def _arrays(result: dict[str, Any], source: Source) -> MeshArrays:
             f"{source} has no triangles or tetrahedra. Put the fluid in a Physical Surface or a "
             "Physical Volume, because Gmsh saves only physical groups, and mesh it before saving."
         )
-    _check_groups(result["names"], tables, dim, source)
+    suffix = source.origin.suffix.lower() if isinstance(source.origin, Path) else ""
+    has_names = suffix == ".msh" and any(each == dim - 1 for each, _ in result["names"])
+    if has_names and not any(table["groups"] for table in tables) and source.boundaries is None:
+        raise HDGPGDError(
+            f"{source} names physical groups, but has no physical groups with elements: Gmsh "
+            "drops them from MSH 2.2 with Mesh.SaveAll. Save it as MSH 4.1, or without SaveAll."
+        )
     # In Gmsh's own files, the physical groups say what is to be kept. In others they only label.
-    is_foreign = isinstance(source.origin, Path) and source.origin.suffix.lower() in (
-        ".med",
-        ".unv",
-    )
+    is_foreign = suffix in (".med", ".unv")
     if not any(table["groups"] for table in cells):
         cells = [table | {"groups": [table["entity"]]} for table in cells]
     elif not is_foreign:
@@ -78,24 +82,17 @@ def _arrays(result: dict[str, Any], source: Source) -> MeshArrays:
     rows = rows_of(tags[by_tag], np.concatenate(lists))
     *nodes, images, originals = np.split(rows, np.cumsum([*map(len, lists)])[:-1])
     points = np.frombuffer(result["points"]).reshape(-1, 3)[by_tag]
+    blocks = [_block(table, each) for table, each in zip(tables, nodes, strict=True)]
+    if suffix == ".msh":
+        numbers = [np.frombuffer(table["numbers"], np.int64) for table in tables]
+        blocks = with_own_groups(Path(str(source)), blocks, numbers)
     return MeshArrays(
         points * result["scale"],  # as saving the mesh would
-        [_block(table, each) for table, each in zip(tables, nodes, strict=True)],
+        blocks,
         {group: name.strip() if is_foreign else name for group, name in result["names"].items()},
         is_numbered and bool(facets),
         np.column_stack([images, originals]),
     )
-
-
-def _check_groups(names: dict, tables: list[dict[str, Any]], dim: int, source: Source) -> None:
-    """Refuse a file whose groups have names but no elements."""
-    if not any(table["groups"] for table in tables) and source.boundaries is None:
-        is_saved = isinstance(source.origin, Path) and source.origin.suffix.lower() == ".msh"
-        if is_saved and any(each == dim - 1 for each, _ in names):
-            raise HDGPGDError(
-                f"{source} names physical groups, but has no physical groups with elements: Gmsh "
-                "drops them from MSH 2.2 with Mesh.SaveAll. Save it as MSH 4.1, or without SaveAll."
-            )
 
 
 def _block(table: dict[str, Any], nodes: Array) -> Block:

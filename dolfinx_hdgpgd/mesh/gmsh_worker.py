@@ -151,7 +151,7 @@ def _blocks(dim: int, entity: int) -> list[Table]:
         return []
     groups = [int(group) for group in gmsh.model.getPhysicalGroupsForEntity(dim, entity)]
     blocks = []
-    for kind, _, nodes in zip(*gmsh.model.mesh.getElements(dim, entity), strict=True):
+    for kind, numbers, nodes in zip(*gmsh.model.mesh.getElements(dim, entity), strict=True):
         name, _, order, _, reference, _ = gmsh.model.mesh.getElementProperties(kind)
         blocks.append(
             {
@@ -159,6 +159,7 @@ def _blocks(dim: int, entity: int) -> list[Table]:
                 "dim": int(dim),
                 "order": order,
                 "reference": _raw("d", reference),
+                "numbers": _raw("Q", numbers),
                 "nodes": _raw("Q", nodes),
                 "groups": groups,
                 "entity": int(parent if parent > 0 else entity),

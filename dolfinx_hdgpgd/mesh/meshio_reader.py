@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.mesh.arrays import MeshArrays, are_tags, tagged_rows
+from dolfinx_hdgpgd.mesh.arrays import MOST_REGIONS, MeshArrays, are_tags, tagged_rows
 from dolfinx_hdgpgd.mesh.shapes import vtk_block
 from dolfinx_hdgpgd.mesh.text import decode
 from dolfinx_hdgpgd.parallel import Array
@@ -51,14 +51,15 @@ def _parsed(path: Path) -> Any:
     # Each format's own reader, because `meshio.read` ends the program when it fails.
     read = getattr(meshio, FORMATS[suffix]).read
     try:
-        if suffix != ".mesh":
+        text = decode(path.read_bytes()) if suffix in (".mesh", ".vtk") else None
+        if text is None or "BINARY" in text[:512].split("\n")[2:3]:
             return read(str(path))
         with tempfile.TemporaryDirectory(prefix="hdgpgd-") as folder:
-            copy = Path(folder) / "plain.mesh"
-            copy.write_bytes(decode(path.read_bytes()).encode("ascii", "replace"))
+            copy = Path(folder) / f"plain{suffix}"
+            copy.write_bytes(text.encode("ascii", "replace"))
             return read(str(copy))
     except Exception as error:
-        raise ValueError(f"meshio says {error!r}") from error
+        raise ValueError(f"meshio finds {str(error) or 'it malformed'}") from error
 
 
 def _tags(mesh: Any, path: Path) -> list[Array]:
@@ -67,6 +68,7 @@ def _tags(mesh: Any, path: Path) -> list[Array]:
         name: [np.ravel(part).astype(float) for part in parts]
         for name, parts in mesh.cell_data.items()
         if all(np.size(part) == len(part) and are_tags(np.ravel(part)) for part in parts)
+        and len(np.unique(np.concatenate(parts, axis=None))) <= MOST_REGIONS
         and not name.startswith(("vtk", "gmsh:geometrical"))
     }
     names = [name for name in _USUAL_NAMES if name in found][:1] or list(found)

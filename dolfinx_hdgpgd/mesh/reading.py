@@ -85,6 +85,8 @@ def read_mesh(
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise HDGPGDError(f"comm must be an mpi4py communicator, not {comm!r}.")
+    if getattr(path, "__module__", None) == "gmsh":
+        raise HDGPGDError("read_mesh takes the function that builds a Gmsh model, not the model.")
     check_locators(boundaries)
     source = Source(
         path if callable(path) else on_root(comm, _checked_file, path),

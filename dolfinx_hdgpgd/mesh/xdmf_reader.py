@@ -11,7 +11,14 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.mesh.arrays import Block, MeshArrays, are_tags, distinct_rows, tagged_rows
+from dolfinx_hdgpgd.mesh.arrays import (
+    MOST_REGIONS,
+    Block,
+    MeshArrays,
+    are_tags,
+    distinct_rows,
+    tagged_rows,
+)
 from dolfinx_hdgpgd.mesh.shapes import VERTICES, vtk_block
 from dolfinx_hdgpgd.mesh.xdmf_data import XdmfFile
 from dolfinx_hdgpgd.parallel import Array
@@ -105,7 +112,7 @@ def _cells(file: XdmfFile, mesh: _Grid, grids: list[_Grid], dim: int) -> list[Bl
                 and len(grid.attributes()) > 1
             )
             tags = np.empty(0) if is_real else file.data(attribute).ravel()
-            if len(tags) == grid.count and are_tags(tags):
+            if len(tags) == grid.count and are_tags(tags) and len(np.unique(tags)) <= MOST_REGIONS:
                 found.append((grid, grid.tagged(dim, tags)))
     if len(found) != 1:
         return cells

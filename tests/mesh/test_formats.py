@@ -60,6 +60,7 @@ def test_a_cad_file_is_meshed_with_its_numbers(tmp_path, suffix):
     [
         ("a.vtu", {}),
         ("a.vtu", {"binary": False}),
+        ("a.vtk", {}),
         ("a.xdmf", {}),
         ("a.xdmf", {"data_format": "XML"}),
         ("a.xdmf", {"data_format": "Binary"}),
@@ -70,6 +71,25 @@ def test_the_formats_that_meshio_writes(tmp_path, squares, name, options):
     mesh = hp.read_mesh(tmp_path / name, fluid=21)
     assert mesh.order == 2
     assert measures(mesh) == pytest.approx(HALF)
+
+
+@pytest.mark.parametrize("suffix", ["inp", "su2", "mesh", "vtk", "unv"])
+def test_windows_text(tmp_path, suffix):
+    options = {"ElementOrder": 1, "SaveElementTagType": 2}
+    path = save_with_gmsh(tmp_path / f"a.{suffix}", SCRIPTS["hexahedra"], **options)
+    expected = measures(hp.read_mesh(path))
+    path.write_text(path.read_text().rstrip(), "utf-16", newline="\r\n")
+    assert measures(hp.read_mesh(path)) == expected
+
+
+def test_msh_2_whose_groups_share_one_entity(tmp_path, squares):
+    tags = squares.cell_data["gmsh:physical"]
+    data = {"gmsh:physical": tags, "gmsh:geometrical": [np.ones_like(each) for each in tags]}
+    mesh = meshio.Mesh(squares.points, squares.cells, cell_data=data)
+    mesh.write(tmp_path / "a.msh", "gmsh22", binary=False)
+    assert measures(hp.read_mesh(tmp_path / "a.msh", fluid=21)) == pytest.approx(HALF)
+    mesh.write(tmp_path / "a.msh", "gmsh22", binary=True)
+    assert measures(hp.read_mesh(tmp_path / "a.msh", fluid=21)) == pytest.approx(HALF)
 
 
 def test_xdmf_with_short_names_and_referenced_geometry(tmp_path):

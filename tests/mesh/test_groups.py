@@ -1,5 +1,7 @@
 """Regions and boundaries: none is dropped, invented or counted twice."""
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import dolfinx
@@ -86,6 +88,14 @@ def test_an_obstacle_that_is_not_cut_out(shared_path, dim):
     for path in write(shared_path / "a.geo", script), save_with_gmsh(shared_path / "a.msh", script):
         with refused(r"of 'wall' lie in the fluid but are not on the mesh, for example at \(0\."):
             hp.read_mesh(path)
+
+
+def test_an_xdmf_group_that_crosses_the_cells(shared_path):
+    cases = Path(__file__).with_name("cases")
+    text = (cases / "size_t_tags.xdmf").read_text().replace("0 2</", "1 3</")
+    facets = write(shared_path / "a.xdmf", text.replace(str(2**64 - 1), "1"))
+    with refused(r"of 1 lie in the fluid .* at \(0.5, 0.5\)"):
+        hp.read_mesh(cases / "cells_only.xdmf", facet_file=facets)
 
 
 def test_a_group_off_the_mesh_is_refused_only_on_use(shared_path):

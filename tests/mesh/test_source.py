@@ -2,9 +2,12 @@
 
 import pickle
 
+from mpi4py import MPI
+
 import gmsh
 import numpy as np
 import pytest
+from dolfinx.io.gmsh import model_to_mesh
 from geometry.samples import ANNULUS, measures, write
 
 import dolfinx_hdgpgd as hp
@@ -64,3 +67,18 @@ def test_a_closure_may_run_a_whole_session_beside_the_users(shared_path):
     assert mesh.order == 2
     assert measures(mesh)["rim"] == pytest.approx(3 * np.pi, rel=1e-3)
     assert not (shared_path / "a.msh").exists()
+
+
+def test_a_function_may_end_by_making_a_dolfinx_mesh():
+    def build(radius=1.0):
+        gmsh.initialize()
+        disc(radius)
+        gmsh.model.addPhysicalGroup(2, [1])
+        gmsh.model.mesh.generate(2)
+        data = model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2)
+        return data.mesh
+
+    mesh = hp.read_mesh(build, size_factor=2)
+    assert measures(mesh) == pytest.approx({"fluid": np.pi, "rim": 2 * np.pi}, rel=1e-4)
+    with pytest.raises(hp.HDGPGDError, match="not the model"):
+        hp.read_mesh(gmsh.model)
