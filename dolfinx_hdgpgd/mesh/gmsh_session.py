@@ -167,6 +167,9 @@ class GmshSession:
             child = os.fork()
         if child == 0:
             try:
+                # PETSc's handlers would answer a crash of Gmsh by aborting all the ranks.
+                for name in ("SEGV", "BUS", "FPE", "ILL", "ABRT", "PIPE", "TERM", "HUP", "QUIT"):
+                    signal.signal(signal.Signals[f"SIG{name}"], signal.SIG_DFL)
                 self._requests.close()
                 gmsh_server.serve(job, requests, replies)
             finally:

@@ -1,6 +1,7 @@
 """A mesh remembers its script or function, which can be opened again with other constants."""
 
 import pickle
+import signal
 
 from mpi4py import MPI
 
@@ -82,3 +83,10 @@ def test_a_function_may_end_by_making_a_dolfinx_mesh():
     assert measures(mesh) == pytest.approx({"fluid": np.pi, "rim": 2 * np.pi}, rel=1e-4)
     with pytest.raises(hp.HDGPGDError, match="not the model"):
         hp.read_mesh(gmsh.model)
+
+
+def test_a_crash_within_a_function_is_a_refusal():
+    from petsc4py import PETSc  # noqa: F401  # for its handlers of signals
+
+    with pytest.raises(hp.HDGPGDError, match="stopped Gmsh"):
+        hp.read_mesh(lambda: signal.raise_signal(signal.SIGSEGV))
