@@ -14,7 +14,15 @@ from dolfinx_hdgpgd.mesh.source import Source
 _REMEDIES: tuple[dict[str, float], ...] = (
     {"Mesh.OptimizeNetgen": 1},
     {"Mesh.Algorithm": 5, "Mesh.OptimizeThreshold": 0.5},
-    {"Mesh.HighOrderOptimize": 1, "Mesh.HighOrderPeriodic": 1},
+    {
+        "Mesh.HighOrderOptimize": 1,
+        "Mesh.HighOrderPeriodic": 1,
+        # With Gmsh's own limits, a few hundred cells of order 4 can take minutes.
+        "Mesh.HighOrderPassMax": 5,
+        "Mesh.HighOrderIterMax": 30,
+        "Mesh.HighOrderNumLayers": 1,
+        "Mesh.HighOrderThresholdMax": 20,
+    },
 )
 
 

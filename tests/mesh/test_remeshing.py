@@ -68,6 +68,12 @@ def test_curved_periodic_faces_match_node_for_node(shared_path, is_own):
     assert mismatch(mesh, 1) < 1e-9
 
 
+def test_periodic_faces_still_match_after_untangling(shared_path):
+    narrow = DUCT.replace("0.33", "0.38").replace("MeshSize{:} = 0.5", "MeshSize{:} = 1")
+    own = "Periodic Surface{right()} = {left()} Translate{1, 0, 0};\n"
+    assert mismatch(hp.read_mesh(write(shared_path / "a.geo", narrow + own)), 1) < 1e-9
+
+
 def test_sizes_replace_a_transfinite_mesh():
     mesh = hp.read_mesh(MESHES / "couette.geo", 1)
     sizes = 0.15 * np.linalg.norm(mesh.cell_nodes, axis=2)
