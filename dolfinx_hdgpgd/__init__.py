@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from dolfinx_hdgpgd.online import Model, load
     from dolfinx_hdgpgd.pgd.progressive import Greedy
     from dolfinx_hdgpgd.physics.conditions import Axis, NoSlip, Pressure, Slip, Traction, Velocity
-    from dolfinx_hdgpgd.physics.outputs import FlowRate, Force, MeanPressure, PressureDrop, Torque
+    from dolfinx_hdgpgd.physics.outputs import FlowRate, Force, MeanPressure, PressureDrop, Torque, WallShear
+    from dolfinx_hdgpgd.physics.periodic import Periodic
     from dolfinx_hdgpgd.problem import StokesProblem
     from dolfinx_hdgpgd.separated.parameters import Parameter
     from dolfinx_hdgpgd.solve import solve_pgd
@@ -43,6 +44,7 @@ __all__ = [
     "Model",
     "NoSlip",
     "Parameter",
+    "Periodic",
     "Physical",
     "Pressure",
     "PressureDrop",
@@ -52,6 +54,7 @@ __all__ = [
     "Torque",
     "Traction",
     "Velocity",
+    "WallShear",
     "load",
     "motions",
     "plot",
@@ -69,7 +72,8 @@ _NAMES_BY_MODULE = {
     "mesh.reading": ("read_mesh",),
     "physics.conditions": ("Axis", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
     "hdg.data": ("Physical",),
-    "physics.outputs": ("FlowRate", "Force", "MeanPressure", "PressureDrop", "Torque"),
+    "physics.outputs": ("FlowRate", "Force", "MeanPressure", "PressureDrop", "Torque", "WallShear"),
+    "physics.periodic": ("Periodic",),
     "model.report": ("Report",),
     "online": ("Model", "load"),
     "pgd.progressive": ("Greedy",),

@@ -18,7 +18,10 @@ from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.parallel import largest
-from dolfinx_hdgpgd.physics.assignment import impose_all
+from dolfinx_hdgpgd.physics.assignment import conditions_by_tag, impose_conditions, multiplier_facets
+from dolfinx_hdgpgd.physics.coefficients import Viscosity
+from dolfinx_hdgpgd.physics.volume import add_resistance, add_source
+from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.physics.balance import refuse_net_inflow
 from dolfinx_hdgpgd.physics.conditions import Condition
 from dolfinx_hdgpgd.physics.meter import Meter
@@ -30,10 +33,11 @@ from dolfinx_hdgpgd.separated.load_cases import Quantities
 class Statement:
     """The checked arguments of a `StokesProblem`, but for its mesh and its mapping."""
 
-    conditions: dict[int, Condition]
+    boundaries: Mapping[Any, Condition]
     outputs: Mapping[str, Output]
     degree: int
-    viscosity: float
+    viscosity: Any
+    resistance: Any
     source: Any
     axisymmetric: bool
     tau: float
@@ -60,7 +64,12 @@ class Discretisation:
         # Like cells sit together, so that most batches skip most terms, and all boundary data.
         order = np.lexsort([domain.cell_ids, domain.boundary_tags.max(axis=1), *self._modes.moving])
         self.layout = Layout(deformation, cell, order, statement.jit_options)
-        self.equations = impose_all(self.layout, statement.conditions, statement.source, floating)
+        walls = multiplier_facets(self.layout, conditions_by_tag(domain, statement.boundaries))
+        if any(domain.comm.allgather(walls.any())):
+            cell = ReferenceCell(domain.dim, cell.degree, cell.axisymmetric, has_multipliers=True)
+            self.layout = Layout(deformation, cell, order, statement.jit_options, walls)
+        self.viscosity = Viscosity(statement.viscosity, deformation.box)
+        self.equations = self._equations(floating)
         operator = self._operator(local_length=True)
         refuse_net_inflow(self.equations, operator.regions)
 
@@ -70,7 +79,7 @@ class Discretisation:
                 raise HDGPGDError(
                     f"The name of an output must be a string with some text, not {name!r}."
                 )
-            meter = Meter(f"The output {name!r}", self.equations, statement.viscosity)
+            meter = Meter(f"The output {name!r}", self.equations)
             cases[f"output {name!r}"] = output_case(output, meter)
         quantities = Quantities.linear(statement.outputs)
         self.stokes = Stokes(operator, cases, quantities, statement.petsc_options)
@@ -95,5 +104,16 @@ class Discretisation:
         return Stokes(operator, stokes.cases, stokes.quantities, self.statement.petsc_options)
 
     def _operator(self, local_length: bool) -> StokesOperator:
-        viscosity, tau = self.statement.viscosity, self.statement.tau
-        return StokesOperator(self.equations, self._modes, viscosity, tau, local_length)
+        return StokesOperator(self.equations, self._modes, self.statement.tau, local_length)
+
+    def _equations(self, floating: frozenset[int]) -> Equations:
+        statement = self.statement
+        equations = Equations(self.layout, self.viscosity.reference, self.viscosity.ratio)
+        if self.viscosity.varies:
+            equations.factors.append(self.viscosity.ratio)
+        if statement.source is not None:
+            add_source(equations, statement.source)
+        if statement.resistance is not None:
+            add_resistance(equations, statement.resistance)
+        impose_conditions(equations, statement.boundaries, floating)
+        return equations

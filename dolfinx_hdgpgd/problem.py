@@ -12,7 +12,10 @@ from dolfinx_hdgpgd.discretisation import Discretisation, Statement
 from dolfinx_hdgpgd.errors import HDGPGDError, positive_number, whole_number
 from dolfinx_hdgpgd.flow import Flow
 from dolfinx_hdgpgd.geometry.distortion import check_unfolded
-from dolfinx_hdgpgd.geometry.mapping import Mapping, checked_domain, deformation_of
+from dolfinx_hdgpgd.geometry.mapping import Mapping, checked_domain, deformation_of, remade
+from dolfinx_hdgpgd.mesh.remeshing import remesh
+from dolfinx_hdgpgd.physics.periodic import unmatched_pairs
+from dolfinx_hdgpgd.physics.coefficients import Coefficient
 from dolfinx_hdgpgd.hdg.exact import ExactSolution, relative_errors
 from dolfinx_hdgpgd.hdg.limits import MOST_DEGREE, MOST_PARAMETERS
 from dolfinx_hdgpgd.hdg.separated_system import operator_tolerance
@@ -59,7 +62,8 @@ class StokesProblem:
         boundaries: abc.Mapping[Any, Condition],
         outputs: abc.Mapping[str, Output] | None = None,
         degree: int = 3,
-        viscosity: float = 1.0,
+        viscosity: Coefficient = 1.0,
+        resistance: Coefficient | abc.Mapping[Any, Coefficient] | None = None,
         source: Any = None,
         axisymmetric: bool = False,
         tau: float = 10.0,
@@ -69,12 +73,17 @@ class StokesProblem:
         self._mesh, self._mapping = checked_domain(mesh), Mapping() if mapping is None else mapping
         _check_arguments(mesh, self._mapping, outputs, axisymmetric)
         degree = whole_number("The degree", degree, most=MOST_DEGREE[mesh.dim])
-        viscosity, tau = positive_number("The viscosity", viscosity), positive_number("tau", tau)
+        tau = positive_number("tau", tau)
+        conditions_by_tag(mesh, boundaries)
+        if mesh.source and mesh.source.has_geometry and (pairs := unmatched_pairs(mesh, boundaries)):
+            mesh = self._mesh = remesh(mesh, periodic=pairs)
+            self._mapping = remade(self._mapping, mesh)
         statement = Statement(
-            conditions=conditions_by_tag(mesh, boundaries),
+            boundaries=dict(boundaries),
             outputs=dict(outputs or {}),
             degree=degree,
             viscosity=viscosity,
+            resistance=resistance,
             source=source,
             axisymmetric=bool(axisymmetric),
             tau=tau,

@@ -92,6 +92,13 @@ class Deformation:
         nodes = nodes - nodes[:, :, :1]  # or a far origin would cost digits
         return np.stack([slope @ nodes for slope in slopes], axis=-1)
 
+    def hessians(self, points: Array, cells: Array) -> Array:
+        """The modes' second derivatives ∂²_i/∂ξ_m∂ξ_n, (modes, cells, points, i, m, n)."""
+        units, table = np.eye(self.domain.dim, dtype=int), self.element.tabulate(2, points)[..., 0]
+        table = table[[[basix.index(*(m + n)) for n in units] for m in units],]
+        nodes = self.nodes[:, cells]
+        return np.einsum("mnqa,kcai->kcqimn", table, nodes - nodes[:, :, :1], optimize=True)
+
     def field_at(self, point: Array) -> fem.Function:
         """The deformed position x(X) of one shape."""
         field = fem.Function(self.modes[0].function_space)

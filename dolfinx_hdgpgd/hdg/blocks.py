@@ -27,12 +27,16 @@ class Blocks:
         derivative: The B_j, stacked, (cells, dim * basis, basis + trace).
         hoop: H, (cells, basis, basis).
         velocity: T, with any other form on U_i alone, (cells, basis + trace, basis + trace).
+        resistance: σ M, which acts on u_i, (cells, basis, basis).
+        wall: For each wall facet, the matrix of `hdg/walls.py` on its û and its multipliers.
     """
 
     mass: Array | None = None
     derivative: Array | None = None
     hoop: Array | None = None
     velocity: Array | None = None
+    resistance: Array | None = None
+    wall: Array | None = None
 
     def add(self, name: str, matrices: Array) -> None:
         """Add `matrices`, which this object then owns, to the block called `name`."""
@@ -45,7 +49,8 @@ class _Operands:
     """What the blocks multiply, packed once for all terms: arrays (cells, vectors, ..., basis)."""
 
     def __init__(self, cell: ReferenceCell, vectors: Array) -> None:
-        velocity, mixed, pressure = cell.split(cell.by_cell(vectors).swapaxes(0, 1))
+        self.whole = cell.by_cell(vectors)
+        velocity, mixed, pressure = cell.split(self.whole.swapaxes(0, 1))
         self.velocity, self.mixed = np.ascontiguousarray(velocity), np.ascontiguousarray(mixed)
         stress = self.mixed[:, :, : cell.dim**2].copy()
         stress[:, :, :: cell.dim + 1] += pressure[:, :, None]
@@ -62,11 +67,13 @@ class Batch:
     Attributes:
         cell: The reference cell.
         cells: Their positions in the state vector.
+        walls: (cells, facets): which of their facets have multipliers.
         blocks: The blocks of each such term.
     """
 
     cell: ReferenceCell
     cells: slice
+    walls: Array
     blocks: dict[int, Blocks] = field(default_factory=dict)
 
     @property
@@ -118,6 +125,8 @@ class Batch:
                 divergence += gradient[:, :, diagonal]
         if blocks.velocity is not None:
             force -= times(operands.velocity, blocks.velocity)
+        if blocks.resistance is not None:
+            force[..., :n] -= times(operands.velocity[..., :n], blocks.resistance)
         if blocks.hoop is not None:
             hoop = times(operands.hoop, blocks.hoop)
             strain[:, :, -1] += hoop[:, :, 0]
@@ -126,6 +135,17 @@ class Batch:
         parts = cell.split(cell.by_cell(image).swapaxes(0, 1))
         for part, values in zip(parts, (force, strain, divergence), strict=True):
             np.negative(values, out=part)
+        cell.multipliers(cell.by_cell(image))[...] = 0.0
+        if blocks.wall is not None:
+            self._add_walls(blocks.wall, operands.whole, cell.by_cell(image))
+
+    def _add_walls(self, matrices: Array, vectors: Array, image: Array) -> None:
+        views = self.cell.by_facet, self.cell.multipliers
+        values = np.stack([view(vectors)[:, self.walls] for view in views], axis=2)
+        products = values.reshape(*values.shape[:2], -1).swapaxes(0, 1) @ matrices
+        products = products.swapaxes(0, 1).reshape(values.shape)
+        for number, view in enumerate(views):
+            view(image)[:, self.walls] += products[:, :, number]
 
 
 def times(rows: Array, matrices: Array) -> Array:

@@ -30,6 +30,8 @@ class Condensed:
         self._gradient = (self._mass_inverse[:, None] @ derivative).reshape(cells, dim * n, -1)
         stiffness = blocks.derivative.mT @ self._gradient
         stiffness += blocks.velocity
+        if blocks.resistance is not None:
+            stiffness[:, :n, :n] += blocks.resistance
 
         # All components share S, except that the hoop strain stiffens the radial one.
         interior, self._divergence = stiffness[:, None, :n, :n], derivative[..., 1:, :n].copy()

@@ -15,17 +15,16 @@ class Constraints:
     A tilted slip facet keeps û in a mirrored frame, one of whose axes is the normal.
 
     Attributes:
-        free: (cells, facets, dim): whether each component, in that frame, is an unknown.
+        free: (cells, facets, dim): whether each component, in that frame, is a global unknown.
         on_axis: (cells, facets): whether each facet lies on the axis.
     """
 
-    def __init__(self, equations: Equations, regions: Regions) -> None:
+    def __init__(self, equations: Equations) -> None:
         self._layout, dim = equations.layout, equations.layout.cell.dim
         self.free = np.repeat(~equations.is_fixed[..., None], dim, axis=2)
         self.on_axis = equations.on_axis
         normals = np.where(self.on_axis[..., None], 0.0, equations.plane_normals)
-        self._refuse_free_translation(normals, regions)
-        self.free[self.on_axis] = False
+        self.free[self.on_axis | self._layout.walls] = False
 
         cells, facets = np.nonzero(normals.any(axis=2))
         normal = normals[cells, facets]
@@ -57,21 +56,3 @@ class Constraints:
         by_cell = cell.by_cell(states)
         velocity = cell.named(by_cell)["velocity"][..., cells, :, :]
         cell.by_facet(by_cell)[..., cells, facets, :, :] = velocity @ cell.restriction[facets].mT
-
-    def _refuse_free_translation(self, normals: Array, regions: Regions) -> None:
-        """Flat walls that stop every translation stop every rotation too."""
-        layout, dim = self._layout, self._layout.cell.dim
-        held = normals.mT @ normals + (~self.free).any(axis=(1, 2))[:, None, None] * np.eye(dim)
-        held[:, RADIAL, RADIAL] += layout.cell.axisymmetric
-        for region, matrix in enumerate(
-            total(layout.comm, np.tensordot(regions.membership.T, held, 1))
-        ):
-            strengths, directions = np.linalg.eigh(matrix)
-            if strengths[0] <= 1e-10 * strengths[-1]:
-                along = directions[:, 0] * np.sign(directions[np.abs(directions[:, 0]).argmax(), 0])
-                along = along.round(6) + 0.0
-                raise HDGPGDError(
-                    "The conditions leave a rigid motion free: the fluid"
-                    f"{regions.describe(region)} can slide along {format_position(along)}. "
-                    "Give a boundary NoSlip() or Velocity(data)."
-                )

@@ -30,6 +30,7 @@ class Integrand:
         factors: The user's functions of the parameters that it involves.
         is_physical: Whether it involves a user's function of the deformed position too.
         is_density: Whether it includes the measure of its entities.
+        floor: In separating it, errors are relative to this at least, in its `units`.
     """
 
     quantity: str
@@ -42,6 +43,19 @@ class Integrand:
     factors: Sequence[Factor] = ()
     is_physical: bool = False
     is_density: bool = False
+    floor: float = 0.0
+
+    @property
+    def units(self) -> Array:
+        """What each entry is relative to, so that large cells do not swamp small ones."""
+        sites, units = self.sites, np.ones(len(self.sites))
+        if self.is_density:
+            reference = np.eye(1, sites.positions.shape[1])
+            placed = Placed(sites, np.empty((1, 0)), reference, axisymmetric=False)
+            units = np.abs(placed.measure[0, :, 0])
+            if self.axisymmetric:
+                units = units * (placed.x[0, :, 1] + units ** (1 / sites.tangents.shape[2]))
+        return np.repeat(units, self.components)
 
     def local(self, points: Array) -> Array:
         """The values at `points`, as (points, sites * components)."""

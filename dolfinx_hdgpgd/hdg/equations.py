@@ -1,12 +1,26 @@
 """The place where each condition of a problem says what it constrains, loads and adds."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import Patch
-from dolfinx_hdgpgd.hdg.terms import Part
+from dolfinx_hdgpgd.hdg.walls import WallTerm
+from dolfinx_hdgpgd.hdg.periodicity import PeriodicFacets
+from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.load_cases import LoadCase
+
+type Scalar = Callable[[Array], Array]
+
+
+class Period(NamedTuple):
+    """Each mode's translation from a first side to its second, and the pressure drop."""
+
+    translation: Array
+    pressure_drop: Scalar
 
 
 class Equations:
@@ -24,11 +38,18 @@ class Equations:
         plane_normals: (cells, facets, dim): where û must stay in a plane, its normal.
         flow: The loads, and the lifting of the given û.
         velocities: The data of that lifting, each with its facets.
-        parts: What is added to the operator.
+        has_friction: Where a wall or the cell's resistance holds the fluid back in every shape.
+        periodic_facets: Which facets share their û.
+        periods: The translation and the pressure drop of each such pair of sides.
+        wall_terms: What the slip wall with each tag adds to the operator.
+        resistances: Some cells, with σ over the viscosity's ratio.
+        factors: Functions of the parameters that show where the coefficients change quickly.
+        viscosity: The reference viscosity.
+        ratio: The true viscosity over that, by which all forces are divided.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, viscosity: float, ratio: Scalar) -> None:
+        self.layout, self.viscosity, self.ratio = layout, viscosity, ratio
         self.is_fixed = np.zeros(layout.tags.shape, bool)
         self.is_at_rest = np.zeros(layout.tags.shape, bool)
         self.is_open = np.zeros(layout.tags.shape, bool)
@@ -36,11 +57,17 @@ class Equations:
         self.plane_normals = np.zeros((*layout.tags.shape, layout.cell.dim))
         self.flow: LoadCase[list[Contribution]] = LoadCase([], [])
         self.velocities: list[tuple[Patch, Integrand]] = []
-        self.parts: list[Part] = []
+        self.has_friction = np.zeros(layout.tags.shape, bool)
+        self.periodic_facets = PeriodicFacets(layout)
+        self.periods: list[Period] = []
+        self.wall_terms: dict[int, list[WallTerm]] = {}
+        self.resistances: list[tuple[Array, Scalar]] = []
+        self.factors: list[Scalar] = []
 
     def load(self, variable: str, patch: Patch, force: Integrand) -> None:
         """Add a force, with its measure, to the rows of "velocity" or "trace"."""
-        self.flow.load.append(self.layout.tested(variable, patch, force))
+        load = self.layout.tested(variable, patch, force)
+        self.flow.load.append(load.times(lambda points: 1 / self.ratio(points)))
 
     def lift(self, patch: Patch, velocity: Integrand) -> None:
         """Give û on fixed facets a value."""

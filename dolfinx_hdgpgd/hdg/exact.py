@@ -46,7 +46,7 @@ class ExactSolution:
             if not all(np.isfinite(each).all() for each in exact.values()):
                 raise HDGPGDError("The exact solution is not finite everywhere in the fluid.")
         table = cell.values(self._cells.rule.points[0])
-        found = cell.named(cell.by_cell(state))
+        found = cell.named(cell.by_cell(self._operator.with_true_stress(state, point)))
         found = {name: table @ found[name].mT for name in self.names[:-1]}
         trace = cell.by_facet(cell.by_cell(state)).reshape(-1, cell.dim, cell.facet_basis)
         found["trace"] = cell.trace_values(self._facets.rule.on_facet[0]) @ trace.mT
@@ -71,7 +71,8 @@ class ExactSolution:
             strains = [values.pop("gradient")]
             if operator.cell.axisymmetric:
                 strains.append((values["velocity"] / cells.x)[..., RADIAL:])
-            values["mixed"] = -operator.viscosity * np.concatenate(strains, axis=-1)
+            viscosity = operator.viscosity * operator.ratio(points)
+            values["mixed"] = -viscosity * np.concatenate(strains, axis=-1)
         exact = {name: self._cells.by_entity(each[0]) for name, each in values.items()}
         weights = dict.fromkeys(exact, _weights(self._cells, cells))
         exact["trace"] = self._facets.by_entity(self._fields["velocity"](facets.x, points)[0])

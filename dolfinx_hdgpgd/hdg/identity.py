@@ -15,8 +15,9 @@ def fingerprint(stokes: Stokes, points: Array) -> Fingerprint:
     roots = np.sqrt(operator.diagonal)
     sums = {
         "mesh or mapping": _shapes(stokes, points),
-        "boundary conditions": _by_cell(stokes, operator.constraints.free.astype(float)),
-        "degree, viscosity or tau": _by_cell(stokes, np.log(roots)),
+        "boundary conditions": _by_cell(stokes, operator.constraints.free + 2.0 * layout.walls[..., None]),
+        "periodic sides": _by_cell(stokes, operator.periodic_sides),
+        "degree, tau, viscosity or resistance": _by_cell(stokes, np.log(roots)),
     }
     # In this scaling a load and a lifting have the same units, so round-off is known as such.
     weights = signed_weights(layout.cell_ids, layout.cell.slots).ravel()
@@ -30,6 +31,11 @@ def fingerprint(stokes: Stokes, points: Array) -> Fingerprint:
     for name, each in sums.items():
         signed, squares = total(layout.comm, each)
         found[name] = [*signed.tolist(), float(np.sqrt(squares.max()))]
+    # Each coefficient is compared with its own size, and that size in a logarithm.
+    values = operator.factors(points)[:, len(layout.deformation.modes) :]
+    sizes = np.abs(values).max(axis=0, initial=np.finfo(float).tiny)
+    signed = (values / sizes + np.log(sizes)) @ signed_weights(np.zeros(1, int), len(sizes))[0]
+    found["coefficients"] = [*signed.tolist(), 1.0]
     return found
 
 

@@ -26,11 +26,12 @@ class Layout:
         cell_ids: A number for each cell that does not depend on the partition.
         tags: (cells, facets): the tag of each facet, or -1. Both cells of a facet have its tag.
         is_exterior: (cells, facets): whether each facet is on the boundary of the mesh.
+        walls: (cells, facets): whether each facet has the multipliers of `hdg/walls.py`.
         vertices: (cells, dim + 1, dim): their reference positions.
     """
 
     def __init__(
-        self, deformation: Deformation, cell: ReferenceCell, order: Array, jit_options: Any
+        self, deformation: Deformation, cell: ReferenceCell, order: Array, jit_options: Any, walls: Array | None = None
     ) -> None:
         self.deformation, self.cell, self.order = deformation, cell, order
         self.domain, self.box = deformation.domain, deformation.box
@@ -39,6 +40,7 @@ class Layout:
         self.cell_ids = self.domain.cell_ids[order]
         self.tags = np.maximum(self.domain.boundary_tags, self.domain.interface_tags)[order]
         self.is_exterior = self.domain.boundary_tags[order] >= 0
+        self.walls = np.zeros(self.tags.shape, bool) if walls is None else walls
         self.vertices = self.domain.cell_nodes[order, : cell.facets]
         self._degree = cell.quadrature_degree(deformation.order) + _EXTRA_DEGREES
 
@@ -64,16 +66,23 @@ class Layout:
 
     def rim(self, surface: Array) -> Patch:
         """The ends or edges of the facets in `surface`. A closed one has none. Collective."""
+        return self.sides(self.facet_sides(surface, uses=1))
+
+    def sides(self, chosen: Array) -> Patch:
+        """The ends or edges of facets where `chosen`, as from `facet_sides`, is true."""
+        return Patch(self.deformation, self.order, rim_rule(self.cell, self._degree), chosen)
+
+    def facet_sides(self, surface: Array, uses: int) -> Array:
+        """Whether so many facets of `surface` meet at each side, (cells, facets * dim). Collective."""
         dim, (cells, facets) = self.cell.dim, np.nonzero(surface)
         vertices = self.vertex_numbers(cells, facets)
         opposite = [np.delete(np.arange(dim), vertex) for vertex in range(dim)]
         sides = self.comm.allgather(np.sort(vertices[:, opposite]).reshape(-1, dim - 1))
-        _, side, uses = np.unique(np.vstack(sides), axis=0, return_inverse=True, return_counts=True)
+        _, side, counts = np.unique(np.vstack(sides), axis=0, return_inverse=True, return_counts=True)
         start = sum(map(len, sides[: self.comm.rank]))
         chosen = np.zeros((*self.tags.shape, dim), bool)
-        chosen[cells, facets] = uses[side.ravel()[start:][: vertices.size]].reshape(-1, dim) == 1
-        chosen = chosen.reshape(len(self.order), dim * (dim + 1))
-        return Patch(self.deformation, self.order, rim_rule(self.cell, self._degree), chosen)
+        chosen[cells, facets] = counts[side.ravel()[start:][: vertices.size]].reshape(-1, dim) == uses
+        return chosen.reshape(len(self.order), dim * (dim + 1))
 
     def integrand(
         self,
@@ -96,11 +105,14 @@ class Layout:
             integrand, sites=data.sites, factors=data.factors, is_physical=data.is_physical
         )
 
-    def tested(self, variable: str, patch: Patch, integrand: Integrand) -> Contribution:
-        """The integral of `integrand` against the basis of "velocity", "pressure" or "trace"."""
+    def tested(self, variable: str, patch: Patch, integrand: Integrand, derivative: int = 0) -> Contribution:
+        """The integral against the basis of "velocity", "pressure", "trace" or "multiplier".
+
+        The last two may be differentiated, as in `ReferenceCell.trace_values`.
+        """
         rule = patch.rule
-        if variable == "trace":
-            table = np.stack([self.cell.trace_values(points) for points in rule.on_facet])
+        if variable in ("trace", "multiplier"):
+            table = np.stack([self.cell.trace_values(points, derivative) for points in rule.on_facet])
         else:
             table = self.cell.values(rule.points)
         return self._laid_on(variable, patch, integrand, rule.weights[:, None] * table)
@@ -116,8 +128,9 @@ class Layout:
         self, variable: str, patch: Patch, integrand: Integrand, tables: Array
     ) -> Contribution:
         slots = np.arange(self.cell.slots)
-        if variable == "trace":
-            slots = self.cell.by_facet(slots)[patch.rule.facets[patch.entities]]
+        if variable in ("trace", "multiplier"):
+            view = self.cell.by_facet if variable == "trace" else self.cell.multipliers
+            slots = view(slots)[patch.rule.facets[patch.entities]]
         else:
             slots = self.cell.named(slots)[variable]
         table = tables[0] if len(tables) == 1 else tables[patch.entities]

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_hdgpgd.hdg.forms import ScalarForms
 from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.hdg.periodicity import PeriodicFacets
 from dolfinx_hdgpgd.parallel import Array
 
 
@@ -19,6 +20,7 @@ class Numbering:
         forms: They know the space of û.
         free: (cells, facets, dim): which components of û are unknowns.
         pinned: (cells,): which ρ are not.
+        periodic: Which facets take the numbers of others.
 
     Attributes:
         comm: The communicator for PETSc objects.
@@ -27,7 +29,7 @@ class Numbering:
         owned: How many this rank has.
     """
 
-    def __init__(self, layout: Layout, forms: ScalarForms, free: Array, pinned: Array) -> None:
+    def __init__(self, layout: Layout, forms: ScalarForms, free: Array, pinned: Array, periodic: PeriodicFacets) -> None:
         comm, cell = layout.comm, layout.cell
         # PETSc frees dropped objects later, through their communicator, which must outlive them.
         is_world = MPI.Comm.Compare(comm, MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT)
@@ -39,7 +41,7 @@ class Numbering:
         entries = (
             forms.trace_dofs[layout.order, None] * cell.dim + np.arange(cell.dim)[:, None, None]
         )
-        shared.array[entries] = free.mT[..., None]
+        shared.array[entries] = (free & ~periodic.is_copy[..., None]).mT[..., None]
         shared.scatter_reverse(la.InsertMode.add)
         is_free = shared.array[: index_map.size_local * cell.dim] > 0
         self.owned = int(is_free.sum() + (~pinned).sum())
@@ -48,7 +50,9 @@ class Numbering:
         numbers = np.where(is_unknown, self.starts[comm.rank] + is_unknown.cumsum() - 1, -1)
         shared.array[: len(is_free)] = numbers[: len(is_free)]
         shared.scatter_forward()
-        trace = shared.array[entries].reshape(len(pinned), cell.dim * cell.trace)
+        trace = shared.array[entries]
+        periodic.copy(np.moveaxis(trace, 1, -1))
+        trace = trace.reshape(len(pinned), cell.dim * cell.trace)
         self.dofs = np.column_stack([trace, numbers[len(is_free) :]]).astype(PETSc.IntType)
 
         self._used = self.dofs >= 0

@@ -12,6 +12,8 @@ from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.forms import ScalarForms
 from dolfinx_hdgpgd.hdg.numbering import Numbering
 from dolfinx_hdgpgd.hdg.regions import Regions
+from dolfinx_hdgpgd.hdg.resistance import Resistance
+from dolfinx_hdgpgd.hdg.rigid_motions import refuse_free_motion
 from dolfinx_hdgpgd.hdg.separation import factor_features
 from dolfinx_hdgpgd.hdg.terms import Part, SeparatedOperator, Terms
 from dolfinx_hdgpgd.hdg.viscous import MappedBlocks, Stabilisation, global_length
@@ -24,12 +26,13 @@ class StokesOperator:
     Args:
         equations: What the conditions have made of it.
         modes: The Jacobians of the mapping's modes.
-        viscosity: ν.
         tau: The τ of the stabilisation τ ν / ℓ.
         local_length: Whether ℓ shrinks in cells that are far smaller than most.
 
     Attributes:
         layout: The state vectors.
+        viscosity: The reference viscosity, at which the operator is.
+        ratio: The true one over that, as a function of the parameters.
         length: The global ℓ.
         lengths: That of each cell.
     """
@@ -38,36 +41,39 @@ class StokesOperator:
         self,
         equations: Equations,
         modes: ModeJacobians,
-        viscosity: float,
         tau: float,
         local_length: bool = True,
     ) -> None:
         layout = self.layout = equations.layout
+        viscosity, self.ratio, self._factors = equations.viscosity, equations.ratio, equations.factors
         self.comm, self.cell, self.viscosity = layout.comm, layout.cell, viscosity
         self.forms = ScalarForms(layout.deformation, layout.cell, layout.jit_options)
         self.regions = Regions(equations, self._moments)
-        self.constraints = Constraints(equations, self.regions)
-        self.numbering = Numbering(layout, self.forms, self.constraints.free, self.regions.pinned)
+        self.constraints = Constraints(equations)
+        refuse_free_motion(equations, self.regions)
+        self.numbering = Numbering(layout, self.forms, self.constraints.free, self.regions.pinned, equations.periodic_facets)
+        self.periodic_sides = equations.periodic_facets.is_paired.astype(float)
         self.length = global_length(layout)
         self.lengths = np.full(len(layout.order), self.length)
         if local_length:
             self.lengths *= length_fractions(self.comm, layout.vertices)
+        mapped = MappedBlocks(layout, self.forms, modes, viscosity)
         self._parts: list[Part] = [
-            MappedBlocks(layout, self.forms, modes, viscosity),
+            mapped,
             Stabilisation(layout, self.forms, tau * viscosity / self.lengths),
-            *equations.parts,
+            *(Resistance(mapped, cells, sigma, viscosity) for cells, sigma in equations.resistances),
+            *(term for terms in equations.wall_terms.values() for term in terms),
         ]
 
     def factors(self, points: Array) -> Array:
         """The user's functions of the parameters, of which the operator is a tame function."""
-        own = [factor(points) for part in self._parts for factor in part.factors]
+        own = [factor(points) for factor in self._factors]
         return np.column_stack([self.layout.deformation.factors(points), *own])
 
     @functools.cached_property
     def features(self) -> Array:
         """Points of the box that stand for the narrow features of `factors`."""
-        own = [factor for part in self._parts for factor in part.factors]
-        return np.vstack([self.layout.deformation.features, factor_features(own, self.layout.box)])
+        return np.vstack([self.layout.deformation.features, factor_features(self._factors, self.layout.box)])
 
     def at(self, point: Array) -> SeparatedOperator:
         """The exact operator of one shape, as a single term."""
@@ -97,6 +103,14 @@ class StokesOperator:
             mixed[...] = mass[:, None]
             stiffness = times(np.tile(1 / mass, cell.dim), blocks.derivative**2)
             velocity[...] = (stiffness + np.einsum("cii->ci", blocks.velocity))[:, None]
+            if blocks.resistance is not None:
+                # Towards Darcy's limit, a velocity takes more force and so a larger pressure.
+                resistance = np.einsum("cii->ci", blocks.resistance)
+                drag = 1 + resistance.sum(axis=1) / velocity[:, 0, : cell.basis].sum(axis=1)
+                velocity *= drag[:, None, None]
+                pressure /= drag[:, None]
+            stress = pressure.mean(axis=1) / cell.facet_basis
+            cell.multipliers(diagonal[batch.cells])[...] = stress[:, None, None, None]
         # On the axis, û has no weight. Any positive number does, so long as it has the right units.
         cells, facets = np.nonzero(self.constraints.on_axis)
         cell.by_facet(diagonal)[cells, facets] = diagonal[cells, :1, None]
@@ -107,6 +121,14 @@ class StokesOperator:
         """What brings the global matrix's entries near 1, in any units."""
         summed = self.numbering.assemble(self.cell.condensed(self.diagonal))
         return self.numbering.gather(summed**-0.5)
+
+    def with_true_stress(self, state: Array, point: Array) -> Array:
+        """A copy of `state` in which p and L are those of the true viscosity."""
+        state = state.copy()
+        _, mixed, pressure = self.cell.split(self.cell.by_cell(state))
+        for stress in (mixed, pressure):
+            stress *= self.ratio(point[None])[0]
+        return state
 
     def _moments(self) -> Array:
         reference = self.layout.deformation.modes[0]

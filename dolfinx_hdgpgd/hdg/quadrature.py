@@ -21,7 +21,7 @@ class Sites:
         positions: The mapping's modes, (sites, modes, dim).
         tangents: Their derivatives along the entity, (sites, modes, directions, dim).
         signs: (sites,): what makes a volume positive, a normal outward, or a rim anticlockwise.
-        data: The values of a user's fields, (sites, fields, components).
+        data: Whatever else an integrand needs, such as a user's fields: (sites, ...).
     """
 
     positions: Array
@@ -79,6 +79,11 @@ class Placed:
             return np.linalg.norm(self.normal, axis=-1, keepdims=True)
         volume = perpendicular(self.tangents[..., 1:, :]) * self.tangents[..., 0, :]
         return self.weight * volume.sum(axis=-1, keepdims=True)
+
+
+def unit(vectors: Array) -> Array:
+    """`vectors`, (..., dim), with length 1."""
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def perpendicular(tangents: Array) -> Array:
@@ -184,6 +189,17 @@ class Patch:
             np.repeat(np.sign(orientation) * rule.signs[self.entities], points),
             np.empty((count * points, 0, 0)),
         )
+
+    def second_derivatives(self) -> Array:
+        """Those of the modes along each entity, (sites, modes, directions, directions, dim)."""
+        rule, (modes, _, _, dim) = self.rule, self.deformation.nodes.shape
+        shape = len(rule.weights), modes, *[rule.directions.shape[1]] * 2, dim
+        found = np.empty((len(self.cells), *shape))
+        for entity, directions in enumerate(rule.directions):
+            here = self.entities == entity
+            hessians = self.deformation.hessians(rule.points[entity], self._mesh_cells[here])
+            found[here] = np.einsum("kcqimn,am,bn->cqkabi", hessians, directions, directions)
+        return found.reshape(-1, *shape[1:])
 
     def by_entity(self, by_site: Array) -> Array:
         """An array (sites, ...) as (entities, points, ...)."""

@@ -37,12 +37,13 @@ class ReferenceCell:
         facet_basis: The number of nodes of û on a facet.
         trace: The number on all facets together.
         slots: The number of unknowns of a cell.
+        has_multipliers: Whether those end with the multipliers of `hdg/walls.py`.
         revolution: What makes an integral over the mesh one over the whole body: 2π or 1.
         lattice: (basis, dim): the points of `nodal_element`, in which users get the fields.
         restriction: (facets, facet_basis, basis): the cell's basis at the nodes of û.
     """
 
-    def __init__(self, dim: int, degree: int, axisymmetric: bool) -> None:
+    def __init__(self, dim: int, degree: int, axisymmetric: bool, has_multipliers: bool = False) -> None:
         self.dim, self.degree, self.axisymmetric = dim, degree, axisymmetric
         simplices = [basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron]
         self.facet_type, self.cell_type = simplices[dim - 2 : dim]
@@ -54,7 +55,9 @@ class ReferenceCell:
         self.trace = self.facets * self.facet_basis
         self._velocity_slots = dim * (self.basis + self.trace)
         self._mixed_components = dim * dim + axisymmetric
-        self.slots = self._velocity_slots + (self._mixed_components + 1) * self.basis
+        self._flow_slots = self._velocity_slots + (self._mixed_components + 1) * self.basis
+        self.has_multipliers = has_multipliers
+        self.slots = self._flow_slots + has_multipliers * dim * self.trace
         self.revolution = 2 * math.pi if axisymmetric else 1.0
 
         self.nodal_element = basix.ufl.element("DG", self.cell_type, degree, variant.gll_warped)
@@ -73,9 +76,12 @@ class ReferenceCell:
         table = self.element.basix_element.tabulate(0, points.reshape(-1, self.dim))
         return table.reshape(*points.shape[:-1], self.basis)
 
-    def trace_values(self, points: Array) -> Array:
-        """The basis of û at `points` of the reference facet, (points, facet_basis)."""
-        return self.trace_element.basix_element.tabulate(0, np.array(points))[0, :, :, 0]
+    def trace_values(self, points: Array, derivative: int = 0) -> Array:
+        """The basis of û at `points` of the reference facet, (points, facet_basis).
+
+        A `derivative` of 1 or 2 gives its slope along that direction of the facet instead.
+        """
+        return self.trace_element.basix_element.tabulate(1, np.array(points))[derivative, :, :, 0]
 
     def facet_symmetries(self) -> Array:
         """The orders that the nodes of û take as a facet is turned and flipped."""
@@ -92,11 +98,11 @@ class ReferenceCell:
 
     def split(self, state: Array) -> Variables:
         """The variables of `state`, (..., slots), as views."""
-        lead, start, stop = state.shape[:-1], self._velocity_slots, self.slots - self.basis
+        lead, start, stop = state.shape[:-1], self._velocity_slots, self._flow_slots - self.basis
         return Variables(
             state[..., :start].reshape(*lead, self.dim, self.basis + self.trace),
             state[..., start:stop].reshape(*lead, self._mixed_components, self.basis),
-            state[..., stop:],
+            state[..., stop : self._flow_slots],
         )
 
     def named(self, state: Array) -> dict[str, Array]:
@@ -113,6 +119,11 @@ class ReferenceCell:
         """A view of û in `state`, as (..., facets, dim, facet_basis)."""
         trace = self.named(state)["trace"]
         return trace.reshape(*trace.shape[:-1], self.facets, self.facet_basis).swapaxes(-2, -3)
+
+    def multipliers(self, state: Array) -> Array:
+        """A view of the multipliers in `state`, like that of `by_facet`. It may have no facets."""
+        shape = self.facets * self.has_multipliers, self.dim, self.facet_basis
+        return state[..., self._flow_slots :].reshape(*state.shape[:-1], *shape)
 
     def condensed(self, state: Array) -> Array:
         """A copy of û, component by component, and ρ: (..., dim * trace + 1)."""

@@ -31,7 +31,7 @@ class Regions:
 
     def __init__(self, equations: Equations, moments: Callable[[], Array]) -> None:
         layout = self._layout = equations.layout
-        first_ids, labels = _first_connected_cells(layout, equations.is_fixed)
+        first_ids, labels = _first_connected_cells(equations)
         self.membership = (labels[:, None] == first_ids).astype(float)
 
         def touched(facets: Array) -> Array:
@@ -67,14 +67,24 @@ class Regions:
             return loads
         loads = loads.copy()
         sources = self._pressure(loads)
-        sources -= self._summed(sources[..., 0])[..., None] * self._means
+        through_walls = self._wall_pressure(loads).sum(axis=(-2, -1)) * self._layout.cell.constant
+        sources -= self._summed(sources[..., 0] + through_walls)[..., None] * self._means
         return loads
 
     def level(self, states: Array) -> None:
         """Shift the pressure of `states`, (vectors, size), into the gauge."""
         if self.enclosed.any():
             pressure = self._pressure(states)
-            pressure[..., 0] -= self._summed((pressure * self._means).sum(axis=-1))
+            shift = self._summed((pressure * self._means).sum(axis=-1))
+            pressure[..., 0] -= shift
+            if self._layout.cell.has_multipliers:
+                by_facet = shift[..., None] * self._layout.walls * self._layout.cell.constant
+                self._wall_pressure(states)[...] -= by_facet[..., None]
+
+    def _wall_pressure(self, states: Array) -> Array:
+        """The multiplier of u·n = 0, which shares the level of the pressure."""
+        cell = self._layout.cell
+        return cell.multipliers(cell.by_cell(states))[..., 0, :]
 
     def _pressure(self, states: Array) -> Array:
         cell = self._layout.cell
@@ -85,12 +95,14 @@ class Regions:
         return total(self._layout.comm, by_cell @ self._inside) @ self._inside.T
 
 
-def _first_connected_cells(layout: Layout, is_wall: Array) -> tuple[Array, Array]:
+def _first_connected_cells(equations: Equations) -> tuple[Array, Array]:
     """The smallest cell id of each region, and that of each cell's region."""
-    domain, comm = layout.domain, layout.comm
+    layout, domain, comm = equations.layout, equations.layout.domain, equations.layout.comm
     index_map = domain.mesh.topology.index_map(domain.dim - 1)
     facets = index_map.local_to_global(domain.cell_facets[layout.order].ravel())
-    facets[is_wall.ravel()] = -1
+    by_node = np.repeat(facets.reshape(*layout.tags.shape, 1), layout.cell.facet_basis, axis=2)
+    equations.periodic_facets.copy(by_node)
+    facets = np.where(equations.is_fixed, -1, by_node[..., 0]).ravel()
     parts = comm.gather((layout.cell_ids, facets))
     first_ids = labels = None
     if parts is not None:

@@ -1,7 +1,7 @@
 """Loads and liftings as short sums over the parameter box, by empirical interpolation."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -48,14 +48,14 @@ def separated_integrand(integrand: Integrand, tolerance: float, size: float) -> 
     comm, box = integrand.deformation.domain.comm, integrand.deformation.box
     basis, units = (
         EmpiricalBasis(comm, len(integrand.sites) * integrand.components),
-        _units(integrand),
+        integrand.units,
     )
-    features = _features(integrand)
+    features, floor = _features(integrand), max(_ROUND_OFF * size, tolerance * integrand.floor)
     points = np.vstack([integrand.samples(16 * len(box)), features])
     for seed in itertools.count(1):  # until fresh points teach it nothing
         terms = len(basis)
         error = max(
-            basis.extend(integrand(chunk) / units, tolerance, _ROUND_OFF * size, _MOST_TERMS)
+            basis.extend(integrand(chunk) / units, tolerance, floor, _MOST_TERMS)
             for chunk in integrand.chunks(points)
         )
         if len(basis) == terms:
@@ -75,7 +75,7 @@ def separated_integrand(integrand: Integrand, tolerance: float, size: float) -> 
     by_term = np.argsort(np.argsort(basis.owners, kind="stable"))
     at_pivots = replace(integrand, sites=gathered.take(by_term))
     columns = np.arange(len(basis)) * integrand.components + components
-    pivot_units = _units(at_pivots)[columns]
+    pivot_units = at_pivots.units[columns]
 
     def coefficients(points: Array) -> Array:
         return basis.coefficients(at_pivots.local(points)[:, columns] / pivot_units)
@@ -83,9 +83,9 @@ def separated_integrand(integrand: Integrand, tolerance: float, size: float) -> 
     return SeparatedVector(basis.vectors * units, coefficients, error, tuple(features))
 
 
-def factor_features(factors: Sequence[Factor], box: Box) -> Array:
+def factor_features(factors: Sequence[Callable[[Array], Array]], box: Box) -> Array:
     """Points that stand for the narrow features of some factors."""
-    varying = [factor for factor in factors if factor.axes]
+    varying = [factor for factor in factors if getattr(factor, "axes", True)]
     if not varying:
         return np.empty((0, len(box)))
     return feature_points(lambda points: np.column_stack([f(points) for f in varying]), box)
@@ -99,7 +99,7 @@ def _features(integrand: Integrand) -> Array:
     else:
         some = _scattered(Sites.joined(comm.allgather(_scattered(integrand.sites))))
         scanned = replace(integrand, sites=some)
-        units = _units(scanned)
+        units = scanned.units
         own = on_root(comm, feature_points, lambda points: scanned.local(points) / units, box)
     return np.vstack([deformation.features, own])
 
@@ -126,20 +126,8 @@ def _between(features: Array, count: int, seed: int) -> Array:
     return first + rng.random((len(first), 1)) * (second - first)
 
 
-def _units(integrand: Integrand) -> Array:
-    """What each entry is relative to, so that large cells do not swamp small ones."""
-    sites, units = integrand.sites, np.ones(len(integrand.sites))
-    if integrand.is_density:
-        reference = np.eye(1, sites.positions.shape[1])
-        placed = Placed(sites, np.empty((1, 0)), reference, axisymmetric=False)
-        units = np.abs(placed.measure[0, :, 0])
-        if integrand.axisymmetric:
-            units = units * (placed.x[0, :, 1] + units ** (1 / sites.tangents.shape[2]))
-    return np.repeat(units, integrand.components)
-
-
 def _size(integrand: Integrand) -> float:
     """About the largest value over the box. Collective."""
-    chunks, units = integrand.chunks(integrand.samples(2)), _units(integrand)
+    chunks, units = integrand.chunks(integrand.samples(2)), integrand.units
     peak = max(np.abs(integrand(chunk) / units).max(initial=0) for chunk in chunks)
     return float(largest(integrand.deformation.domain.comm, peak))

@@ -11,6 +11,7 @@ from dolfinx_hdgpgd.hdg.global_system import GlobalSystem
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
 from dolfinx_hdgpgd.hdg.solver_options import solver_options
 from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
+from dolfinx_hdgpgd.hdg.walls import CondensedWithWalls
 from dolfinx_hdgpgd.parallel import Array, collective
 
 
@@ -35,7 +36,10 @@ class Solver:
             for number, batch in enumerate(terms.batches):
                 if changed[batch.terms].any():  # a parameter often moves only part of the mesh
                     blocks = batch.combined(coefficients)
-                    self._condensed[number] = batch.cells, Condensed(batch.cell, blocks)
+                    if batch.walls.any():
+                        self._condensed[number] = batch.cells, CondensedWithWalls(batch, blocks)
+                    else:
+                        self._condensed[number] = batch.cells, Condensed(batch.cell, blocks)
         self._coefficients = coefficients.copy()
         self.system.assemble(self._shares(self._operator.condensed_scaling))
 

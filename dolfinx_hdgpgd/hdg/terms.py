@@ -9,11 +9,11 @@ import numpy as np
 from dolfinx_hdgpgd.hdg.blocks import Batch, Blocks
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.factor import Factor
 
 # A batch has about this many unknowns, so that its work arrays stay in cache.
 _BATCH_SLOTS = 16_000
 _DEPENDENT = 1e-12
+_MOST_CANCELLATION = 1e3  # in a coefficient that is written as a sum of others
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,15 +22,21 @@ class CellMatrices:
 
     Attributes:
         block: Its name in `Blocks`.
-        support: Whether it acts on each cell, in the order of a state vector.
-        assemble: Gives its matrix on each of those cells. Collective.
+        support: Whether it acts on each cell, in the order of a state vector. For the block of the
+            walls, that is said of each facet.
+        assemble: From the support to its matrix on each of those. Collective.
         shares: The multiple of it that goes into each term.
     """
 
     block: str
     support: Array
-    assemble: Callable[[], Array]
+    assemble: Callable[[Array], Array]
     shares: Array
+
+    @property
+    def counts(self) -> Array:
+        """The number of matrices in each cell."""
+        return self.support if self.support.ndim == 1 else self.support.sum(axis=1)
 
 
 def _one(points: Array) -> Array:
@@ -56,15 +62,15 @@ class Terms:
 
     def plus(self, other: Self, samples: Array) -> Self:
         """The sum. A coefficient of `other` that ours span on `samples` needs no new term."""
-        ours, theirs = self.coefficients(samples), other.coefficients(samples)
-        unit = np.linalg.norm(ours, axis=0)
-        moves = np.linalg.lstsq(ours / unit, theirs, rcond=0)[0]
-        sizes = np.linalg.norm(theirs, axis=0)
-        is_new = np.linalg.norm(ours / unit @ moves - theirs, axis=0) > _DEPENDENT * sizes
-        moves[:, is_new] = 0.0
-        moves[np.abs(moves) < _DEPENDENT * sizes] = 0.0  # so that a term keeps its limited support
-        moves = np.vstack([moves / unit[:, None], np.eye(len(other))[is_new]])
-        moves[:, 0] = np.arange(len(moves)) == 0
+        known, theirs = self.coefficients(samples), other.coefficients(samples)
+        moves, is_new = np.eye(len(self) + len(other), len(other)), np.zeros(len(other), bool)
+        for column in range(1, len(other)):
+            combination = _combination(known, theirs[:, column])
+            if combination is None:
+                combination = np.arange(len(known.T) + 1) == len(known.T)
+                known, is_new[column] = np.column_stack([known, theirs[:, column]]), True
+            moves[:, column] = np.pad(combination, (0, len(moves) - len(combination)))
+        moves = moves[: len(known.T)]
 
         def coefficients(points: Array) -> Array:
             return np.hstack([self.coefficients(points), other.coefficients(points)[:, is_new]])
@@ -80,16 +86,21 @@ class Terms:
         """Whether each term acts on each cell, (terms, cells)."""
         supports = np.zeros((len(self), len(self.matrices[0].support)), bool)
         for each in self.matrices:
-            supports[each.shares != 0] |= each.support
+            supports[each.shares != 0] |= each.counts > 0
         return supports
+
+
+def _combination(columns: Array, wanted: Array) -> Array | None:
+    """The weights that make `wanted` of the `columns`, if any do without much cancellation."""
+    units, size = np.linalg.norm(columns, axis=0), np.linalg.norm(wanted)
+    weights = np.linalg.lstsq(columns / units, wanted, rcond=1e-14)[0]
+    weights[np.abs(weights) <= _DEPENDENT / 10 * size] = 0.0  # so that terms keep small supports
+    is_spanned = np.linalg.norm(columns / units @ weights - wanted) <= _DEPENDENT * size
+    return weights / units if is_spanned and np.abs(weights).max() <= _MOST_CANCELLATION * size else None
 
 
 class Part(Protocol):
     """A part of the operator, such as the viscous one, a resistance, or the friction of a wall."""
-
-    @property
-    def factors(self) -> Sequence[Factor]:
-        """The user's functions of the parameters that it involves, besides the mapping's."""
 
     def at(self, point: Array) -> list[CellMatrices]:
         """Its matrices on one shape, with one share each."""
@@ -114,7 +125,7 @@ class SeparatedOperator:
         self.terms, self.coefficients = len(terms), terms.coefficients
         cells, step = len(layout.order), max(_BATCH_SLOTS // layout.cell.slots, 1)
         self.batches = [
-            Batch(layout.cell, slice(start, min(start + step, cells)))
+            Batch(layout.cell, slice(start, min(start + step, cells)), layout.walls[start : start + step])
             for start in range(0, cells, step)
         ]
         for each in terms.matrices:
@@ -131,9 +142,10 @@ class SeparatedOperator:
 
 
 def _add(batches: Sequence[Batch], matrices: CellMatrices) -> None:
-    assembled, before = matrices.assemble(), np.append(0, matrices.support.cumsum())
+    assembled, before = matrices.assemble(matrices.support), np.append(0, matrices.counts.cumsum())
     for batch in batches:
         support = matrices.support[batch.cells]
+        support = support if support.ndim == 1 else support[batch.walls]
         part = assembled[before[batch.cells.start] : before[batch.cells.stop]]
         if not len(part):
             continue

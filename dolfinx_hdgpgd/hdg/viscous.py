@@ -22,8 +22,6 @@ _MOST_PRODUCTS = 400  # each has to be assembled, even if it is merged with othe
 class MappedBlocks:
     """M / ν, B and H: all that depends on the shape. A `Part`."""
 
-    factors = ()
-
     def __init__(
         self, layout: Layout, forms: ScalarForms, modes: ModeJacobians, viscosity: float
     ) -> None:
@@ -93,15 +91,14 @@ class MappedBlocks:
     def _matrices(
         self, block: str, fields: Fields, radius: fem.Function, support: Array, shares: Array
     ) -> CellMatrices:
-        form, cells = getattr(self._forms, block), self._layout.order[support]
-        assemble = functools.partial(form, fields, radius, cells)
+        def assemble(cells: Array) -> Array:
+            return getattr(self._forms, block)(fields, radius, self._layout.order[cells])
+
         return CellMatrices(block, support, assemble, self._scales[block] * shares)
 
 
 class Stabilisation:
     """T, with a strength τ ν / ℓ for each cell. It does not depend on the shape. A `Part`."""
-
-    factors = ()
 
     def __init__(self, layout: Layout, forms: ScalarForms, strengths: Array) -> None:
         self._cell = layout.cell
@@ -117,11 +114,11 @@ class Stabilisation:
         """One exact term."""
         return Terms(self._matrices)
 
-    def _assemble(self) -> Array:
+    def _assemble(self, cells: Array) -> Array:
         cell = self._cell
         jump = np.hstack([cell.restriction.reshape(cell.trace, -1), -np.eye(cell.trace)])  # u - û
         by_facet = jump.reshape(cell.facets, cell.facet_basis, -1)
-        return jump.T @ (self._facet_mass @ by_facet).reshape(-1, *jump.shape)
+        return jump.T @ (self._facet_mass[cells] @ by_facet).reshape(-1, *jump.shape)
 
 
 def global_length(layout: Layout) -> float:

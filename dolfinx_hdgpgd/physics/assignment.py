@@ -1,4 +1,4 @@
-"""From a user's dict of conditions, and a source, to the equations."""
+"""From a user's dict of conditions to the equations."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,11 +10,12 @@ from dolfinx_hdgpgd.hdg.blocks import RADIAL
 from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.physics.boundary import Boundary, BoundaryKey, data_integrand, tags_of
+from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.physics.boundary import Boundary, BoundaryKey, tags_of
 from dolfinx_hdgpgd.physics.conditions import Condition
 from dolfinx_hdgpgd.physics.planes import lies_on
 
-_CHOICES = "NoSlip(), Velocity(data), Traction(), Pressure(data), Slip() or Axis()"
+_CHOICES = "NoSlip(), Velocity(data), Traction(), Pressure(data), Slip(), Axis() or Periodic()"
 
 
 def conditions_by_tag(domain: Domain, boundaries: Mapping[Any, Condition]) -> dict[int, Condition]:
@@ -41,27 +42,29 @@ def conditions_by_tag(domain: Domain, boundaries: Mapping[Any, Condition]) -> di
     return {tag: boundaries[keys[tag]] for tag in sorted(keys)}
 
 
-def impose_all(
-    layout: Layout, conditions: dict[int, Condition], source: Any, floating: frozenset[int]
-) -> Equations:
-    """The equations under these conditions. `floating` tags drift with the mesh. Collective."""
-    equations = Equations(layout)
-    if source is not None:
-        patch, names = layout.cells(), ("source", "The source")
-        force = data_integrand(layout, patch, names, source, lambda at: at.measure)
-        equations.load("velocity", patch, force)
-    boundaries = {tag: Boundary.tagged(layout, tag) for tag in conditions}
-    for tag, boundary in boundaries.items():
-        if tag in layout.domain.interfaces:
-            _check_thin_wall(boundary, conditions[tag], tag in floating)
-        conditions[tag].impose(boundary, equations)
-    for boundary in boundaries.values() if layout.cell.axisymmetric else ():
+def multiplier_facets(layout: Layout, conditions: dict[int, Condition]) -> Array:
+    """Which facets need multipliers, (cells, facets). Collective."""
+    needs = [each.multiplier_facets(Boundary.tagged(layout, t)) for t, each in conditions.items()]
+    return np.any(needs, axis=0)
+
+
+def impose_conditions(
+    equations: Equations, boundaries: Mapping[Any, Condition], floating: frozenset[int]
+) -> None:
+    """Impose each of a user's conditions. `floating` tags drift with the mesh. Collective."""
+    layout, conditions = equations.layout, conditions_by_tag(equations.layout.domain, boundaries)
+    for tag in set(conditions).intersection(layout.domain.interfaces):
+        _check_thin_wall(Boundary.tagged(layout, tag), conditions[tag], tag in floating)
+    # In the order of the tags, so that the order of the user's dict makes no difference.
+    for key in sorted(boundaries, key=lambda each: tags_of(layout.domain, each)):
+        boundaries[key].impose_on(key, equations)
+    for tag in conditions if layout.cell.axisymmetric else ():
+        boundary = Boundary.tagged(layout, tag)
         boundary.refuse(
             lies_on(boundary, RADIAL) & ~equations.on_axis[boundary.facets],
             f"The boundary {boundary.name} lies on the axis",
             "Give the axis, y = 0, a boundary of its own with Axis().",
         )
-    return equations
 
 
 def _check_thin_wall(boundary: Boundary, condition: Condition, is_floating: bool) -> None:

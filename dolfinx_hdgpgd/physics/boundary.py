@@ -1,7 +1,7 @@
 """A boundary as its condition sees it, and users' data on it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from dolfinx_hdgpgd.hdg.data import Data
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.parallel import Array, collective
+from dolfinx_hdgpgd.parallel import Array, collective, largest
 
 type BoundaryKey = str | int | tuple[str | int, ...] | list[str | int]
 
@@ -47,15 +47,17 @@ def data_integrand(
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """The facets with one tag.
+    """The facets with some tags.
 
     Attributes:
+        tags: Those tags.
         name: How messages refer to it.
         facets: (cells, facets): whether each belongs to it. Inside the fluid both sides do.
         patch: Its quadrature points.
     """
 
     layout: Layout
+    tags: list[int]
     name: str
     facets: Array
     patch: Patch
@@ -64,7 +66,24 @@ class Boundary:
     def tagged(cls, layout: Layout, tag: int) -> "Boundary":
         """The one with this tag."""
         facets = layout.tags == tag
-        return cls(layout, layout.domain.label(tag), facets, layout.facets(facets))
+        return cls(layout, [tag], layout.domain.label(tag), facets, layout.facets(facets))
+
+    @classmethod
+    def named(cls, layout: Layout, key: BoundaryKey) -> "Boundary":
+        """The one that a user has named."""
+        tags = tags_of(layout.domain, key)
+        return cls(layout, tags, repr(key), layout.tagged(tags), layout.facets(layout.tagged(tags)))
+
+    def only(self, chosen: Array) -> "Boundary":
+        """Its part among the `chosen` facets, (cells, facets)."""
+        facets = self.facets & chosen
+        return replace(self, facets=facets, patch=self.layout.facets(facets))
+
+    def extent(self) -> float:
+        """The diagonal of its bounding box on the reference mesh. Collective."""
+        x = self.patch.sites.positions[:, 0]
+        ends = [each.max(axis=0, initial=-np.inf) for each in (x, -x)]
+        return float(np.linalg.norm(largest(self.layout.comm, ends).sum(axis=0)))
 
     def data(
         self,

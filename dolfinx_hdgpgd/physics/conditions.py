@@ -1,16 +1,21 @@
 """Boundary conditions. Each says, in `impose`, all that it does to the equations."""
 
-from abc import ABC, abstractmethod
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.equations import Equations
-from dolfinx_hdgpgd.physics.boundary import Boundary
+from dolfinx_hdgpgd.physics.boundary import Boundary, BoundaryKey, tags_of
+from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.physics.coefficients import Coefficient, coefficient, least_value
+from dolfinx_hdgpgd.physics.slip import wall_terms
 from dolfinx_hdgpgd.physics.planes import axis_facets, lies_on, plane_normals
 
 
-class Condition(ABC):
+class Condition:
     """What holds on a boundary.
 
     Attributes:
@@ -19,9 +24,18 @@ class Condition(ABC):
 
     fits_inside: ClassVar[bool] = False
 
-    @abstractmethod
+    def multiplier_facets(self, boundary: Boundary) -> Array:
+        """Which facets need multipliers in the state vector, (cells, facets). Collective."""
+        return np.zeros_like(boundary.facets)
+
+    def impose_on(self, key: BoundaryKey, equations: Equations) -> None:
+        """Add its constraints, loads and terms to `equations`. By default, tag by tag."""
+        for tag in tags_of(equations.layout.domain, key):
+            self.impose(Boundary.tagged(equations.layout, tag), equations)
+
     def impose(self, boundary: Boundary, equations: Equations) -> None:
-        """Add its constraints, loads and terms to `equations`. Collective."""
+        """The same for the facets with one tag. Collective."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -95,16 +109,46 @@ class Pressure(Condition):
 
 @dataclass(frozen=True)
 class Slip(Condition):
-    """A plane of symmetry or a frictionless flat wall, which the mapping must not turn.
+    """A plane of symmetry, or a wall of any shape along which the fluid slips: u·n = 0.
+
+    Attributes:
+        length: Navier's slip length λ, a coefficient: the Cauchy shear stress is ν u / λ. Zero is
+            no slip. With None there is no shear, as on a bubble.
 
     Examples:
-        >>> boundaries = {"symmetry": hp.Slip()}
+        >>> boundaries = {"symmetry": hp.Slip(), "coated": hp.Slip(length=lambda slip: slip)}
     """
 
+    length: Coefficient | None = None
+
+    def multiplier_facets(self, boundary: Boundary) -> Array:
+        """A plane with no friction, which no shape turns, merely loses a component of û."""
+        walls = np.zeros_like(boundary.facets)
+        if not self._is_free or plane_normals(boundary) is None:
+            walls[boundary.facets] = ~axis_facets(boundary)
+        return walls
+
     def impose(self, boundary: Boundary, equations: Equations) -> None:
-        """Keep û in the plane."""
+        """Keep û in its plane, or else add the wall's terms."""
+        layout = boundary.layout
         equations.on_axis[boundary.facets] = axis_facets(boundary)
-        equations.plane_normals[boundary.facets] = plane_normals(boundary)
+        wall, length = boundary.only(layout.walls), None
+        if not any(layout.comm.allgather(wall.facets.any())):
+            if self._is_free:
+                equations.plane_normals[boundary.facets] = plane_normals(boundary)
+            return
+        if not self._is_free:
+            what, extent = f"The slip length on {boundary.name}", wall.extent()
+            length = factor = coefficient(self.length, layout.box, what)
+            least_value(factor, layout.box, what, "at least")
+            equations.has_friction |= wall.facets
+            # The flow changes most where the length passes the wall's size.
+            equations.factors += [factor, lambda points: 1 / (1 + 10 * factor(points) / extent)]
+        equations.wall_terms[boundary.tags[0]] = wall_terms(wall, length, equations)
+
+    @property
+    def _is_free(self) -> bool:
+        return self.length is None or (isinstance(self.length, float) and self.length == math.inf)
 
 
 @dataclass(frozen=True)

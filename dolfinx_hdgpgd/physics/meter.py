@@ -18,14 +18,20 @@ from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed
+from dolfinx_hdgpgd.hdg.ridges import cross, ridge_step
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.parallel import Array, total
-from dolfinx_hdgpgd.physics.boundary import BoundaryKey, tags_of
+from dolfinx_hdgpgd.physics.boundary import Boundary, BoundaryKey, tags_of
 from dolfinx_hdgpgd.separated.factor import Factor
 from dolfinx_hdgpgd.separated.load_cases import LoadCase
 
 type Direction = int | str | tuple[float, ...]
 type Functional = LoadCase[list[Contribution]]
+
+
+def scaled(case: Functional, factor: Callable[[Array], Array | float]) -> Functional:
+    """`case` times a function of the parameters."""
+    return LoadCase(*([part.times(factor) for part in each] for each in (case.load, case.lifting)))
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,6 @@ class Meter:
 
     what: str
     equations: Equations
-    viscosity: float
 
     @property
     def layout(self) -> Layout:
@@ -57,21 +62,43 @@ class Meter:
         return bool(total(self.layout.comm, int(chosen.any())))
 
     def integral(
-        self, variable: str, patch: Patch, density: Callable[[Placed], Array]
+        self, variable: str, patch: Patch, density: Callable[[Placed], Array], derivative: int = 0
     ) -> Contribution:
         """∫ density · variable, for "velocity", "pressure" or "trace". `density` has a measure."""
         names, scalar = ("area", self.what), variable == "pressure"
         integrand = self.layout.integrand(patch, names, density, scalar=scalar, is_density=True)
-        return self.layout.tested(variable, patch, integrand)
+        return self.layout.tested(variable, patch, integrand, derivative)
 
-    def per_area(self, patch: Patch, integral: Contribution) -> Contribution:
-        """An `integral` over `patch`, divided by its deformed area."""
-        layout = self.layout
+    def per_area(self, facets: Array, case: Functional) -> Functional:
+        """`case`, divided by the deformed area of `facets`."""
+        layout, patch = self.layout, self.layout.facets(facets)
         measure = self.integral("pressure", patch, lambda at: at.measure).integrand
         terms = separated_integrand(measure, 1e-12, 0.0)
         weights = np.tile(patch.rule.weights, len(patch.cells)) * layout.cell.revolution
         areas, coefficients = total(layout.comm, terms.vectors @ weights), terms.coefficients
-        return integral.times(lambda points: 1 / (coefficients(points) @ areas))
+        return scaled(case, lambda points: 1 / (coefficients(points) @ areas))
+
+    def as_stress(self, case: Functional) -> Functional:
+        """`case`, which measures a stress, for the true viscosity."""
+        return scaled(case, self.equations.ratio)
+
+    def wall_loads(
+        self, boundary: BoundaryKey, velocity: Callable[[Placed], Array], speed: float, blocks: str
+    ) -> list[Contribution]:
+        """What these `blocks` of the slip walls within `boundary` make of a `velocity`."""
+        tags, by_tag = tags_of(self.layout.domain, boundary), self.equations.wall_terms
+        terms = [term for tag in tags for term in by_tag.get(tag, []) if term.block in blocks]
+        return [term.times(velocity, speed) for term in terms]
+
+    def wall_facets(self, boundary: BoundaryKey) -> Array:
+        """Like `facets`, for a boundary on which the fluid exerts a force."""
+        facets = self.facets(boundary)
+        if self.anywhere(facets & ~self.layout.is_exterior & ~self.equations.is_fixed):
+            raise HDGPGDError(
+                f"{self.what}: {boundary!r} has an interface inside the fluid, on which the forces "
+                "of the two sides cancel. To make it a wall, give it NoSlip() or Velocity(data)."
+            )
+        return facets
 
     def reaction(
         self,
@@ -81,20 +108,14 @@ class Meter:
         factors: Sequence[Factor] = (),
     ) -> Functional:
         """The power of the fluid's stress on `boundary`, in a rigid `motion` with this `spin`."""
-        layout, equations, facets = self.layout, self.equations, self.facets(boundary)
-        if self.anywhere(facets & ~layout.is_exterior & ~equations.is_fixed):
-            raise HDGPGDError(
-                f"{self.what}: {boundary!r} has an interface inside the fluid, on which the forces "
-                "of the two sides cancel. To make it a wall, give it NoSlip() or Velocity(data)."
-            )
+        layout, equations, facets = self.layout, self.equations, self.wall_facets(boundary)
 
         def on(patch: Patch, quantity: str, function: Callable) -> tuple[Patch, Integrand]:
             integrand = layout.integrand(patch, (quantity, self.what), function)
             return patch, replace(integrand, factors=factors)
 
         def along_rim(at: Placed) -> Array:
-            step = at.tangents[:, :, 0] if layout.cell.dim == 3 else np.array([0.0, 0.0, 1.0])
-            return at.weight * cross(motion(at), step)
+            return at.weight * cross(motion(at), ridge_step(at))
 
         lifting, loads = layout.projected(*on(layout.facets(facets), "motion", motion)), []
         lifting.integrand(layout.box.centre[None])
@@ -102,9 +123,12 @@ class Meter:
             loads.append(on(layout.rim(moving), "rim", along_rim))
             if spin is not None:
                 loads.append(on(layout.facets(moving), "spin", lambda at: cross(at.normal, spin)))
-        viscosity = self.viscosity
+        viscosity = equations.viscosity
         tested = [layout.tested("trace", *each).times(lambda _: -viscosity) for each in loads]
-        return LoadCase(tested, [lifting])
+        # A slip wall's own terms are in the reaction too, and are no part of the fluid's stress.
+        speed = 1.0 if spin is None else Boundary.named(layout, boundary).extent()
+        tested += self.wall_loads(boundary, motion, speed, "CK")
+        return self.as_stress(LoadCase(tested, [lifting]))
 
     def direction(self, value: Any, dim: int, role: str) -> Array:
         """A user's direction as a unit vector."""
@@ -119,10 +143,3 @@ class Meter:
                 f"not {value!r}."
             )
         return vector / np.linalg.norm(vector)
-
-
-def cross(vectors: Array, other: Array) -> Array:
-    """The cross product. Vectors in the plane meet only multiples of z, and stay in the plane."""
-    if vectors.shape[-1] == 2:
-        return vectors[..., ::-1] * [other[2], -other[2]]
-    return np.cross(vectors, other)

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.hdg.quadrature import Placed
+from dolfinx_hdgpgd.hdg.contributions import Contribution
+from dolfinx_hdgpgd.hdg.quadrature import Placed, perpendicular, unit
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.physics.boundary import BoundaryKey
-from dolfinx_hdgpgd.physics.meter import Direction, Functional, Meter, cross
+from dolfinx_hdgpgd.physics.meter import Direction, Functional, Meter, scaled
+from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.physics.sections import section_signs
 from dolfinx_hdgpgd.separated.factor import component_factors
 from dolfinx_hdgpgd.separated.load_cases import LoadCase
@@ -144,9 +146,9 @@ class MeanPressure(Output):
 
     def functional(self, meter: Meter) -> Functional:
         """∫ p over the area."""
-        patch = meter.layout.facets(meter.facets(self.boundary))
-        integral = meter.integral("pressure", patch, lambda at: at.measure)
-        return LoadCase([meter.per_area(patch, integral)], [])
+        facets = meter.facets(self.boundary)
+        integral = meter.integral("pressure", meter.layout.facets(facets), lambda at: at.measure)
+        return meter.as_stress(meter.per_area(facets, LoadCase([integral], [])))
 
 
 @dataclass(frozen=True)
@@ -166,16 +168,59 @@ class PressureDrop(Output):
         return LoadCase(inlet.load + [part.times(lambda _: -1.0) for part in outlet.load], [])
 
 
+@dataclass(frozen=True)
+class WallShear(Output):
+    """The mean over `boundary` of the shear stress that the fluid exerts on it.
+
+    The shear is the tangential part of the Cauchy traction. This is one component of its mean, by
+    default that along x. `Model.wall_shear` gives its magnitude all along the wall, and its peak.
+
+    Attributes:
+        boundary: A name or tag, or a tuple of them. A thin wall has two sides.
+        component: As for a `Force`.
+
+    Examples:
+        >>> outputs = {"shear": hp.WallShear("floor"), "uplift": hp.WallShear("side", "y")}
+    """
+
+    boundary: BoundaryKey
+    component: Direction = "x"
+
+    def functional(self, meter: Meter) -> Functional:
+        """The reaction to a motion along the wall, or on a slip wall its friction."""
+        layout, equations = meter.layout, meter.equations
+        along = meter.direction(self.component, layout.cell.dim, "component")
+        facets = meter.wall_facets(self.boundary)
+
+        def tangential(at: Placed) -> Array:
+            normal = unit(perpendicular(at.tangents))
+            return along - normal * (normal @ along)[..., None]
+
+        def turning(direction: int) -> Contribution:
+            """-ν n·∂û/∂v for that motion v, by which the Cauchy stress differs."""
+
+            def density(at: Placed) -> Array:
+                shares = np.linalg.solve(at.tangents @ at.tangents.mT, (at.tangents @ along)[..., None])
+                return -equations.viscosity * at.normal * shares[:, :, direction]
+
+            return meter.integral("trace", layout.facets(moving), density, 1 + direction)
+
+        patch = layout.facets(facets & ~layout.walls)
+        lifting = layout.projected(patch, layout.integrand(patch, ("motion", meter.what), tangential))
+        loads = meter.wall_loads(self.boundary, tangential, 1.0, "K")
+        if meter.anywhere(moving := facets & ~layout.walls & ~equations.is_at_rest):
+            loads += map(turning, range(layout.cell.dim - 1))
+        return meter.as_stress(meter.per_area(facets, LoadCase(loads, [lifting])))
+
+
 def output_case(output: Output, meter: Meter) -> Functional:
     """The load case that measures a user's `output`, on the whole body. Collective."""
     if not isinstance(output, Output):
         raise HDGPGDError(
-            f"{meter.what} is {output!r}. Use Force, Torque, FlowRate, MeanPressure or "
-            "PressureDrop."
+            f"{meter.what} is {output!r}. Use Force, Torque, FlowRate, MeanPressure, "
+            "PressureDrop or WallShear."
         )
     if not isinstance(output.scale, numbers.Real) or not math.isfinite(output.scale):
         raise HDGPGDError(f"{meter.what}: scale must be a finite number, not {output.scale!r}.")
-    case, scale = output.functional(meter), output.scale * meter.layout.cell.revolution
-    return LoadCase(
-        *([p.times(lambda _: scale) for p in each] for each in (case.load, case.lifting))
-    )
+    scale = output.scale * meter.layout.cell.revolution
+    return scaled(output.functional(meter), lambda _: scale)

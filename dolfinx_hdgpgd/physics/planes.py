@@ -4,12 +4,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.hdg.blocks import RADIAL
-from dolfinx_hdgpgd.hdg.quadrature import perpendicular
+from dolfinx_hdgpgd.hdg.quadrature import perpendicular, unit
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.physics.boundary import Boundary
 
 _ANGLE = 1e-6  # normals closer than this are equal
-_FACETED = np.radians(25)  # planes that meet at less than this stand for a curved wall
+CORNER = np.radians(25)  # facets that meet at less than this stand for a curved wall
 
 
 def lies_on(boundary: Boundary, coordinate: int) -> Array:
@@ -31,33 +31,25 @@ def axis_facets(boundary: Boundary) -> Array:
     return on_axis
 
 
-def plane_normals(boundary: Boundary) -> Array:
-    """The normal of each facet, which must be the same all over it and for all shapes."""
-    patch, layout, name = boundary.patch, boundary.layout, boundary.name
+def plane_normals(boundary: Boundary) -> Array | None:
+    """The normal of each facet, if it consists of planes that no shape turns. Collective."""
+    patch, layout = boundary.patch, boundary.layout
     tangents = patch.by_entity(patch.sites.tangents)
-    pointwise = _unit(perpendicular(tangents[:, :, 0]))
-    normals = _unit(pointwise.mean(axis=1))
-    cure = "Slip() is for flat boundaries: give each plane its own name, or use Velocity()."
-    curved = np.abs(pointwise - normals[:, None]).max(axis=(1, 2)) > _ANGLE
-    boundary.refuse(curved, f"The slip boundary {name} is curved", cure)
+    pointwise = unit(perpendicular(tangents[:, :, 0]))
+    normals = unit(pointwise.mean(axis=1))
+    is_curved = np.abs(pointwise - normals[:, None]).max(initial=0) > _ANGLE
     outward = normals * patch.by_entity(patch.sites.signs)[:, :1]
     distinct = np.vstack(layout.comm.allgather(np.unique(outward.round(7), axis=0)))
     near = [
         KDTree(distinct).query_ball_point(outward, angle, return_length=True)
-        for angle in (100 * _ANGLE, _FACETED)
+        for angle in (100 * _ANGLE, CORNER)
     ]
-    boundary.refuse(near[0] != near[1], f"The slip boundary {name} is curved", cure)
     moved = np.einsum("sk,fqktd->fsqtd", layout.deformation.spanning_factors, tangents)
-    tilt = np.abs(np.einsum("fsqtd,fd->fsqt", _unit(moved), normals)).max(axis=(1, 2, 3))
-    cure = "It may shift or stretch, but its normal must stay the same for every shape."
-    boundary.refuse(tilt > 10 * _ANGLE, f"The mapping turns the slip boundary {name}", cure)
-    return normals
+    tilt = np.abs(np.einsum("fsqtd,fd->fsqt", unit(moved), normals)).max(initial=0)
+    is_flat = not is_curved and np.array_equal(*near) and tilt <= 10 * _ANGLE
+    return normals if all(layout.comm.allgather(is_flat)) else None
 
 
 def _lengths(boundary: Boundary) -> Array:
     tangents = boundary.patch.by_entity(boundary.patch.sites.tangents)
     return np.linalg.norm(tangents[:, 0, 0, 0], axis=1)
-
-
-def _unit(vectors: Array) -> Array:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

@@ -61,11 +61,6 @@ def output(what):
             | {"mapping": hp.Mapping([HEIGHT], [((0, 1), lambda height: height)])},
             "moves the axis 'bottom'",
         ),
-        (
-            {"boundaries": OPEN | {"bottom": hp.NoSlip(), "top": hp.Slip()}}
-            | moved(lambda X: (0, X[0] * X[1])),
-            r"turns the slip boundary 'top' at \(",
-        ),
         (inlet((1, 0, 0)), r"velocity on 'left'.*shape \(2,\).*shape \(3,\)"),
         (inlet(1.0), "velocity on 'left'.*a scalar"),
         (inlet(lambda height: height), "not of the parameter 'height'"),
@@ -110,15 +105,6 @@ def output(what):
 def test_bad_problem(changes, message):
     with pytest.raises(hp.HDGPGDError, match=message):
         stretched_channel(**changes)
-
-
-@pytest.mark.parametrize("order", [1, 2])
-def test_slip_on_a_curved_wall(order):
-    mesh = hp.read_mesh(MESHES / "couette.geo", order=order)
-    with pytest.raises(hp.HDGPGDError, match="slip boundary 'outer' is curved"):
-        hp.StokesProblem(
-            mesh, boundaries={"inner": hp.Velocity(ufl.perp), "outer": hp.Slip()}, degree=2
-        )
 
 
 def test_axisymmetry_in_3d():

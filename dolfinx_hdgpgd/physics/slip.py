@@ -1,0 +1,114 @@
+"""Navier's condition on any wall: u·n = 0, and a Cauchy shear stress of -ν u / λ.
+
+The multipliers of `hdg/walls.py` are a pressure, for u·n = 0, and the shear along each tangent
+T_j of the facet. With w the radius or 1, N the normal times the area, and G the tangents' metric:
+
+    K = (w N, w T_j)        D = -(λ / ν) w G / |N|
+
+So the constraint is exactly separated, and λ may be zero. The natural condition of our form is on
+ν ∂u/∂n, which differs from the Cauchy shear by ν S u, where S = ∇n is the wall's curvature:
+
+    C = -ν w |N| S
+
+Where two facets meet at a small angle, that angle is curvature too. Without it, the error of
+cubic cells would be of second order, and straight facets would give another flow altogether.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_hdgpgd.hdg.contributions import Integrand
+from dolfinx_hdgpgd.hdg.equations import Equations
+from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed, perpendicular, unit
+from dolfinx_hdgpgd.hdg.ridges import Ridges, cross, ridge_step
+from dolfinx_hdgpgd.hdg.walls import WallTerm
+from dolfinx_hdgpgd.parallel import Array, largest, total
+from dolfinx_hdgpgd.physics.boundary import Boundary
+from dolfinx_hdgpgd.physics.planes import CORNER
+from dolfinx_hdgpgd.separated.factor import Factor
+
+_FLAT = 1e-8  # a wall's extent times its curvature: below this it is round-off
+
+
+def wall_terms(wall: Boundary, length: Factor | None, equations: Equations) -> list[WallTerm]:
+    """The terms of a wall with this slip `length`, or with no friction at all. Collective."""
+    layout, dim, viscosity = wall.layout, wall.layout.cell.dim, equations.viscosity
+    extent = wall.extent()
+    # The facet's size to the power dim - 2, which makes every multiplier a stress.
+    sizes = np.linalg.norm(wall.patch.sites.tangents[:, 0, 0], axis=1) ** (dim - 2)
+
+    def coupling(at: Placed) -> Array:
+        tangents = np.abs(at.weight)[..., None] * at.sites.data * at.tangents * (length is not None)
+        return np.concatenate([at.normal[:, :, None], tangents], axis=2).mT
+
+    def compliance(at: Placed) -> Array:
+        # With no friction the shear is coupled to nothing, and any definite matrix makes it zero.
+        if length is None:
+            at = replace(at, factors=np.eye(1, at.factors.shape[1]).repeat(len(at.points), axis=0))
+        tangents = at.sites.data * at.tangents
+        area = np.linalg.norm(perpendicular(at.tangents), axis=-1, keepdims=True)
+        metric = (np.abs(at.weight) / area)[..., None] * (tangents @ tangents.mT)
+        return np.pad(-metric / viscosity, [(0, 0), (0, 0), (1, 0), (1, 0)])
+
+    slip = length or (lambda points: np.full(len(points), extent))
+    terms = [
+        WallTerm(layout, "K", wall.patch, _matrix(wall, wall.patch, coupling, sizes[:, None, None])),
+        WallTerm(layout, "D", wall.patch, _matrix(wall, wall.patch, compliance, sizes[:, None, None]), slip),
+    ]
+    for patch, matrix in (_curvature(wall, viscosity), _kinks(wall, viscosity)):
+        peaks = [np.abs(matrix(each) / matrix.units).max(initial=0) for each in matrix.chunks(matrix.samples(4))]
+        if largest(layout.comm, max(peaks)) > _FLAT * matrix.floor:
+            terms.append(WallTerm(layout, "C", patch, matrix))
+    return terms
+
+
+def _matrix(
+    wall: Boundary, patch: Patch, function: Callable[[Placed], Array], data: Array, floor: float = 0
+) -> Integrand:
+    def flat(at: Placed) -> Array:
+        values = function(at)
+        return values.reshape(*values.shape[:2], wall.layout.cell.dim**2)
+
+    names = function.__name__, f"The slip wall {wall.name}"
+    integrand = wall.layout.integrand(patch, names, flat, is_density=patch is wall.patch)
+    sites = replace(patch.sites, data=data)
+    return replace(integrand, sites=sites, components=wall.layout.cell.dim**2, floor=floor)
+
+
+def _curvature(wall: Boundary, viscosity: float) -> tuple[Patch, Integrand]:
+    """-ν S within the facets."""
+
+    def curvature(at: Placed) -> Array:
+        normals = unit(at.sites.signs[:, None] * perpendicular(at.tangents))
+        second = np.einsum("pk,skabi,psi->psab", at.factors, at.sites.data, normals, optimize=True)
+        duals = np.linalg.solve(at.tangents @ at.tangents.mT, at.tangents)
+        return viscosity * at.measure[..., None] * (duals.mT @ second @ duals)
+
+    data, typical = wall.patch.second_derivatives(), viscosity / wall.extent()
+    return wall.patch, _matrix(wall, wall.patch, curvature, data, typical)
+
+
+def _kinks(wall: Boundary, viscosity: float) -> tuple[Patch, Integrand]:
+    """Each facet takes half of the angle at each of its ridges, unless that is a corner."""
+    layout, ridges = wall.layout, Ridges(wall.layout, wall.facets)
+    own = ridges.facet_tangents()
+    other = ridges.opposite(own)
+    cosines = (unit(perpendicular(own[:, 0])) * unit(perpendicular(other[:, 0]))).sum(axis=1)
+    other = np.where((cosines > np.cos(CORNER))[:, None, None, None], other, own)
+
+    def kink(at: Placed) -> Array:
+        tangents = np.einsum("pk,sfkai->fpsai", at.factors, at.sites.data)
+        ours, theirs = unit(perpendicular(tangents))
+        outward = -at.sites.signs[:, None] * cross(ours, ridge_step(at))
+        length = np.linalg.norm(outward, axis=-1, keepdims=True)
+        half_angle = (theirs * outward).sum(axis=-1) / (1 + (ours * theirs).sum(axis=-1))
+        strength = viscosity * np.abs(at.weight) * half_angle[..., None] / length**2
+        return -strength[..., None] * outward[..., None] * outward[..., None, :]
+
+    # A ridge stands for a facet's worth of the wall, so its errors count against that.
+    at = Placed(wall.patch.sites, np.empty((1, 0)), np.eye(1, own.shape[1]), layout.cell.axisymmetric)
+    area, count = total(layout.comm, np.array([at.measure.sum(), len(at.sites)]))
+    data, typical = np.stack([own, other], axis=1), viscosity / wall.extent() * area / count
+    return ridges.patch, _matrix(wall, ridges.patch, kink, data, typical)
