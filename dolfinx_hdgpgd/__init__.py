@@ -22,7 +22,14 @@ if TYPE_CHECKING:
     from dolfinx_hdgpgd.online import Model, load
     from dolfinx_hdgpgd.pgd.progressive import Greedy
     from dolfinx_hdgpgd.physics.conditions import Axis, NoSlip, Pressure, Slip, Traction, Velocity
-    from dolfinx_hdgpgd.physics.outputs import FlowRate, Force, MeanPressure, PressureDrop, Torque, WallShear
+    from dolfinx_hdgpgd.physics.outputs import (
+        FlowRate,
+        Force,
+        MeanPressure,
+        PressureDrop,
+        Torque,
+        WallShear,
+    )
     from dolfinx_hdgpgd.physics.periodic import Periodic
     from dolfinx_hdgpgd.problem import StokesProblem
     from dolfinx_hdgpgd.separated.parameters import Parameter

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.exchange import model_shapes
+from dolfinx_hdgpgd.exchange import model_function, model_shapes
 from dolfinx_hdgpgd.geometry.deformation import Deformation
 from dolfinx_hdgpgd.geometry.jacobian import ModeJacobians
+from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.limits import check_memory
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
@@ -18,14 +19,17 @@ from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.parallel import largest
-from dolfinx_hdgpgd.physics.assignment import conditions_by_tag, impose_conditions, multiplier_facets
-from dolfinx_hdgpgd.physics.coefficients import Viscosity
-from dolfinx_hdgpgd.physics.volume import add_resistance, add_source
-from dolfinx_hdgpgd.hdg.equations import Equations
+from dolfinx_hdgpgd.physics.assignment import (
+    conditions_by_tag,
+    impose_conditions,
+    multiplier_facets,
+)
 from dolfinx_hdgpgd.physics.balance import refuse_net_inflow
+from dolfinx_hdgpgd.physics.coefficients import Viscosity
 from dolfinx_hdgpgd.physics.conditions import Condition
 from dolfinx_hdgpgd.physics.meter import Meter
 from dolfinx_hdgpgd.physics.outputs import Output, output_case
+from dolfinx_hdgpgd.physics.volume import add_resistance, add_source
 from dolfinx_hdgpgd.separated.load_cases import Quantities
 
 
@@ -88,6 +92,25 @@ class Discretisation:
     def shapes(self) -> Shapes:
         """The mesh and the mapping as a model keeps them. Collective."""
         return model_shapes(self.layout, self.equations.is_fixed)
+
+    @functools.cached_property
+    def model_facts(self) -> dict[str, Any]:
+        """The members of `ModelData` that the problem alone decides. Collective."""
+        layout, periods = self.layout, self.equations.periods
+        paired = np.unique(layout.tags[self.equations.periodic_facets.is_paired]).tolist()
+        ratio = self.viscosity.ratio
+        return {
+            "shapes": self.shapes,
+            "viscosity": self.viscosity.reference,
+            "viscosity_ratio": model_function(layout, ratio, "The viscosity")
+            if self.viscosity.varies
+            else None,
+            "periods": [each.translation.tolist() for each in periods],
+            "pressure_drops": [
+                model_function(layout, each.pressure_drop, "A pressure drop") for each in periods
+            ],
+            "periodic_tags": sorted(set().union(*layout.comm.allgather(paired))),
+        }
 
     @functools.cached_property
     def length_ratio(self) -> float:

@@ -1,5 +1,7 @@
 """From state vectors to the parts of a model."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
@@ -53,6 +55,25 @@ def model_shapes(layout: Layout, walls: Array) -> Shapes:
         boundary_names={n: tag for n, tag in domain.names.items() if tag in used},
         axisymmetric=layout.cell.axisymmetric,
     )
+
+
+def model_function(layout: Layout, function: Callable[[Array], Array], what: str) -> Separated:
+    """A user's scalar function of the parameters as a separated polynomial. Collective."""
+
+    def fit() -> Separated:
+        size = np.abs(function(layout.box.sample(200))).max() or 1.0
+        found, error = approximate(
+            lambda at: function(at)[:, None] / size, layout.box, _FACTOR_TOLERANCE
+        )
+        if error > _ROUGHEST:
+            raise HDGPGDError(
+                f"{what} is too rough to store: polynomials miss it by {error:.0e}. Avoid "
+                "singularities, and kinks that involve two parameters."
+            )
+        found = prune(found, _FACTOR_TOLERANCE)
+        return found.with_weights(size * found.weights)
+
+    return on_root(layout.comm, fit)
 
 
 def model_modes(layout: Layout, vectors: Array, coefficients: Separated) -> Modes:

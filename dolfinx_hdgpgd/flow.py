@@ -89,7 +89,9 @@ class Flow:
 
     def _variable(self, name: str) -> Array:
         cell = self._operator.cell
-        return cell.named(cell.by_cell(self._operator.with_true_stress(self._state, self._point)))[name]
+        return cell.named(cell.by_cell(self._operator.with_true_stress(self._state, self._point)))[
+            name
+        ]
 
     def _function(self, name: str, coefficients: Array, shape: tuple[int, ...]) -> fem.Function:
         cell, element = self._operator.cell, self._operator.cell.nodal_element

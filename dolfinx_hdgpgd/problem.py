@@ -13,18 +13,18 @@ from dolfinx_hdgpgd.errors import HDGPGDError, positive_number, whole_number
 from dolfinx_hdgpgd.flow import Flow
 from dolfinx_hdgpgd.geometry.distortion import check_unfolded
 from dolfinx_hdgpgd.geometry.mapping import Mapping, checked_domain, deformation_of, remade
-from dolfinx_hdgpgd.mesh.remeshing import remesh
-from dolfinx_hdgpgd.physics.periodic import unmatched_pairs
-from dolfinx_hdgpgd.physics.coefficients import Coefficient
 from dolfinx_hdgpgd.hdg.exact import ExactSolution, relative_errors
 from dolfinx_hdgpgd.hdg.limits import MOST_DEGREE, MOST_PARAMETERS
 from dolfinx_hdgpgd.hdg.separated_system import operator_tolerance
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array, agreed, one_blas_thread, require_same
 from dolfinx_hdgpgd.physics.assignment import conditions_by_tag
+from dolfinx_hdgpgd.physics.coefficients import Coefficient
 from dolfinx_hdgpgd.physics.conditions import Condition
 from dolfinx_hdgpgd.physics.outputs import Output
+from dolfinx_hdgpgd.physics.periodic import unmatched_pairs
 from dolfinx_hdgpgd.recognition import Recogniser
 from dolfinx_hdgpgd.separated.parameters import Parameter
 from dolfinx_hdgpgd.separated.space import ParametricSpace
@@ -75,7 +75,11 @@ class StokesProblem:
         degree = whole_number("The degree", degree, most=MOST_DEGREE[mesh.dim])
         tau = positive_number("tau", tau)
         conditions_by_tag(mesh, boundaries)
-        if mesh.source and mesh.source.has_geometry and (pairs := unmatched_pairs(mesh, boundaries)):
+        if (
+            mesh.source
+            and mesh.source.has_geometry
+            and (pairs := unmatched_pairs(mesh, boundaries))
+        ):
             mesh = self._mesh = remesh(mesh, periodic=pairs)
             self._mapping = remade(self._mapping, mesh)
         statement = Statement(

@@ -97,7 +97,7 @@ def solve_pgd(
         return format_1.owns_step(discretisation.with_global_length, number, account, vectors)
 
     with one_blas_thread():
-        shapes = discretisation.shapes
+        facts = discretisation.model_facts
         system = SeparatedStokes(stokes, tolerances.finest)
         limits = Limits(max_modes or min(most_modes, system.most_modes), most_factorisations)
         notes = on_root(system.comm, unused_parameters, system)
@@ -119,10 +119,9 @@ def solve_pgd(
                 notes.append(note)
         data = ModelData(
             box=system.box,
-            shapes=shapes,
+            **facts,
             modes=model_modes(stokes.layout, outcome.modes, outcome.coefficients),
             outputs=dict(zip(stokes.quantities.names, outcome.outputs, strict=True)),
-            viscosity=stokes.operator.viscosity,
             report=replace(report, notes=notes),
             fingerprint=system.fingerprint(fingerprint_points(system.box)),
             provenance=system.comm.bcast(_provenance(problem)),
@@ -156,7 +155,7 @@ def _report(
     fields, names, errors = len(system.fields), system.quantities.names, outcome.errors
     are_met = bool((outcome.errors <= tolerances.each(fields, len(names))).all())
     reason = outcome.reason
-    if outcome.finished and not are_met and method == "accelerated":
+    if not are_met and reason == "the tolerances are met":
         reason = "polynomials in the parameters cannot follow the solution closely enough"
         if 3 * system.separation_error > tolerances.finest:
             reason = "the operator or the data cannot be separated closely enough"

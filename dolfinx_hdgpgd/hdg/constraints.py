@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError, format_position
-from dolfinx_hdgpgd.hdg.blocks import RADIAL
 from dolfinx_hdgpgd.hdg.equations import Equations
-from dolfinx_hdgpgd.hdg.regions import Regions
-from dolfinx_hdgpgd.parallel import Array, total
+from dolfinx_hdgpgd.parallel import Array
 
 
 class Constraints:

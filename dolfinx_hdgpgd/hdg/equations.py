@@ -7,9 +7,9 @@ import numpy as np
 
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.hdg.periodicity import PeriodicFacets
 from dolfinx_hdgpgd.hdg.quadrature import Patch
 from dolfinx_hdgpgd.hdg.walls import WallTerm
-from dolfinx_hdgpgd.hdg.periodicity import PeriodicFacets
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.load_cases import LoadCase
 

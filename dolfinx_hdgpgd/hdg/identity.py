@@ -15,7 +15,9 @@ def fingerprint(stokes: Stokes, points: Array) -> Fingerprint:
     roots = np.sqrt(operator.diagonal)
     sums = {
         "mesh or mapping": _shapes(stokes, points),
-        "boundary conditions": _by_cell(stokes, operator.constraints.free + 2.0 * layout.walls[..., None]),
+        "boundary conditions": _by_cell(
+            stokes, operator.constraints.free + 2.0 * layout.walls[..., None]
+        ),
         "periodic sides": _by_cell(stokes, operator.periodic_sides),
         "degree, tau, viscosity or resistance": _by_cell(stokes, np.log(roots)),
     }

@@ -31,7 +31,12 @@ class Layout:
     """
 
     def __init__(
-        self, deformation: Deformation, cell: ReferenceCell, order: Array, jit_options: Any, walls: Array | None = None
+        self,
+        deformation: Deformation,
+        cell: ReferenceCell,
+        order: Array,
+        jit_options: Any,
+        walls: Array | None = None,
     ) -> None:
         self.deformation, self.cell, self.order = deformation, cell, order
         self.domain, self.box = deformation.domain, deformation.box
@@ -73,15 +78,19 @@ class Layout:
         return Patch(self.deformation, self.order, rim_rule(self.cell, self._degree), chosen)
 
     def facet_sides(self, surface: Array, uses: int) -> Array:
-        """Whether so many facets of `surface` meet at each side, (cells, facets * dim). Collective."""
+        """Whether `uses` facets of `surface` meet at each side, (cells, sides). Collective."""
         dim, (cells, facets) = self.cell.dim, np.nonzero(surface)
         vertices = self.vertex_numbers(cells, facets)
         opposite = [np.delete(np.arange(dim), vertex) for vertex in range(dim)]
         sides = self.comm.allgather(np.sort(vertices[:, opposite]).reshape(-1, dim - 1))
-        _, side, counts = np.unique(np.vstack(sides), axis=0, return_inverse=True, return_counts=True)
+        _, side, counts = np.unique(
+            np.vstack(sides), axis=0, return_inverse=True, return_counts=True
+        )
         start = sum(map(len, sides[: self.comm.rank]))
         chosen = np.zeros((*self.tags.shape, dim), bool)
-        chosen[cells, facets] = counts[side.ravel()[start:][: vertices.size]].reshape(-1, dim) == uses
+        chosen[cells, facets] = (
+            counts[side.ravel()[start:][: vertices.size]].reshape(-1, dim) == uses
+        )
         return chosen.reshape(len(self.order), dim * (dim + 1))
 
     def integrand(
@@ -105,14 +114,18 @@ class Layout:
             integrand, sites=data.sites, factors=data.factors, is_physical=data.is_physical
         )
 
-    def tested(self, variable: str, patch: Patch, integrand: Integrand, derivative: int = 0) -> Contribution:
+    def tested(
+        self, variable: str, patch: Patch, integrand: Integrand, derivative: int = 0
+    ) -> Contribution:
         """The integral against the basis of "velocity", "pressure", "trace" or "multiplier".
 
         The last two may be differentiated, as in `ReferenceCell.trace_values`.
         """
         rule = patch.rule
         if variable in ("trace", "multiplier"):
-            table = np.stack([self.cell.trace_values(points, derivative) for points in rule.on_facet])
+            table = np.stack(
+                [self.cell.trace_values(points, derivative) for points in rule.on_facet]
+            )
         else:
             table = self.cell.values(rule.points)
         return self._laid_on(variable, patch, integrand, rule.weights[:, None] * table)

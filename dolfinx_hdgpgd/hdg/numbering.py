@@ -29,7 +29,14 @@ class Numbering:
         owned: How many this rank has.
     """
 
-    def __init__(self, layout: Layout, forms: ScalarForms, free: Array, pinned: Array, periodic: PeriodicFacets) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        forms: ScalarForms,
+        free: Array,
+        pinned: Array,
+        periodic: PeriodicFacets,
+    ) -> None:
         comm, cell = layout.comm, layout.cell
         # PETSc frees dropped objects later, through their communicator, which must outlive them.
         is_world = MPI.Comm.Compare(comm, MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT)

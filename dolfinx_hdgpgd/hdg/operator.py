@@ -45,13 +45,23 @@ class StokesOperator:
         local_length: bool = True,
     ) -> None:
         layout = self.layout = equations.layout
-        viscosity, self.ratio, self._factors = equations.viscosity, equations.ratio, equations.factors
+        viscosity, self.ratio, self._factors = (
+            equations.viscosity,
+            equations.ratio,
+            equations.factors,
+        )
         self.comm, self.cell, self.viscosity = layout.comm, layout.cell, viscosity
         self.forms = ScalarForms(layout.deformation, layout.cell, layout.jit_options)
         self.regions = Regions(equations, self._moments)
         self.constraints = Constraints(equations)
         refuse_free_motion(equations, self.regions)
-        self.numbering = Numbering(layout, self.forms, self.constraints.free, self.regions.pinned, equations.periodic_facets)
+        self.numbering = Numbering(
+            layout,
+            self.forms,
+            self.constraints.free,
+            self.regions.pinned,
+            equations.periodic_facets,
+        )
         self.periodic_sides = equations.periodic_facets.is_paired.astype(float)
         self.length = global_length(layout)
         self.lengths = np.full(len(layout.order), self.length)
@@ -61,7 +71,10 @@ class StokesOperator:
         self._parts: list[Part] = [
             mapped,
             Stabilisation(layout, self.forms, tau * viscosity / self.lengths),
-            *(Resistance(mapped, cells, sigma, viscosity) for cells, sigma in equations.resistances),
+            *(
+                Resistance(mapped, cells, sigma, viscosity)
+                for cells, sigma in equations.resistances
+            ),
             *(term for terms in equations.wall_terms.values() for term in terms),
         ]
 
@@ -73,7 +86,9 @@ class StokesOperator:
     @functools.cached_property
     def features(self) -> Array:
         """Points of the box that stand for the narrow features of `factors`."""
-        return np.vstack([self.layout.deformation.features, factor_features(self._factors, self.layout.box)])
+        return np.vstack(
+            [self.layout.deformation.features, factor_features(self._factors, self.layout.box)]
+        )
 
     def at(self, point: Array) -> SeparatedOperator:
         """The exact operator of one shape, as a single term."""

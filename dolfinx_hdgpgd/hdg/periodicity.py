@@ -31,7 +31,7 @@ class PeriodicFacets:
         self.is_paired |= first | second
 
     def copy(self, values: Array) -> None:
-        """Give the copies in `values`, (cells, facets, nodes, ...), their originals'. Collective."""
+        """Overwrite the copies in `values`, (cells, facets, nodes, ...). Collective."""
         for first, second, originals in self._pairs:
             everywhere = np.concatenate(self._comm.allgather(values[first]))
             values[second] = everywhere.reshape(-1, *values.shape[3:])[originals]

@@ -43,7 +43,9 @@ class ReferenceCell:
         restriction: (facets, facet_basis, basis): the cell's basis at the nodes of û.
     """
 
-    def __init__(self, dim: int, degree: int, axisymmetric: bool, has_multipliers: bool = False) -> None:
+    def __init__(
+        self, dim: int, degree: int, axisymmetric: bool, has_multipliers: bool = False
+    ) -> None:
         self.dim, self.degree, self.axisymmetric = dim, degree, axisymmetric
         simplices = [basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron]
         self.facet_type, self.cell_type = simplices[dim - 2 : dim]

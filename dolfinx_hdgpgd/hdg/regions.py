@@ -7,7 +7,6 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_hdgpgd.hdg.equations import Equations
-from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.parallel import Array, total
 
 

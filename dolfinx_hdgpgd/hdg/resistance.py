@@ -20,14 +20,18 @@ class Resistance:
         viscosity: ν.
     """
 
-    def __init__(self, mapped: MappedBlocks, cells: Array, sigma: Callable[[Array], Array], viscosity: float) -> None:
+    def __init__(
+        self, mapped: MappedBlocks, cells: Array, sigma: Callable[[Array], Array], viscosity: float
+    ) -> None:
         self._mapped, self._cells = mapped, cells
         self._strength = lambda points: viscosity * sigma(points)
 
     def at(self, point: Array) -> list[CellMatrices]:
         """Its matrices on one shape."""
         strength = self._strength(point[None])
-        return [replace(m, shares=strength * m.shares) for m in self._masses(self._mapped.at(point))]
+        return [
+            replace(m, shares=strength * m.shares) for m in self._masses(self._mapped.at(point))
+        ]
 
     def separated(self, tolerance: float) -> Terms:
         """σ times each term of M."""

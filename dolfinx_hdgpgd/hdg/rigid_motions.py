@@ -35,7 +35,9 @@ def refuse_free_motion(equations: Equations, regions: Regions) -> None:
     for region in np.flatnonzero(~is_held):
         inside = regions.membership[patch.cells, region]
         for shape, x, normal in zip(shapes, at.x, at.normal, strict=True):
-            fluxes = _fluxes(equations, patch.by_entity(x), patch.by_entity(normal), patch.rule.weights, inside)
+            fluxes = _fluxes(
+                equations, patch.by_entity(x), patch.by_entity(normal), patch.rule.weights, inside
+            )
             count = len(fluxes.T) if may_turn[region] and not layout.cell.axisymmetric else dim
             gram = total(layout.comm, fluxes.T @ fluxes)[:count, :count]
             gram[RADIAL, RADIAL] += layout.cell.axisymmetric * max(np.trace(gram), 1)

@@ -9,10 +9,9 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.fingerprint import split_mix
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
-from dolfinx_hdgpgd.hdg.quadrature import Placed, Sites
+from dolfinx_hdgpgd.hdg.quadrature import Sites
 from dolfinx_hdgpgd.parallel import Array, largest, on_root
 from dolfinx_hdgpgd.separated.empirical import EmpiricalBasis
-from dolfinx_hdgpgd.separated.factor import Factor
 from dolfinx_hdgpgd.separated.features import feature_points
 from dolfinx_hdgpgd.separated.parameters import Box
 from dolfinx_hdgpgd.separated.vectors import SeparatedVector

@@ -96,7 +96,11 @@ def _combination(columns: Array, wanted: Array) -> Array | None:
     weights = np.linalg.lstsq(columns / units, wanted, rcond=1e-14)[0]
     weights[np.abs(weights) <= _DEPENDENT / 10 * size] = 0.0  # so that terms keep small supports
     is_spanned = np.linalg.norm(columns / units @ weights - wanted) <= _DEPENDENT * size
-    return weights / units if is_spanned and np.abs(weights).max() <= _MOST_CANCELLATION * size else None
+    return (
+        weights / units
+        if is_spanned and np.abs(weights).max() <= _MOST_CANCELLATION * size
+        else None
+    )
 
 
 class Part(Protocol):
@@ -125,7 +129,11 @@ class SeparatedOperator:
         self.terms, self.coefficients = len(terms), terms.coefficients
         cells, step = len(layout.order), max(_BATCH_SLOTS // layout.cell.slots, 1)
         self.batches = [
-            Batch(layout.cell, slice(start, min(start + step, cells)), layout.walls[start : start + step])
+            Batch(
+                layout.cell,
+                slice(start, min(start + step, cells)),
+                layout.walls[start : start + step],
+            )
             for start in range(0, cells, step)
         ]
         for each in terms.matrices:

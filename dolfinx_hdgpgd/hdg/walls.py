@@ -62,13 +62,19 @@ class WallTerm:
         vectors = [np.zeros(found.vectors.shape[1]), *found.vectors]
         return Terms(list(map(self._integrated, vectors, shares)), coefficients, found.error)
 
-    def times(self, velocity: Callable[[Placed], Array], speed: float) -> Contribution:
-        """The load that this term makes of a `velocity` of about this `speed`. Not for D."""
+    def times(
+        self, velocity: Callable[[Placed], Array], speed: float, is_tangential: bool
+    ) -> Contribution:
+        """The load that this term makes of a `velocity` of about this `speed`. Not for D.
+
+        One that `is_tangential` does no work against the wall's pressure, not even by round-off.
+        """
         dim, matrix = self.layout.cell.dim, self.matrix.function
 
         def product(at: Placed) -> Array:
             values = matrix(at)
-            return (velocity(at)[..., None] * values.reshape(*values.shape[:2], dim, dim)).sum(-2)
+            load = (velocity(at)[..., None] * values.reshape(*values.shape[:2], dim, dim)).sum(-2)
+            return load * (np.arange(dim) >= is_tangential)
 
         integrand = replace(
             self.matrix, components=dim, function=product, floor=speed * self.matrix.floor
@@ -84,7 +90,9 @@ class WallTerm:
 
         def assemble(support: Array) -> Array:
             dim, size = cell.dim, cell.dim * cell.facet_basis
-            table = np.stack([cell.trace_values(points) for points in rule.on_facet])[patch.entities]
+            table = np.stack([cell.trace_values(points) for points in rule.on_facet])[
+                patch.entities
+            ]
             weighted = patch.by_entity(values.reshape(-1, dim, dim)) * rule.weights[:, None, None]
             parts = np.einsum("eqij,eqa,eqb->eiajb", weighted, table, table, optimize=True)
             summed = np.zeros((support.sum(), size, size))
@@ -147,7 +155,9 @@ class CondensedWithWalls(Condensed):
             found = partial - values @ coupling.mT @ inverse[:, : len(own)]
             values[..., own] = found[..., : len(own)]
             condensed[cells] = values
-            by_facet = found[..., len(own) :].reshape(*found.shape[:2], len(facets), self._cell.dim, -1)
+            by_facet = found[..., len(own) :].reshape(
+                *found.shape[:2], len(facets), self._cell.dim, -1
+            )
             multipliers[cells[:, None], :, facets] = by_facet.swapaxes(1, 2)
         super().recover(condensed, solution)
 

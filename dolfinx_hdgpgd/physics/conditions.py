@@ -8,11 +8,11 @@ import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.equations import Equations
-from dolfinx_hdgpgd.physics.boundary import Boundary, BoundaryKey, tags_of
 from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.physics.boundary import Boundary, BoundaryKey, tags_of
 from dolfinx_hdgpgd.physics.coefficients import Coefficient, coefficient, least_value
-from dolfinx_hdgpgd.physics.slip import wall_terms
 from dolfinx_hdgpgd.physics.planes import axis_facets, lies_on, plane_normals
+from dolfinx_hdgpgd.physics.slip import wall_terms
 
 
 class Condition:

@@ -20,6 +20,7 @@ from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed
 from dolfinx_hdgpgd.hdg.ridges import cross, ridge_step
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
+from dolfinx_hdgpgd.hdg.walls import WallTerm
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.physics.boundary import Boundary, BoundaryKey, tags_of
 from dolfinx_hdgpgd.separated.factor import Factor
@@ -82,13 +83,10 @@ class Meter:
         """`case`, which measures a stress, for the true viscosity."""
         return scaled(case, self.equations.ratio)
 
-    def wall_loads(
-        self, boundary: BoundaryKey, velocity: Callable[[Placed], Array], speed: float, blocks: str
-    ) -> list[Contribution]:
-        """What these `blocks` of the slip walls within `boundary` make of a `velocity`."""
+    def wall_terms(self, boundary: BoundaryKey, blocks: str) -> list[WallTerm]:
+        """The terms in these `blocks` of the slip walls within `boundary`."""
         tags, by_tag = tags_of(self.layout.domain, boundary), self.equations.wall_terms
-        terms = [term for tag in tags for term in by_tag.get(tag, []) if term.block in blocks]
-        return [term.times(velocity, speed) for term in terms]
+        return [term for tag in tags for term in by_tag.get(tag, []) if term.block in blocks]
 
     def wall_facets(self, boundary: BoundaryKey) -> Array:
         """Like `facets`, for a boundary on which the fluid exerts a force."""
@@ -127,7 +125,7 @@ class Meter:
         tested = [layout.tested("trace", *each).times(lambda _: -viscosity) for each in loads]
         # A slip wall's own terms are in the reaction too, and are no part of the fluid's stress.
         speed = 1.0 if spin is None else Boundary.named(layout, boundary).extent()
-        tested += self.wall_loads(boundary, motion, speed, "CK")
+        tested += [term.times(motion, speed, False) for term in self.wall_terms(boundary, "CK")]
         return self.as_stress(LoadCase(tested, [lifting]))
 
     def direction(self, value: Any, dim: int, role: str) -> Array:

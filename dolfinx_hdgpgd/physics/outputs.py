@@ -11,10 +11,10 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.contributions import Contribution
 from dolfinx_hdgpgd.hdg.quadrature import Placed, perpendicular, unit
+from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.physics.boundary import BoundaryKey
 from dolfinx_hdgpgd.physics.meter import Direction, Functional, Meter, scaled
-from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.physics.sections import section_signs
 from dolfinx_hdgpgd.separated.factor import component_factors
 from dolfinx_hdgpgd.separated.load_cases import LoadCase
@@ -200,14 +200,18 @@ class WallShear(Output):
             """-ν n·∂û/∂v for that motion v, by which the Cauchy stress differs."""
 
             def density(at: Placed) -> Array:
-                shares = np.linalg.solve(at.tangents @ at.tangents.mT, (at.tangents @ along)[..., None])
+                shares = np.linalg.solve(
+                    at.tangents @ at.tangents.mT, (at.tangents @ along)[..., None]
+                )
                 return -equations.viscosity * at.normal * shares[:, :, direction]
 
             return meter.integral("trace", layout.facets(moving), density, 1 + direction)
 
         patch = layout.facets(facets & ~layout.walls)
-        lifting = layout.projected(patch, layout.integrand(patch, ("motion", meter.what), tangential))
-        loads = meter.wall_loads(self.boundary, tangential, 1.0, "K")
+        lifting = layout.projected(
+            patch, layout.integrand(patch, ("motion", meter.what), tangential)
+        )
+        loads = [term.times(tangential, 1.0, True) for term in meter.wall_terms(self.boundary, "K")]
         if meter.anywhere(moving := facets & ~layout.walls & ~equations.is_at_rest):
             loads += map(turning, range(layout.cell.dim - 1))
         return meter.as_stress(meter.per_area(facets, LoadCase(loads, [lifting])))

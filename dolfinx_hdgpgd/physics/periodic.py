@@ -48,7 +48,9 @@ class Periodic(Condition):
         originals, translation = _matched_nodes(first, second)
         if layout.cell.axisymmetric:
             shifts = np.abs(layout.deformation.spanning_factors @ translation)
-            is_radial = np.full(len(second.patch.cells), shifts[:, RADIAL].max() > _MATCH * shifts.max())
+            is_radial = np.full(
+                len(second.patch.cells), shifts[:, RADIAL].max() > _MATCH * shifts.max()
+            )
             fault = f"The periodic sides {first.name} and {second.name} differ in their radius"
             second.refuse(is_radial, fault, "An axisymmetric flow can repeat along x alone.")
         equations.periodic_facets.add(first.facets, second.facets, originals)

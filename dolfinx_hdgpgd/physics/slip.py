@@ -54,11 +54,22 @@ def wall_terms(wall: Boundary, length: Factor | None, equations: Equations) -> l
 
     slip = length or (lambda points: np.full(len(points), extent))
     terms = [
-        WallTerm(layout, "K", wall.patch, _matrix(wall, wall.patch, coupling, sizes[:, None, None])),
-        WallTerm(layout, "D", wall.patch, _matrix(wall, wall.patch, compliance, sizes[:, None, None]), slip),
+        WallTerm(
+            layout, "K", wall.patch, _matrix(wall, wall.patch, coupling, sizes[:, None, None])
+        ),
+        WallTerm(
+            layout,
+            "D",
+            wall.patch,
+            _matrix(wall, wall.patch, compliance, sizes[:, None, None]),
+            slip,
+        ),
     ]
     for patch, matrix in (_curvature(wall, viscosity), _kinks(wall, viscosity)):
-        peaks = [np.abs(matrix(each) / matrix.units).max(initial=0) for each in matrix.chunks(matrix.samples(4))]
+        peaks = [
+            np.abs(matrix(each) / matrix.units).max(initial=0)
+            for each in matrix.chunks(matrix.samples(4))
+        ]
         if largest(layout.comm, max(peaks)) > _FLAT * matrix.floor:
             terms.append(WallTerm(layout, "C", patch, matrix))
     return terms
@@ -108,7 +119,9 @@ def _kinks(wall: Boundary, viscosity: float) -> tuple[Patch, Integrand]:
         return -strength[..., None] * outward[..., None] * outward[..., None, :]
 
     # A ridge stands for a facet's worth of the wall, so its errors count against that.
-    at = Placed(wall.patch.sites, np.empty((1, 0)), np.eye(1, own.shape[1]), layout.cell.axisymmetric)
+    at = Placed(
+        wall.patch.sites, np.empty((1, 0)), np.eye(1, own.shape[1]), layout.cell.axisymmetric
+    )
     area, count = total(layout.comm, np.array([at.measure.sum(), len(at.sites)]))
     data, typical = np.stack([own, other], axis=1), viscosity / wall.extent() * area / count
     return ridges.patch, _matrix(wall, ridges.patch, kink, data, typical)

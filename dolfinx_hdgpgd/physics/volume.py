@@ -17,7 +17,9 @@ def add_source(equations: Equations, source: Any) -> None:
     """Load the rows of u with a force per unit of deformed volume. Collective."""
     layout, names = equations.layout, ("source", "The source")
     patch = layout.cells()
-    equations.load("velocity", patch, data_integrand(layout, patch, names, source, lambda at: at.measure))
+    equations.load(
+        "velocity", patch, data_integrand(layout, patch, names, source, lambda at: at.measure)
+    )
 
 
 def add_resistance(equations: Equations, resistance: Any) -> None:

@@ -4,8 +4,6 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-import ufl
-from common import MESHES
 from flows import SIDES, along_y, cavity, stretched_channel, unit_box
 
 import dolfinx_hdgpgd as hp
