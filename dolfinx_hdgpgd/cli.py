@@ -60,11 +60,13 @@ def _info(model: Model, options: argparse.Namespace) -> None:
             "parameters": [asdict(each) for each in model.parameters],
             "outputs": model.outputs,
             "report": asdict(model.report) | {"error": model.report.error},
+            "units": dict(model.units),
             "provenance": model.provenance,
         }
         print(json.dumps(as_json(facts), indent=2))
     else:
-        sections = summary.sections(model.data) | {"Provenance": list(model.provenance.items())}
+        extras = {"Units": list(model.units.items()), "Provenance": list(model.provenance.items())}
+        sections = summary.sections(model.data) | extras
         print(summary.as_text(summary.describe_flow(model.data), sections))
 
 
@@ -84,9 +86,36 @@ def _eval(model: Model, options: argparse.Namespace) -> None:
         while name in names:
             name += " (output)"
         names.append(name)
+    _write_table(names, [column for _, column in columns], options)
+
+
+def _shear(model: Model, options: argparse.Namespace) -> None:
+    """Tabulate the shear stress along a boundary of one shape."""
+    values = _grid(model, options)
+    if any(len(column) > 1 for column in values.values()):
+        raise HDGPGDError("The shear is that of one shape. Give each parameter one value.")
+    boundary = _boundary(model, options.boundary)
+    shear = model.wall_shear(boundary, **{name: x.item() for name, x in values.items()})
+    axes = "xr" if model.data.shapes.axisymmetric else "xyz"
+    in_2d = {"piece": shear.piece, "arc_length": shear.arc_length, "along": shear.along}
+    columns = {
+        **dict(zip(axes, shear.points.T, strict=False)),
+        **{f"shear_{axis}": each for axis, each in zip(axes, shear.vectors.T, strict=False)},
+        "magnitude": shear.magnitude,
+        **{name: each for name, each in in_2d.items() if each is not None},
+    }
+    _write_table(list(columns), list(columns.values()), options)
+    print(repr(shear).strip("<>"), file=sys.stderr)
+
+
+def _boundary(model: Model, text: str) -> str | int:
+    return int(text) if text.isdecimal() and text not in model.data.shapes.groups else text
+
+
+def _write_table(names: list[str], columns: list[Array], options: argparse.Namespace) -> None:
     suffix = Path(options.out or "").suffix[1:].lower()
     write = tables.FORMATS[options.format or (suffix if suffix in tables.FORMATS else "table")]
-    text = write(names, np.column_stack([column for _, column in columns]))
+    text = write(names, np.column_stack(columns))
     if options.out is None:
         sys.stdout.write(text)
     else:
@@ -109,14 +138,19 @@ def _plot(model: Model, options: argparse.Namespace) -> None:
     """Draw the standard figures as PNG files."""
     from dolfinx_hdgpgd.view import plot  # only now, as Matplotlib is slow to import
 
-    paths = plot.summary(model, options.out, plane=options.plane, window=options.window)
+    model.units.update(options.unit)
+    view = {name: getattr(options, name) for name in ("plane", "window", "tiles", "log")}
+    walls = [_boundary(model, each) for each in options.shear]
+    paths = plot.summary(model, options.out, walls=walls, **view)
     print(*paths, sep="\n")
 
 
 def _explore(model: Model, options: argparse.Namespace) -> None:
     """Write a self-contained web page with a slider for each parameter."""
     options.out = options.out or Path(options.model).with_suffix(".html")
-    model.export_explorer(_destination(options), options.title)
+    model.units.update(options.unit)
+    view = {"window": options.window, "tiles": options.tiles}
+    model.export_explorer(_destination(options), options.title, **view)
     print(options.out)
 
 
@@ -176,6 +210,36 @@ def _parsed_plane(text: str) -> dict[str, float]:
         raise argparse.ArgumentTypeError(f"expected the likes of z=0.25, not {text!r}") from None
 
 
+def _parsed_tiles(text: str) -> int | list[int]:
+    try:
+        return [int(each) for each in text.split(",")] if "," in text else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected the likes of 3 or 4,2, not {text!r}") from None
+
+
+def _parsed_unit(text: str) -> tuple[str, str]:
+    name, equals, unit = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected the likes of length=mm, not {text!r}")
+    return name, unit
+
+
+def _add_view_options(add: Callable) -> None:
+    edges = "LEFT", "RIGHT", "BOTTOM", "TOP"
+    add("--window", type=float, nargs=4, metavar=edges, help="show only this part of the shape")
+    whole = "show all of a large box, and not only the bodies in it"
+    add("--whole", action="store_const", const="all", dest="window", help=whole)
+    tiles = "copies of a periodic cell: one count, or one for each pair (4,2)"
+    add("--tiles", type=_parsed_tiles, default=1, metavar="COUNTS", help=tiles)
+    unit = "label length, velocity, pressure, a parameter or an output; may be repeated"
+    add("--unit", type=_parsed_unit, action="append", default=[], metavar="NAME=TEXT", help=unit)
+
+
+def _add_table_options(add: Callable) -> None:
+    add("--format", choices=tables.FORMATS, help="default: by the file's suffix, or else table")
+    add("-o", "--out", metavar="FILE", help="write to this file instead of printing")
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -208,8 +272,11 @@ def _parser() -> argparse.ArgumentParser:
     add = command("eval", _eval, "radius=1:3:21 -o drag.csv", values=True)
     add("--output", action="append", metavar="NAME", help="just this output; may be repeated")
     add("--gradient", action="store_true", help="add each output's exact derivatives")
-    add("--format", choices=tables.FORMATS, help="default: by the file's suffix, or else table")
-    add("-o", "--out", metavar="FILE", help="write to this file instead of printing")
+    _add_table_options(add)
+
+    add = command("shear", _shear, "radius=2 --on wall -o shear.csv", values=True)
+    add("--on", dest="boundary", required=True, metavar="BOUNDARY", help="its name or number")
+    _add_table_options(add)
 
     add = command("export", _export, "radius=2 -o flow.vtu", values=True)
     add("--modes", action="store_true", help="write the spatial modes instead of a flow")
@@ -217,11 +284,15 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("plot", _plot, "-o figures")
     add("--plane", type=_parsed_plane, metavar="AXIS=VALUE", help="the slice of a 3D flow")
-    edges = "LEFT", "RIGHT", "BOTTOM", "TOP"
-    add("--window", type=float, nargs=4, metavar=edges, help="show only this part of the shape")
+    _add_view_options(add)
+    log = "logarithmic axes for responses wherever possible, or never; default: over two decades"
+    add("--log", action=argparse.BooleanOptionalAction, help=log)
+    shear = "also draw the shear stress on this boundary; may be repeated"
+    add("--shear", action="append", default=[], metavar="BOUNDARY", help=shear)
     add("-o", "--out", metavar="FOLDER", default="figures", help="default: figures")
 
     add = command("explore", _explore, "-o page.html")
     add("--title", default="Stokes flow", metavar="TEXT", help="the page's heading")
+    _add_view_options(add)
     add("-o", "--out", metavar="FILE", help="default: the model's path, ending in .html")
     return parser

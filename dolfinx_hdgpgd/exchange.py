@@ -1,11 +1,13 @@
 """From state vectors to the parts of a model."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.parallel import Array, largest, on_root
 from dolfinx_hdgpgd.separated.compression import prune
@@ -54,6 +56,7 @@ def model_shapes(layout: Layout, walls: Array) -> Shapes:
         boundary_tags=tags,
         boundary_names={n: tag for n, tag in domain.names.items() if tag in used},
         axisymmetric=layout.cell.axisymmetric,
+        boundary_groups=_groups(domain, used),
     )
 
 
@@ -74,6 +77,17 @@ def model_function(layout: Layout, function: Callable[[Array], Array], what: str
         return found.with_weights(size * found.weights)
 
     return on_root(layout.comm, fit)
+
+
+def _groups(domain: Domain, used: set[int]) -> dict[str | int, list[int]]:
+    """The `used` tags of each boundary, by name and by number."""
+    keys: list[str | int] = [*domain.names, *sorted({*domain.names.values(), *used})]
+    groups = {}
+    for key in keys:
+        with suppress(HDGPGDError):  # it is only the tag of an overlap, or not on the mesh
+            if tags := sorted(used.intersection(domain.all_tags_of(key))):
+                groups[key] = tags
+    return groups
 
 
 def model_modes(layout: Layout, vectors: Array, coefficients: Separated) -> Modes:

@@ -1,7 +1,7 @@
 """The generalised solution: the flow, and its outputs, for every shape in a range."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, MutableMapping
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,16 @@ from dolfinx_hdgpgd.model.files import PathLike
 from dolfinx_hdgpgd.model.probing import Prober, cauchy_stress
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.response import Response
+from dolfinx_hdgpgd.model.shear import ShearDistribution, wall_shear
 from dolfinx_hdgpgd.model.truncation import truncated
+from dolfinx_hdgpgd.model.units import Units
 from dolfinx_hdgpgd.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.separated import statistics
 from dolfinx_hdgpgd.separated.parameters import Parameter
 from dolfinx_hdgpgd.view import export
 from dolfinx_hdgpgd.view.explorer.page import write_page
+from dolfinx_hdgpgd.view.framing import Window
+from dolfinx_hdgpgd.view.tiling import Tiles
 
 
 class Model:
@@ -75,6 +79,27 @@ class Model:
     @provenance.setter
     def provenance(self, entries: Mapping[str, str]) -> None:
         self.data.provenance = dict(entries)
+
+    @property
+    def units(self) -> MutableMapping[str, str]:
+        """The units that the plots and the explorer show. They are saved, and convert nothing.
+
+        The keys are "length", "velocity", "pressure" (which serves for all stresses), and the names
+        of parameters and outputs.
+
+        Raises:
+            HDGPGDError: If a key is none of those, or a unit is not text.
+
+        Examples:
+            >>> small = model.truncate(1)
+            >>> small.units = {"length": "mm", "radius": "mm"}
+            >>> small.units["torque"] = "µN"
+        """
+        return Units(self.data)
+
+    @units.setter
+    def units(self, units: Mapping[str, str]) -> None:
+        Units(self.data).assign(units)
 
     def output(self, name: str, /, **parameters: ArrayLike) -> Any:
         """An output: a float, or an array if any of the values is one. Arrays broadcast.
@@ -185,6 +210,25 @@ class Model:
         values = self._prober.values(("pressure", "mixed"), points, parameters)
         return cauchy_stress(values[..., 0], values[..., 1:], self.data.shapes.dim)
 
+    def wall_shear(self, boundary: str | int | tuple, /, **parameters: float) -> ShearDistribution:
+        """The shear stress that the fluid exerts on a boundary, or on a tuple of them.
+
+        Returns:
+            Its `vectors` and their `magnitude` at `points`, the `peak` magnitude with its
+            `peak_point`, and the `mean` magnitude over the area. In 2D the points are in order
+            along each `piece`, with their `arc_length`.
+
+        Raises:
+            HDGPGDError: If there is no such boundary, or it is the axis, or a parameter is missing,
+                unknown or outside its range.
+
+        Examples:
+            >>> shear = model.wall_shear("inner", radius=2.0)
+            >>> round(float(np.linalg.norm(shear.peak_point)), 2)
+            2.0
+        """
+        return wall_shear(self.data, boundary, parameters)
+
     def sensitivity(
         self, points: ArrayLike, /, **parameters: float
     ) -> dict[str, tuple[Array, Array]]:
@@ -273,16 +317,24 @@ class Model:
         """
         export.write_modes(self.data, path)
 
-    def export_explorer(self, path: PathLike, title: str = "Stokes flow") -> None:
+    def export_explorer(
+        self, path: PathLike, title: str = "Stokes flow", *, window: Window = None, tiles: Tiles = 1
+    ) -> None:
         """Write a web page with a slider for each parameter. It needs no server or network.
 
+        Args:
+            path: The file.
+            title: The page's heading.
+            window: The part that it shows at first, as in `plot.field`. In 3D it is in x and y.
+            tiles: The copies of a periodic cell that it shows at first, as in `plot.field`.
+
         Raises:
-            HDGPGDError: If the file cannot be written.
+            HDGPGDError: If an argument is not valid, or the file cannot be written.
 
         Examples:
             >>> model.export_explorer("couette.html", title="Couette flow")
         """
-        write_page(self.data, path, title)
+        write_page(self.data, path, title, window, tiles)
 
     def __reduce__(self) -> tuple[type, tuple[ModelData]]:
         """A copy for a worker process takes the data, and none of the caches."""

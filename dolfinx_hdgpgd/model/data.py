@@ -55,6 +55,7 @@ class ModelData:
             its first side to its second is `shapes.factors(μ) @ table`.
         pressure_drops: For each periodic pair, the true p(first side) - p(second side).
         periodic_tags: Those of `shapes.boundary_tags` that are periodic sides.
+        units: Text for the labels of pictures, by the name of each quantity.
         provenance: When, and with which versions of the software, it was built.
         fingerprint: The numbers by which a problem recognises its own model.
     """
@@ -69,6 +70,7 @@ class ModelData:
     periods: list[list[list[float]]] = field(default_factory=list)
     pressure_drops: list[Separated] = field(default_factory=list)
     periodic_tags: list[int] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
     provenance: dict[str, str] = field(default_factory=dict)
     fingerprint: dict[str, Any] = field(default_factory=dict)
 

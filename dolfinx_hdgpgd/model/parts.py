@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.parallel import Array, Communicator, Serial, total
 from dolfinx_hdgpgd.separated.function import Separated
 
@@ -27,8 +27,10 @@ class Shapes:
             nodes are Σ_k factors(μ)[k] nodes[k].
         boundary_tags: (cells, dim + 1): the tag of each facet on the boundary or on a thin wall,
             and -1 for the others. Facet i is opposite vertex i.
-        boundary_names: The tags of the named boundaries.
+        boundary_names: The number of each named boundary, which is its tag where no other overlaps.
         axisymmetric: Whether x is an axis of revolution, and y the radius.
+        boundary_groups: All the tags of each boundary, by its name and by its number. It is None
+            for a file of format 1.
         cell_count: The number of cells on all ranks.
     """
 
@@ -40,6 +42,7 @@ class Shapes:
     boundary_tags: Array
     boundary_names: dict[str, int]
     axisymmetric: bool
+    boundary_groups: dict[str | int, list[int]] | None = None
     cell_count: int = field(init=False)
 
     def __post_init__(self) -> None:
@@ -55,6 +58,34 @@ class Shapes:
     def dim(self) -> int:
         """The number of coordinates."""
         return self.nodes.shape[-1]
+
+    @property
+    def groups(self) -> dict[str | int, list[int]]:
+        """`boundary_groups`, or what a file of format 1 tells of them."""
+        if self.boundary_groups is not None:
+            return self.boundary_groups
+        named = {name: [tag] for name, tag in self.boundary_names.items()}
+        tags = np.unique(self.boundary_tags[self.boundary_tags >= 0]).tolist()
+        return {**named, **{tag: [tag] for tag in tags}}
+
+    def tags_of(self, boundary: str | int | tuple) -> list[int]:
+        """The tags of the boundary with this name or number, or of a tuple of those."""
+        groups = self.groups
+        keys = boundary if isinstance(boundary, tuple | list) and boundary else (boundary,)
+        for key in keys:
+            if (
+                isinstance(key, bool)
+                or not isinstance(key, str | np.integer | int)
+                or key not in groups
+            ):
+                raise unknown_name("boundary", key, groups)
+        return sorted({tag for key in keys for tag in groups[key]})
+
+    def label(self, tag: int) -> str:
+        """The names of the boundaries that a tag is part of, or else its number."""
+        groups = self.boundary_groups or {name: [n] for name, n in self.boundary_names.items()}
+        names = [key for key, tags in groups.items() if isinstance(key, str) and tag in tags]
+        return " / ".join(names) or f"tag {tag}"
 
     def deformed(self, point: Array) -> Array:
         """The nodes of the shape at `point`, (cells, nodes, dim)."""

@@ -42,6 +42,7 @@ def _manifest(data: ModelData) -> dict[str, Any]:
         "geometry_order": int(shapes.order),
         "degree": int(data.modes.degree),
         "boundaries": {name: int(tag) for name, tag in shapes.boundary_names.items()},
+        "boundary_groups": shapes.boundary_groups and as_json([*shapes.boundary_groups.items()]),
         "report": as_json(asdict(data.report)),
         **{name: as_json(getattr(data, name)) for name in _PLAIN},
     }
@@ -165,7 +166,7 @@ def _read_function(archive: Archive, group: str, components: int) -> Separated:
 
 def _read_shapes(archive: Archive) -> Shapes:
     with archive.understood():
-        nodes = archive.read("mesh/nodes")
+        nodes, groups = archive.read("mesh/nodes"), archive.manifest.get("boundary_groups")
         return Shapes(
             comm=Serial(),
             cell_ids=np.arange(nodes.shape[1]),
@@ -175,6 +176,7 @@ def _read_shapes(archive: Archive) -> Shapes:
             boundary_tags=archive.read("mesh/boundary_tags"),
             boundary_names=dict(archive.manifest["boundaries"]),
             axisymmetric=archive.manifest["axisymmetric"],
+            boundary_groups=dict(groups) if groups else None,
         )
 
 

@@ -30,7 +30,10 @@ def truncated(data: ModelData, count: int) -> ModelData:
         modes=count,
         amplitudes={name: sizes[:count] for name, sizes in report.amplitudes.items()},
     )
-    return replace(data, modes=modes.first(count), report=report, provenance=dict(data.provenance))
+    units, provenance = dict(data.units), dict(data.provenance)
+    return replace(
+        data, modes=modes.first(count), report=report, units=units, provenance=provenance
+    )
 
 
 def _losses(

@@ -21,6 +21,7 @@ from dolfinx_hdgpgd.separated.space import ParametricSpace
 
 BOX = Box([Parameter("a", 0, 1), Parameter("b", -0.5, 0.8)])
 VISCOSITY = 0.7
+SIDES = {"left": [1], "right": [2], "floor": [3], "roof": [4]}
 CELLS = {2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 OUTPUTS = {"drag": lambda a, b: np.exp(a) * np.sin(2 * b) + a, "lift": lambda a, b: a * b**2}
 
@@ -122,6 +123,7 @@ def build(dim=2, divisions=3, order=2, comm=None, axisymmetric=False, outputs=OU
         boundary_tags=tags[ids],
         boundary_names={"left": 1, "right": 2, "floor": 3, "roof": 4},
         axisymmetric=axisymmetric,
+        boundary_groups=SIDES | {tag: [tag] for tag in range(1, 2 * dim + 1)},
     )
     data = ModelData(
         box=BOX,
@@ -142,9 +144,21 @@ def with_baffle(model):
     for facet in range(shapes.dim + 1):
         tags[(np.delete(vertices, facet, axis=1)[..., 0] == 0.5).all(axis=1), facet] = 9
     shapes = replace(
-        shapes, boundary_tags=tags, boundary_names=shapes.boundary_names | {"baffle": 9}
+        shapes,
+        boundary_tags=tags,
+        boundary_names=shapes.boundary_names | {"baffle": 9},
+        boundary_groups=shapes.groups | {"baffle": [9]},
     )
     return Model(replace(model.data, shapes=shapes))
+
+
+def as_periodic(model):
+    """With a pair along x, whose period is (1, b²) as the floor's is, and a drop of 2 + a."""
+    table = np.zeros((3, model.data.shapes.dim))
+    table[0, 0] = table[2, 1] = 1
+    drop = separate(lambda a, b: 2 + a, degree=1)
+    periodic = {"periods": [table.tolist()], "pressure_drops": [drop], "periodic_tags": [1, 2]}
+    return Model(replace(model.data, **periodic))
 
 
 def viscosity_ratio(a, b):

@@ -37,6 +37,25 @@ def test_a_grid_goes_to_csv_with_names_as_text(hdgpgd, tmp_path):
     assert_allclose(np.array(rows, float), exact, atol=1e-13)
 
 
+def test_the_shear_goes_to_a_table(hdgpgd):
+    code, out, err = hdgpgd("shear model.h5 a=0.5 b=0 --on floor --format json")
+    rows = json.loads(out)
+    assert code == 0 and "mean 0.35, with a peak of 0.35" in err
+    assert_allclose(
+        [(row["along"], row["arc_length"] - row["x"]) for row in rows] - np.array([0.35, 0]),
+        0,
+        atol=1e-10,
+    )
+    assert "one shape" in hdgpgd("shear model.h5 a=0,1 b=0 --on 3")[2]
+
+
+def test_the_view_is_chosen_by_options(hdgpgd, tmp_path):
+    assert hdgpgd("explore model.h5 --whole --unit length=furlong -o page.html")[0] == 0
+    assert "furlong" in (tmp_path / "page.html").read_text()
+    assert "no quantity 'lenght'" in hdgpgd("plot model.h5 --unit lenght=mm")[2]
+    assert "Periodic" in hdgpgd("plot model.h5 --tiles 3,2")[2]
+
+
 def test_gradients_go_to_json_and_values_to_a_table(hdgpgd):
     _, text, _ = hdgpgd("eval model.h5 a=0:1:2 b=0.5 --output lift --gradient --format json")
     exact = {"a": 1, "b": 0.5, "lift": 0.25, "d(lift)/d(a)": 0.25, "d(lift)/d(b)": 1}

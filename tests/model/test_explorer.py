@@ -163,13 +163,66 @@ def test_a_thin_wall_is_drawn_and_ends_the_streamlines(show):
     assert red == 0x1D
 
 
+def pixels_per_length(page):
+    """As the scale bar has it."""
+    return page.locator("#scale").bounding_box()["width"] / float(page.inner_text("#scale"))
+
+
+def test_the_pressure_follows_the_viscosity_and_falls_from_tile_to_tile(show):
+    page = show(synthetic.as_periodic(synthetic.with_varying_viscosity(synthetic.build())), tiles=3)
+    scale = pixels_per_length(page)
+    for tile in (-1, 0, 1):
+        x, y, *_, pressure = hover(page, round(tile * scale), round(0.7 * scale))[0]
+        point = np.array([x - tile, y - tile * 0.15**2])
+        exact = synthetic.viscosity_ratio(0.5, 0.15) * synthetic.pressure(point, 0.5, 0.15)
+        assert 0 < point[0] < 1 and pressure == pytest.approx(exact - 2.5 * tile, abs=0.03)
+
+
+def test_seams_are_no_walls(show):
+    page = show(synthetic.as_periodic(synthetic.build()))
+    page.get_by_role("spinbutton", name="tiles").fill("2")
+    page.uncheck("[name=streamlines]")
+    reds, alphas = np.reshape(
+        settled(page).evaluate(
+            "[...field.getContext('2d').getImageData(0, 0.7 * field.height, field.width, 1).data]"
+        ),
+        (-1, 4),
+    ).T[[0, 3]]
+    fluid = np.flatnonzero(alphas)
+    assert len(fluid) == np.ptp(fluid) + 1 == pytest.approx(2 * 2 * pixels_per_length(page), abs=4)
+    assert 0x1D not in reds
+
+
+def test_the_page_starts_at_its_window(show):
+    page = show(synthetic.build(), window=(0.6, 0.8, 0.1, 0.3))
+    assert hover(page)[0][:2] == pytest.approx([0.7, 0.2], abs=0.002)
+    page.check("[name=whole]")
+    assert hover(settled(page), down=60)[0][0] == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_response_that_spans_decades_is_logarithmic(show):
+    page = show(synthetic.build(outputs={"steep": lambda a, b: -np.exp(8 * a)}))
+
+    def bend():
+        points = settled(page).locator("polyline").first.get_attribute("points")
+        heights = np.array([each.split(",")[1] for each in points.split()], float)
+        return np.abs(np.diff(heights, 2)).max()
+
+    assert bend() < 1e-3
+    page.get_by_role("checkbox", name="logarithmic steep").uncheck()
+    assert bend() > 1
+
+
 def test_names_stay_text(show):
     model = synthetic.build(outputs={MARKUP: np.add})
+    model.units = dict.fromkeys(["length", "velocity", "a", MARKUP], MARKUP)
     model.data.report = replace(model.report, notes=[MARKUP], pointwise=True)
     page = show(model, title=MARKUP)
     assert page.inner_text("#notes li") == MARKUP
     assert "at each shape" in page.inner_text("#description")
     assert page.title() == page.inner_text("h1") == page.inner_text("h2 span") == MARKUP
+    for place in ("#scale", "#unit", "output", ".parameter span"):
+        assert MARKUP in page.locator(place).first.inner_text()
     assert page.locator("img").count() == 0
 
 

@@ -49,6 +49,13 @@ def test_a_shape_has_the_right_volume_and_values(dim, shared_path):
     assert grid.GetFieldData().GetArray('output <"é&').GetValue(0) == pytest.approx(0.42)
 
 
+def test_the_exported_stresses_follow_the_viscosity(tmp_path):
+    model = synthetic.with_varying_viscosity(synthetic.build())
+    model.export(tmp_path / "flow.vtu", **AT)
+    points, stress = interpolated(read(tmp_path / "flow.vtu"), "stress")
+    assert_allclose(stress.reshape(-1, 3, 3)[:, :2, :2], model.stress(points, **AT), atol=1e-10)
+
+
 @pytest.mark.parallel
 def test_a_sweep_is_an_animation_in_its_parameter(shared_path):
     synthetic.build(comm=MPI.COMM_WORLD).export(shared_path / "a&b.pvd", a=[0, 0.5, 1], b=0.3)

@@ -11,12 +11,12 @@ class Chart {
 
   /** The curve through `point`. It is kept for as long as only this chart's parameter moves. */
   curve(point) {
-    const { lower, upper } = this.parameter;
-    const key = String(point.with(this.axis, 0));
+    const { lower, upper, log } = this.parameter;
+    const key = String([log, ...point.with(this.axis, 0)]);
     if (key !== this.key) {
       this.key = key;
       this.values = Array.from({ length: CHART_POINTS }, (_, i) => {
-        const value = lower + ((upper - lower) * i) / (CHART_POINTS - 1);
+        const value = axisScale(lower, upper, log).value(i / (CHART_POINTS - 1));
         return evaluate(this.output.function, point.with(this.axis, value))[0];
       });
     }
@@ -24,7 +24,7 @@ class Chart {
   }
 
   draw(point, value) {
-    const { name, lower, upper } = this.parameter;
+    const { name, unit, lower, upper, log } = this.parameter;
     const values = this.curve(point);
     let [low, high] = extent(values);
     // A curve that varies by no more than its error stays flat.
@@ -35,25 +35,33 @@ class Chart {
       const margin = Math.max(widening * noise, flatMargin * Math.abs(low)) || 1;
       [low, high] = [low - margin, high + margin];
     }
-    const labels = [low, high].map((each) => scaleLabel(each, low, high));
+    const isLog = Boolean(this.output.log) && low * high > 0;
+    const labels = [low, high].map((each) =>
+      isLog ? format(each, digitsToTellApart(low, high)) : scaleLabel(each, low, high),
+    );
+    const [across, up] = [axisScale(lower, upper, log), axisScale(low, high, isLog)];
 
     const { width, height } = this.node.getBoundingClientRect();
     const left = 8 + 7 * Math.max(...labels.map((each) => each.length));
     const [right, top, bottom] = [Math.max(width - 6, left), 4, height - 18];
     const x = (share) => left + share * (right - left);
-    const y = (level) => bottom - ((level - low) / (high - low)) * (bottom - top);
+    const y = (level) => bottom - up.share(level) * (bottom - top);
     const text = (content, x, y, anchor) =>
       graphic("text", { x, y, "text-anchor": anchor }, content);
     const points = values.map((level, i) => `${x(i / (CHART_POINTS - 1))},${y(level)}`).join(" ");
-    const cx = x((point[this.axis] - lower) / (upper - lower));
+    const cx = x(across.share(point[this.axis]));
+    const grid = [
+      ...(log ? decades(lower, upper) : []).map((at) => `M${x(across.share(at))},${top}V${bottom}`),
+      ...(isLog ? decades(low, high) : []).map((at) => `M${left},${y(at)}H${right}`),
+    ].join("");
     this.node.replaceChildren(
-      graphic("path", { class: "frame", d: `M${left},${top}H${right}V${bottom}H${left}Z` }),
+      graphic("path", { class: "frame", d: `M${left},${top}H${right}V${bottom}H${left}Z${grid}` }),
       graphic("polyline", { class: "curve", points }),
       graphic("circle", { class: "marker", cx, cy: y(value), r: 5 }),
       text(labels[0], left - 7, bottom, "end"),
       text(labels[1], left - 7, top + 8, "end"),
       text(format(lower, 4), left, height - 3, "start"),
-      text(name, x(0.5), height - 3, "middle"),
+      text(titled(name, unit), x(0.5), height - 3, "middle"),
       text(format(upper, 4), right, height - 3, "end"),
     );
   }

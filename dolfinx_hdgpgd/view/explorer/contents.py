@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.parallel import Array, collective
 from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.view import noise, surface
+from dolfinx_hdgpgd.view import framing, noise, surface, tiling
 
 # Against a field's range on each shape: the most that dropping modes may change it, which is a
 # quarter of one step of the colour bar, and the step to which the other modes are rounded.
@@ -22,9 +22,11 @@ _TOLERANCE = 1e-3
 _ROUNDING = 2e-5
 
 
-def contents(data: ModelData) -> dict[str, Any] | None:
+def contents(data: ModelData, window: framing.Window, tiles: tiling.Tiles) -> dict[str, Any] | None:
     """The page's data on rank 0, ready for JSON. model.js reads it. Collective."""
     shapes, modes = data.shapes, data.modes
+    with collective(shapes.comm):
+        counts = tiling.tile_counts(tiles, len(data.periods))
     mesh = whole_mesh(shapes)
     if mesh.dim == 3:
         skin, tags = surface.boundary(mesh)
@@ -57,14 +59,20 @@ def contents(data: ModelData) -> dict[str, Any] | None:
             )
             for name, rows in sampled.items()
         }
+        factors = mesh.factors(points)
+        bounds = framing.bounds(positions, factors)
         return {
-            **_description(data),
+            **_description(data, np.unique(tags).astype(int).tolist()),
             "dim": mesh.dim,
             "axisymmetric": bool(mesh.axisymmetric),
-            "bounds": _bounds(positions, mesh.factors(points)),
+            "bounds": bounds.T.tolist(),
+            "window": _window(data, mesh, window, factors, bounds),
+            "tiles": counts,
+            "periods": _periods(data, factors),
+            "seams": _packed(_seams(data, mesh, skin), "<i4"),
             "triangles": _packed(skin.triangles, "<i4"),
             "tags": _packed(tags, "<i4"),
-            "walls": _packed(_thin_walls(mesh, skin), "<i4"),
+            "walls": _packed(_walls(data, mesh, skin), "<i4"),
             "factors": _function(mesh.factors),
             "positions": _packed(positions.reshape(len(positions), -1), "<f4"),
             "coefficients": _function(modes.coefficients),
@@ -73,8 +81,11 @@ def contents(data: ModelData) -> dict[str, Any] | None:
         }
 
 
-def _description(data: ModelData) -> dict[str, Any]:
+def _description(data: ModelData, tags: list[int]) -> dict[str, Any]:
     from matplotlib import colormaps  # only now, as it is slow to import
+
+    def unit(name: str) -> str:
+        return summary.printable(data.units.get(name, ""))
 
     report = data.report
     verdict = "estimated error" if report.converged else "NOT CONVERGED: estimated error"
@@ -82,18 +93,22 @@ def _description(data: ModelData) -> dict[str, Any]:
     return {
         "description": f"{summary.describe_flow(data)}; {verdict} {report.error:.1e}{scale}",
         "notes": [summary.printable(note) for note in report.notes],
-        "parameters": [asdict(each) for each in data.box],
+        "units": {name: unit(name) for name in ("length", "velocity", "pressure")},
+        "parameters": [
+            asdict(each) | {"unit": unit(each.name), "log": framing.spans_decades(each)}
+            for each in data.box
+        ],
         "outputs": [
             {
                 "name": summary.printable(name),
+                "unit": unit(name),
+                "log": _is_log(data, name),
                 "function": _function(each),
                 "noise": noise.output_noise(data, name),
             }
             for name, each in data.outputs.items()
         ],
-        "boundaries": {
-            int(tag): summary.printable(name) for name, tag in data.shapes.boundary_names.items()
-        },
+        "boundaries": {tag: summary.printable(data.shapes.label(tag)) for tag in tags},
         "thresholds": {
             "significant": noise.SIGNIFICANT,
             "unmistakable": noise.UNMISTAKABLE,
@@ -109,19 +124,67 @@ def _description(data: ModelData) -> dict[str, Any]:
     }
 
 
-def _bounds(positions: Array, factors: Array) -> list[list[float]]:
-    """The lower and upper corners of a box around the shapes with these `factors`."""
-    shapes = (np.tensordot(each, positions, 1).T for each in factors)
-    lower, upper = zip(*((x.min(axis=1), x.max(axis=1)) for x in shapes), strict=True)
-    return [np.min(lower, axis=0).tolist(), np.max(upper, axis=0).tolist()]
+def _is_log(data: ModelData, name: str) -> bool | None:
+    """Whether an output's charts start with a logarithmic axis. None if they cannot have one."""
+    points = data.box.sample(200)
+    for axis, each in enumerate(data.box):
+        if framing.spans_decades(each):
+            ends = each.lower, each.upper
+            points[:, axis] = np.exp(np.interp(points[:, axis], ends, np.log(ends))).clip(*ends)
+    values, (error, floor) = data.output(name)(points)[:, 0], noise.output_noise(data, name)
+    if not (values * values[0] > 0).all():
+        return None
+    return framing.values_span_decades(values, error * floor)
 
 
-def _thin_walls(mesh: Shapes, skin: surface.Surface) -> Array:
-    """In 2D, the pairs of points that lie along thin walls. In 3D those are part of the `skin`."""
+def _window(
+    data: ModelData, mesh: Shapes, window: framing.Window, factors: Array, bounds: Array
+) -> list[list[float]] | None:
+    """The lower and upper corners of what the page shows at first, unless that is everything."""
+    if framing.shows_all(window):
+        return None
+    box = None if data.periods else framing.around_bodies(mesh, factors)
+    if window is not None:
+        limits = framing.checked_window(window)
+        middles = (bounds if box is None else box)[2:].mean(axis=1, keepdims=True)
+        box = np.vstack([limits, middles + np.diff(limits).min() * np.array([-0.5, 0.5])])
+    return None if box is None else box.T.tolist()
+
+
+def _periods(data: ModelData, factors: Array) -> list[dict[str, Any]]:
+    """Each periodic pair, with the bounds of its translation over the shapes with `factors`."""
+    return [
+        {
+            "table": _packed(np.array(table), "<f8"),
+            "bounds": framing.bounds(np.array(table), factors).T.tolist(),
+            "drop": _function(drop),
+        }
+        for table, drop in zip(data.periods, data.pressure_drops, strict=True)
+    ]
+
+
+def _seams(data: ModelData, mesh: Shapes, skin: surface.Surface) -> Array:
+    """`tiling.seam_sides` for each triangle of the `skin`. In 2D that has no sides."""
+    if mesh.dim == 2 or not data.periods:
+        return np.zeros(len(skin.triangles))
+    sides = tiling.seam_sides(mesh, data)[mesh.boundary_tags >= 0]
+    return sides.repeat(len(skin.triangles) // len(sides))
+
+
+def _walls(data: ModelData, mesh: Shapes, skin: surface.Surface) -> Array:
+    """In 2D, the pairs of points along the walls that the outline of the fluid does not show.
+
+    Those are the thin ones, or all if the flow is periodic, as the page then draws no outline.
+    """
     if mesh.dim == 3:
         return np.empty((0, 2))
-    edges, tags = skin.facet_edges(surface.thin_wall_tags(mesh))
-    return edges[tags >= 0]
+    if not data.periods:
+        edges, tags = skin.facet_edges(surface.thin_wall_tags(mesh))
+        return edges[tags >= 0]
+    edges, tags = skin.facet_edges(tiling.without_seams(mesh, data.periodic_tags).boundary_tags)
+    radii = skin.positions(mesh.nodes[0], mesh.order)[:, 1]
+    on_axis = mesh.axisymmetric & (radii[edges] <= 1e-10 * radii.max()).all(axis=1)
+    return edges[(tags >= 0) & ~on_axis]
 
 
 def _field(modes: Array, weights: Array, noises: Array, faded: float) -> dict[str, Any]:

@@ -29,6 +29,34 @@ function scaleLabel(value, low, high) {
   return Math.abs(value) < 1e-4 * (high - low) ? "0" : format(value, digitsToTellApart(low, high));
 }
 
+/** Text with its unit, if there is one, after it. */
+function withUnit(text, unit) {
+  return unit ? `${text} ${unit}` : text;
+}
+
+/** A name with its unit, if there is one, in brackets. */
+function titled(name, unit) {
+  return unit ? `${name} (${unit})` : name;
+}
+
+/** An axis from `low` to `high`: the `share` of it at which a value lies, and the inverse. */
+function axisScale(low, high, isLog) {
+  const distance = isLog ? (value) => Math.log(value / low) : (value) => value - low;
+  const length = distance(high);
+  const value = (share) => (isLog ? low * Math.exp(share * length) : low + share * length);
+  return {
+    share: (value) => distance(value) / length,
+    value: (share) => (share < 1 ? clamp(value(share), low, high) : high),
+  };
+}
+
+/** The powers of ten, or their negatives, between two numbers of one sign. */
+function decades(low, high) {
+  const [first, last] = extent([low, high].map((x) => Math.log10(Math.abs(x))));
+  const length = Math.ceil(last) - Math.floor(first) - 1;
+  return Array.from({ length }, (_, i) => Math.sign(low) * 10 ** (Math.floor(first) + 1 + i));
+}
+
 function byId(id) {
   return document.getElementById(id);
 }

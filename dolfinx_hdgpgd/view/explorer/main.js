@@ -1,52 +1,89 @@
 // The controls, and the redrawing that they ask for.
 
+const MOST_TILES = 9; // along one pair. Every tile is drawn anew for each frame.
+
+/** A box to tick, which sets whether a parameter or an output has a logarithmic axis. */
+function logSwitch(quantity, changed) {
+  const box = element("input", { type: "checkbox", "aria-label": `logarithmic ${quantity.name}` });
+  box.checked = quantity.log;
+  box.addEventListener("input", () => {
+    quantity.log = box.checked;
+    changed();
+  });
+  return element("label", { class: "log" }, box, " log");
+}
+
 /** A slider and a box for typing, which both set `point[axis]`. */
-function parameterControl({ name, lower, upper }, point, axis, redraw) {
-  const shared = { min: lower, max: upper, step: "any", "aria-label": name };
-  const slider = element("input", { type: "range", ...shared, value: point[axis] });
-  const box = element("input", { type: "number", required: "", ...shared });
+function parameterControl(parameter, point, axis, redraw) {
+  const { name, unit, lower, upper } = parameter;
+  const shared = { step: "any", "aria-label": name };
+  const slider = element("input", { type: "range", ...shared });
+  const box = element("input", { type: "number", required: "", min: lower, max: upper, ...shared });
   const digits = digitsToTellApart(lower, upper) + 1;
-  const set = (value) => {
-    point[axis] = clamp(value, lower, upper);
+  const scale = axisScale(lower, upper, true); // a logarithmic slider gives a share of this
+  const slide = () => {
+    [slider.min, slider.max] = parameter.log ? [0, 1] : [lower, upper];
+    slider.value = parameter.log ? scale.share(point[axis]) : point[axis];
+    slider.ariaValueText = withUnit(point[axis], unit);
     redraw();
   };
   // What the box shows is the value in use, so that it can be typed into Python.
   const show = () => (box.value = point[axis]);
   slider.addEventListener("input", () => {
-    set(Number(slider.valueAsNumber.toPrecision(digits)));
+    const value = parameter.log ? scale.value(slider.valueAsNumber) : slider.valueAsNumber;
+    point[axis] = clamp(Number(value.toPrecision(digits)), lower, upper);
+    slide();
     show();
   });
   box.addEventListener("input", () => {
     if (!box.validity.valid) return;
-    slider.value = box.value;
-    set(box.valueAsNumber);
+    point[axis] = clamp(box.valueAsNumber, lower, upper);
+    slide();
   });
   box.addEventListener("blur", show);
+  slide();
   show();
-  return element("div", { class: "parameter" }, element("span", {}, name), box, slider);
+  const toggle = lower * upper > 0 ? logSwitch(parameter, slide) : "";
+  const label = element("span", {}, titled(name, unit), toggle);
+  return element("div", { class: "parameter" }, label, box, slider);
+}
+
+/** A box for the number of tiles along one periodic pair. */
+function tileControl(pair) {
+  const limits = { min: 1, max: Math.max(model.tiles[pair], MOST_TILES), required: "" };
+  const label = { "aria-label": `tiles along pair ${pair + 1}` };
+  const box = element("input", { type: "number", ...limits, ...label, value: model.tiles[pair] });
+  box.addEventListener("input", () => {
+    if (!box.validity.valid) return;
+    model.tiles[pair] = box.valueAsNumber;
+    reframe();
+  });
+  return box;
 }
 
 /** Add a card with an output's value and curves. Returns the function that updates it. */
 function addOutputCard(output, { parameters, thresholds }) {
   const charts = parameters.map((each, axis) => new Chart(output, each, axis, thresholds));
   const number = element("output", {});
-  const heading = element("h2", {}, element("span", {}, output.name), number);
+  const toggle = output.log === null ? "" : logSwitch(output, redraw);
+  const heading = element("h2", {}, element("span", {}, output.name), toggle, number);
   const nodes = charts.map((chart) => chart.node);
   byId("cards").append(
     element("section", {}, heading, element("div", { class: "charts" }, ...nodes)),
   );
   return (point) => {
     const [value] = evaluate(output.function, point);
-    number.textContent = format(value, 6);
+    number.textContent = withUnit(format(value, 6), output.unit);
     number.title = value;
     for (const chart of charts) chart.draw(point, value);
   };
 }
 
 const model = await unpack(JSON.parse(byId("data").textContent));
-const point = model.parameters.map(({ lower, upper }) =>
-  Number(((lower + upper) / 2).toPrecision(digitsToTellApart(lower, upper) + 1)),
-);
+const point = model.parameters.map(({ lower, upper, log }) => {
+  const middle = axisScale(lower, upper, log).value(0.5);
+  return Number(middle.toPrecision(digitsToTellApart(lower, upper) + 1));
+});
 const stage = new Stage(model, redraw);
 const cards = model.outputs.map((output) => addOutputCard(output, model));
 
@@ -56,12 +93,22 @@ function redraw() {
   document.body.ariaBusy = "true";
   requestAnimationFrame(() => {
     const { variable, streamlines } = byId("view").elements;
-    stage.draw(flowAt(model, point), variable.value, streamlines.checked);
+    stage.draw(flowAt(model, point, model.tiles), variable.value, streamlines.checked);
     for (const update of cards) update(point);
     document.body.ariaBusy = "false";
   });
 }
 
+function reframe() {
+  const window = byId("view").elements.whole.checked ? null : model.window;
+  stage.frame(tiledBounds(model, model.tiles), window);
+}
+
+reframe();
+byId("whole").hidden = !model.window;
+byId("whole").addEventListener("input", reframe);
+byId("tiles").hidden = !model.periods.length;
+byId("tiles").append(...model.periods.map((_, pair) => tileControl(pair)));
 byId("description").textContent = model.description;
 byId("notes").append(...model.notes.map((note) => element("li", {}, note)));
 byId("streamlines").hidden = model.dim === 3;
@@ -69,4 +116,5 @@ byId("parameters").append(
   ...model.parameters.map((each, axis) => parameterControl(each, point, axis, redraw)),
 );
 byId("view").addEventListener("input", redraw);
+byId("view").addEventListener("submit", (event) => event.preventDefault());
 new ResizeObserver(redraw).observe(byId("stage"));

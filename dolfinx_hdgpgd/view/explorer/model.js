@@ -46,13 +46,14 @@ function evaluate({ breaks, curves, weights }, point) {
 }
 
 /** The positions, velocity and pressure at the corners of the triangles, on one shape. */
-function flowAt(model, point) {
+function flowAt(model, point, tiles) {
+  const factors = evaluate(model.factors, point);
   const coefficients = evaluate(model.coefficients, point);
   const field = ({ mix, modes }) => combine(combine(coefficients, mix), modes);
   const [velocity, pressure] = [field(model.velocity), field(model.pressure)];
   const [ratio] = model.viscosityRatio ? evaluate(model.viscosityRatio, point) : [1];
-  const flow = {
-    positions: combine(evaluate(model.factors, point), model.positions),
+  const cell = {
+    positions: combine(factors, model.positions),
     velocity,
     pressure: pressure.map((x) => ratio * x),
     velocityNoise: noiseOf(velocity, model.velocity),
@@ -61,6 +62,7 @@ function flowAt(model, point) {
     triangles: model.triangles.values,
     tags: model.tags.values,
   };
+  const flow = tiled(cell, model, tiles, factors, point);
   return model.axisymmetric ? withMirrorImage(flow) : flow;
 }
 
@@ -70,27 +72,4 @@ function noiseOf(values, { noise, leastRange, fadedRange, fadedNoise }) {
   const range = Math.max(high - low, leastRange);
   const floor = range < fadedRange ? fadedNoise : 0;
   return new Float64Array(noise.values).map((share) => share * range + floor);
-}
-
-/** A meridian half-plane, together with the one across the axis. */
-function withMirrorImage(flow) {
-  const { positions, velocity, pressure, velocityNoise, pressureNoise, walls, triangles, tags } =
-    flow;
-  const doubled = (values, image = (x) => x) => {
-    const both = new values.constructor(2 * values.length);
-    both.set(values);
-    both.set(values.map(image), values.length);
-    return both;
-  };
-  const reflect = (x, i) => (i % 2 ? -x : x);
-  return {
-    positions: doubled(positions, reflect),
-    velocity: doubled(velocity, reflect),
-    pressure: doubled(pressure),
-    velocityNoise: doubled(velocityNoise),
-    pressureNoise: doubled(pressureNoise),
-    walls: doubled(walls, (corner) => corner + pressure.length),
-    triangles: doubled(triangles, (corner) => corner + pressure.length),
-    tags: doubled(tags),
-  };
 }

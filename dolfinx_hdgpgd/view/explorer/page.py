@@ -12,10 +12,13 @@ from dolfinx_hdgpgd.model.files import PathLike, replacing
 from dolfinx_hdgpgd.model.summary import printable
 from dolfinx_hdgpgd.parallel import collective
 from dolfinx_hdgpgd.view.explorer.contents import contents
+from dolfinx_hdgpgd.view.framing import Window
+from dolfinx_hdgpgd.view.tiling import Tiles
 
 # They become one script, so each may use what those before it define.
 _SCRIPTS = (
     "helpers.js",
+    "copies.js",
     "model.js",
     "raster.js",
     "streamlines.js",
@@ -25,9 +28,9 @@ _SCRIPTS = (
 )
 
 
-def write_page(data: ModelData, path: PathLike, title: str) -> None:
+def write_page(data: ModelData, path: PathLike, title: str, window: Window, tiles: Tiles) -> None:
     """Write the page from rank 0. Collective."""
-    page_data = contents(data)
+    page_data = contents(data, window, tiles)
     with collective(data.shapes.comm):
         if page_data is not None:
             style, script = _source("style.css"), "\n".join(map(_source, _SCRIPTS))

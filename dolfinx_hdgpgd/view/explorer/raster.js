@@ -17,8 +17,9 @@ class Raster {
   /**
    * Colour the triangles. `screen` has x, y and the distance towards the viewer of each point, in
    * pixels, and `levels` its place in `colours`. A `solid` is lit, and its near walls are left out.
+   * Unless it is `outlined`, only its `walls` are marked.
    */
-  draw({ triangles, tags, walls }, screen, levels, colours, solid) {
+  draw({ triangles, tags, walls }, screen, levels, colours, { solid, outlined }) {
     Object.assign(this, { triangles, screen });
     const { width, height, pixels, owners, depths } = this;
     const palette = Uint8Array.from(colours.flat());
@@ -68,7 +69,7 @@ class Raster {
         }
       }
     }
-    this.outline(tags);
+    if (outlined) this.outline(tags);
     for (let end = 0; end < walls.length; end += 2) this.wall(walls[end], walls[end + 1]);
   }
 

@@ -6,10 +6,6 @@ class Stage {
   /** `redraw` asks for `draw` to be called again. */
   constructor(model, redraw) {
     Object.assign(this, { model, canvas: byId("field"), solid: model.dim === 3 });
-    const [lower, upper] = model.bounds.map(([x, y, z = 0]) => [x, y, z]);
-    if (model.axisymmetric) lower[1] = -upper[1];
-    this.centre = lower.map((low, i) => (low + upper[i]) / 2);
-    this.sides = lower.map((low, i) => upper[i] - low);
     this.home = { zoom: 1, x: 0, y: 0, yaw: this.solid ? -0.35 : 0, pitch: this.solid ? 0.4 : 0 };
     this.camera = { ...this.home };
 
@@ -20,6 +16,19 @@ class Stage {
     on("wheel", (event) => redraw(this.zoom(event)));
     on("dblclick", () => redraw(Object.assign(this.camera, this.home)));
     this.read(null);
+  }
+
+  /** Show the `window`, or if there is none, all within `bounds`. Each is a pair of corners. */
+  frame(bounds, window) {
+    const [lower, upper] = (window ?? bounds).map(([x, y, z = 0]) => [x, y, z]);
+    if (this.model.axisymmetric && (!window || lower[1] <= 0)) {
+      lower[1] = Math.min(lower[1], -upper[1]);
+    }
+    this.centre = lower.map((low, i) => (low + upper[i]) / 2);
+    this.sides = lower.map((low, i) => upper[i] - low);
+    const size = Math.max(...bounds[0].map((low, i) => bounds[1][i] - low));
+    this.leastZoom = 0.5 * Math.min(1, window ? Math.max(...this.sides) / (2 * size) : 1);
+    Object.assign(this.camera, { zoom: 1, x: 0, y: 0 });
   }
 
   drag({ movementX, movementY, shiftKey }) {
@@ -36,7 +45,8 @@ class Stage {
   zoom(event) {
     event.preventDefault();
     const { camera, canvas } = this;
-    const factor = clamp(camera.zoom * Math.exp(-event.deltaY / 500), 0.5, 200) / camera.zoom;
+    const wanted = camera.zoom * Math.exp(-event.deltaY / 500);
+    const factor = clamp(wanted, this.leastZoom, 200) / camera.zoom;
     camera.zoom *= factor;
     camera.x += (1 - factor) * (OVERSAMPLING * event.offsetX - canvas.width / 2 - camera.x);
     camera.y += (1 - factor) * (OVERSAMPLING * event.offsetY - canvas.height / 2 - camera.y);
@@ -57,11 +67,11 @@ class Stage {
         .map((x) => format(x, 3))
         .join(", ");
     const tag = flow.tags[raster.owner(...place)];
-    const boundary = this.solid ? `${model.boundaries[tag] ?? `tag ${tag}`} ` : "";
+    const boundary = this.solid ? `${model.boundaries[tag]} ` : "";
     byId("readout").textContent = [
-      `${boundary}at (${text(flow.positions, model.dim)})`,
-      `velocity (${text(flow.velocity, model.dim)})`,
-      `pressure ${text(flow.pressure, 1)}`,
+      withUnit(`${boundary}at (${text(flow.positions, model.dim)})`, model.units.length),
+      withUnit(`velocity (${text(flow.velocity, model.dim)})`, model.units.velocity),
+      withUnit(`pressure ${text(flow.pressure, 1)}`, model.units.pressure),
     ].join("     ");
   }
 
@@ -81,7 +91,8 @@ class Stage {
     const flat = flatScale(values, noise, variable, model.thresholds);
     const { low, high, use } = flat ?? colourScale(values, variable);
     const levels = values.map((value) => (256 * (value - low)) / (high - low));
-    this.raster.draw(flow, this.project(flow.positions), levels, model.colours[use], this.solid);
+    const style = { solid: this.solid, outlined: this.solid || !model.periods.length };
+    this.raster.draw(flow, this.project(flow.positions), levels, model.colours[use], style);
     const context = canvas.getContext("2d", { willReadFrequently: true }); // so, not on the GPU
     context.putImageData(this.raster.image, 0, 0);
     if (withStreamlines && !this.solid) {
@@ -90,11 +101,21 @@ class Stage {
       drawStreamlines(context, lines, this.raster);
     }
     drawColourBar(model.colours[use], low, high);
+    byId("unit").textContent = model.units[variable === "speed" ? "velocity" : "pressure"];
+    drawScaleBar(this.scale() / OVERSAMPLING, canvas.clientWidth / 6, model.units.length);
     const level = variable === "speed" ? "zero" : "constant";
     byId("caption").textContent = flat ? `The ${variable} is ${level} to within its error.` : "";
   }
 
-  /** Orthographic. At the home position, the box that holds every shape just fits. */
+  /** Pixels to a unit of length. At the home position, what `frame` chose just fits. */
+  scale() {
+    const { width, height } = this.canvas;
+    const span = (axis) => axis.reduce((sum, x, i) => sum + Math.abs(x) * this.sides[i], 0);
+    const [wide, tall] = viewAxes(this.home).map(span);
+    return 0.97 * this.camera.zoom * Math.min(width / wide, height / tall);
+  }
+
+  /** Orthographic. */
   project(positions) {
     const {
       camera,
@@ -102,9 +123,7 @@ class Stage {
       canvas: { width, height },
       model: { dim },
     } = this;
-    const span = (axis) => axis.reduce((sum, x, i) => sum + Math.abs(x) * this.sides[i], 0);
-    const [wide, tall] = viewAxes(this.home).map(span);
-    const scale = 0.97 * camera.zoom * Math.min(width / wide, height / tall);
+    const scale = this.scale();
     const screen = new Float64Array((3 * positions.length) / dim);
     const origin = [width / 2 + camera.x, height / 2 + camera.y, 0];
     viewAxes(camera).forEach((axis, k) => {
@@ -167,6 +186,14 @@ function median(values) {
   const stride = Math.ceil(values.length / 1000);
   const some = values.filter((_, i) => i % stride === 0).sort();
   return some[some.length >> 1];
+}
+
+/** A bar of a round length, of at most `most` pixels where a unit of length has `scale`. */
+function drawScaleBar(scale, most, unit) {
+  const power = 10 ** Math.floor(Math.log10(most / scale));
+  const length = power * ([5, 2].find((each) => each * power * scale <= most) ?? 1);
+  byId("scale").style.width = `${length * scale}px`;
+  byId("scale").textContent = withUnit(format(length, 1), unit);
 }
 
 function drawColourBar(colours, low, high) {

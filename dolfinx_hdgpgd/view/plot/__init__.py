@@ -8,6 +8,7 @@ helpers are collective: rank 0 draws, and the others get None.
 from dolfinx_hdgpgd.view.plot.curves import amplitudes, convergence, parametric_modes
 from dolfinx_hdgpgd.view.plot.fields import field, mesh, modes
 from dolfinx_hdgpgd.view.plot.responses import response
+from dolfinx_hdgpgd.view.plot.shear import wall_shear
 from dolfinx_hdgpgd.view.plot.standard import summary
 
 __all__ = [
@@ -19,4 +20,5 @@ __all__ = [
     "parametric_modes",
     "response",
     "summary",
+    "wall_shear",
 ]

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.model.summary import printable
@@ -58,9 +60,37 @@ def panels(
     return [figure.add_subplot(rows, columns, index + 1, **options) for index in range(count)]
 
 
-def label(name: str) -> str:
-    """A user's name, which Matplotlib is not to read as mathematics."""
-    return printable(name).replace("$", r"\$")
+def label(name: str, unit: str | None = None) -> str:
+    """A user's name and its unit, which Matplotlib is not to read as mathematics."""
+    return printable(f"{name} ({unit})" if unit else name).replace("$", r"\$")
+
+
+def amount(value: float, unit: str | None) -> str:
+    """A number and its unit."""
+    return label(f"{value:.4g} {unit}" if unit else f"{value:.4g}")
+
+
+def add_scale_bar(ax: Axes, unit: str | None) -> None:
+    """A bar of a round length, at most a fifth of the width. It lies below, and hides nothing."""
+    most = np.ptp(ax.get_xlim()) / 5
+    power = 10 ** np.floor(np.log10(most))
+    length = power * max(each for each in (1, 2, 5) if each <= max(most / power, 1))
+    below = offset_copy(ax.transAxes, ax.get_figure(), y=-20, units="points")  # type: ignore[arg-type]
+    bar = AnchoredSizeBar(
+        ax.transData,
+        length,
+        amount(length, unit),
+        "upper center",
+        pad=0,
+        borderpad=0,
+        sep=3,
+        frameon=False,
+        bbox_to_anchor=(0.12, 0),
+        bbox_transform=below,
+        fontproperties={"size": 9},
+    )
+    bar.size_bar.get_children()[0].set_linewidth(2.5)
+    ax.add_artist(bar).set_clip_on(False)
 
 
 def chosen_point(box: Box, at: Values, defaults: Values = None) -> Array:
@@ -70,6 +100,6 @@ def chosen_point(box: Box, at: Values, defaults: Values = None) -> Array:
     return box.point({**(defaults or box.values(box.centre)), **(at or {})})
 
 
-def describe(values: Mapping[str, float]) -> str:
+def describe(values: Mapping[str, float], units: Mapping[str, str] | None = None) -> str:
     """Parameter values, for a title."""
-    return ",  ".join(f"{name} = {value:.4g}" for name, value in values.items())
+    return ",  ".join(f"{n} = {amount(x, (units or {}).get(n))}" for n, x in values.items())

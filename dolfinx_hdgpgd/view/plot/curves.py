@@ -40,7 +40,10 @@ def parametric_modes(
             for index, curve in enumerate(_dominant_curves(data, axis, values, shown)):
                 ax.plot(values, curve, label=f"mode {index + 1}")
             ax.update_datalim([(values[0], 0)])  # or constant curves would show their round-off
-            ax.set(xlabel=parameter.name, xlim=values[[0, -1]])
+            ax.set(
+                xlabel=canvas.label(parameter.name, data.units.get(parameter.name)),
+                xlim=values[[0, -1]],
+            )
             ax.locator_params(nbins=5)
             ax.grid(alpha=0.3)
         frames[0].set_ylabel("parametric mode, scaled")

@@ -1,6 +1,6 @@
 """Pictures in space: the flow, the spatial modes and the mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name, whole_number
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
 from dolfinx_hdgpgd.parallel import Array, collective, require_same
+from dolfinx_hdgpgd.view.framing import around_bodies
 from dolfinx_hdgpgd.view.noise import FieldNoise
 from dolfinx_hdgpgd.view.plot import canvas
 from dolfinx_hdgpgd.view.plot.colours import (
@@ -19,9 +20,10 @@ from dolfinx_hdgpgd.view.plot.colours import (
     draw_lines,
     paint,
 )
-from dolfinx_hdgpgd.view.plot.section import Plane, Section, Window, page_limits
-from dolfinx_hdgpgd.view.plot.sources import Deformable, ModelLike, data_of, shapes_of
+from dolfinx_hdgpgd.view.plot.section import Plane, Section, Window, page_limits, plane_of
+from dolfinx_hdgpgd.view.plot.sources import Deformable, ModelLike, data_of, geometry_of
 from dolfinx_hdgpgd.view.plot.streamlines import draw_streamlines
+from dolfinx_hdgpgd.view.tiling import Tiles, Tiling, without_seams
 
 
 def field(
@@ -35,6 +37,7 @@ def field(
     streamlines: bool = True,
     cmap: str | None = None,
     clim: tuple[float, float] | None = None,
+    tiles: Tiles = 1,
 ) -> Axes | None:
     """The speed with streamlines, or the pressure, on one deformed shape.
 
@@ -45,11 +48,14 @@ def field(
         ax: Where to draw. By default, in a new figure.
         plane: In 3D, the slice, such as `{"z": 0.0}`. By default it lies across the thinnest
             direction, through the origin if the fluid reaches that and otherwise the middle.
-        window: The part to show, as (left, right, bottom, top).
+        window: The part to show, as (left, right, bottom, top), or "all". By default it is all,
+            except that bodies in a large box are shown with their surroundings.
         streamlines: Whether the velocity has them. In a slice they follow its in-plane part.
             They are left out wherever that is within the error of the model or the mesh.
         cmap: The name of a Matplotlib colour map.
         clim: The values at the ends of the colour bar.
+        tiles: How many copies of a periodic cell to show along each pair: one count for all, or
+            one for each. The pressure falls by its drop from copy to copy.
 
     Raises:
         HDGPGDError: If an argument is not valid, or the plane misses the fluid.
@@ -59,7 +65,7 @@ def field(
         >>> ax.get_title()
         'radius = 2'
     """
-    axes = shapes(model, variable, [at], ax, plane, window, streamlines, cmap, clim)
+    axes = shapes(model, variable, [at], ax, plane, window, streamlines, cmap, clim, tiles)
     return axes[0] if axes else None
 
 
@@ -73,6 +79,7 @@ def shapes(
     streamlines: bool = True,
     cmap: str | None = None,
     clim: tuple[float, float] | None = None,
+    tiles: Tiles = 1,
 ) -> list[Axes] | None:
     """`field` on several shapes, to one scale of length and of colour."""
     data = data_of(model)
@@ -80,24 +87,32 @@ def shapes(
     with collective(comm):
         _check_variable(variable)
         check_colours(cmap, clim)
+        tiling = Tiling(tiles, data.periods)
         points = np.array([canvas.chosen_point(data.box, at) for at in values])
     require_same(comm, "variables or parameter values", points, np.array(variable == "velocity"))
     whole, degree = whole_mesh(data.shapes), data.modes.degree
     weights = data.weights(variable, points)
-    flows = [gathered(data.shapes, data.modes.combine(variable, each)) for each in weights]
+    cell_flows = [gathered(data.shapes, data.modes.combine(variable, each)) for each in weights]
     estimator = FieldNoise(data, whole, variable)
-    noises = [estimator.of_flow(point) for point in points]
-    noises = list(noises * data.scale(variable, points))
+    cell_noises = data.scale(variable, points) * [estimator.of_flow(point) for point in points]
 
     def draw() -> list[Axes]:
-        sections = [Section(whole, whole.deformed(point), plane) for point in points]
-        limits = page_limits(sections, window)
-        titles = [canvas.describe(data.box.values(point)) for point in points]
-        axes = _frames(user_axes, sections, titles, limits)
+        tiled, cut = tiling.mesh(without_seams(whole, data.periodic_tags)), plane_of(whole, plane)
+        sections = [Section(tiled, tiled.deformed(point), cut) for point in points]
+        bodies = None if data.periods else around_bodies(whole, whole.factors(points))
+        limits = page_limits(sections, window, bodies)
+        titles = [canvas.describe(data.box.values(point), data.units) for point in points]
+        axes = _frames(user_axes, sections, titles, limits, data.units)
+        flows = [
+            tiling.repeated(flow) if variable == "velocity" else tiling.pressure(flow, data, point)
+            for flow, point in zip(cell_flows, points, strict=True)
+        ]
+        noises = [tiling.repeated(noise) for noise in cell_noises]
         colourings = [
             colouring(*each, degree) for each in zip(sections, flows, noises, strict=True)
         ]
-        image = paint(axes, colourings, variable, LABELS[variable], cmap, clim)
+        label = canvas.label(LABELS[variable], data.units.get(variable))
+        image = paint(axes, colourings, variable, label, cmap, clim)
         if streamlines and variable == "velocity":
             for ax, colours, flow, noise in zip(axes, colourings, flows, noises, strict=True):
                 if not colours.is_noise:
@@ -141,9 +156,12 @@ def modes(
     noises = [estimator.of_mode(index) for index in range(count)]
 
     def draw() -> list[Axes]:
-        section, degree = Section(whole, whole.nodes[0], plane), data.modes.degree
+        section = Section(without_seams(whole, data.periodic_tags), whole.nodes[0], plane)
+        degree, reference = data.modes.degree, np.eye(1, len(whole.nodes))
+        bodies = None if data.periods else around_bodies(whole, reference)
         titles = [f"mode {index + 1}" for index in range(count)]
-        frames = _frames(axes, [section] * count, titles, page_limits([section], window))
+        limits = page_limits([section], window, bodies)
+        frames = _frames(axes, [section] * count, titles, limits, data.units)
         colourings = [
             colouring(section, mode, noise, degree).scaled()
             for mode, noise in zip(fields, noises, strict=True)
@@ -161,12 +179,13 @@ def mesh(
     *,
     plane: Plane = None,
     window: Window = None,
+    tiles: Tiles = 1,
 ) -> Axes | None:
     """The curved cells of one shape, and its boundaries by name. A problem needs no solve for it.
 
     `source` may also be `mapping.distortion(mesh)`, which needs no problem and may be folded.
     Parameters that `at` leaves out are then those of its worst squeeze. The other arguments are as
-    in `field`.
+    in `field`. Periodic sides are drawn thin, as they are not walls.
 
     Raises:
         HDGPGDError: If an argument is not valid, or the plane misses the fluid.
@@ -176,23 +195,25 @@ def mesh(
         >>> sorted(text.get_text() for text in ax.get_legend().get_texts())
         ['inner', 'outer']
     """
-    shapes, box, defaults = shapes_of(source)
+    shapes, box, periods, periodic_tags, units, defaults = geometry_of(source)
     comm, whole = shapes.comm, whole_mesh(shapes)
 
     def draw() -> Axes:
         point = canvas.chosen_point(box, at, defaults)
-        section = Section(whole, whole.deformed(point), plane)
-        title = canvas.describe(box.values(point))
-        (frame,) = _frames(ax, [section], [title], page_limits([section], window))
-        edges, tags = section.surface.facet_edges(whole.boundary_tags)
+        tiled = Tiling(tiles, periods).mesh(whole)
+        section = Section(tiled, tiled.deformed(point), plane_of(whole, plane))
+        bodies = None if periods else around_bodies(whole, whole.factors(point[None]))
+        title = canvas.describe(box.values(point), units)
+        (frame,) = _frames(ax, [section], [title], page_limits([section], window, bodies), units)
+        edges, tags = section.surface.facet_edges(tiled.boundary_tags)
         draw_lines(frame, section.points[edges[tags < 0]], color="0.45", linewidth=0.3)
-        names = {tag: name for name, tag in whole.boundary_names.items()}
         shown = np.unique(tags[tags >= 0]).tolist()
-        lines = [
-            draw_lines(frame, section.points[edges[tags == tag]], color=f"C{index}", linewidth=1.8)
-            for index, tag in enumerate(shown)
-        ]
-        labels = [canvas.label(names.get(tag, f"tag {tag}")) for tag in shown]
+        lines, labels = [], []
+        for index, tag in enumerate(shown):
+            width, kind = (0.7, "periodic") if tag in periodic_tags else (1.8, None)
+            segments = section.points[edges[tags == tag]]
+            lines.append(draw_lines(frame, segments, color=f"C{index}", linewidth=width))
+            labels.append(canvas.label(whole.label(tag), kind))
         frame.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
         return frame
 
@@ -212,7 +233,11 @@ def _check_variable(variable: str) -> None:
 
 
 def _frames(
-    user_axes: Any, sections: list[Section], titles: list[str], limits: Array
+    user_axes: Any,
+    sections: list[Section],
+    titles: list[str],
+    limits: Array,
+    units: Mapping[str, str],
 ) -> list[Axes]:
     """Axes to scale. New ones are stacked if the shape is long, and side by side otherwise."""
     count, aspect = len(sections), float(np.divide(*np.diff(limits)[:, 0]))
@@ -223,10 +248,12 @@ def _frames(
     margins = 0.01 * np.diff(limits).min() * np.array([-1, 1])
     for ax, section, title in zip(axes, sections, titles, strict=True):
         ax.set(xlim=limits[0] + margins, ylim=limits[1] + margins, aspect="equal")
-        ax.set(xlabel=section.labels[0], ylabel=section.labels[1])
+        xlabel, ylabel = (canvas.label(each, units.get("length")) for each in section.labels)
+        ax.set(xlabel=xlabel, ylabel=ylabel)
         ax.set_title(title + (f"  (slice {section.caption})" if section.caption else ""), size=10)
         ax.ticklabel_format(scilimits=(-2, 4))  # or the labels of microns in metres overlap
         ax.spines[:].set_visible(False)
         if user_axes is None and count % columns == 0:
             ax.label_outer()
+    canvas.add_scale_bar(axes[(count - 1) // columns * columns], units.get("length"))
     return axes

@@ -2,18 +2,19 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.parameters import Parameter
+from dolfinx_hdgpgd.view.framing import spans_decades, values_span_decades
 from dolfinx_hdgpgd.view.noise import FLAT_MARGIN, WIDENING, output_noise
 from dolfinx_hdgpgd.view.plot import canvas
+from dolfinx_hdgpgd.view.plot.charts import CHARTS, Axis
 from dolfinx_hdgpgd.view.plot.sources import ModelLike, data_of
 
 # The number of values that each kind of picture takes along its first and second parameters.
@@ -28,6 +29,7 @@ def response(
     *,
     over: str | Sequence[str] | None = None,
     kind: Literal["curves", "contours", "surface"] = "curves",
+    log: bool | str | Sequence[str] | None = None,
 ) -> Axes | None:
     """An output against one or two of the parameters.
 
@@ -39,9 +41,12 @@ def response(
         over: The one or two parameters that vary. By default, the first two that `at` leaves free.
         kind: For two parameters: "curves" along the first for five values of the second, filled
             "contours", or a "surface" in perspective.
+        log: Which axes are logarithmic: False for none, True for all that can be, or the names of
+            the output and the parameters. By default, those that span two decades or more.
 
     Raises:
-        HDGPGDError: If a name is unknown, or the parameters that vary do not suit `kind`.
+        HDGPGDError: If a name is unknown, the parameters that vary do not suit `kind`, or what
+            `log` names does not keep one sign.
 
     Examples:
         >>> hp.plot.response(model, "torque").get_ylabel()
@@ -56,68 +61,67 @@ def response(
         varied = _varied(data, at or {}, over)
         if len(varied) == 1 and kind != "curves":
             raise HDGPGDError(f"kind={kind!r} needs two parameters that vary. Use 'curves'.")
-        counts = _SAMPLES[kind]
-        lines = [np.linspace(p.lower, p.upper, n) for p, n in zip(varied, counts, strict=False)]
-        grid = {p.name: each for p, each in zip(varied, np.meshgrid(*lines), strict=True)}
-        weights, name = _weighted(output)
+        weights, name, unit = _weighted(output, data.units)
+        named = _named(log, [*weights, *(each.name for each in varied)])
+        inputs = []
+        for each, count in zip(varied, _SAMPLES[kind], strict=False):
+            can_be = each.lower * each.upper > 0
+            is_log = _is_log(each.name, log, each.name in named, can_be, spans_decades(each))
+            line = (np.geomspace if is_log else np.linspace)(each.lower, each.upper, count)
+            inputs.append(Axis(canvas.label(each.name, data.units.get(each.name)), line, is_log))
+        grids = np.meshgrid(*(each.values for each in inputs))
+        grid = {each.name: values for each, values in zip(varied, grids, strict=True)}
         points, shape = data.box.points({**fixed, **grid})
         values, noise = _weighted_sum(data, weights, points)
-        values, limits = values.reshape(shape), _limits_if_constant(values, noise)
-        if limits:
-            name += "\n(constant to within its error)"
-
-        frame: Any
-        if kind == "surface":
-            (frame,) = canvas.panels(ax, size=(5.6, 4.6), projection="3d")
-            if frame.name != "3d":
-                raise HDGPGDError("A surface needs axes made with projection='3d'.")
-            style = {"cmap": "viridis", "lw": 0.1, "edgecolor": "0.2"}
-            drawn = frame.plot_surface(*grid.values(), values, **style)
-            if limits:
-                drawn.set_clim(limits)
-                frame.set_zlim(limits)
-            frame.set(ylabel=varied[1].name, zlabel=name)
-            # From the lowest corner, so that the surface rises away and is not seen edge on.
-            azimuths = [-130, -50, 130, 50]
-            frame.view_init(28, azimuths[values[[0, 0, -1, -1], [0, -1, 0, -1]].argmin()])
-            frame.set_box_aspect(None, zoom=0.88)  # or the label is cut off
-        elif kind == "contours":
-            (frame,) = canvas.panels(ax, size=(5.6, 4.2))
-            # An odd number of bands puts a constant inside one.
-            levels = np.linspace(*limits, 10) if limits else 16
-            filled = frame.contourf(*lines, values, levels=levels)
-            frame.figure.colorbar(filled, ax=frame, label=name)
-            frame.set_ylabel(varied[1].name)
-        else:
-            (frame,) = canvas.panels(ax)
-            curves = frame.plot(lines[0], np.transpose(values))
-            if len(varied) == 2:
-                for curve, shade in zip(curves, np.linspace(0, 0.85, len(curves)), strict=True):
-                    curve.set_color(colormaps["viridis"](shade))
-                labels = [f"{value:.4g}" for value in lines[1]]
-                frame.legend(curves, labels, title=varied[1].name, fontsize="small")
-            frame.set(ylabel=name, xlim=lines[0][[0, -1]])
-            if limits:  # not fixed, so that there is room for the user's other curves
-                frame.update_datalim([(lines[0][0], each) for each in limits])
-            frame.grid(alpha=0.3)
-        frame.locator_params(nbins=5)
-        frame.set_xlabel(varied[0].name)
-        frame.set_title(canvas.describe({n: v for n, v in fixed.items() if n not in grid}), size=10)
+        limits = _limits_if_constant(values, noise.max())
+        is_log = _is_log(
+            name,
+            log,
+            bool(named.intersection(weights)),
+            can_be=bool((values * values[0] > 0).all()),
+            should_be=values_span_decades(values, noise[np.abs(values).argmin()]),
+        )
+        label = canvas.label(name, unit) + ("\n(constant to within its error)" if limits else "")
+        result = Axis(label, values.reshape(shape), is_log and not limits)
+        frame = CHARTS[kind](ax, inputs, result, limits)
+        others = {name: value for name, value in fixed.items() if name not in grid}
+        frame.set_title(canvas.describe(others, data.units), size=10)
         return frame
 
     return canvas.drawn(data.shapes.comm, draw)
 
 
+def _named(log: object, shown: list[str]) -> set[str]:
+    """The names in a user's `log`."""
+    if log is None or isinstance(log, bool):
+        return set()
+    names = list(log) if isinstance(log, list | tuple) else [log]
+    for name in names:
+        if name not in shown:
+            raise unknown_name("axis for `log`", name, shown)
+    return set(map(str, names))
+
+
+def _is_log(name: str, log: object, named: bool, can_be: bool, should_be: bool) -> bool:
+    """Whether an axis is logarithmic. `log` is the user's, and `named` if it was by its name."""
+    if named and not can_be:
+        raise HDGPGDError(
+            f"{name!r} does not keep one sign, so its axis cannot be logarithmic. "
+            "Leave it out of `log`."
+        )
+    return should_be if log is None else can_be and (log is True or named)
+
+
 def _weighted_sum(
     data: ModelData, weights: Mapping[str, float], points: Array
-) -> tuple[Array, float]:
-    """A sum of outputs at `points`, and how much of it may be error."""
-    total, noise = np.zeros(len(points)), 0.0
+) -> tuple[Array, Array]:
+    """A sum of outputs at `points`, and how much of it may be error at each."""
+    total, noise = np.zeros((2, len(points)))
     for name, weight in weights.items():
         values = data.output(name)(points)[:, 0]
         error, floor = output_noise(data, name)
         total += weight * values
-        noise += abs(weight) * error * max(np.abs(values).max(), floor)
+        noise += abs(weight) * error * np.maximum(np.abs(values), floor)
     return total, noise
 
 
@@ -148,8 +152,10 @@ def _varied(
     return [by_name[name] for name in names]
 
 
-def _weighted(output: str | Mapping[str, float]) -> tuple[Mapping[str, float], str]:
-    """The weight of each output in the sum, and its label."""
+def _weighted(
+    output: str | Mapping[str, float], units: Mapping[str, str]
+) -> tuple[Mapping[str, float], str, str | None]:
+    """The weight of each output in the sum, its name, and the unit if all its terms have one."""
     weights = {output: 1.0} if isinstance(output, str) else output
     if not (
         isinstance(weights, Mapping)
@@ -158,4 +164,5 @@ def _weighted(output: str | Mapping[str, float]) -> tuple[Mapping[str, float], s
     ):
         raise HDGPGDError(f"Give an output's name, or weights by name, not {output!r}.")
     terms = [str(name) if weight == 1 else f"{weight:g} {name}" for name, weight in weights.items()]
-    return weights, canvas.label(" + ".join(terms))
+    unit, *others = {units.get(name) for name in weights}
+    return weights, " + ".join(terms), None if others else unit

@@ -1,7 +1,7 @@
 """One shape as it lies on the page: a 2D mesh, or a plane slice of a 3D one."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,10 @@ from dolfinx_hdgpgd.model.locator import Locator
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.view import surface
+from dolfinx_hdgpgd.view.framing import Window as Window
+from dolfinx_hdgpgd.view.framing import checked_window, shows_all
 
 type Plane = Mapping[str, float] | None
-type Window = Sequence[float] | None
 
 _AXES = "xyz"
 _GRID_POINTS = 12_000
@@ -117,18 +118,22 @@ def _beside(segments: Array, x: Array, y: Array) -> Array:
     return is_beside
 
 
-def page_limits(sections: list[Section], window: Window) -> Array:
-    """[[left, right], [bottom, top]]: the user's `window`, or one that holds every section."""
-    if window is None:
+def page_limits(sections: list[Section], window: Window, bodies: Array | None = None) -> Array:
+    """[[left, right], [bottom, top]]: the user's `window`, or the box `bodies`, or everything."""
+    if window is None and bodies is not None:
+        return bodies[sections[0].axes]
+    if window is None or shows_all(window):
         points = np.vstack([each.points for each in sections])
         return np.column_stack([points.min(axis=0), points.max(axis=0)])
-    try:
-        limits = np.array(window, float).reshape(2, 2)
-    except (TypeError, ValueError):
-        limits = np.zeros((2, 2))
-    if not (np.isfinite(limits).all() and (np.diff(limits) > 0).all()):
-        raise HDGPGDError(f"`window` must be (left, right, bottom, top), not {window!r}.")
-    return limits
+    return checked_window(window)
+
+
+def plane_of(mesh: Shapes, plane: Plane) -> Plane:
+    """The user's `plane`, or the default slice of a 3D mesh."""
+    if plane is not None or mesh.dim == 2:
+        return plane
+    normal, level = _default_plane(mesh)
+    return {_AXES[normal]: level}
 
 
 def _default_plane(mesh: Shapes) -> tuple[int, float]:

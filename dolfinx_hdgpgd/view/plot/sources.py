@@ -1,6 +1,6 @@
 """What can be drawn. The pictures lie below these classes, so they know them only by protocol."""
 
-from typing import Any, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -34,10 +34,25 @@ def data_of(model: ModelLike) -> ModelData:
     return model.data
 
 
-def shapes_of(source: ModelLike | Deformable) -> tuple[Shapes, Box, dict[str, float] | None]:
-    """The shapes, their parameters, and the values to show if not the middle ones. Collective."""
+class Geometry(NamedTuple):
+    """What a picture of the mesh needs. Most of it is as in `ModelData`.
+
+    Attributes:
+        defaults: The values of the parameters to show, if not the middle ones.
+    """
+
+    shapes: Shapes
+    box: Box
+    periods: list
+    periodic_tags: list[int]
+    units: dict[str, str]
+    defaults: dict[str, float] | None = None
+
+
+def geometry_of(source: ModelLike | Deformable) -> Geometry:
+    """The shapes of a model, a problem or a distortion. Collective."""
     if isinstance(data := getattr(source, "data", None), ModelData):
-        return data.shapes, data.box, None
+        return Geometry(data.shapes, data.box, data.periods, data.periodic_tags, data.units)
     deformation = getattr(source, "deformation", None) or getattr(source, "_deformation", None)
     if deformation is None:
         raise HDGPGDError(
@@ -56,4 +71,4 @@ def shapes_of(source: ModelLike | Deformable) -> tuple[Shapes, Box, dict[str, fl
         axisymmetric=getattr(source, "axisymmetric", False),
     )
     squeeze = getattr(source, "squeeze", None)
-    return shapes, deformation.box, squeeze.parameters if squeeze else None
+    return Geometry(shapes, deformation.box, [], [], {}, squeeze.parameters if squeeze else None)

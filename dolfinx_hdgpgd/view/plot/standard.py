@@ -1,7 +1,7 @@
 """The standard set of figures, as files."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +12,26 @@ from dolfinx_hdgpgd.parallel import collective
 from dolfinx_hdgpgd.view.plot import canvas, curves, fields
 from dolfinx_hdgpgd.view.plot.responses import response
 from dolfinx_hdgpgd.view.plot.section import Plane, Window
+from dolfinx_hdgpgd.view.plot.shear import wall_shear
 from dolfinx_hdgpgd.view.plot.sources import ModelLike, data_of
+from dolfinx_hdgpgd.view.tiling import Tiles
 
 
 def summary(
-    model: ModelLike, folder: PathLike, *, plane: Plane = None, window: Window = None
+    model: ModelLike,
+    folder: PathLike,
+    *,
+    plane: Plane = None,
+    window: Window = None,
+    tiles: Tiles = 1,
+    log: bool | None = None,
+    walls: Sequence[str | int] = (),
 ) -> list[Path]:
     """Write the standard figures to PNG files in `folder`, and return their paths on every rank.
 
     They are the mesh, the fields on three shapes, the spatial and parametric modes, the
-    amplitudes, the convergence, and each output's response. `plane` and `window` are as in `field`.
+    amplitudes, the convergence, each output's response, and the shear on each of the `walls`.
+    `plane`, `window` and `tiles` are as in `field`, and `log` as in `response`.
 
     Raises:
         HDGPGDError: If an argument is not valid, or a file cannot be written.
@@ -31,7 +41,7 @@ def summary(
     """
     comm, paths = data_of(model).shapes.comm, []
     with canvas.off_screen():
-        for name, axes in _figures(model, {"plane": plane, "window": window}):
+        for name, axes in _figures(model, {"plane": plane, "window": window}, tiles, log, walls):
             with collective(comm):
                 paths.append(as_path(folder) / f"{name}.png")
                 if axes is not None:
@@ -41,13 +51,22 @@ def summary(
     return paths
 
 
-def _figures(model: ModelLike, view: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+def _figures(
+    model: ModelLike,
+    view: dict[str, Any],
+    tiles: Tiles,
+    log: bool | None,
+    walls: Sequence[str | int],
+) -> Iterator[tuple[str, Any]]:
     data = model.data
     box = data.box
+    walls = list(walls) if isinstance(walls, list | tuple) else [walls]  # type: ignore[list-item]
+    for wall, name in zip(walls, _file_names(tuple(map(str, walls))), strict=True):
+        yield f"shear-{name}", wall_shear(model, wall)
     three = [box.values(point) for point in (box.lower, box.centre, box.upper)]
     for variable in ("velocity", "pressure"):
-        yield variable, fields.shapes(model, variable, three, **view)
-    yield "mesh", fields.mesh(model, **view)
+        yield variable, fields.shapes(model, variable, three, tiles=tiles, **view)
+    yield "mesh", fields.mesh(model, tiles=tiles, **view)
     if data.modes.count:
         for variable in ("velocity", "pressure"):
             yield f"modes-{variable}", fields.modes(model, variable, **view)
@@ -55,9 +74,9 @@ def _figures(model: ModelLike, view: dict[str, Any]) -> Iterator[tuple[str, Any]
         yield "amplitudes", curves.amplitudes(model)
     yield "convergence", curves.convergence(model)
     for output, name in zip(data.outputs, _file_names(tuple(data.outputs)), strict=True):
-        yield f"response-{name}", response(model, output)
+        yield f"response-{name}", response(model, output, log=log)
         if len(box) > 1:
-            yield f"surface-{name}", response(model, output, kind="surface")
+            yield f"surface-{name}", response(model, output, kind="surface", log=log)
 
 
 def _file_names(outputs: tuple[str, ...]) -> list[str]:
