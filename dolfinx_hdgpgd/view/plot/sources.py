@@ -71,4 +71,6 @@ def geometry_of(source: ModelLike | Deformable) -> Geometry:
         axisymmetric=getattr(source, "axisymmetric", False),
     )
     squeeze = getattr(source, "squeeze", None)
-    return Geometry(shapes, deformation.box, [], [], {}, squeeze.parameters if squeeze else None)
+    defaults = squeeze.parameters if squeeze else None
+    periods, tags = getattr(source, "periods", []), getattr(source, "periodic_tags", [])
+    return Geometry(shapes, deformation.box, periods, tags, {}, defaults)
