@@ -118,12 +118,14 @@ def _gaps(left: Array, right: Array) -> Array:
 
 def _components(result: Any, shape: tuple[int, ...], count: int) -> Array:
     """Nested rows, each an array or a lone number, as (*shape, count)."""
+    if type(result) is np.ndarray and result.shape == (*shape, count) and result.dtype == float:
+        return result.copy()  # in case the function reuses its array
     if shape:
         if len(result) != shape[0]:
             raise ValueError
         return np.array([_components(row, shape[1:], count) for row in result])
     row = np.asarray(result).astype(float, casting="same_kind")
-    return np.broadcast_to(row[0] if row.shape == (1, count) else row, (count,))
+    return np.full(count, row)
 
 
 class Data:

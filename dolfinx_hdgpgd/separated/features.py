@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.interpolate import CubicSpline
 
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.parameters import Box
@@ -114,6 +113,8 @@ class _Scan:
 
 def _spline_knots(values: Array, peak: int) -> dict[int, float]:
     """The steps that a coarse spline through `peak` needs most, each with its error before."""
+    from scipy.interpolate import CubicSpline  # slow to import, and tame functions never need it
+
     steps = np.arange(LINE_POINTS)
     coarse = np.rint(steps[-1] * np.sin(np.linspace(0, np.pi / 2, _COARSE_POINTS)) ** 2)
     knots = np.union1d(coarse.astype(int), [peak])

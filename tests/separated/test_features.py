@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from flows import along_y, stretched_channel
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -114,3 +115,14 @@ def test_it_gives_up_only_on_what_is_out_of_reach(tolerance, is_met):
     unseen = box.random(300, 4)
     assert (error <= tolerance) == is_met and (is_met or fit.terms < 1500)
     assert np.abs(fit(unseen) - function(unseen)).max() <= 2 * error
+
+
+def test_a_model_follows_a_narrow_bump_in_its_mapping():
+    def height(a):
+        return 1 + 0.5 * np.exp(-(((a - 0.4137) / 0.002) ** 2))
+
+    mapping = hp.Mapping([hp.Parameter("a", 0, 1)], [(along_y, lambda a: height(a) - 1)])
+    problem = stretched_channel(mapping=mapping)
+    model, values = hp.solve_pgd(problem, progress=False), np.linspace(0.4, 0.43, 61)
+    assert model.output("flow", a=values) == pytest.approx(height(values) ** 3 / 12, rel=1e-4)
+    assert problem.evaluate(model, a=0.4137).output("flow") == pytest.approx(1.5**3 / 12, rel=1e-3)
