@@ -1,7 +1,6 @@
 """Joining the boundary edges of a 2D mesh, end to end."""
 
 import numpy as np
-from scipy.sparse import csgraph, csr_array
 
 from dolfinx_hdgpgd.parallel import Array
 
@@ -20,6 +19,8 @@ def chains(ends: Array, is_chosen: Array) -> list[tuple[Array, bool]]:
     Returns:
         For each piece, its edges in order, and whether it runs against their direction.
     """
+    from scipy.sparse import csgraph, csr_array  # only now, as it is slow to import
+
     successors = _successors(ends)
     linked = np.flatnonzero(is_chosen & is_chosen[successors] & (successors >= 0))
     graph = csr_array((np.ones(len(linked)), (linked, successors[linked])), (len(ends),) * 2)
@@ -40,6 +41,8 @@ def chains(ends: Array, is_chosen: Array) -> list[tuple[Array, bool]]:
 
 def _successors(ends: Array) -> Array:
     """The edge that goes on from each around the same corner of the fluid, or -1 for none."""
+    from scipy.sparse import csr_array
+
     count = len(ends)
     vertices = np.unique(ends.reshape(-1, 2), axis=0, return_inverse=True)[1].reshape(-1, 2)
     shape = count, vertices.max() + 1

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_hdgpgd import simplex
-from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.model.chains import chains
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.facets import Facets, from_all_ranks, oriented_vertices, tagged_facets
@@ -61,8 +61,8 @@ class ShearDistribution:
     triangles: Array | None = None
 
     def __repr__(self) -> str:
-        place = ", ".join(f"{x:.4g}" for x in self.peak_point)
-        return f"<Wall shear of mean {self.mean:.6g}, with a peak of {self.peak:.6g} at ({place})>"
+        place = format_position(self.peak_point)
+        return f"<Wall shear of mean {self.mean:.6g}, with a peak of {self.peak:.6g} at {place}>"
 
 
 def wall_shear(

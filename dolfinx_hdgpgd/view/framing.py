@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
-from scipy.sparse import coo_array, csgraph
 
 from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.errors import HDGPGDError
@@ -88,6 +87,8 @@ def _bodies(mesh: Shapes) -> tuple[Array, Array]:
     Facets in the sides of the bounding box are left out, since axes and mirrors there would join a
     body to the far field. A part that touches them must have its own tags, or it is only a bump.
     """
+    from scipy.sparse import coo_array, csgraph  # only now, as it is slow to import
+
     cells, facets = np.nonzero(mesh.boundary_tags >= 0)
     if not len(cells):
         return cells, facets

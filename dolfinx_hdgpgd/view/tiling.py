@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.errors import HDGPGDError, whole_number
 from dolfinx_hdgpgd.model.data import ModelData
@@ -83,6 +82,8 @@ def without_seams(mesh: Shapes, periodic_tags: Sequence[int]) -> Shapes:
 
 def seam_sides(mesh: Shapes, data: ModelData) -> Array:
     """(cells, dim + 1): -k on the first side of the k-th pair, from 1, k on its second, else 0."""
+    from scipy.spatial import KDTree  # only now, as it is slow to import
+
     cells, facets = np.nonzero(np.isin(mesh.boundary_tags, data.periodic_tags))
     sides = np.zeros_like(mesh.boundary_tags)
     factors = mesh.factors(data.box.centre[None])[0]

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from flows import SIDES, unit_box
 from model import synthetic
 from model.test_plots import AT, IS_ROOT, MATHS, off_screen, painted  # noqa: F401
 from numpy.testing import assert_allclose
@@ -69,6 +70,47 @@ def test_tiles_cover_the_lattice_and_the_pressure_steps(shared_path):
             assert area == pytest.approx(3 * 1.3, rel=1e-4)
             walls = ax.collections[1].get_paths()[0].vertices.reshape(-1, 3, 2)
             assert (walls[:, 0, 0] != walls[:, 1, 0]).all()  # none is along a seam
+
+
+def test_a_solved_channel_is_tiled_at_every_viscosity():
+    """Its period stretches, and its walls slip."""
+    parameters = [hp.Parameter("length", 1, 2), hp.Parameter("nu", 0.01, 10)]
+    problem = hp.StokesProblem(
+        unit_box(2, 2),
+        hp.Mapping(parameters, [(lambda X: (X[0], 0), lambda length: length - 1)]),
+        boundaries={
+            SIDES[:2]: hp.Periodic(pressure_drop=lambda length: 3 * length),
+            SIDES[2:4]: hp.Slip(length=0.1),
+        },
+        viscosity="nu",
+        degree=2,
+    )
+    model, at = hp.solve_pgd(problem, tol=1e-6, progress=False), {"length": 1.7, "nu": 0.02}
+    points, pressure, _ = painted(hp.plot.field(model, "pressure", at, tiles=4))
+    assert np.ptp(points[:, 0]) == pytest.approx(4 * 1.7)
+    assert np.ptp(pressure + 3 * points[:, 0]) < 1e-4
+    lines = [each.get_segments() for each in hp.plot.field(model, at=at, tiles=4).collections[2:]]
+    assert max(np.ptp(np.vstack(each)[:, 0]) for each in lines if each) > 3.9 * 1.7
+    assert_allclose(model.wall_shear("top", **at).along, 1.5, rtol=1e-5)
+
+
+def test_the_default_slice_is_not_a_floor_where_nothing_moves():
+    problem = hp.StokesProblem(
+        unit_box(3, 1),
+        hp.Mapping(
+            [hp.Parameter("depth", 0.2, 0.4)], [(lambda X: (0, 0, X[2]), lambda depth: depth - 1)]
+        ),
+        boundaries={
+            SIDES[:2]: hp.Periodic(pressure_drop=1.0),
+            SIDES[2:4]: hp.Periodic(),
+            SIDES[4:]: hp.NoSlip(),
+        },
+        degree=2,
+    )
+    ax = hp.plot.field(hp.solve_pgd(problem, progress=False), tiles=(2, 3), streamlines=False)
+    _, speed, area = painted(ax)
+    assert area == pytest.approx(6)
+    assert_allclose(speed, 0.3**2 / 8, rtol=2e-3)
 
 
 def test_the_sides_of_a_pair_are_told_apart():

@@ -20,7 +20,14 @@ from dolfinx_hdgpgd.view.plot.colours import (
     draw_lines,
     paint,
 )
-from dolfinx_hdgpgd.view.plot.section import Plane, Section, Window, page_limits, plane_of
+from dolfinx_hdgpgd.view.plot.section import (
+    Plane,
+    Section,
+    Window,
+    middle_plane,
+    page_limits,
+    plane_of,
+)
 from dolfinx_hdgpgd.view.plot.sources import Deformable, ModelLike, data_of, geometry_of
 from dolfinx_hdgpgd.view.plot.streamlines import draw_streamlines
 from dolfinx_hdgpgd.view.tiling import Tiles, Tiling, without_seams
@@ -47,7 +54,7 @@ def field(
         at: Parameter values by name.
         ax: Where to draw. By default, in a new figure.
         plane: In 3D, the slice, such as `{"z": 0.0}`. By default it lies across the thinnest
-            direction, through the origin if the fluid reaches that and otherwise the middle.
+            direction, through the origin if the fluid moves there and otherwise the middle.
         window: The part to show, as (left, right, bottom, top), or "all". By default it is all,
             except that bodies in a large box are shown with their surroundings.
         streamlines: Whether the velocity has them. In a slice they follow its in-plane part.
@@ -96,9 +103,20 @@ def shapes(
     estimator = FieldNoise(data, whole, variable)
     cell_noises = data.scale(variable, points) * [estimator.of_flow(point) for point in points]
 
+    def cut(point: Array, flow: Array, noise: Array) -> Plane:
+        """The default slice may be a mirror, but it may also be a floor, where nothing moves."""
+        if plane is None and whole.dim == 3 and variable == "velocity":
+            nodes = whole.deformed(point)
+            if colouring(Section(whole, nodes, None), flow, noise, degree).is_noise:
+                return middle_plane(whole, nodes)
+        return plane_of(whole, plane)
+
     def draw() -> list[Axes]:
-        tiled, cut = tiling.mesh(without_seams(whole, data.periodic_tags)), plane_of(whole, plane)
-        sections = [Section(tiled, tiled.deformed(point), cut) for point in points]
+        tiled = tiling.mesh(without_seams(whole, data.periodic_tags))
+        sections = [
+            Section(tiled, tiled.deformed(point), cut(point, flow, noise))
+            for point, flow, noise in zip(points, cell_flows, cell_noises, strict=True)
+        ]
         bodies = None if data.periods else around_bodies(whole, whole.factors(points))
         limits = page_limits(sections, window, bodies)
         titles = [canvas.describe(data.box.values(point), data.units) for point in points]

@@ -136,6 +136,12 @@ def plane_of(mesh: Shapes, plane: Plane) -> Plane:
     return {_AXES[normal]: level}
 
 
+def middle_plane(mesh: Shapes, nodes: Array) -> Plane:
+    """Parallel to the default slice, and halfway through the shape with these `nodes`."""
+    normal, _ = _default_plane(mesh)
+    return {_AXES[normal]: (nodes[..., normal].min() + nodes[..., normal].max()) / 2}
+
+
 def _default_plane(mesh: Shapes) -> tuple[int, float]:
     """Across the thinnest direction, through the origin, where bodies and mirrors tend to be."""
     sides = np.ptp(mesh.nodes[0], axis=(0, 1))
