@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_hdgpgd.errors import format_position
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.pgd.accuracy import changes_sign
 from dolfinx_hdgpgd.pgd.progress import Outcome
@@ -32,6 +33,14 @@ def unused_parameters(system: ParametricSystem) -> list[str]:
                 "or leave it out."
             )
     return notes
+
+
+def no_limit(output: str, place: Array) -> str:
+    """The note for an output that diverges, because of a jump at this `place`."""
+    return (
+        f"The output {output!r} has no limit as the mesh is refined, because the given velocity "
+        f"jumps at {format_position(place)}. Make it continuous there, or measure away from there."
+    )
 
 
 def small_outputs(system: ParametricSystem, outcome: Outcome) -> list[str]:

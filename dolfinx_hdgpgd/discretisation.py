@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_hdgpgd.adaptivity.estimator import Estimator
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.exchange import model_function, model_shapes
 from dolfinx_hdgpgd.geometry.deformation import Deformation
 from dolfinx_hdgpgd.geometry.jacobian import ModeJacobians
+from dolfinx_hdgpgd.geometry.wall_motion import WallError
 from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.limits import check_memory
@@ -125,6 +127,10 @@ class Discretisation:
             return self.stokes
         operator, stokes = self._operator(local_length=False), self.stokes
         return Stokes(operator, stokes.cases, stokes.quantities, self.statement.petsc_options)
+
+    def estimator(self, wall_error: WallError | None) -> Estimator:
+        """What estimates the error of the mesh, given that of the mapping's walls. Collective."""
+        return Estimator(self.stokes, self.equations, self.statement.tau, wall_error)
 
     def _operator(self, local_length: bool) -> StokesOperator:
         return StokesOperator(self.equations, self._modes, self.statement.tau, local_length)

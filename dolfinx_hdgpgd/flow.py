@@ -7,10 +7,12 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, la, mesh
 
+from dolfinx_hdgpgd.adaptivity.postprocessing import postprocessed_velocity
 from dolfinx_hdgpgd.errors import unknown_name
 from dolfinx_hdgpgd.hdg.exact import ExactSolution, relative_errors
 from dolfinx_hdgpgd.hdg.forms import TraceSpace
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
+from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.parallel import Array
 
 
@@ -59,6 +61,20 @@ class Flow:
         return self._function("velocity", self._variable("velocity"), (self._operator.cell.dim,))
 
     @functools.cached_property
+    def postprocessed_velocity(self) -> fem.Function:
+        """The velocity u* of degree k + 1, which converges one order faster than u does.
+
+        Examples:
+            >>> problem.solve(radius=2).postprocessed_velocity.ufl_shape
+            (2,)
+        """
+        operator, dim = self._operator, self._operator.cell.dim
+        arguments = operator.layout, operator.viscosity, self._point, self._state
+        cell = ReferenceCell(dim, operator.cell.degree + 1, operator.cell.axisymmetric)
+        coefficients = postprocessed_velocity(*arguments)
+        return self._function("postprocessed_velocity", coefficients, (dim,), cell)
+
+    @functools.cached_property
     def pressure(self) -> fem.Function:
         """The pressure p."""
         return self._function("pressure", self._variable("pressure"), ())
@@ -93,8 +109,15 @@ class Flow:
             name
         ]
 
-    def _function(self, name: str, coefficients: Array, shape: tuple[int, ...]) -> fem.Function:
-        cell, element = self._operator.cell, self._operator.cell.nodal_element
+    def _function(
+        self,
+        name: str,
+        coefficients: Array,
+        shape: tuple[int, ...],
+        cell: ReferenceCell | None = None,
+    ) -> fem.Function:
+        cell = cell or self._operator.cell
+        element = cell.nodal_element
         element = basix.ufl.blocked_element(element, shape) if shape else element
         function = fem.Function(fem.functionspace(self.mesh, element), name=name)
         dofs = function.function_space.dofmap.list[self._operator.layout.order]

@@ -13,6 +13,7 @@ import dolfinx
 import numpy as np
 
 from dolfinx_hdgpgd import format_1
+from dolfinx_hdgpgd.adaptivity.worst_shapes import worst_errors
 from dolfinx_hdgpgd.cautions import small_outputs, unused_parameters
 from dolfinx_hdgpgd.errors import (
     ConvergenceWarning,
@@ -24,6 +25,7 @@ from dolfinx_hdgpgd.errors import (
 from dolfinx_hdgpgd.exchange import model_modes
 from dolfinx_hdgpgd.fingerprint import fingerprint_points
 from dolfinx_hdgpgd.hdg.separated_system import SeparatedStokes
+from dolfinx_hdgpgd.mesh_errors import with_mesh_errors
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.online import Model
@@ -51,6 +53,7 @@ def solve_pgd(
     max_modes: int | None = None,
     max_factorisations: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    mesh_errors: bool = True,
     progress: bool = True,
 ) -> Model:
     """The flow and the outputs of `problem` for all values of its parameters. Collective.
@@ -71,6 +74,8 @@ def solve_pgd(
         max_factorisations: The most factorisations to spend on them: by default 1,000.
         checkpoint: A folder in which the accelerated method saves each step. If it holds steps of
             this problem, the run goes on from them, on any number of ranks and to any tolerance.
+        mesh_errors: Whether to estimate the error of the mesh too, as `report.mesh_errors`. That
+            takes a few more factorisations, which are not counted among the run's.
         progress: Whether rank 0 shows the progress.
     """
     start = time.perf_counter()
@@ -81,6 +86,8 @@ def solve_pgd(
     settings = method if isinstance(method, Greedy) else Greedy() if method == "greedy" else None
     if checkpoint is not None and (settings or not isinstance(checkpoint, str | os.PathLike)):
         raise HDGPGDError("checkpoint is the path of a folder, for the accelerated method alone.")
+    if not isinstance(mesh_errors, bool | np.bool_):
+        raise HDGPGDError(f"mesh_errors must be True or False, not {mesh_errors!r}.")
     discretisation = discretisation_of(problem)
     stokes = discretisation.stokes
     tolerances = _tolerances(tol, output_tol, pointwise, bool(stokes.quantities.names))
@@ -117,12 +124,18 @@ def solve_pgd(
             for note in on_root(system.comm, small_outputs, system, outcome):
                 warnings.warn(note, stacklevel=2)
                 notes.append(note)
+        report, shares = replace(report, notes=notes), None
+        if mesh_errors:
+            estimator = discretisation.estimator(problem.mapping.wall_error)
+            worst = worst_errors(estimator, system, outcome, account)
+            report, shares = with_mesh_errors(report, stokes, worst)
         data = ModelData(
             box=system.box,
             **facts,
             modes=model_modes(stokes.layout, outcome.modes, outcome.coefficients),
             outputs=dict(zip(stokes.quantities.names, outcome.outputs, strict=True)),
-            report=replace(report, notes=notes),
+            report=replace(report, seconds=account.seconds()),
+            mesh_error_shares=shares,
             fingerprint=system.fingerprint(fingerprint_points(system.box)),
             provenance=system.comm.bcast(_provenance(problem)),
         )

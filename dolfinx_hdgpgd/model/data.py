@@ -56,6 +56,7 @@ class ModelData:
         pressure_drops: For each periodic pair, the true p(first side) - p(second side).
         periodic_tags: Those of `shapes.boundary_tags` that are periodic sides.
         units: Text for the labels of pictures, by the name of each quantity.
+        mesh_error_shares: Each cell's share in each of `report.mesh_errors`, (cells, errors).
         provenance: When, and with which versions of the software, it was built.
         fingerprint: The numbers by which a problem recognises its own model.
     """
@@ -71,6 +72,7 @@ class ModelData:
     pressure_drops: list[Separated] = field(default_factory=list)
     periodic_tags: list[int] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
+    mesh_error_shares: Array | None = None
     provenance: dict[str, str] = field(default_factory=dict)
     fingerprint: dict[str, Any] = field(default_factory=dict)
 

@@ -1,6 +1,12 @@
 """The account of an offline run."""
 
+from collections.abc import Container
 from dataclasses import dataclass, field
+
+
+def field_key(name: str, outputs: Container[str]) -> str:
+    """The key of a field in `Report.mesh_errors`, where an output may have taken its name."""
+    return field_key(f"{name} field", outputs) if name in outputs else name
 
 
 @dataclass(frozen=True)
@@ -8,7 +14,8 @@ class Report:
     """How a model was built, and how far it can be trusted.
 
     Errors are estimates of the worst relative error over the parameter box, against the
-    full-order solution on the same mesh.
+    full-order solution on the same mesh. `mesh_errors` are those of that solution itself, so the
+    error that a user gets is at most about the sum of the two.
 
     Attributes:
         method: "accelerated" or "greedy".
@@ -30,12 +37,18 @@ class Report:
         output_floors: For each output, the least that its error is relative to: its largest
             magnitude or, if `pointwise`, a small part of that.
         notes: Cautions from the run, of one line each.
+        mesh_errors: The error of the mesh in "velocity", "pressure" and each output, in the same
+            measure. It is infinite for an output that has no limit under refinement. If an output
+            is called "pressure", the field is "pressure field". Empty if not estimated.
+        mesh_error_shapes: The parameter values at which each of those is worst.
 
     Examples:
         >>> model.report.converged
         True
         >>> model.report.output_errors["torque"] <= model.report.output_tol
         True
+        >>> sorted(model.report.mesh_errors)
+        ['pressure', 'torque', 'velocity']
     """
 
     method: str
@@ -55,6 +68,8 @@ class Report:
     pointwise: bool = False
     output_floors: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    mesh_errors: dict[str, float] = field(default_factory=dict)
+    mesh_error_shapes: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @property
     def error(self) -> float:
@@ -62,3 +77,13 @@ class Report:
         fields = list(self.field_errors.values())
         outputs = list(self.output_errors.values()) if self.output_tol is not None else []
         return max(outputs if self.tol is None and outputs else fields + outputs)
+
+    @property
+    def mesh_excess(self) -> dict[str, float]:
+        """Each of `mesh_errors` over its tolerance. Any with none is left out, unless all are."""
+        tolerances = {
+            name: self.output_tol if name in self.output_errors else self.tol
+            for name in self.mesh_errors
+        }
+        excess = {name: self.mesh_errors[name] / tol for name, tol in tolerances.items() if tol}
+        return excess or dict(self.mesh_errors)

@@ -22,7 +22,8 @@ from dolfinx_hdgpgd.separated.space import ParametricSpace
 
 # The fields of ModelData that go into the manifest as they are, under their own names.
 _SPECIAL = ("box", "shapes", "modes", "outputs", "report", "viscosity_ratio", "pressure_drops")
-_PLAIN = [each.name for each in fields(ModelData) if each.name not in _SPECIAL]
+_SHARES = "mesh_error_shares"
+_PLAIN = [each.name for each in fields(ModelData) if each.name not in (*_SPECIAL, _SHARES)]
 
 
 def write_model(data: ModelData, path: PathLike) -> None:
@@ -64,6 +65,8 @@ def _arrays(data: ModelData) -> Iterator[tuple[str, Array, int | None]]:
     mesh = whole_mesh(shapes)
     yield "mesh/nodes", mesh.nodes, None
     yield "mesh/boundary_tags", mesh.boundary_tags, None
+    if data.mesh_error_shares is not None:
+        yield "mesh/error_shares", gathered(shapes, data.mesh_error_shares), None
     for name in VARIABLES:
         for index in range(modes.count):
             yield f"modes/{name}", gathered(shapes, modes.mode(name, index)), index
@@ -113,6 +116,7 @@ def read_model(path: PathLike) -> ModelData:
         _check_sizes(archive)
         plain = {name: manifest[name] for name in _PLAIN if name in manifest}
         varies = "viscosity_ratio/weights" in manifest["arrays"]
+        has_shares = "mesh/error_shares" in manifest["arrays"]
         return ModelData(
             box=Box(Parameter(**each) for each in manifest["parameters"]),
             shapes=functools.partial(_read_shapes, archive),
@@ -126,6 +130,7 @@ def read_model(path: PathLike) -> ModelData:
                 _read_function(archive, f"pressure_drops/{index}", 1)
                 for index in range(manifest.get("pressure_drops", 0))
             ],
+            mesh_error_shares=archive.read("mesh/error_shares") if has_shares else None,
             report=Report(**_arguments(Report, manifest["report"])),
             **_arguments(ModelData, plain),
         )
@@ -143,6 +148,8 @@ def _check_sizes(archive: Archive) -> None:
         "modes/mixed": (modes, cells, dim * dim + manifest["axisymmetric"], basis),
         "modes/trace": (modes, cells, dim, archive.shape("modes/trace")[3]),
     }
+    if errors := manifest["report"].get("mesh_errors"):
+        expected["mesh/error_shares"] = cells, len(errors)
     fits = dim in (2, 3) and nodes == math.comb(manifest["geometry_order"] + dim, dim)
     if not fits or any(archive.shape(name) != shape for name, shape in expected.items()):
         raise archive.damaged("the sizes of the mesh and the modes disagree")

@@ -1,12 +1,16 @@
 """A model in a few lines, as text or HTML."""
 
 import html
+import math
 from collections.abc import Iterable
 
 from dolfinx_hdgpgd.model.data import ModelData
+from dolfinx_hdgpgd.model.report import Report, field_key
 
 type Rows = list[tuple[str, str]]
 type Sections = dict[str, Rows]
+
+_ROUND_OFF = 1e-11  # a smaller error of the mesh is not worth a word
 
 
 def printable(text: str) -> str:
@@ -25,13 +29,48 @@ def describe_flow(data: ModelData) -> str:
     )
 
 
+def mesh_error(error: float | None) -> str:
+    """One of `Report.mesh_errors`, in a few words."""
+    if error is None:
+        return "mesh error not estimated"
+    return "no limit under refinement" if math.isinf(error) else f"mesh error {error:.1e}"
+
+
+def mesh_advice(report: Report) -> list[str]:
+    """One line if the error of the mesh is the larger, with what to do about it."""
+    own = {field_key(n, report.output_errors): e for n, e in report.field_errors.items()}
+    own |= report.output_errors
+    larger = {
+        name: excess
+        for name, excess in report.mesh_excess.items()
+        if max(own[name], _ROUND_OFF) < report.mesh_errors[name] < math.inf
+    }
+    if not larger:
+        return []
+    name = max(larger, key=larger.__getitem__)
+    error, is_output = report.mesh_errors[name], name in report.output_errors
+    tolerance = report.output_tol if is_output else report.tol
+    line = f"The mesh's error is the larger: {error:.1e} in {name!r}"
+    if tolerance is not None and error <= tolerance:
+        return [f"{line}, which is within the tolerance."]
+    argument = f"{'output_tol' if is_output else 'tol'}={f'{tolerance:g}' if tolerance else '...'}"
+    argument += ", pointwise=True" * (is_output and report.pointwise)
+    doubt = ", which may be zero" if is_output and error > 1 else ""
+    return [f"{line}{doubt}. To lower it, solve problem.refined({argument})."]
+
+
 def sections(data: ModelData) -> Sections:
     """Headings, each with rows of a name and its description."""
     report = data.report
 
     def errors(names: Iterable[str], found: dict, tol: float | None, scale: str = "") -> Rows:
         asked = "no tolerance" if tol is None else f"tolerance {tol:.1e}"
-        return [(n, f"error {found.get(n, float('nan')):.1e}{scale} ({asked})") for n in names]
+        rows = []
+        for name in names:
+            key = name if found is report.output_errors else field_key(name, report.output_errors)
+            own, mesh = found.get(name, math.nan), mesh_error(report.mesh_errors.get(key))
+            rows.append((name, f"error {own:.1e}{scale} ({asked}), {mesh}"))
+        return rows
 
     scale = " of its value at each shape" if report.pointwise else ""
     cost = f"{report.factorisations} factorisations, {report.back_solves} back-solves"
@@ -45,6 +84,7 @@ def sections(data: ModelData) -> Sections:
             ("modes", str(report.modes)),
             ("cost", f"{cost}, {report.seconds:.3g} s"),
         ],
+        "Mesh": [("advice", line) for line in mesh_advice(report)],
         "Notes": [(f"{number}.", note) for number, note in enumerate(report.notes, start=1)],
     }
 

@@ -41,7 +41,9 @@ def accelerated(
         run.projection, estimate.floors, run.allowed, estimate.errors, progress.interpolating
     )
     errors = estimate.errors + losses + system.separation_error
-    return Outcome(modes, coefficients, outputs, estimate.floors, errors, finished, reason)
+    return Outcome(
+        modes, coefficients, outputs, estimate.floors, errors, finished, reason, run.last_point
+    )
 
 
 class _Run:
@@ -51,6 +53,7 @@ class _Run:
         self._system, self._tolerances = system, tolerances
         self._limits, self._progress, self._fields = limits, progress, len(system.fields)
         self.projection = Projection(system)
+        self.last_point: Array | None = None
         self.allowed = tolerances.each(self._fields, len(system.quantities.names))
         # With no tolerance at all, the limits are spent on every error alike.
         self._targets = _SHARE * self.allowed if tolerances.finest else self.allowed.clip(max=1e-20)
@@ -67,7 +70,7 @@ class _Run:
             number, before = len(excesses), projection.reduced
             saved = checkpoint.read(number)
             step = self._restore(saved) if saved else self._factorise_at(point, needed)
-            noise = np.maximum(noise, step.noise)
+            noise, self.last_point = np.maximum(noise, step.noise), step.point
             points = np.vstack([step.point, training_points(system, 100 * len(box), seed=number)])
             estimate = calibrated(before, projection.reduced, points, noise, self._tolerances)
             excesses.append(self._excess(estimate))

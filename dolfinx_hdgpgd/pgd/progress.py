@@ -29,6 +29,7 @@ class Outcome:
         errors: The estimated error of each field, and then of each output.
         finished: Whether the loop's own criterion was met.
         reason: Why the loop ended.
+        last_point: The last shape on which the loop solved exactly, if it solves on any.
     """
 
     modes: Array
@@ -38,6 +39,7 @@ class Outcome:
     errors: Array
     finished: bool
     reason: str
+    last_point: Array | None = None
 
 
 @dataclass
@@ -56,6 +58,9 @@ class Progress:
         system: The system.
         shown: Whether to show a progress line.
         start: When the run began, by `time.perf_counter`.
+
+    Attributes:
+        factorised: The coefficients of the last factorisation.
     """
 
     def __init__(self, system: ParametricSystem, shown: bool, start: float) -> None:
@@ -64,10 +69,12 @@ class Progress:
         self._is_logged = shown and not sys.stderr.isatty()  # a log file cannot redraw a line
         self._line = tqdm(bar_format=_FORMAT, disable=not shown or self._is_logged)
         self._interpolation_start = 0.0
+        self.factorised = np.empty(0)
 
     def factorise(self, coefficients: Array) -> None:
         """Factorise the system's operator with these coefficients."""
         self._system.factorise(coefficients)
+        self.factorised = coefficients
         self.work.factorisations += 1
         self._line.update()
 

@@ -58,12 +58,16 @@ class Quantities:
         return cls(tuple(names), lambda points, forms: forms[:, 1:, 0])
 
     def sensitivities(self, points: Array, forms: Array) -> Array:
-        """|∂ output / ∂ form| by a complex step, (points, outputs, cases, flows)."""
+        """The magnitudes of the `slopes`."""
+        return np.abs(self.slopes(points, forms))
+
+    def slopes(self, points: Array, forms: Array) -> Array:
+        """∂ output / ∂ form by a complex step, (points, outputs, cases, flows)."""
         slopes = np.empty((len(points), len(self.names), *forms.shape[1:]))
         step = _COMPLEX_STEP * (np.abs(forms).max(initial=0) or 1.0)
         moved = forms.astype(complex)
         for case, flow in np.ndindex(forms.shape[1:]):
             moved.imag[:, case, flow] = step
-            slopes[..., case, flow] = np.abs(self.outputs(points, moved).imag) / step
+            slopes[..., case, flow] = self.outputs(points, moved).imag / step
             moved.imag[:, case, flow] = 0.0
         return slopes

@@ -36,6 +36,7 @@ _ROUND_OFF = 1e-11  # of a field's largest value: the linear solver's residual
 _CANCELLATION = 1e-13  # of the pressure: a viscous stress below this is its round-off
 # A model with a larger error is still drawn, as a rough picture is all that it is good for.
 _LARGEST_ERROR = 0.03
+_LARGEST_MESH_ERROR = 0.003
 # Where a parameter switches the flow off, the model's tolerance is relative to `FADED` of its
 # largest size, in the mean over the fluid. In a cavity, points were about 4 times further off.
 FADED, _FADED_MARGIN = 1e-4, 10.0
@@ -119,7 +120,10 @@ def is_noise(deviations: Array, noise: Array) -> bool:
 
 def output_noise(data: ModelData, name: str) -> tuple[float, float]:
     """(error, floor): an output's values are in doubt by error × max(|value|, floor)."""
-    error = _relative_error(data.report.output_errors.get(name, 0.0))
+    report = data.report
+    # Most of the mesh's error is the same on all shapes, so a large one must not hide a trend.
+    mesh_error = min(report.mesh_errors.get(name, 0.0), _LARGEST_MESH_ERROR)
+    error = _relative_error(report.output_errors.get(name, 0.0) + mesh_error)
     if data.report.pointwise:
         return error, 0.0
     return error, _peak(data.output(name)(data.box.sample(200)))

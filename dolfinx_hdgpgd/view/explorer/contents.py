@@ -90,9 +90,13 @@ def _description(data: ModelData, tags: list[int]) -> dict[str, Any]:
     report = data.report
     verdict = "estimated error" if report.converged else "NOT CONVERGED: estimated error"
     scale = ", for outputs of their value at each shape" if report.pointwise else ""
+    errors = [report.mesh_errors[name] for name in report.mesh_excess]
+    mesh = summary.mesh_error(max(filter(np.isfinite, errors), default=max(errors, default=None)))
+    verdict += f" {report.error:.1e}{scale}; {mesh}"
+    notes = [*summary.mesh_advice(report), *report.notes]
     return {
-        "description": f"{summary.describe_flow(data)}; {verdict} {report.error:.1e}{scale}",
-        "notes": [summary.printable(note) for note in report.notes],
+        "description": f"{summary.describe_flow(data)}; {verdict}",
+        "notes": [summary.printable(note) for note in notes],
         "units": {name: unit(name) for name in ("length", "velocity", "pressure")},
         "parameters": [
             asdict(each) | {"unit": unit(each.name), "log": framing.spans_decades(each)}

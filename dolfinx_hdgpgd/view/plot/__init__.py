@@ -7,6 +7,7 @@ helpers are collective: rank 0 draws, and the others get None.
 
 from dolfinx_hdgpgd.view.plot.curves import amplitudes, convergence, parametric_modes
 from dolfinx_hdgpgd.view.plot.fields import field, mesh, modes
+from dolfinx_hdgpgd.view.plot.mesh_errors import mesh_errors
 from dolfinx_hdgpgd.view.plot.responses import response
 from dolfinx_hdgpgd.view.plot.shear import wall_shear
 from dolfinx_hdgpgd.view.plot.standard import summary
@@ -16,6 +17,7 @@ __all__ = [
     "convergence",
     "field",
     "mesh",
+    "mesh_errors",
     "modes",
     "parametric_modes",
     "response",

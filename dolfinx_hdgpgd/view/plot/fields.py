@@ -120,7 +120,7 @@ def shapes(
         bodies = None if data.periods else around_bodies(whole, whole.factors(points))
         limits = page_limits(sections, window, bodies)
         titles = [canvas.describe(data.box.values(point), data.units) for point in points]
-        axes = _frames(user_axes, sections, titles, limits, data.units)
+        axes = frames(user_axes, sections, titles, limits, data.units)
         flows = [
             tiling.repeated(flow) if variable == "velocity" else tiling.pressure(flow, data, point)
             for flow, point in zip(cell_flows, points, strict=True)
@@ -179,13 +179,13 @@ def modes(
         bodies = None if data.periods else around_bodies(whole, reference)
         titles = [f"mode {index + 1}" for index in range(count)]
         limits = page_limits([section], window, bodies)
-        frames = _frames(axes, [section] * count, titles, limits, data.units)
+        panels = frames(axes, [section] * count, titles, limits, data.units)
         colourings = [
             colouring(section, mode, noise, degree).scaled()
             for mode, noise in zip(fields, noises, strict=True)
         ]
-        paint(frames, colourings, variable, f"{LABELS[variable]}, scaled")
-        return frames
+        paint(panels, colourings, variable, f"{LABELS[variable]}, scaled")
+        return panels
 
     return canvas.drawn(comm, draw)
 
@@ -222,7 +222,7 @@ def mesh(
         section = Section(tiled, tiled.deformed(point), plane_of(whole, plane))
         bodies = None if periods else around_bodies(whole, whole.factors(point[None]))
         title = canvas.describe(box.values(point), units)
-        (frame,) = _frames(ax, [section], [title], page_limits([section], window, bodies), units)
+        (frame,) = frames(ax, [section], [title], page_limits([section], window, bodies), units)
         edges, tags = section.surface.facet_edges(tiled.boundary_tags)
         draw_lines(frame, section.points[edges[tags < 0]], color="0.45", linewidth=0.3)
         shown = np.unique(tags[tags >= 0]).tolist()
@@ -250,7 +250,7 @@ def _check_variable(variable: str) -> None:
         raise unknown_name("variable", variable, LABELS)
 
 
-def _frames(
+def frames(
     user_axes: Any,
     sections: list[Section],
     titles: list[str],

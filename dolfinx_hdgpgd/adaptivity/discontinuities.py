@@ -1,0 +1,77 @@
+"""Jumps in the velocity that is given on the walls, which leave some outputs without a limit.
+
+Beside a jump the stress grows as 1 / r, so the energy grows as the logarithm of the cells' size.
+A form diverges in that way if the data of both its load cases jump at the same ridge.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
+from dolfinx_hdgpgd.adaptivity.walls import WallFacets
+from dolfinx_hdgpgd.hdg.equations import Equations
+from dolfinx_hdgpgd.hdg.quadrature import facet_rule
+from dolfinx_hdgpgd.parallel import Array, largest
+from dolfinx_hdgpgd.separated.load_cases import LoadCase
+
+# Projected data miss their value at a ridge by up to three times what they miss at Gauss points.
+_BEYOND_PROJECTION = 10.0
+# Of the largest value. Curved facets turn a normal, and bend a rigid rotation, by less than this.
+_SMALLEST_JUMP = 0.05
+
+
+def velocity_jumps(
+    equations: Equations, walls: WallFacets, point: Array, cases: Sequence[LoadCase[Array]]
+) -> Array:
+    """Whether each case's velocity jumps at each ridge, (facets, dim, cases). Collective."""
+    layout, cell, here = equations.layout, equations.layout.cell, (walls.cells, walls.sides)
+    normals = walls.ridge_frames(deformed_nodes(layout, point)).normals
+    middles = cell.trace_values(walls.ridge_points.mean(axis=1))
+    liftings = cell.by_facet(cell.by_cell(np.array([case.lifting for case in cases])))
+    values = np.moveaxis(liftings[:, *here] @ middles.T, (0, 3), (2, 1))
+    values += _suction(equations, walls, point, cases)[:, None, :, None] * normals[:, :, None]
+
+    is_fixed = np.repeat(equations.is_fixed[here][:, None], cell.dim, axis=1)
+    plane = np.repeat(equations.plane_normals[here][:, None], cell.dim, axis=1)
+    against_wall = np.linalg.norm(values - walls.across(values), axis=3)
+    against_plane = np.abs(np.vecdot(values, walls.across(plane)[:, :, None]))
+    jumps = np.where(walls.across(is_fixed)[..., None], against_wall, against_plane)
+
+    doubts = np.repeat(_unresolved(equations, point, liftings[0])[here][:, None], cell.dim, axis=1)
+    jumps[..., 0] -= _BEYOND_PROJECTION * (doubts + walls.across(doubts))
+    peaks = largest(layout.comm, np.linalg.norm(values, axis=3).max(axis=(0, 1), initial=0))
+    peaks = np.maximum(peaks, largest(layout.comm, np.abs(liftings).max((1, 2, 3, 4), initial=0)))
+    return is_fixed[..., None] & (jumps > _SMALLEST_JUMP * peaks)
+
+
+def _unresolved(equations: Equations, point: Array, lifting: Array) -> Array:
+    """The most by which û misses the given velocity on each facet, (cells, facets)."""
+    cell, misses = equations.layout.cell, np.zeros(equations.is_fixed.shape)
+    for patch, velocity in equations.velocities:
+        given = patch.by_entity(velocity(point[None]).reshape(-1, cell.dim))
+        table = cell.trace_values(patch.rule.on_facet[0])
+        found = table @ lifting[patch.cells, patch.entities].mT
+        misses[patch.cells, patch.entities] = np.abs(given - found).max(axis=(1, 2), initial=0)
+    return misses
+
+
+def _suction(
+    equations: Equations, walls: WallFacets, point: Array, cases: Sequence[LoadCase[Array]]
+) -> Array:
+    """The normal velocity that a load on the pressure of a fixed facet is, (facets, cases).
+
+    The adjoint of a mean pressure has one.
+    """
+    layout, cell = equations.layout, equations.layout.cell
+    rule = facet_rule(cell, 2 * cell.degree)
+    loads = cell.split(cell.by_cell(np.array([case.load for case in cases]))).pressure
+    # The lowest moments tell which of a cell's facets bears the load.
+    moments = (rule.weights @ cell.values(rule.points))[:, : cell.facets]
+    densities = loads[..., : cell.facets] @ np.linalg.inv(moments)
+    densities *= np.abs(densities) > np.abs(densities).max(axis=2, keepdims=True) / 2
+    nodes, centre = deformed_nodes(layout, point), np.full((1, cell.dim - 1), 1 / cell.dim)
+    areas = walls.frames(nodes, centre).areas
+    if cell.axisymmetric:
+        areas *= walls.centres(nodes)[:, 1:]
+    return (densities * equations.is_fixed)[:, walls.cells, walls.sides].T / areas

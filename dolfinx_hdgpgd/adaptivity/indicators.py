@@ -1,0 +1,165 @@
+"""What each cell and each facet of a wall adds to the errors of exact discrete solutions.
+
+The error of the form between two load cases a and b is the product of their errors in the operator.
+It is estimated by three products of residuals, which need no neighbours and no conditions:
+
+    τ ν / ℓ <u - û, u - û>  +  4 ν (∇u* + L / ν, ∇u* + L / ν)  +  ν / h <P u* - û, P u* - û>
+
+Here h is the cell's height over a facet, and P projects onto the space of û. All are taken on the
+deformed cell. A wall that lies δ beyond the facets adds ∫ 2 ν ε(u_a) : ε(u_b) δ, by Hadamard's
+formula. A resistance σ adds the weight min(σ h / k², √(ν σ)) to the jumps. The second is the
+friction of a wall layer that the cell cannot hold. docs/accuracy.md has the reasoning.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_hdgpgd import simplex
+from dolfinx_hdgpgd.adaptivity.postprocessing import PostProcessing, deformed_nodes
+from dolfinx_hdgpgd.adaptivity.walls import WallFacets
+from dolfinx_hdgpgd.hdg.blocks import RADIAL
+from dolfinx_hdgpgd.hdg.equations import Equations
+from dolfinx_hdgpgd.hdg.operator import StokesOperator
+from dolfinx_hdgpgd.hdg.quadrature import facet_rule
+from dolfinx_hdgpgd.parallel import Array
+
+# Fitted to the re-entrant corners of the step and the junction at k = 2 to 4, where this term is
+# nearly all and the estimate is in proportion to it. On smooth flows it adds about a half.
+_GRADIENT_WEIGHT = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Indicators:
+    """Bilinear forms on the load cases of one shape. The first `flows` cases are flows.
+
+    Attributes:
+        forms: Each cell's part in the error of the forms, (cells, cases, cases).
+        velocity: That in the squared L² error of the velocity, (cells, flows, flows).
+        stress: Likewise for the stress.
+        energy: ∫ L : L / ν + σ u · u over this rank's cells, (cases, cases).
+        walls: The error of the forms for each unit of distance between the wall and each of its
+            quadrature points, (facets, points, cases, cases).
+    """
+
+    forms: Array
+    velocity: Array
+    stress: Array
+    energy: Array
+    walls: Array
+
+
+class Residuals:
+    """Makes the `Indicators` of any shape. Construction is collective.
+
+    Attributes:
+        stabilisation: τ ν / ℓ times the quadrature weights, (cells, facets, points).
+        walls: The facets that bound the fluid.
+        wall_points: The quadrature points of `Indicators.walls`, on the reference facet.
+    """
+
+    def __init__(self, equations: Equations, operator: StokesOperator, tau: float) -> None:
+        layout = self._layout = equations.layout
+        cell, self._viscosity = layout.cell, operator.viscosity
+        self._resistances = equations.resistances
+        self._process = PostProcessing(layout, operator.viscosity)
+        self._rule = facet_rule(cell, 2 * cell.degree + 1)
+        self._basis = simplex.legendre(cell.degree + 1, self._rule.points)[0]
+        self._trace = cell.trace_values(self._rule.on_facet[0])
+        weighted = self._rule.weights[:, None] * self._trace
+        projection = self._trace @ np.linalg.solve(self._trace.T @ weighted, weighted.T)
+        self._projected_basis = projection @ self._basis
+        areas = self._facets(layout.deformation.nodes[0, layout.order])[0]
+        self.stabilisation = (tau * operator.viscosity / operator.lengths)[:, None, None] * areas
+        self.walls, self.wall_points = WallFacets(equations), self._rule.on_facet[0]
+
+    def jumps(self, states: Array) -> Array:
+        """For `states`, (cells, states, slots), u - û as (cells, states, dim, facets, points)."""
+        cell = self._layout.cell
+        inside = self._on_facets(cell.named(states)["velocity"], self._basis[..., : cell.basis])
+        return inside - self._traces(states)
+
+    def resistance(self, point: Array) -> Array:
+        """σ in each cell."""
+        sigma = np.zeros(len(self._layout.order))
+        for cells, function in self._resistances:
+            sigma[cells] += function(point[None])[0]
+        return sigma
+
+    def __call__(self, point: Array, solutions: Array, flows: int) -> Indicators:
+        """For the `solutions` of all cases at `point`, (cases, size). This does not communicate."""
+        cell, viscosity, count = self._layout.cell, self._viscosity, len(solutions)
+        nodes, by_cell = deformed_nodes(self._layout, point), cell.by_cell(solutions).swapaxes(0, 1)
+        forms, energy = np.empty((len(nodes), count, count)), np.zeros((count, count))
+        velocity, stress = np.empty((2, len(nodes), flows, flows))
+        # The constant of the trace inequality for degree k, after Warburton and Hesthaven (2003).
+        trace_constant = (cell.degree + 1) * (cell.degree + cell.dim)
+        resistance = self.resistance(point)[:, None, None]
+        for cells in self._process.batches(len(nodes)):
+            states, basis = by_cell[cells], self._process.basis
+            variables = cell.named(states)
+            enriched, misfits, weights = self._process(nodes[cells], states)
+            areas, heights = self._facets(nodes[cells])
+            jumps, sigma = self.jumps(states), resistance[cells]
+            gaps = self._on_facets(enriched, self._projected_basis) - self._traces(states)
+            strain = viscosity * _products(misfits, _GRADIENT_WEIGHT)
+            strain += viscosity * _products(gaps, (areas / heights)[:, None, None])
+            friction = np.minimum(sigma * heights / trace_constant, np.sqrt(viscosity * sigma))
+            stabilisation = self.stabilisation[cells]
+            forms[cells] = strain + _products(
+                jumps, (stabilisation + friction * areas)[:, None, None]
+            )
+
+            # The stabilisation's traction stands for the part of the stress beyond degree k.
+            strengths = stabilisation / np.where(areas > 0, areas, np.inf)
+            traction = (stabilisation * strengths * heights / trace_constant)[:, None, None]
+            stress[cells] = _products(jumps[:, :flows], traction)
+            stress[cells] += viscosity * strain[:, :flows, :flows]
+            enriched[..., : cell.basis] -= variables["velocity"]
+            weights = weights[:, None, None]
+            velocity[cells] = _products(enriched[:, :flows] @ basis.T, weights)
+            mixed = variables["mixed"] @ basis[:, : cell.basis].T
+            energy += _products(mixed, weights / viscosity).sum(axis=0)
+            if self._resistances:
+                values = variables["velocity"] @ basis[:, : cell.basis].T
+                energy += _products(values, weights * sigma[..., None]).sum(axis=0)
+        return Indicators(forms, velocity, stress, energy, self._wall_density(nodes, by_cell))
+
+    def _wall_density(self, nodes: Array, states: Array) -> Array:
+        """2 ν ε : ε dS. A rigid motion has no strain, so a wall may move as it likes."""
+        cell, cells, sides = self._layout.cell, self.walls.cells, self.walls.sides
+        basis = self._basis[sides, None, :, : cell.basis]
+        mixed = cell.named(states[cells])["mixed"] @ basis.mT
+        transposed = np.arange(mixed.shape[2])
+        transposed[: cell.dim**2] = transposed[: cell.dim**2].reshape(cell.dim, -1).T.ravel()
+        strains = np.moveaxis(mixed + mixed[:, :, transposed], 3, 1)
+        areas = self._facets(nodes[cells])[0][np.arange(len(cells)), sides]
+        return strains @ strains.mT * areas[..., None, None] / (2 * self._viscosity)
+
+    def _facets(self, nodes: Array) -> tuple[Array, Array]:
+        """The quadrature weights, and the cells' heights, each (cells, facets, points)."""
+        cell, order = self._layout.cell, self._layout.deformation.order
+        points = self._rule.points.reshape(-1, cell.dim)
+        shape = len(nodes), *self._rule.points.shape[:2]
+        jacobians = simplex.gradients_at(nodes - nodes[:, :1], order, points)
+        jacobians = jacobians.reshape(*shape, cell.dim, cell.dim)
+        outward = simplex.reference_normals(cell.dim)[:, None, None]
+        areas = np.linalg.norm(np.vecdot(simplex.cofactor(jacobians), outward), axis=-1)
+        heights = np.abs(simplex.determinant(jacobians)) / areas
+        if cell.axisymmetric:
+            areas *= np.abs(simplex.values_at(nodes, order, points)[..., RADIAL]).reshape(shape)
+        return areas * self._rule.weights, heights
+
+    def _traces(self, states: Array) -> Array:
+        return (self._layout.cell.by_facet(states) @ self._trace.T).swapaxes(2, 3)
+
+    @staticmethod
+    def _on_facets(coefficients: Array, basis: Array) -> Array:
+        """Values as (cells, states, dim, facets, points)."""
+        return np.tensordot(coefficients, basis, (3, 2))
+
+
+def _products(values: Array, weights: Array | float) -> Array:
+    """The weighted products of `values`, (cells, states, ...), as (cells, states, states)."""
+    shape = *values.shape[:2], -1
+    return (values * weights).reshape(shape) @ values.reshape(shape).mT

@@ -1,0 +1,52 @@
+"""Exact solutions of every load case on one shape, adjoints included. All is collective."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_hdgpgd.adaptivity.estimator import Solved
+from dolfinx_hdgpgd.hdg.stokes import Stokes
+from dolfinx_hdgpgd.parallel import Array, total
+from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at
+from dolfinx_hdgpgd.separated.load_cases import LoadCase
+
+
+def assembled_solutions(stokes: Stokes, point: Array) -> Solved:
+    """With the operator and the data of that shape alone."""
+    operator, cases = (
+        stokes.operator.at(point),
+        [stokes.at(c, point) for c in stokes.cases.values()],
+    )
+    stokes.solver.factorise(operator, np.ones(1))
+    products = functools.partial(stokes.norms.products, operator)
+    return _solved(stokes, point, cases, np.ones(1), operator.apply, products)
+
+
+def separated_solutions(
+    stokes: Stokes, system: ParametricSystem, point: Array, is_factorised: bool
+) -> Solved:
+    """With the terms that a run has assembled, and with its factorisation if that is the one."""
+    terms, cases = system.coefficients(point[None])[0], [case_at(c, point) for c in system.cases]
+    if not is_factorised:
+        system.factorise(terms)
+    return _solved(stokes, point, cases, terms, system.apply, system.field_products)
+
+
+def _solved(
+    stokes: Stokes,
+    point: Array,
+    cases: list[LoadCase[Array]],
+    terms: Array,
+    apply: Callable[[Array, Array], Array],
+    field_products: Callable[[Array, Array], Array],
+) -> Solved:
+    quantities, liftings = stokes.quantities, np.array([case.lifting for case in cases])
+    functionals = np.array([case.load for case in cases])
+    functionals -= apply(np.tile(terms, (len(cases), 1)), liftings)
+    solutions = stokes.solver.solve(functionals) + liftings
+    flows = solutions[: quantities.flows]
+    forms = total(stokes.layout.comm, functionals @ flows.T)
+    wanted = quantities.superposition(point[None], forms[None])[0] @ flows
+    squares = np.einsum("fqss,q->sf", field_products(wanted, wanted)[1], terms)
+    return Solved(point, cases, solutions, forms, np.sqrt(squares.clip(min=0)))

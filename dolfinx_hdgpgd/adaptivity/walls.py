@@ -1,0 +1,163 @@
+"""The facets on boundaries and thin walls, and how they meet at their ridges.
+
+A ridge is a vertex in 2D and an edge in 3D. Ridge i of a facet is opposite its vertex i.
+"""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from dolfinx_hdgpgd import simplex
+from dolfinx_hdgpgd.hdg.equations import Equations
+from dolfinx_hdgpgd.parallel import Array
+
+# A kink above this is a corner. Gmsh gives a circle at least seven sides, which turn by 51°.
+_SHARP = np.radians(55)
+# A curve's kink is at most this many times the next one. It hardly matters from 2 to 5.
+_UNEVEN = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """The geometry at some points of each facet, as arrays (facets, points, ...).
+
+    Attributes:
+        normals: The outward unit normal.
+        areas: The deformed area per unit of the reference facet's.
+        inward: (..., dim, dim): the gradient along the facet of each vertex's barycentric weight.
+    """
+
+    normals: Array
+    areas: Array
+    inward: Array
+
+
+class WallFacets:
+    """This rank's facets that bound the fluid, but for axes and periodic sides. Collective.
+
+    Attributes:
+        cells: The position in a state vector of each one's cell.
+        sides: Which facet of that cell it is.
+        ridge_points: (dim, points, dim - 1): Gauss points on each ridge of the reference facet.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        layout = self._layout = equations.layout
+        dim, chosen = layout.cell.dim, (layout.is_exterior | equations.is_fixed)
+        chosen &= ~equations.on_axis & ~equations.periodic_facets.is_paired
+        self.cells, self.sides = np.nonzero(chosen)
+        self.ridge_points, self._ridge_weights = _ridge_rule(dim, layout.deformation.order)
+        self._vertices = self._everywhere(layout.vertex_numbers(self.cells, self.sides))
+        start = sum(layout.comm.allgather(len(self.cells))[: layout.comm.rank])
+        self._own = slice(start, start + len(self.cells))
+        others = [np.delete(np.arange(dim), vertex) for vertex in range(dim)]
+        self._ridges = np.sort(self._vertices[:, others]).reshape(-1, dim - 1)
+        normals = self.ridge_frames(layout.deformation.nodes[0, layout.order]).normals
+        self._partners = _partners(self._ridges, self._everywhere(normals).reshape(-1, dim))
+
+    def centres(self, nodes: Array) -> Array:
+        """The mean of each facet's vertices on the shape with these `nodes`, (facets, dim)."""
+        return self._corners(nodes).mean(axis=1)
+
+    def ridge_middles(self, nodes: Array) -> Array:
+        """Likewise for each ridge, (facets, dim, dim)."""
+        corners = self._corners(nodes)
+        return (corners.sum(axis=1, keepdims=True) - corners) / (corners.shape[1] - 1)
+
+    def frames(self, nodes: Array, points: Array) -> Frames:
+        """The geometry at `points` of the reference facet, on the shape with these `nodes`."""
+        cell, order = self._layout.cell, self._layout.deformation.order
+        slopes = simplex.lagrange_basis(order, cell.on_facets(points), 1)[1:]
+        nodes = nodes[self.cells] - nodes[self.cells, :1]
+        jacobians = (np.moveaxis(slopes, 0, 2)[self.sides] @ nodes[:, None]).mT
+        outward = simplex.reference_normals(cell.dim)[self.sides, None, None]
+        normals = np.vecdot(simplex.cofactor(jacobians), outward)
+        areas = np.linalg.norm(normals, axis=2)
+        normals *= (np.sign(simplex.determinant(jacobians)) / areas)[..., None]
+        tangents = cell.facet_edges[self.sides, None] @ jacobians.mT
+        duals = np.linalg.solve(tangents @ tangents.mT, tangents)
+        return Frames(normals, areas, np.concatenate([-duals.sum(2, keepdims=True), duals], axis=2))
+
+    def ridge_frames(self, nodes: Array) -> Frames:
+        """The mean geometry along each ridge, whose `inward` is its own: (facets, dim, ...)."""
+        dim = self._layout.cell.dim
+        at = self.frames(nodes, self.ridge_points.reshape(-1, dim - 1))
+
+        def mean(values: Array) -> Array:
+            by_ridge = values.reshape(len(values), *self.ridge_points.shape[:2], *values.shape[2:])
+            return np.tensordot(by_ridge, self._ridge_weights, (2, 0))
+
+        return Frames(mean(at.normals), mean(at.areas), mean(at.inward)[:, range(dim), range(dim)])
+
+    def across(self, values: Array) -> Array:
+        """From `values` at each ridge, (facets, dim, ...), those of the facet beyond. Collective.
+
+        A ridge that has no other facet gets its own.
+        """
+        everywhere = self._everywhere(values)
+        by_ridge = everywhere.reshape(len(self._partners), *values.shape[2:])
+        return by_ridge[self._partners].reshape(everywhere.shape)[self._own]
+
+    def mean_distances(self, nodes: Array) -> Array:
+        """How far outside each facet a smooth wall lies on average, judged by kinks. Collective.
+
+        A facet of height h interpolates the wall, so its distance is nearly a multiple of the
+        polynomial that vanishes at its nodes. That ties the mean distance to the kinks θ: for a
+        straight facet it is h θ / 12. A corner differs from a curve in being sharp, or alone.
+        """
+        dim, at = self._layout.cell.dim, self.ridge_frames(nodes)
+        heights = 1 / np.linalg.norm(at.inward, axis=2)
+        turn = self.across(at.normals) - at.normals
+        sines = -np.vecdot(turn, at.inward) * heights
+        kinks = np.arctan2(sines, 1 + np.vecdot(turn, at.normals))
+        kinks[np.abs(kinks) > _SHARP] = 0.0
+        allowed = _UNEVEN * self._at_opposite_vertices(np.abs(kinks))
+        if self._layout.domain.order > 1:  # such facets would bend if the wall did
+            bends = np.linalg.norm(at.normals - at.normals.mean(axis=1, keepdims=True), axis=2)
+            allowed = np.minimum(allowed, bends.max(axis=1, keepdims=True))
+        allowed = np.minimum(allowed, self.across(allowed))
+        kinks = np.clip(kinks, -allowed, allowed)
+        share = _distance_per_kink(self._layout.domain.order) * (dim - 1) / 2
+        return share * (kinks * heights).sum(axis=1)
+
+    def _at_opposite_vertices(self, values: Array) -> Array:
+        """For each ridge, the largest of `values` on the ridges at its facet's other vertex."""
+        peaks = np.zeros(self._vertices.max(initial=0) + 1)
+        np.maximum.at(peaks, self._ridges, self._everywhere(values).reshape(-1, 1))
+        return peaks[self._vertices[self._own]]
+
+    def _corners(self, nodes: Array) -> Array:
+        return nodes[self.cells[:, None], self._layout.cell.facet_vertices[self.sides]]
+
+    def _everywhere(self, values: Array) -> Array:
+        return np.concatenate(self._layout.comm.allgather(values))
+
+
+def _ridge_rule(dim: int, order: int) -> tuple[Array, Array]:
+    if dim == 2:
+        return np.array([[[1.0]], [[0.0]]]), np.ones(1)
+    line, weights = basix.make_quadrature(basix.CellType.interval, order + 1)
+    corners = simplex.lagrange_nodes(2, 1)[:, None]
+    return corners[[1, 2, 0]] + line * (corners[[2, 0, 1]] - corners[[1, 2, 0]]), weights
+
+
+def _partners(ridges: Array, normals: Array) -> Array:
+    """For each row, the other with the same ridge whose normal is nearest, or else itself."""
+    numbers = np.unique(ridges, axis=0, return_inverse=True)[1].ravel()
+    order, partners = np.argsort(numbers), np.arange(len(numbers))
+    best = np.full(len(numbers), -np.inf)
+    most = np.bincount(numbers).max(initial=0)  # above two where thin walls meet
+    for shift in [*range(1, most), *range(-1, -most, -1)]:
+        others = np.roll(order, shift)
+        cosines = np.vecdot(normals[order], normals[others])
+        is_better = (numbers[order] == numbers[others]) & (cosines > best[order])
+        best[order[is_better]], partners[order[is_better]] = cosines[is_better], others[is_better]
+    return partners
+
+
+def _distance_per_kink(order: int) -> float:
+    """The mean distance over h θ, for the lowest even polynomial that vanishes at the nodes."""
+    roots = [*np.linspace(-1, 1, order + 1), *[0.0] * (order % 2 == 0)]
+    distance = np.polynomial.Polynomial.fromroots(roots)
+    return float(-distance.integ()(1) / (4 * distance.deriv()(1)))

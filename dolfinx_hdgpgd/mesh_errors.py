@@ -1,0 +1,36 @@
+"""The errors of the mesh, as a model keeps them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_hdgpgd.adaptivity.worst_shapes import WorstErrors
+from dolfinx_hdgpgd.cautions import no_limit
+from dolfinx_hdgpgd.hdg.stokes import Stokes
+from dolfinx_hdgpgd.model.report import Report, field_key
+from dolfinx_hdgpgd.parallel import Array
+
+
+def named_columns(stokes: Stokes, worst: WorstErrors) -> dict[str, int]:
+    """The column of each entry of `Report.mesh_errors`. A field has that of its worst norm."""
+    fields, outputs = stokes.norms.fields, stokes.quantities.names
+    errors = worst.relative.max(axis=0)[: len(fields)]
+    columns = {
+        field_key(name, outputs): int(np.where(np.equal(fields, name), errors, -1).argmax())
+        for name in fields
+    }
+    return columns | {name: column for column, name in enumerate(outputs, start=len(fields))}
+
+
+def with_mesh_errors(report: Report, stokes: Stokes, worst: WorstErrors) -> tuple[Report, Array]:
+    """The report with the errors of the mesh, and each cell's share in them, (cells, errors)."""
+    columns, box = named_columns(stokes, worst), stokes.layout.box
+    errors = {name: float(worst.relative[:, column].max()) for name, column in columns.items()}
+    unbounded = {stokes.quantities.names[n]: place for n, place in sorted(worst.unbounded.items())}
+    report = replace(
+        report,
+        mesh_errors=errors | dict.fromkeys(unbounded, np.inf),
+        mesh_error_shapes={n: box.values(worst.shape(c).point) for n, c in columns.items()},
+        notes=[*report.notes, *(no_limit(*each) for each in unbounded.items())],
+    )
+    return report, np.column_stack([worst.shape(c).shares[:, c] for c in columns.values()])
