@@ -68,7 +68,7 @@ class Mapping:
 
         Raises:
             HDGPGDError: If the mesh has no geometry, or if within the parameters' ranges that
-                changes its topology, jumps, or cannot be built.
+                changes its topology, cannot be built, or is too rough to follow.
 
         Examples:
             >>> mesh = hp.read_mesh("meshes/obstacle.geo")

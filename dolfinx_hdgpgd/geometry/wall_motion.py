@@ -6,11 +6,13 @@ relation that they all keep: an axis stays on y = 0, a plane that only shifts st
 periodic sides stay translates.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.geometry.kinks import smooth_intervals
 from dolfinx_hdgpgd.mesh.following import Follower
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.function import Separated
@@ -24,7 +26,7 @@ _SHARE = 0.3  # of what the mesh misses, which separation may add. A tenth would
 _FINEST, _HARMLESS, _INTOLERABLE = 1e-8, 1e-5, 0.05
 _ROUND_OFF = 1e-11  # of the coordinates of a wall
 _CHECKS, _UNSEEN = 32, 12  # shapes
-_SHAPES_PER_CONSTANT = 300  # at most. Only a kink in the motion uses them up
+_SHAPES_PER_CONSTANT = 300  # at most. Only a motion that is not smooth uses them up
 
 
 @dataclass(frozen=True)
@@ -99,8 +101,8 @@ def wall_motion(follower: Follower, box: Box, order: int, what: str) -> WallMoti
         message = (
             f"{what} does not vary smoothly with its constants, so the wall at "
             f"{format_position(follower.points[follower.facets[facet, 0]])} is missed by "
-            f"{added[worst, facet]:.1e} for {box.describe(shapes[worst])}. Look for a jump or a "
-            "kink, as from If, Abs or Max, and end the range there."
+            f"{added[worst, facet]:.1e} for {box.describe(shapes[worst])}. Look for an If, Abs "
+            "or Max of several constants, and choose constants or ranges that avoid it."
         )
         if relative.max() > _INTOLERABLE:
             raise HDGPGDError(message)
@@ -213,14 +215,26 @@ def _separate(
     checked = displacements(checks)
     moves = np.abs(checked).max(axis=0) > facets.round_off[:, None]
     scales = np.broadcast_to(tolerances[:, None], moves.shape)[moves]
+
+    def scaled(points: Array) -> Array:
+        return displacements(points)[:, moves] / scales
+
+    def line(axis: int, values: Array) -> Array:
+        return scaled(np.where(np.arange(len(axes)) == axis, values[:, None], moving.arbitrary))
+
+    breaks = [
+        smooth_intervals(functools.partial(line, axis), each.lower, each.upper)
+        for axis, each in enumerate(moving)
+    ]
     # The interpolation measures a Euclidean norm, of which no node has more than a small part.
     function, _ = approximate(
-        lambda points: displacements(points)[:, moves] / scales,
+        scaled,
         moving,
         max(np.sqrt(moves.sum()) / 8, 0.5),
-        breaks=[np.array([each.lower, each.upper]) for each in moving],
+        breaks=breaks,
         checks=(checks, checked[:, moves] / scales),
         most_terms=_SHAPES_PER_CONSTANT * len(axes),
+        give_up=True,
     )
     vectors, factors = _truncated(function, moving.sample(200 + 40 * len(axes)))
     modes = np.zeros((len(vectors), *moves.shape))
