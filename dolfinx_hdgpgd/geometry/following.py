@@ -47,20 +47,23 @@ def follow_geometry(domain: Domain, box: Box) -> Followed:
         return Followed([], floating, motion.error, warnings)
 
     extension = _Extension(domain, box, walls, motion)
-    sliding = extension.sliding(even_if_affine=False)
+    sliding = extension.sliding(wanted=np.empty((0, domain.dim)))
     pairs, squeeze = extension.linear(sliding)
     if squeeze.value < _NEARLY_FOLDED:
         pairs, squeeze = max(
             (pairs, squeeze), extension.nonlinear(sliding), key=lambda x: x[1].value
         )
-    if squeeze.value <= 0 and (freer := extension.sliding(True)).walls != sliding.walls:
-        trial, its_squeeze = extension.nonlinear(freer)
+    for wanted in (np.array([squeeze.position]), None):  # the walls beside the fold, and then all
+        if squeeze.value > 0 or (freer := extension.sliding(wanted)).walls == sliding.walls:
+            continue
+        sliding = freer
+        trial, its_squeeze = extension.nonlinear(sliding)
         if its_squeeze.value > 0:
             pairs, squeeze = trial, its_squeeze
             warnings.append(
                 f"To keep the mesh from folding, its nodes slide along "
-                f"{_labels(domain, walls, freer.walls)}. Data there that varies with the reference "
-                "position X slides with them, so give any such data as Physical(...)."
+                f"{_labels(domain, walls, sliding.walls)}. Data there that varies with the "
+                "reference position X slides with them, so give any such data as Physical(...)."
             )
     if squeeze.value <= 0:
         warnings.append(on_root(domain.comm, lambda: _advice(box, walls, motion, squeeze)))
@@ -78,11 +81,11 @@ class _Extension:
         self._shared = ModeFactors(motion.factors, [box.names[axis] for axis in motion.axes])
         self._factors = [self._factor(mode) for mode in range(motion.modes.shape[1])]
 
-    def sliding(self, even_if_affine: bool) -> Sliding:
+    def sliding(self, wanted: Array | None) -> Sliding:
         walls, order = self._walls, self._domain.order
         return on_root(
             self._domain.comm,
-            lambda: sliding_nodes(walls.follower, self._modes, order, even_if_affine),
+            lambda: sliding_nodes(walls.follower, self._modes, order, wanted),
         )
 
     def linear(self, sliding: Sliding) -> tuple[Pairs, Extreme]:

@@ -10,7 +10,8 @@ from dolfinx_hdgpgd.mesh.following import Follower
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.simplex import facet_nodes
 
-_SAME = 1e-8  # of a wall's size
+_SAME, _NEARLY_AFFINE = 1e-8, 0.01  # of a wall's size
+_NEARBY = 2.0  # times the distance of the nearest flat wall
 
 
 @dataclass(frozen=True)
@@ -31,15 +32,17 @@ class Sliding:
     leaders: Array
 
 
-def sliding_nodes(follower: Follower, modes: Array, order: int, even_if_affine: bool) -> Sliding:
+def sliding_nodes(follower: Follower, modes: Array, order: int, wanted: Array | None) -> Sliding:
     """The inner nodes of the flat walls that never turn.
 
     A wall whose motion is affine, as every straight line's is, has a natural place for each node,
-    and data that is written in the reference position relies on that.
+    and data that is written in the reference position relies on that. It is left out, unless
+    it is near one of the `wanted` points, or a translate of it is. None asks for all.
     """
     points, dim = follower.points, follower.points.shape[1]
     is_inner = _inner_nodes(follower, order)
     planes: dict[int, tuple[Array, Array]] = {}
+    is_chosen = np.full(len(points), wanted is None)
     for wall in np.unique(follower.walls).tolist():
         nodes = np.unique(follower.facets[follower.walls == wall])
         offsets, motion = (each[nodes] - each[nodes].mean(axis=0) for each in (points, modes))
@@ -47,7 +50,8 @@ def sliding_nodes(follower: Follower, modes: Array, order: int, even_if_affine: 
         if max(np.abs(each @ axes[-1]).max() for each in (offsets, motion)) < precision:
             within, motion = offsets @ axes[:-1].T, motion.reshape(len(nodes), -1)
             bending = np.abs(motion - within @ np.linalg.lstsq(within, motion)[0]).max()
-            if (even_if_affine or bending > precision) and is_inner[nodes].any():
+            if is_inner[nodes].any():
+                is_chosen[nodes] |= bending > _NEARLY_AFFINE * np.abs(offsets).max()
                 tangents = np.where(np.abs(axes[:-1]) < 1e-13, 0, axes[:-1])  # for an exact axis
                 planes[wall] = nodes[is_inner[nodes]], tangents
 
@@ -60,9 +64,15 @@ def sliding_nodes(follower: Follower, modes: Array, order: int, even_if_affine: 
             distances, partners = KDTree(here).query(there)
             if distances.max() <= 100 * _SAME * np.abs(here).max():
                 leaders[second], tangents[second] = leaders[first[partners]], tangents[first[0]]
-    nodes = np.flatnonzero(leaders >= 0)
+    for point in wanted if planes and wanted is not None else ():
+        reaches = [np.linalg.norm(points[x] - point, axis=1).min() for x, _ in planes.values()]
+        for (nodes, _), reach in zip(planes.values(), reaches, strict=True):
+            is_chosen[nodes] |= reach <= _NEARBY * min(reaches)
+    slides = np.isin(leaders, leaders[is_chosen]) & (leaders >= 0)
+    nodes = np.flatnonzero(slides)
+    walls = [wall for wall, (members, _) in planes.items() if slides[members].any()]
     numbers = np.unique(leaders[nodes], return_inverse=True)[1]
-    return Sliding(list(planes), nodes, tangents[nodes], numbers)
+    return Sliding(walls, nodes, tangents[nodes], numbers)
 
 
 def _inner_nodes(follower: Follower, order: int) -> Array:

@@ -95,7 +95,7 @@ def test_any_junction_has_its_true_area_and_its_centre_line(coarse_junction, ang
     area = (x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2 + fillet * t - fillet**2 * angle / 2
     shape = {"nu": 1.5, "angle": angle, "fillet": fillet}
     assert coarse_junction.size(**shape) == pytest.approx(area, rel=1e-6)
-    assert not coarse_junction.on("centre", **shape)[1].any()
+    assert np.abs(coarse_junction.on("centre", **shape)[1]).max() < 1e-15
     assert all(each.axes == [1, 2] for each in coarse_junction.deformation.displacement_factors)
 
 
@@ -128,7 +128,7 @@ def test_posts_that_swap_their_tags_keep_their_names(read):
         OCC
         + """x = DefineNumber[-0.3, Name "x"];
     Rectangle(1) = {-2, -1, 0, 4, 2};
-    Disk(2 + (x > 0)) = {x, 0.5, 0, 0.2};  Disk(3 - (x > 0)) = {-x, -0.5, 0, 0.2};
+    s = 1 - 2 * (x > 0);  Disk(2) = {s * x, s / 2, 0, 0.2};  Disk(3) = {-s * x, -s / 2, 0, 0.2};
     BooleanDifference(9) = { Surface{1}; Delete; }{ Surface{2, 3}; Delete; };
     Physical Curve("upper") = %s;  Mesh.MeshSizeMax = 0.3;
     """
@@ -172,8 +172,8 @@ def test_interfaces_and_thin_walls_follow_even_without_a_name(read):
         assert not followed.mapping.floating_tags
 
 
-def are_translates(first, second, vector):
-    return KDTree(second.T).query(first.T + vector)[0].max() < 1e-11
+def are_translates(first, second, vector, within=1e-11):
+    return KDTree(second.T).query(first.T + vector)[0].max() < within
 
 
 def test_the_sides_of_a_shearing_cell_stay_translates(read):
@@ -192,7 +192,7 @@ def test_the_sides_of_a_shearing_cell_stay_translates(read):
     shift = right.mean(axis=1) - left.mean(axis=1)
     assert shift == pytest.approx([math.cos(0.53), math.sin(0.53)], abs=1e-4)
     assert are_translates(left, right, shift)
-    assert are_translates(bottom, top, [0, 1])
+    assert are_translates(bottom, top, [0, 1], 2e-8)  # Gmsh's own nodes differ by 9e-9
     assert np.ptp(right[0]) < 1e-13
 
 
@@ -248,7 +248,7 @@ def test_a_spline_nozzle_matches_a_fresh_mesh_and_keeps_its_axis():
     followed = Followed(hp.read_mesh(MESHES / "nozzle.geo", 3), throat=(0.25, 0.7))
     fresh = hp.read_mesh(MESHES / "nozzle.geo", 3, constants={"throat": 0.3})
     assert followed.size(throat=0.3) == pytest.approx(measures(fresh)["fluid"], rel=1e-6)
-    assert not followed.on("axis", throat=0.3)[1].any()
+    assert np.abs(followed.on("axis", throat=0.3)[1]).max() < 1e-15
     assert followed.mapping.wall_error.modes <= 6
 
 
@@ -262,6 +262,25 @@ def test_a_turn_that_folds_a_linear_extension_is_unfolded(read):
     assert followed.squeeze > 0.05
     turned = ([1, 1j] @ followed.on("body", turn=1.9)) * np.exp(-1.9j)
     np.testing.assert_allclose(np.hypot(turned.real / 0.6, turned.imag / 0.2), 1, atol=5e-3)
+
+
+def test_the_walls_beside_a_plug_slide_with_it_and_stay_translates(read):
+    script = (
+        OCC
+        + """DefineConstant[ x = 0 ];
+    Rectangle(1) = {-3, -0.5, 0, 6, 1};  Disk(2) = {x, 0, 0, 0.42};
+    BooleanDifference(3) = { Surface{1}; Delete; }{ Surface{2}; Delete; };
+    Physical Curve("floor") = Curve In BoundingBox{-4, -1, -1, 4, -0.49, 1};
+    Physical Curve("lid") = Curve In BoundingBox{-4, 0.49, -1, 4, 1, 1};
+    Physical Curve("inlet") = Curve In BoundingBox{-4, -1, -1, -2.9, 1, 1};
+    Mesh.MeshSizeMax = 0.3;
+    """
+    )
+    with pytest.warns(UserWarning, match="nodes slide along 'floor', 'lid'. Data"):
+        followed = Followed(read(script), x=(-2, 2))
+    assert followed.squeeze > 0.05
+    assert are_translates(followed.on("floor", x=1.7), followed.on("lid", x=1.7), [0, 1], 1e-10)
+    np.testing.assert_allclose(followed.on("inlet", x=1.7), followed.on("inlet", x=0), atol=1e-14)
 
 
 @pytest.mark.parallel
