@@ -26,7 +26,7 @@ _SHARE = 0.3  # of what the mesh misses, which separation may add. A tenth would
 _FINEST, _HARMLESS, _INTOLERABLE = 1e-8, 1e-5, 0.05
 _ROUND_OFF = 1e-11  # of the coordinates of a wall
 _CHECKS, _UNSEEN = 32, 12  # shapes
-_SHAPES_PER_CONSTANT = 300  # at most. Only a motion that is not smooth uses them up
+_SHAPES_PER_CONSTANT = 300  # at most. A rough motion, or a dozen coupled constants, use them up
 
 
 @dataclass(frozen=True)
@@ -99,10 +99,10 @@ def wall_motion(follower: Follower, box: Box, order: int, what: str) -> WallMoti
     if relative.max() > _HARMLESS and error.mapping > error.mesh:
         worst, facet = np.unravel_index(relative.argmax(), relative.shape)
         message = (
-            f"{what} does not vary smoothly with its constants, so the wall at "
+            f"{what} varies too roughly with its constants, so the wall at "
             f"{format_position(follower.points[follower.facets[facet, 0]])} is missed by "
-            f"{added[worst, facet]:.1e} for {box.describe(shapes[worst])}. Look for an If, Abs "
-            "or Max of several constants, and choose constants or ranges that avoid it."
+            f"{added[worst, facet]:.1e} for {box.describe(shapes[worst])}. Vary fewer of them, "
+            "narrow their ranges, or remove any If, Abs or Max of several."
         )
         if relative.max() > _INTOLERABLE:
             raise HDGPGDError(message)
@@ -227,27 +227,29 @@ def _separate(
         for axis, each in enumerate(moving)
     ]
     # The interpolation measures a Euclidean norm, of which no node has more than a small part.
-    function, _ = approximate(
+    tolerance = max(np.sqrt(moves.sum()) / 8, 0.5)
+    function, error = approximate(
         scaled,
         moving,
-        max(np.sqrt(moves.sum()) / 8, 0.5),
+        tolerance,
         breaks=breaks,
         checks=(checks, checked[:, moves] / scales),
         most_terms=_SHAPES_PER_CONSTANT * len(axes),
-        give_up=True,
     )
-    vectors, factors = _truncated(function, moving.sample(200 + 40 * len(axes)))
+    # If it has fallen short, modes below its own error would be wasted.
+    level = max(1, error / (2 * tolerance))
+    vectors, factors = _truncated(function, moving.sample(200 + 40 * len(axes)), level)
     modes = np.zeros((len(vectors), *moves.shape))
     modes[:, moves] = vectors * scales
     return modes.swapaxes(0, 1), factors
 
 
-def _truncated(function: Separated, points: Array) -> tuple[Array, Separated]:
-    """The fewest vectors, and their factors, that match every component within 1 at `points`."""
+def _truncated(function: Separated, points: Array, level: float) -> tuple[Array, Separated]:
+    """The fewest vectors, and their factors, that match every component to `level` at `points`."""
     values = function(points)
     left, singular, right = np.linalg.svd(values, full_matrices=False)
     misfit, rank = values.copy(), 0
-    while rank < len(singular) and (rank == 0 or np.abs(misfit).max() > 1):
+    while rank < len(singular) and (rank == 0 or np.abs(misfit).max() > level):
         misfit -= np.outer(singular[rank] * left[:, rank], right[rank])
         rank += 1
     peaks = left[np.abs(left).argmax(axis=0), np.arange(len(singular))][:rank]
