@@ -143,11 +143,6 @@ class Mapping:
         """
         return worst_distortion(deformation_of(self, mesh))
 
-    def _on(
-        self, mesh: Domain, degree: int = 1, jit_options: dict[str, Any] | None = None
-    ) -> Deformation:
-        return deformation_of(self, mesh, degree, jit_options)
-
 
 def deformation_of(
     mapping: Mapping, mesh: Domain, degree: int = 1, jit_options: dict[str, Any] | None = None

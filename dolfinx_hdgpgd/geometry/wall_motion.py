@@ -25,7 +25,7 @@ _SHARE = 0.3  # of what the mesh misses, which separation may add. A tenth would
 # is not worth a warning; and one that is refused.
 _FINEST, _HARMLESS, _INTOLERABLE = 1e-8, 1e-5, 0.05
 _ROUND_OFF = 1e-11  # of the coordinates of a wall
-_CHECKS, _UNSEEN = 32, 12  # shapes
+_CHECKS_PER_CONSTANT, _UNSEEN = 8, 12  # shapes
 _SHAPES_PER_CONSTANT = 300  # at most. A rough motion, or a dozen coupled constants, use them up
 
 
@@ -211,7 +211,7 @@ def _separate(
         shapes[:, axes] = points
         return follower.displacements(shapes)
 
-    checks = np.vstack([moving.random(_CHECKS, seed=1), pilots[:, axes]])
+    checks = np.vstack([moving.random(_CHECKS_PER_CONSTANT * len(axes), seed=1), pilots[:, axes]])
     checked = displacements(checks)
     moves = np.abs(checked).max(axis=0) > facets.round_off[:, None]
     scales = np.broadcast_to(tolerances[:, None], moves.shape)[moves]

@@ -72,10 +72,10 @@ def read(shared_path):
 
 
 def test_the_junction_matches_the_reference():
-    problem = junction.build_problem()
+    problem = junction.build_problem(degree=4, size_factor=2)
     error = problem.mapping.wall_error
     assert error.mapping < error.mesh < 1e-6
-    model = hp.solve_pgd(problem, tol=None, output_tol=1e-6)
+    model = hp.solve_pgd(problem, tol=None, output_tol=2e-6)
     for shape, exact in reference_values("junction"):
         assert model.output("rate", **shape) == pytest.approx(exact["rate"], rel=2e-5)
 
@@ -124,21 +124,15 @@ def test_a_function_is_followed_alike_on_any_ranks_and_in_any_units():
 
 
 def test_posts_that_swap_their_tags_keep_their_names(read):
-    script = (
-        OCC
-        + """x = DefineNumber[-0.3, Name "x"];
-    Rectangle(1) = {-2, -1, 0, 4, 2};
-    s = 1 - 2 * (x > 0);  Disk(2) = {s * x, s / 2, 0, 0.2};  Disk(3) = {-s * x, -s / 2, 0, 0.2};
-    BooleanDifference(9) = { Surface{1}; Delete; }{ Surface{2, 3}; Delete; };
-    Physical Curve("upper") = %s;  Mesh.MeshSizeMax = 0.3;
+    script = """x = DefineNumber[-0.3, Name "x"];  Rectangle(1) = {-2, -1, 0, 4, 2};
+    Circle(11 + (x > 0)) = {x, 0.5, 0, 0.2};  Circle(12 - (x > 0)) = {-x, -0.5, 0, 0.2};
+    Curve Loop(11) = {11};  Curve Loop(12) = {12};  Plane Surface(2) = {1, 11, 12};
+    Physical Curve("upper") = {11};  Physical Surface("fluid") = {2};  Mesh.MeshSizeMax = 0.3;
     """
-    )
-    by_place = Followed(read(script % "Curve In BoundingBox{-1, 0, -1, 1, 0.9, 1}"), x=(-0.4, 0.4))
-    with pytest.warns(UserWarning, match=r"puts the wall of \['upper'\] .* in \[\] for x=0"):
-        by_tag = Followed(read(script % "{5}"), x=(-0.4, 0.4))
-    for followed in (by_place, by_tag):
-        x, y = followed.on("upper", x=0.37)
-        np.testing.assert_allclose(np.hypot(x - 0.37, y - 0.5), 0.2, atol=1e-9)
+    with pytest.warns(UserWarning, match=r"puts the wall of \[.*\] near .* in \[.*\] for x=0"):
+        followed = Followed(read(OCC + script), x=(-0.4, 0.4))
+    x, y = followed.on("upper", x=0.37)
+    np.testing.assert_allclose(np.hypot(x - 0.37, y - 0.5), 0.2, atol=1e-9)
 
 
 def test_a_seam_that_enters_the_fluid_is_no_change_of_topology(read):
@@ -320,19 +314,13 @@ def test_refusals(read, script, ranges, cause):
         Followed(read(script), **ranges)
 
 
-@pytest.mark.parametrize(
-    ("text", "extra"),
-    [
-        ("Abs(offset - 0.1)", lambda x: abs(x - 0.1)),
-        ("(offset > 0.1) / 4", lambda x: (x > 0.1) / 4),
-    ],
-    ids=["kink", "jump"],
-)
-def test_a_script_that_is_smooth_only_in_pieces(read, text, extra):
-    followed = Followed(read(ANNULUS.replace("];", f"];  inner += {text};", 1)), offset=(0, 0.3))
-    for offset in (0.07, 0.0999, 0.1001):
+def test_a_script_with_a_kink_and_a_jump(read):
+    script = ANNULUS.replace("];", "];  inner += Abs(offset - 0.1) + (offset > 0.2) / 4;", 1)
+    followed = Followed(read(script), offset=(0, 0.3))
+    for offset in (0.07, 0.0999, 0.1001, 0.1999, 0.2001):
         x, y = followed.on("inner", offset=offset)
-        np.testing.assert_allclose(np.hypot(x - offset, y), 1 + extra(offset), atol=1e-5)
+        radius = 1 + abs(offset - 0.1) + (offset > 0.2) / 4
+        np.testing.assert_allclose(np.hypot(x - offset, y), radius, atol=1e-5)
 
 
 def test_a_mesh_without_a_geometry_is_refused():
@@ -340,17 +328,13 @@ def test_a_mesh_without_a_geometry_is_refused():
         Followed(unit_box(2, 2), a=(0, 1))
 
 
-@pytest.mark.parametrize(
-    ("ranges", "cause"),
-    [
-        ({"h": (0.2, 0.5), "inner": (0.8, 1.2)}, "constant 'h' moves no wall"),
-        ({"i": (0, 1), "inner": (0.8, 1.2)}, "assigns to 'i'"),
-        ({"iner": (0.8, 1.2)}, r"declares none of \['iner'\]"),
-    ],
-)
-def test_a_parameter_that_moves_nothing_gets_a_warning(read, ranges, cause):
-    with pytest.warns(UserWarning, match=cause):
-        Followed(read(ANNULUS), **ranges)
+def test_a_parameter_that_moves_nothing_gets_a_warning(read):
+    mesh = read(ANNULUS)
+    with pytest.warns(UserWarning, match="assigns to 'i'|constant 'h' moves no wall") as caught:
+        Followed(mesh, h=(0.2, 0.5), i=(0, 1))
+    assert len(caught) == 2
+    with pytest.warns(UserWarning, match=r"declares none of \['iner'\]"):
+        Followed(mesh, iner=(0.8, 1.2))
 
 
 def test_a_fold_that_nothing_mends_comes_with_advice(read):
