@@ -107,7 +107,9 @@ def shapes(
         """The default slice may be a mirror, but it may also be a floor, where nothing moves."""
         if plane is None and whole.dim == 3 and variable == "velocity":
             nodes = whole.deformed(point)
-            if colouring(Section(whole, nodes, None), flow, noise, degree).is_noise:
+            colours = colouring(Section(whole, nodes, None), flow, noise, degree)
+            # A slice lies just inside the fluid, so on a fine mesh it shows a trace of the flow.
+            if colours.is_noise or colours.values.max() < 1e-4 * np.abs(flow).max():
                 return middle_plane(whole, nodes)
         return plane_of(whole, plane)
 
