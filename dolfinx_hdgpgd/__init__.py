@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from dolfinx_hdgpgd.model.report import Report
     from dolfinx_hdgpgd.online import Model, load
     from dolfinx_hdgpgd.pgd.progressive import Greedy
+    from dolfinx_hdgpgd.physics.bodies import FreeBody
+    from dolfinx_hdgpgd.physics.body_outputs import BodySpin, BodyVelocity, Dissipation
     from dolfinx_hdgpgd.physics.conditions import Axis, NoSlip, Pressure, Slip, Traction, Velocity
     from dolfinx_hdgpgd.physics.outputs import (
         FlowRate,
@@ -38,12 +40,16 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Axis",
+    "BodySpin",
+    "BodyVelocity",
     "Check",
     "ConvergenceWarning",
+    "Dissipation",
     "Domain",
     "Flow",
     "FlowRate",
     "Force",
+    "FreeBody",
     "Greedy",
     "HDGPGDError",
     "Mapping",
@@ -80,6 +86,8 @@ _NAMES_BY_MODULE = {
     "physics.conditions": ("Axis", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
     "hdg.data": ("Physical",),
     "physics.outputs": ("FlowRate", "Force", "MeanPressure", "PressureDrop", "Torque", "WallShear"),
+    "physics.bodies": ("FreeBody",),
+    "physics.body_outputs": ("BodySpin", "BodyVelocity", "Dissipation"),
     "physics.periodic": ("Periodic",),
     "model.report": ("Report",),
     "online": ("Model", "load"),

@@ -60,7 +60,7 @@ def small_outputs(system: ParametricSystem, outcome: Outcome) -> list[str]:
         f"The output {name!r} gets smaller than its error of {errors[row, column]:.1e} near "
         f"{box.describe(points[row])}, where even its sign may be wrong. Pass pointwise=True, or a "
         "smaller output_tol."
-        for column, name in enumerate(system.quantities.names)
+        for column, name in enumerate(system.quantities.groups)
         if is_lost[column] and not is_zero[column]
         for row in [magnitudes[:, column].argmin()]
     ]

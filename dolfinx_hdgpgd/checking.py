@@ -1,5 +1,6 @@
 """A model's true errors, by fresh full-order solves."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,34 +42,46 @@ class Check:
 def check_model(recogniser: Recogniser, model: Model, points: Array) -> Check:
     """Compare `model` with the full-order solution at `points`. Collective."""
     stokes = recogniser.source_of(model)
-    quantities, box = stokes.quantities, stokes.layout.box
-    if missing := [name for name in model.outputs if name not in quantities.names]:
+    quantities, box, bodies = stokes.quantities, stokes.layout.box, model.data.bodies
+    if missing := [name for name in model.outputs if name not in quantities.groups]:
         raise HDGPGDError(f"The model has outputs that this problem lacks: {missing}.")
-    columns = [quantities.names.index(name) for name in model.outputs]
+    if bodies and bodies.given_rates is not None:
+        raise HDGPGDError("This model has its rates built in. Check the one that it came from.")
+    functions = bodies.functions if bodies else {n: [f] for n, f in model.data.outputs.items()}
+    columns = [
+        quantities.groups.index(name) + n
+        for name, each in functions.items()
+        for n in range(len(each))
+    ]
+    at_unit_rates = [model.at_rates(**{name: 1.0}) for name in (bodies.rates if bodies else ())]
     weights = stokes.operator.diagonal.ravel()
     norms, exact, noise = [], [], []
     for point in points:
-        reduced, solved = recogniser.state(model, point), stokes.solve(point)
-        pair = np.stack([reduced - solved.states[0], solved.states[0]])
-        norms.append(field_norms(stokes.norms.products(solved.operator, pair, pair), np.ones(1)))
+        solved, base = stokes.solve(point), recogniser.state(model, point)
+        states = [base, *(recogniser.state(each, point) - base for each in at_unit_rates)]
+        pairs = [
+            np.stack([ours - true, true]) for ours, true in zip(states, solved.states, strict=True)
+        ]
+        products = [stokes.norms.products(solved.operator, pair, pair) for pair in pairs]
+        norms.append([field_norms(each, np.ones(1)) for each in products])
         exact.append(solved.outputs)
         in_forms = form_noise(stokes.layout.comm, weights, solved.cases, solved.flows)
         sensitivities = quantities.sensitivities(point[None], solved.forms[None])[0]
         noise.append(np.tensordot(sensitivities, in_forms, 2)[columns])
-    errors, sizes = np.swapaxes(norms, 0, 1)
-    field_errors = (errors / field_scales(sizes)).max(axis=0)
+    errors, sizes = np.moveaxis(np.array(norms), 2, 0)
+    field_errors = (errors / field_scales(sizes)).max(axis=(0, 1))
     # A model of format 1 was held to the first of the norms alone.
     fields = stokes.norms.fields[: 2 if is_format_1(model.data) else None]
 
     # The model knows where each output peaks, which need not be at any of the points.
     everywhere = np.vstack([points, model.data.box.sample(200)])
-    predicted = np.empty((len(everywhere), len(model.outputs)))
-    for column, name in enumerate(model.outputs):
-        predicted[:, column] = model.data.outputs[name](everywhere)[:, 0]
+    predicted = np.empty((len(everywhere), len(columns)))
+    for column, function in enumerate(itertools.chain(*functions.values())):
+        predicted[:, column] = function(everywhere)[:, 0]
     misses = np.abs(predicted[: len(points)] - np.array(exact)[:, columns])
     magnitudes = quantities.magnitudes(np.array(exact))[:, columns]
-    if model.report.pointwise:
-        floors = np.array([model.report.output_floors[name] for name in model.outputs])
+    if model.report.pointwise or bodies:
+        floors = np.array([model.report.output_floors[quantities.names[each]] for each in columns])
     else:
         peaks = np.abs(predicted).max(axis=0) - misses.max(axis=0)
         peaks = np.maximum(peaks, magnitudes.max(axis=0))
@@ -77,5 +90,5 @@ def check_model(recogniser: Recogniser, model: Model, points: Array) -> Check:
     return Check(
         [box.values(point) for point in points],
         worst_by_name(fields, field_errors[: len(fields)]),
-        dict(zip(model.outputs, output_errors.tolist(), strict=True)),
+        worst_by_name([quantities.groups[each] for each in columns], output_errors),
     )

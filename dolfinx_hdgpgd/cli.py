@@ -19,6 +19,7 @@ from dolfinx_hdgpgd.model.archive import Archive
 from dolfinx_hdgpgd.model.files import as_path, replacing
 from dolfinx_hdgpgd.model.storage import as_json
 from dolfinx_hdgpgd.online import Model, load
+from dolfinx_hdgpgd.separated.parameters import declared_name
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.version import __version__
 
@@ -166,6 +167,7 @@ def _grid(model: Model, options: argparse.Namespace) -> dict[str, Array]:
     names, lines = [each.name for each in model.parameters], {}
     for text in options.values:
         name, line = _parsed_values(text)
+        name = declared_name(name, names)
         if name not in names:
             raise unknown_name("parameter", name, names)
         if name in lines:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_hdgpgd.adaptivity.estimator import Estimator
+from dolfinx_hdgpgd import body_names
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.exchange import model_function, model_shapes
 from dolfinx_hdgpgd.geometry.deformation import Deformation
@@ -27,12 +28,14 @@ from dolfinx_hdgpgd.physics.assignment import (
     multiplier_facets,
 )
 from dolfinx_hdgpgd.physics.balance import refuse_net_inflow
+from dolfinx_hdgpgd.physics.bodies import Body, FreeBody
+from dolfinx_hdgpgd.physics.body_outputs import body_measures
+from dolfinx_hdgpgd.physics.boundary import tags_of
 from dolfinx_hdgpgd.physics.coefficients import Viscosity
 from dolfinx_hdgpgd.physics.conditions import Condition
-from dolfinx_hdgpgd.physics.meter import Meter
-from dolfinx_hdgpgd.physics.outputs import Output, output_case
+from dolfinx_hdgpgd.physics.outputs import Output, measured
+from dolfinx_hdgpgd.physics.superposition import Superposition
 from dolfinx_hdgpgd.physics.volume import add_resistance, add_source
-from dolfinx_hdgpgd.separated.load_cases import Quantities
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,16 +82,17 @@ class Discretisation:
         operator = self._operator(local_length=True)
         refuse_net_inflow(self.equations, operator.regions)
 
-        cases = {"boundary data or source": self.equations.flow}
+        by_tags = sorted(statement.boundaries.items(), key=lambda each: tags_of(domain, each[0]))
+        bodies = [Body(key, c, self.equations) for key, c in by_tags if isinstance(c, FreeBody)]
+        self.flows = flows = Superposition(self.equations, bodies)
+        measures = body_measures(flows, bool(operator.regions.enclosed.any()))
         for name, output in statement.outputs.items():
-            if not isinstance(name, str) or not name:
-                raise HDGPGDError(
-                    f"The name of an output must be a string with some text, not {name!r}."
-                )
-            meter = Meter(f"The output {name!r}", self.equations)
-            cases[f"output {name!r}"] = output_case(output, meter)
-        quantities = Quantities.linear(statement.outputs)
-        self.stokes = Stokes(operator, cases, quantities, statement.petsc_options)
+            if bodies and name in body_names.ALL:
+                raise HDGPGDError(f"The output name {name!r} is taken by the bodies. Use another.")
+            measures[name] = measured(name, output, flows)
+        identities = {f"output {name!r}": m.identity for name, m in measures.items() if m.identity}
+        quantities = flows.quantities(measures)
+        self.stokes = Stokes(operator, flows.cases, quantities, statement.petsc_options, identities)
 
     @functools.cached_property
     def shapes(self) -> Shapes:
@@ -126,7 +130,13 @@ class Discretisation:
         if self.length_ratio == 1:
             return self.stokes
         operator, stokes = self._operator(local_length=False), self.stokes
-        return Stokes(operator, stokes.cases, stokes.quantities, self.statement.petsc_options)
+        return Stokes(
+            operator,
+            stokes.cases,
+            stokes.quantities,
+            self.statement.petsc_options,
+            stokes.identities,
+        )
 
     def estimator(self, wall_error: WallError | None) -> Estimator:
         """What estimates the error of the mesh, given that of the mapping's walls. Collective."""

@@ -2,20 +2,24 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
+from dolfinx_hdgpgd import body_names
 from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.geometry.deformation import ROUGHEST, STORED
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
-from dolfinx_hdgpgd.parallel import Array, largest, on_root
+from dolfinx_hdgpgd.parallel import Array, on_root
+from dolfinx_hdgpgd.pgd.progress import Outcome
+from dolfinx_hdgpgd.physics.superposition import Superposition
 from dolfinx_hdgpgd.separated.compression import prune
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.interpolation import approximate
-
-_FACTOR_TOLERANCE = 1e-12  # of the largest displacement
-_ROUGHEST = 5e-8  # of the mesh's size
+from dolfinx_hdgpgd.separated.load_cases import Quantities
 
 
 def model_shapes(layout: Layout, walls: Array) -> Shapes:
@@ -26,25 +30,6 @@ def model_shapes(layout: Layout, walls: Array) -> Shapes:
     deformation, domain = layout.deformation, layout.domain
     if not len(layout.box):
         raise HDGPGDError("This problem has no parameters. Give it a Mapping, or use solve().")
-    reach = largest(layout.comm, np.abs(deformation.nodes).max(axis=(1, 2, 3), initial=0))
-    # Errors count against the motion, since in a large box the mesh's size would hide them.
-    motion = (reach * np.abs(deformation.spanning_factors).max(axis=0))[1:].max(initial=0)
-    size, unit = reach[0], min(reach[0], motion or np.inf)
-    reach = np.append(1.0, np.maximum(reach[1:] / unit, _FACTOR_TOLERANCE))
-
-    def fit() -> Separated:
-        displacement, error = approximate(
-            lambda points: deformation.factors(points) * reach, layout.box, _FACTOR_TOLERANCE
-        )
-        if (error := error * unit / size) > _ROUGHEST:
-            raise HDGPGDError(
-                "The mapping's factors are too rough to store: polynomials miss them by "
-                f"{error:.0e} of the mesh's size. Avoid singular factors, and kinks that involve "
-                "two parameters. If a range is narrow beside its values, shift it towards zero."
-            )
-        return prune(displacement, _FACTOR_TOLERANCE)
-
-    displacement = on_root(layout.comm, fit)
     tags = np.where(layout.is_exterior | walls, layout.tags, -1)
     used = set().union(*layout.comm.allgather(np.unique(tags).tolist()))
     return Shapes(
@@ -52,7 +37,7 @@ def model_shapes(layout: Layout, walls: Array) -> Shapes:
         cell_ids=layout.cell_ids,
         order=deformation.order,
         nodes=deformation.nodes[:, layout.order],
-        factors=displacement.with_weights(displacement.weights / reach),
+        factors=deformation.separated_factors,
         boundary_tags=tags,
         boundary_names={n: tag for n, tag in domain.names.items() if tag in used},
         axisymmetric=layout.cell.axisymmetric,
@@ -65,15 +50,13 @@ def model_function(layout: Layout, function: Callable[[Array], Array], what: str
 
     def fit() -> Separated:
         size = np.abs(function(layout.box.sample(200))).max() or 1.0
-        found, error = approximate(
-            lambda at: function(at)[:, None] / size, layout.box, _FACTOR_TOLERANCE
-        )
-        if error > _ROUGHEST:
+        found, error = approximate(lambda at: function(at)[:, None] / size, layout.box, STORED)
+        if error > ROUGHEST:
             raise HDGPGDError(
                 f"{what} is too rough to store: polynomials miss it by {error:.0e}. Avoid "
                 "singularities, and kinks that involve two parameters."
             )
-        found = prune(found, _FACTOR_TOLERANCE)
+        found = prune(found, STORED)
         return found.with_weights(size * found.weights)
 
     return on_root(layout.comm, fit)
@@ -90,7 +73,38 @@ def _groups(domain: Domain, used: set[int]) -> dict[str | int, list[int]]:
     return groups
 
 
-def model_modes(layout: Layout, vectors: Array, coefficients: Separated) -> Modes:
+def model_solution(
+    flows: Superposition, quantities: Quantities, outcome: Outcome
+) -> dict[str, Any]:
+    """The members of `ModelData` that a run has found."""
+    functions: dict[str, list[Separated]] = {}
+    for group, function in zip(quantities.groups, outcome.outputs, strict=True):
+        functions.setdefault(group, []).append(function)
+    blocks = np.hsplit(outcome.coefficients.weights, [len(outcome.modes)])
+    base, by_rate = map(outcome.coefficients.with_weights, blocks)
+    layout, bodies = flows.equations.layout, None
+    if flows.bodies:
+        bodies = Bodies(
+            names=[
+                each.key if isinstance(each.key, str) else repr(each.key) for each in flows.bodies
+            ],
+            owners=[number for number, each in enumerate(flows.bodies) for _ in each.motions],
+            motions=np.vstack([each.motions for each in flows.bodies]).tolist(),
+            pivots=[each.pivot.tolist() for each in flows.bodies],
+            rates=[layout.box.names[each.axis] for each in flows.rates],
+            fixed_parameters=flows.fixed_parameters,
+            speeds=[each.speed for each in flows.rates],
+            swept=[each.swept for each in flows.rates],
+            functions=functions,
+            rate_coefficients=by_rate if flows.rates else None,
+        )
+    outputs = {
+        name: each[0] for name, each in functions.items() if not (bodies and name in body_names.ALL)
+    }
+    return {"modes": _modes(layout, outcome.modes, base), "outputs": outputs, "bodies": bodies}
+
+
+def _modes(layout: Layout, vectors: Array, coefficients: Separated) -> Modes:
     """Free state vectors, (modes, size), as the modes of a model."""
     variables = layout.cell.named(layout.cell.by_cell(vectors))
     contiguous = {name: np.ascontiguousarray(each) for name, each in variables.items()}

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem, la, mesh
 
 from dolfinx_hdgpgd.adaptivity.postprocessing import postprocessed_velocity
-from dolfinx_hdgpgd.errors import unknown_name
+from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.hdg.exact import ExactSolution, relative_errors
 from dolfinx_hdgpgd.hdg.forms import TraceSpace
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
@@ -28,10 +28,16 @@ class Flow:
     """
 
     def __init__(
-        self, operator: StokesOperator, point: Array, state: Array, outputs: dict[str, float]
+        self,
+        operator: StokesOperator,
+        point: Array,
+        state: Array,
+        outputs: dict[str, float],
+        at_rates: "Callable[[dict[str, float]], Flow] | None" = None,
     ) -> None:
         self.parameters, self.outputs = operator.layout.box.values(point), outputs
         self._operator, self._point, self._state = operator, point, state
+        self._at_rates = at_rates
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.8g}" for name, value in self.outputs.items())
@@ -42,6 +48,16 @@ class Flow:
         if not isinstance(name, str) or name not in self.outputs:
             raise unknown_name("output", name, self.outputs)
         return self.outputs[name]
+
+    def at_rates(self, /, **rates: float) -> "Flow":
+        """The flow while the parameters change at these rates, as in `Model.at_rates`.
+
+        Raises:
+            HDGPGDError: If no body is deforming, or one of these parameters moves other walls.
+        """
+        if self._at_rates is None:
+            raise HDGPGDError("This flow has its rates already. Ask the one that it came from.")
+        return self._at_rates(rates)
 
     def errors(
         self, velocity: Callable, pressure: Callable | None = None, gradient: Callable | None = None

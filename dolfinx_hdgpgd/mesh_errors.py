@@ -12,21 +12,18 @@ from dolfinx_hdgpgd.parallel import Array
 
 
 def named_columns(stokes: Stokes, worst: WorstErrors) -> dict[str, int]:
-    """The column of each entry of `Report.mesh_errors`. A field has that of its worst norm."""
-    fields, outputs = stokes.norms.fields, stokes.quantities.names
-    errors = worst.relative.max(axis=0)[: len(fields)]
-    columns = {
-        field_key(name, outputs): int(np.where(np.equal(fields, name), errors, -1).argmax())
-        for name in fields
-    }
-    return columns | {name: column for column, name in enumerate(outputs, start=len(fields))}
+    """The column of each entry of `Report.mesh_errors`. That is its worst norm or component."""
+    fields, outputs = stokes.norms.fields, stokes.quantities.groups
+    names = np.array([*(field_key(name, outputs) for name in fields), *outputs], object)
+    errors = worst.relative.max(axis=0)
+    return {name: int(np.where(names == name, errors, -1).argmax()) for name in names}
 
 
 def with_mesh_errors(report: Report, stokes: Stokes, worst: WorstErrors) -> tuple[Report, Array]:
     """The report with the errors of the mesh, and each cell's share in them, (cells, errors)."""
     columns, box = named_columns(stokes, worst), stokes.layout.box
     errors = {name: float(worst.relative[:, column].max()) for name, column in columns.items()}
-    unbounded = {stokes.quantities.names[n]: place for n, place in sorted(worst.unbounded.items())}
+    unbounded = {stokes.quantities.groups[n]: place for n, place in sorted(worst.unbounded.items())}
     report = replace(
         report,
         mesh_errors=errors | dict.fromkeys(unbounded, np.inf),

@@ -12,9 +12,11 @@ from dolfinx_hdgpgd.model import storage, summary
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.files import PathLike
 from dolfinx_hdgpgd.model.probing import Prober, cauchy_stress
+from dolfinx_hdgpgd.model.rates import at_rates, bodies_of
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.response import Response
 from dolfinx_hdgpgd.model.shear import ShearDistribution, wall_shear
+from dolfinx_hdgpgd.model.stroke import Path, Stroke, stroke
 from dolfinx_hdgpgd.model.truncation import truncated
 from dolfinx_hdgpgd.model.units import Units
 from dolfinx_hdgpgd.parallel import Array, collective, require_same
@@ -258,6 +260,58 @@ class Model:
             >>> du, dp = model.material_sensitivity([[2.0, 0.0]], radius=2.0)["radius"]
         """
         return self._prober.sensitivities(points, parameters, moving=True)
+
+    @property
+    def rigid_motions(self) -> list[tuple[str, str]]:
+        """The rows of `resistance`: a body's name, and a motion such as "along x" or "about z"."""
+        return self.data.bodies.labels() if self.data.bodies else []
+
+    def resistance(self, /, **parameters: ArrayLike) -> Array:
+        """The matrix R of the free bodies, (..., n, n): rigid motions q meet the forces -R q.
+
+        Its rows are `rigid_motions`. Spins and torques are about the centroid of each surface.
+
+        Raises:
+            HDGPGDError: If there is no free body, or a parameter is missing, unknown or outside
+                its range.
+        """
+        points, shape = self.data.box.points(parameters)
+        matrices = bodies_of(self.data).resistance(points)
+        return matrices.reshape(*shape, *matrices.shape[1:])
+
+    def mobility(self, /, **parameters: ArrayLike) -> Array:
+        """The inverse of `resistance`: the rigid motions that unit forces and torques cause.
+
+        Raises:
+            HDGPGDError: As `resistance` does.
+        """
+        return np.linalg.inv(self.resistance(**parameters))
+
+    def at_rates(self, /, **rates: float) -> "Model":
+        """The model of a deforming body whose parameters change at these rates. Others are zero.
+
+        This model itself is the one in which they are all zero. The result shares its modes, and
+        answers every query.
+
+        Raises:
+            HDGPGDError: If no body is deforming, or one of these parameters moves other walls.
+        """
+        return Model(at_rates(self.data, rates))
+
+    def stroke(self, path: Path, /, period: float = 1.0) -> Stroke:
+        """Where a deforming body swims, and at what cost, as its parameters follow a path.
+
+        Args:
+            path: For each parameter, a number or the corners of a polygon, whose sides take equal
+                times. Or for each a number or a function of time. Or one function of time that
+                returns all of them by name.
+            period: The time that it takes, from 0.
+
+        Raises:
+            HDGPGDError: If there is not just one deforming body, or the path leaves the ranges,
+                jumps, moves other walls, or changes the body's volume in enclosed fluid.
+        """
+        return stroke(self.data, path, period)
 
     def truncate(self, modes: int) -> "Model":
         """A smaller model, whose fields have only the first `modes` modes.

@@ -18,6 +18,7 @@ from dolfinx_hdgpgd.hdg.limits import MOST_DEGREE, MOST_PARAMETERS
 from dolfinx_hdgpgd.hdg.separated_system import operator_tolerance
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import remesh
+from dolfinx_hdgpgd.model.bodies import component_weights, solution_weights
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array, agreed, one_blas_thread, require_same
 from dolfinx_hdgpgd.physics.assignment import conditions_by_tag
@@ -132,9 +133,27 @@ class StokesProblem:
     def solve(self, /, **parameters: float) -> Flow:
         """The full-order flow on one shape."""
         point = self._point(parameters)
-        solved = self._stokes.solve(point)
-        outputs = dict(zip(self._stokes.quantities.names, solved.outputs.tolist(), strict=True))
-        return Flow(self._operator, point, solved.states[0], outputs)
+        solved, flows = self._stokes.solve(point), self._discretisation.flows
+        states, values, groups = (
+            solved.states,
+            solved.outputs,
+            np.array(self._stokes.quantities.groups, object),
+        )
+
+        def superposed(weights: Array, at_rates: abc.Callable | None = None) -> Flow:
+            components = {
+                name: values[groups == name] for name in self._discretisation.statement.outputs
+            }
+            outputs = {
+                n: float(c @ component_weights(len(c), weights)) for n, c in components.items()
+            }
+            return Flow(self._operator, point, weights @ states, outputs, at_rates)
+
+        def at_rates(rates: dict[str, float]) -> Flow:
+            names = [self._box.names[each.axis] for each in flows.rates]
+            return superposed(solution_weights(self._box, names, flows.fixed_parameters, rates))
+
+        return superposed(np.eye(len(states))[0], at_rates)
 
     @one_blas_thread()
     def evaluate(self, model: Model, /, **parameters: float) -> Flow:
@@ -142,7 +161,11 @@ class StokesProblem:
         point = self._point(parameters)
         state = self._recogniser.state(model, point)
         outputs = {name: model.output(name, **parameters) for name in model.outputs}
-        return Flow(self._operator, point, state, outputs)
+
+        def at_rates(rates: dict[str, float]) -> Flow:
+            return self.evaluate(model.at_rates(**rates), **parameters)
+
+        return Flow(self._operator, point, state, outputs, at_rates)
 
     @one_blas_thread()
     def check(self, model: Model, points: int | abc.Iterable[Any] = 8, seed: int = 0) -> Check:

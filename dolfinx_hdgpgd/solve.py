@@ -22,7 +22,7 @@ from dolfinx_hdgpgd.errors import (
     unknown_name,
     whole_number,
 )
-from dolfinx_hdgpgd.exchange import model_modes
+from dolfinx_hdgpgd.exchange import model_solution
 from dolfinx_hdgpgd.fingerprint import fingerprint_points
 from dolfinx_hdgpgd.hdg.separated_system import SeparatedStokes
 from dolfinx_hdgpgd.mesh_errors import with_mesh_errors
@@ -90,6 +90,11 @@ def solve_pgd(
         raise HDGPGDError(f"mesh_errors must be True or False, not {mesh_errors!r}.")
     discretisation = discretisation_of(problem)
     stokes = discretisation.stokes
+    if settings and (stokes.quantities.flows > 1 or stokes.quantities.bilinear):
+        raise HDGPGDError(
+            "Algorithm 1 builds one flow and its linear outputs, so it takes no FreeBody and no "
+            "Dissipation. Use the default method."
+        )
     tolerances = _tolerances(tol, output_tol, pointwise, bool(stokes.quantities.names))
     has_goal = tolerances.finest or (settings and settings.amplitude_tol)
     if not (has_goal or max_modes or max_factorisations):
@@ -132,8 +137,7 @@ def solve_pgd(
         data = ModelData(
             box=system.box,
             **facts,
-            modes=model_modes(stokes.layout, outcome.modes, outcome.coefficients),
-            outputs=dict(zip(stokes.quantities.names, outcome.outputs, strict=True)),
+            **model_solution(discretisation.flows, stokes.quantities, outcome),
             report=replace(report, seconds=account.seconds()),
             mesh_error_shares=shares,
             fingerprint=system.fingerprint(fingerprint_points(system.box)),
@@ -173,6 +177,7 @@ def _report(
         if 3 * system.separation_error > tolerances.finest:
             reason = "the operator or the data cannot be separated closely enough"
     curve_peaks = np.abs(outcome.coefficients(system.box.sample(1000))).max(axis=0)
+    curve_peaks = curve_peaks.reshape(-1, len(outcome.modes)).max(axis=0)
     peaks = [system.peaks(mode) for mode in outcome.modes]
     return Report(
         method=method,
@@ -181,7 +186,7 @@ def _report(
         tol=tolerances.fields,
         output_tol=tolerances.outputs,
         field_errors=worst_by_name(system.fields, errors[:fields]),
-        output_errors=dict(zip(names, errors[fields:].tolist(), strict=True)),
+        output_errors=worst_by_name(system.quantities.groups, errors[fields:]),
         modes=len(outcome.modes),
         factorisations=account.work.factorisations,
         back_solves=account.work.back_solves,

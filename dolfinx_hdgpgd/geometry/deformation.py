@@ -11,13 +11,18 @@ from dolfinx import fem, mesh
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.geometry.fields import field_values
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.parallel import Array, collective, largest
+from dolfinx_hdgpgd.parallel import Array, collective, largest, on_root
+from dolfinx_hdgpgd.separated.compression import prune
 from dolfinx_hdgpgd.separated.dependence import pivot_rows
 from dolfinx_hdgpgd.separated.factor import Factor
 from dolfinx_hdgpgd.separated.features import feature_points
+from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.interpolation import approximate
 from dolfinx_hdgpgd.separated.parameters import Box
 
 _JUMP = 1e-6  # of a field's largest value
+STORED = 1e-12  # how closely polynomials follow a user's factor, beside what it moves
+ROUGHEST = 5e-8  # beyond this, of the mesh's size, it is refused
 
 
 class Deformation:
@@ -75,6 +80,31 @@ class Deformation:
         """The factors at a few shapes, (shapes, modes), that span those of all shapes."""
         factors = self.factors(np.vstack([self.box.sample(1000), self.features]))
         return factors[pivot_rows(factors)]
+
+    @functools.cached_property
+    def separated_factors(self) -> Separated:
+        """The factors as polynomials, which can be stored and differentiated. Collective."""
+        reach = largest(self.domain.comm, np.abs(self.nodes).max(axis=(1, 2, 3), initial=0))
+        # Errors count against the motion, since in a large box the mesh's size would hide them.
+        motion = (reach * np.abs(self.spanning_factors).max(axis=0))[1:].max(initial=0)
+        size, unit = reach[0], min(reach[0], motion or np.inf)
+        reach = np.append(1.0, np.maximum(reach[1:] / unit, STORED))
+
+        def fit() -> Separated:
+            displacement, error = approximate(
+                lambda points: self.factors(points) * reach, self.box, STORED
+            )
+            if (error := error * unit / size) > ROUGHEST:
+                raise HDGPGDError(
+                    "The mapping's factors are too rough to store: polynomials miss them by "
+                    f"{error:.0e} of the mesh's size. Avoid singular factors, and kinks that involve "
+                    "two parameters. If a range is narrow beside its values, shift it towards "
+                    "zero."
+                )
+            return prune(displacement, STORED)
+
+        displacement = on_root(self.domain.comm, fit)
+        return displacement.with_weights(displacement.weights / reach)
 
     def factors(self, points: Array) -> Array:
         """The factors of the modes at `points`, as (points, modes)."""

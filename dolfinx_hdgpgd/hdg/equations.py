@@ -33,6 +33,7 @@ class Equations:
         layout: The state vectors.
         is_fixed: Where û is given. Inside the fluid that makes a thin wall.
         is_at_rest: Where it is given as zero.
+        is_free_body: Where it is given only up to a rigid motion.
         is_open: Where fluid may come and go, which fixes the level of the pressure.
         on_axis: The facets on the axis of revolution, where û has no equation.
         plane_normals: (cells, facets, dim): where û must stay in a plane, its normal.
@@ -52,6 +53,7 @@ class Equations:
         self.layout, self.viscosity, self.ratio = layout, viscosity, ratio
         self.is_fixed = np.zeros(layout.tags.shape, bool)
         self.is_at_rest = np.zeros(layout.tags.shape, bool)
+        self.is_free_body = np.zeros(layout.tags.shape, bool)
         self.is_open = np.zeros(layout.tags.shape, bool)
         self.on_axis = np.zeros(layout.tags.shape, bool)
         self.plane_normals = np.zeros((*layout.tags.shape, layout.cell.dim))

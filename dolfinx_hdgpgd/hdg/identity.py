@@ -19,6 +19,7 @@ def fingerprint(stokes: Stokes, points: Array) -> Fingerprint:
             stokes, operator.constraints.free + 2.0 * layout.walls[..., None]
         ),
         "periodic sides": _by_cell(stokes, operator.periodic_sides),
+        "free bodies": _by_cell(stokes, operator.free_bodies),
         "degree, tau, viscosity or resistance": _by_cell(stokes, np.log(roots)),
     }
     # In this scaling a load and a lifting have the same units, so round-off is known as such.
@@ -33,12 +34,17 @@ def fingerprint(stokes: Stokes, points: Array) -> Fingerprint:
     for name, each in sums.items():
         signed, squares = total(layout.comm, each)
         found[name] = [*signed.tolist(), float(np.sqrt(squares.max()))]
-    # Each coefficient is compared with its own size, and that size in a logarithm.
-    values = operator.factors(points)[:, len(layout.deformation.modes) :]
+    found["coefficients"] = _functions(operator.factors(points)[:, len(layout.deformation.modes) :])
+    for name, functions in stokes.identities.items():
+        found[name] = _functions(np.column_stack([each(points) for each in functions]))
+    return found
+
+
+def _functions(values: Array) -> list[float]:
+    """Each column of `values` is compared with its own size, and that size in a logarithm."""
     sizes = np.abs(values).max(axis=0, initial=np.finfo(float).tiny)
     signed = (values / sizes + np.log(sizes)) @ signed_weights(np.zeros(1, int), len(sizes))[0]
-    found["coefficients"] = [*signed.tolist(), 1.0]
-    return found
+    return [*signed.tolist(), 1.0]
 
 
 def _by_cell(stokes: Stokes, values: Array) -> Array:

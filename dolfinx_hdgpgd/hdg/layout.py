@@ -99,11 +99,11 @@ class Layout:
         names: tuple[str, str],
         function: Callable[[Placed], Array],
         data: Data | None = None,
-        scalar: bool = False,
+        components: int | None = None,
         is_density: bool = False,
     ) -> Integrand:
         """`function` on `patch`. `names` are those of its quantity, and of itself in messages."""
-        components = 1 if scalar else self.cell.dim
+        components = components or self.cell.dim
         integrand = Integrand(
             *names, self.deformation, self.cell.axisymmetric, patch.sites, components, function
         )

@@ -63,6 +63,7 @@ class StokesOperator:
             equations.periodic_facets,
         )
         self.periodic_sides = equations.periodic_facets.is_paired.astype(float)
+        self.free_bodies = equations.is_free_body.astype(float)
         self.length = global_length(layout)
         self.lengths = np.full(len(layout.order), self.length)
         if local_length:

@@ -22,7 +22,9 @@ def refuse_free_motion(equations: Equations, regions: Regions) -> None:
     def touches(mask: Array) -> Array:
         return total(layout.comm, mask.any(axis=1) @ regions.membership) > 0
 
-    is_held = touches(equations.is_fixed | equations.has_friction)
+    is_held = touches(equations.is_fixed & ~equations.is_free_body | equations.has_friction)
+    if is_held.any():  # fluid inside a free shell moves with it
+        is_held |= ~touches(layout.is_exterior)
     if is_held.all():
         return
     is_plane = equations.plane_normals.any(axis=2) & ~equations.on_axis

@@ -1,7 +1,7 @@
 """The full-order problem: an operator, its load cases, and what is wanted of them."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +42,7 @@ class Stokes:
 
     Attributes:
         cases: The load cases, flows first, by the names that messages give them.
+        identities: Likewise for outputs with no load case: functions that tell them from others.
     """
 
     def __init__(
@@ -50,7 +51,9 @@ class Stokes:
         cases: dict[str, LoadCase[list[Contribution]]],
         quantities: Quantities,
         petsc_options: Mapping[str, Any] | None,
+        identities: Mapping[str, Sequence[Callable[[Array], Array]]],
     ) -> None:
+        self.identities = identities
         self.operator, self.cases, self.quantities = operator, cases, quantities
         self.layout, self.solver = operator.layout, Solver(operator, petsc_options)
 
@@ -69,6 +72,12 @@ class Stokes:
         functionals -= operator.apply(np.ones((len(cases), 1)), liftings)
         flows = self.solver.solve(functionals[:count]) + liftings[:count]
         forms = total(self.layout.comm, functionals @ flows.T)
+        if self.quantities.bilinear:
+            first, form = self.quantities.bilinear
+            products = form.products(flows, flows)
+            forms[first : first + count] += np.tensordot(
+                form.coefficients(point[None])[0], products, 1
+            )
         states = self.quantities.superposition(point[None], forms[None])[0] @ flows
         self.operator.constraints.fill_axis(states)
         outputs = self.quantities.outputs(point[None], forms[None])[0]

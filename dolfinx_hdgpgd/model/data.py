@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_hdgpgd.errors import unknown_name
+from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
@@ -57,6 +58,7 @@ class ModelData:
         periodic_tags: Those of `shapes.boundary_tags` that are periodic sides.
         units: Text for the labels of pictures, by the name of each quantity.
         mesh_error_shares: Each cell's share in each of `report.mesh_errors`, (cells, errors).
+        bodies: What it knows of its free bodies, if it has any.
         provenance: When, and with which versions of the software, it was built.
         fingerprint: The numbers by which a problem recognises its own model.
     """
@@ -73,6 +75,7 @@ class ModelData:
     periodic_tags: list[int] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
     mesh_error_shares: Array | None = None
+    bodies: Bodies | None = None
     provenance: dict[str, str] = field(default_factory=dict)
     fingerprint: dict[str, Any] = field(default_factory=dict)
 

@@ -131,6 +131,10 @@ class Modes:
         combined = np.tensordot(weights, modes, 1)
         return combined if cells is None else combined[..., cells, :, :]
 
+    def with_coefficients(self, coefficients: Separated) -> Self:
+        """The same modes in another sum."""
+        return replace(self, coefficients=coefficients)
+
     def first(self, count: int) -> Self:
         """The leading modes."""
         return replace(

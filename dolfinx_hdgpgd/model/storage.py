@@ -9,6 +9,7 @@ from typing import Any, get_args, get_type_hints
 import numpy as np
 
 from dolfinx_hdgpgd.model.archive import Archive, Writer, writing
+from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, opened_on_root, whole_mesh
 from dolfinx_hdgpgd.model.files import PathLike
@@ -21,9 +22,9 @@ from dolfinx_hdgpgd.separated.parameters import Box, Parameter
 from dolfinx_hdgpgd.separated.space import ParametricSpace
 
 # The fields of ModelData that go into the manifest as they are, under their own names.
-_SPECIAL = ("box", "shapes", "modes", "outputs", "report", "viscosity_ratio", "pressure_drops")
-_SHARES = "mesh_error_shares"
-_PLAIN = [each.name for each in fields(ModelData) if each.name not in (*_SPECIAL, _SHARES)]
+_PARTS = ("box", "shapes", "modes", "outputs", "report", "bodies")
+_ARRAYS = ("viscosity_ratio", "pressure_drops", "mesh_error_shares")
+_PLAIN = [each.name for each in fields(ModelData) if each.name not in _PARTS + _ARRAYS]
 
 
 def write_model(data: ModelData, path: PathLike) -> None:
@@ -39,6 +40,7 @@ def _manifest(data: ModelData) -> dict[str, Any]:
         "parameters": [asdict(each) for each in data.box],
         "outputs": list(data.outputs),
         "pressure_drops": len(data.pressure_drops),
+        "bodies": data.bodies and _bodies_manifest(data.bodies),
         "axisymmetric": bool(shapes.axisymmetric),
         "geometry_order": int(shapes.order),
         "degree": int(data.modes.degree),
@@ -49,6 +51,11 @@ def _manifest(data: ModelData) -> dict[str, Any]:
     }
 
 
+def _bodies_manifest(bodies: Bodies) -> dict[str, Any]:
+    plain = {name: value for name, value in vars(bodies).items() if name != "rate_coefficients"}
+    return plain | {"functions": {name: len(each) for name, each in bodies.functions.items()}}
+
+
 def _arrays(data: ModelData) -> Iterator[tuple[str, Array, int | None]]:
     """Each array's name, its values on rank 0, and which row of it they are, if not all."""
     shapes, modes = data.shapes, data.modes
@@ -57,6 +64,10 @@ def _arrays(data: ModelData) -> Iterator[tuple[str, Array, int | None]]:
     functions |= {f"pressure_drops/{i}": each for i, each in enumerate(data.pressure_drops)}
     if data.viscosity_ratio is not None:
         functions["viscosity_ratio"] = data.viscosity_ratio
+    for i, components in enumerate(data.bodies.functions.values() if data.bodies else ()):
+        functions |= {f"bodies/{i}/{j}": each for j, each in enumerate(components)}
+    if data.bodies and data.bodies.rate_coefficients:
+        functions["modes/rate_coefficients"] = data.bodies.rate_coefficients
     for group, function in functions.items():
         yield f"{group}/weights", function.weights.astype(float), None
         for axis, space in enumerate(function.spaces):
@@ -131,6 +142,7 @@ def read_model(path: PathLike) -> ModelData:
                 for index in range(manifest.get("pressure_drops", 0))
             ],
             mesh_error_shares=archive.read("mesh/error_shares") if has_shares else None,
+            bodies=_read_bodies(archive) if manifest.get("bodies") else None,
             report=Report(**_arguments(Report, manifest["report"])),
             **_arguments(ModelData, plain),
         )
@@ -169,6 +181,18 @@ def _read_function(archive: Archive, group: str, components: int) -> Separated:
     ):
         raise archive.damaged(f"the sizes in {group} disagree")
     return Separated(spaces, curves, weights)
+
+
+def _read_bodies(archive: Archive) -> Bodies:
+    stored = dict(archive.manifest["bodies"])
+    stored["functions"] = {
+        name: [_read_function(archive, f"bodies/{i}/{j}", 1) for j in range(count)]
+        for i, (name, count) in enumerate(stored["functions"].items())
+    }
+    if stored["rates"]:
+        components = len(stored["rates"]) * archive.shape("modes/velocity")[0]
+        stored["rate_coefficients"] = _read_function(archive, "modes/rate_coefficients", components)
+    return Bodies(**stored)
 
 
 def _read_shapes(archive: Archive) -> Shapes:

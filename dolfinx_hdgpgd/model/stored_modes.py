@@ -58,6 +58,12 @@ class StoredModes:
             self._kept.variables[name] = modes
         return self._kept.combine(name, weights, cells)
 
+    def with_coefficients(self, coefficients: Separated) -> "StoredModes":
+        """The same modes in another sum. They share what has been read."""
+        other = StoredModes(self._archive, self.degree, coefficients, self._cells)
+        other._kept = self._kept.with_coefficients(coefficients)
+        return other
+
     def first(self, count: int) -> "StoredModes":
         """The leading modes."""
         coefficients = self._kept.first(count).coefficients

@@ -6,6 +6,7 @@ import basix
 import numpy as np
 
 from dolfinx_hdgpgd import simplex
+from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.grading import cellwise_weights
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
@@ -19,6 +20,10 @@ _SAMPLES = 48
 def truncated(data: ModelData, count: int) -> ModelData:
     """The first `count` modes. Each field's error grows by what is dropped. Collective."""
     report, modes = data.report, data.modes
+    if data.bodies and data.bodies.rates:
+        raise HDGPGDError(
+            "The modes of a deforming body serve all its rates. Truncate model.at_rates(...)."
+        )
     losses = _losses(data.box.sample(_SAMPLES), data.shapes, modes, count)
     errors = {name: report.field_errors[name] + loss for name, loss in losses.items()}
     within = report.tol is None or max(errors.values()) <= report.tol

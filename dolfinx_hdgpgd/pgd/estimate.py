@@ -41,24 +41,31 @@ class Indicators:
             (points, solutions, fields, flows).
         output_weights: |∂ output / ∂ form| over the output's scale,
             (points, outputs, cases, flows).
+        offsets: (cases,): what stands for the residual of a form that has no adjoint.
     """
 
     field_weights: Array
     output_weights: Array
+    offsets: Array
 
     def __call__(self, residuals: Array) -> Array:
         """The indicator of each error, (points, errors), for `residuals` (points, cases)."""
         flows = residuals[:, : self.field_weights.shape[-1]]
         fields = np.einsum("psfb,pb->psf", self.field_weights, flows).max(axis=1)
         return np.hstack(
-            [fields, np.einsum("poab,pa,pb->po", self.output_weights, residuals, flows)]
+            [
+                fields,
+                np.einsum("poab,pa,pb->po", self.output_weights, residuals + self.offsets, flows),
+            ]
         )
 
     def shares(self, residuals: Array) -> Array:
         """How much of each indicator involves each case, from 0 to 1: (points, errors, cases)."""
         count, fields = self.field_weights.shape[-1], self.field_weights.shape[2]
         flows = residuals[:, None, :count]
-        products = self.output_weights * residuals[:, None, :, None] * flows[:, :, None]
+        products = (
+            self.output_weights * (residuals + self.offsets)[:, None, :, None] * flows[:, :, None]
+        )
         parts = np.zeros((len(residuals), fields + products.shape[1], residuals.shape[1]))
         parts[:, :fields, :count] = self.field_weights.max(axis=1) * flows
         parts[:, fields:] = products.sum(axis=3)
@@ -100,7 +107,7 @@ class Estimate:
         """The estimate at some of the points."""
         rows = {name: getattr(self, name)[chosen] for name in ("points", "residuals", "constants")}
         weights = self.indicators.field_weights[chosen], self.indicators.output_weights[chosen]
-        return replace(self, indicators=Indicators(*weights), **rows)
+        return replace(self, indicators=Indicators(*weights, self.indicators.offsets), **rows)
 
     def for_larger(self, reduced: ReducedProblem) -> Self:
         """The same calibration, applied to a basis that has grown. Collective."""
@@ -133,20 +140,29 @@ def calibrated(
             np.abs(now.outputs - np.where(np.isfinite(was.outputs), was.outputs, 0.0)),
             now.outputs,
             quantities.sensitivities(share, now.forms),
+            np.abs(new.bilinear_forms(after) - old.bilinear_forms(before)),
             _residual_norms(old, before),
             _residual_norms(new, after),
         )
 
     found = spread(new.system.comm, compare, points)
-    moves, sizes, weights, changes, outputs, sensitivities, old_residuals, residuals = found
+    moves, sizes, weights, changes, outputs, sensitivities, drifts, old_residuals, residuals = found
     magnitudes = quantities.magnitudes(outputs)
     reaches_zero = changes_sign(outputs, changes) & (magnitudes <= np.abs(outputs)).all(axis=0)
     if tolerances.pointwise:
         reaches_zero |= on_root(new.system.comm, _starts_from_zero, new)
     floors = output_floors(magnitudes, reaches_zero, noise, tolerances)
     field_units, output_units = field_scales(sizes), np.maximum(magnitudes, floors)
+    offsets = np.zeros(residuals.shape[1])
+    if quantities.bilinear:
+        first, peaks = quantities.bilinear[0], old_residuals[:, : quantities.flows].max(axis=0)
+        offsets[first : first + len(peaks)] = (
+            drifts.max(axis=0) / np.where(peaks > 0, peaks, np.inf)
+        ).max(axis=1)
     indicators = Indicators(
-        weights[:, :, None] / field_units[..., None], sensitivities / output_units[..., None, None]
+        weights[:, :, None] / field_units[..., None],
+        sensitivities / output_units[..., None, None],
+        offsets,
     )
     changes = np.hstack([(moves / field_units).max(axis=1), changes / output_units])
     constants = _stability_constants(changes, indicators(old_residuals))

@@ -41,6 +41,7 @@ class Projection:
         self._galerkin = np.empty((system.terms, 0, 0))
         self._load_products = np.empty((len(self._loads), 0))
         self._field_products = np.empty((2, len(system.fields), system.terms, 0, 0))
+        self._bilinear: Array | None = None
         self._project(liftings)
 
     def extend(self, vectors: Array) -> None:
@@ -74,6 +75,9 @@ class Projection:
         self._load_products = np.hstack([self._load_products, products])
         self._field_products = _bordered(self._field_products, system.field_products(new, vectors))
 
+        if system.quantities.bilinear:
+            rows = system.quantities.bilinear[1].products(new, vectors)
+            self._bilinear = rows if self._bilinear is None else _bordered(self._bilinear, rows)
         smooth = self._smooth_images()
         self.reduced = ReducedProblem(
             system,
@@ -83,6 +87,7 @@ class Projection:
             self._galerkin,
             self._load_products,
             self._field_products,
+            self._bilinear,
         )
 
     def _add_images(self, sketches: Array) -> None:

@@ -71,6 +71,7 @@ class ReducedProblem:
         galerkin: Each vector times each term times each vector, (terms, vectors, vectors).
         load_products: Each load times each vector, (loads, vectors).
         field_products: The system's, of the basis with itself.
+        bilinear: The products of the basis with itself in `Quantities.bilinear`, if there is one.
     """
 
     system: ParametricSystem
@@ -80,6 +81,7 @@ class ReducedProblem:
     galerkin: Array
     load_products: Array
     field_products: Array
+    bilinear: Array | None
 
     @property
     def modes(self) -> int:
@@ -121,7 +123,22 @@ class ReducedProblem:
         images = np.tensordot(flows, self.galerkin, (2, 2))
         residuals = -(solutions.terms[:, None, None] @ images)[:, :, 0]
         residuals[..., self.liftings :] += work[:, :count, self.liftings :]
-        return work @ flows.mT + solutions.coordinates @ residuals.mT
+        forms = work @ flows.mT + solutions.coordinates @ residuals.mT
+        if self.system.quantities.bilinear:
+            first = self.system.quantities.bilinear[0]
+            forms[:, first : first + count] += self.bilinear_forms(solutions)
+        return forms
+
+    def bilinear_forms(self, solutions: Solutions) -> Array:
+        """`Quantities.bilinear` between the flows, (points, flows, flows), or zeros."""
+        quantities = self.system.quantities
+        flows = solutions.coordinates[:, : quantities.flows]
+        if quantities.bilinear is None or self.bilinear is None:
+            return np.zeros((len(flows), quantities.flows, quantities.flows))
+        terms = quantities.bilinear[1].coefficients(solutions.points)
+        return (terms[:, None, None] @ np.tensordot(flows, self.bilinear, (2, 2)))[
+            :, :, 0
+        ] @ flows.mT
 
     def superposed(self, solutions: Solutions) -> Superposed:
         """The outputs, and the solutions whose fields are wanted."""

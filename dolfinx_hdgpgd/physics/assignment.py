@@ -15,7 +15,9 @@ from dolfinx_hdgpgd.physics.boundary import Boundary, BoundaryKey, tags_of
 from dolfinx_hdgpgd.physics.conditions import Condition
 from dolfinx_hdgpgd.physics.planes import lies_on
 
-_CHOICES = "NoSlip(), Velocity(data), Traction(), Pressure(data), Slip(), Axis() or Periodic()"
+_CHOICES = (
+    "NoSlip(), Velocity(data), Traction(), Pressure(data), Slip(), Axis(), Periodic() or FreeBody()"
+)
 
 
 def conditions_by_tag(domain: Domain, boundaries: Mapping[Any, Condition]) -> dict[int, Condition]:
@@ -74,8 +76,8 @@ def _check_thin_wall(boundary: Boundary, condition: Condition, is_floating: bool
             inside,
             f"{type(condition).__name__} is given on {boundary.name}, which is an interface inside "
             "the fluid",
-            "Only NoSlip() and Velocity(data) work there. Take those facets out of the group, or "
-            "leave out the region beyond them with read_mesh(..., fluid=...).",
+            "Only NoSlip(), Velocity(data) and FreeBody() work there. Take those facets out of the "
+            "group, or leave out the region beyond them with read_mesh(..., fluid=...).",
         )
     if is_floating:
         boundary.refuse(

@@ -66,8 +66,10 @@ class Meter:
         self, variable: str, patch: Patch, density: Callable[[Placed], Array], derivative: int = 0
     ) -> Contribution:
         """∫ density · variable, for "velocity", "pressure" or "trace". `density` has a measure."""
-        names, scalar = ("area", self.what), variable == "pressure"
-        integrand = self.layout.integrand(patch, names, density, scalar=scalar, is_density=True)
+        names, components = ("area", self.what), 1 if variable == "pressure" else None
+        integrand = self.layout.integrand(
+            patch, names, density, components=components, is_density=True
+        )
         return self.layout.tested(variable, patch, integrand, derivative)
 
     def per_area(self, facets: Array, case: Functional) -> Functional:
@@ -105,7 +107,10 @@ class Meter:
         spin: Array | None = None,
         factors: Sequence[Factor] = (),
     ) -> Functional:
-        """The power of the fluid's stress on `boundary`, in a rigid `motion` with this `spin`."""
+        """The power of the fluid's stress on `boundary`, in a rigid `motion` with this `spin`.
+
+        That is at the reference viscosity: see `as_stress`.
+        """
         layout, equations, facets = self.layout, self.equations, self.wall_facets(boundary)
 
         def on(patch: Patch, quantity: str, function: Callable) -> tuple[Patch, Integrand]:
@@ -126,7 +131,7 @@ class Meter:
         # A slip wall's own terms are in the reaction too, and are no part of the fluid's stress.
         speed = 1.0 if spin is None else Boundary.named(layout, boundary).extent()
         tested += [term.times(motion, speed, False) for term in self.wall_terms(boundary, "CK")]
-        return self.as_stress(LoadCase(tested, [lifting]))
+        return LoadCase(tested, [lifting])
 
     def direction(self, value: Any, dim: int, role: str) -> Array:
         """A user's direction as a unit vector."""

@@ -1,4 +1,4 @@
-"""Scalar outputs. Each states, in `functional`, the linear form that it is."""
+"""Outputs. A linear one states, in `functional`, the linear form that it is."""
 
 import math
 import numbers
@@ -16,6 +16,7 @@ from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.physics.boundary import BoundaryKey
 from dolfinx_hdgpgd.physics.meter import Direction, Functional, Meter, scaled
 from dolfinx_hdgpgd.physics.sections import section_signs
+from dolfinx_hdgpgd.physics.superposition import Measure, Superposition
 from dolfinx_hdgpgd.separated.factor import component_factors
 from dolfinx_hdgpgd.separated.load_cases import LoadCase
 
@@ -32,12 +33,26 @@ class Output(ABC):
     scale: float = 1.0
 
     @abstractmethod
+    def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
+        """How it follows from the forms of the load cases, to which it may add. Collective."""
+
+
+@dataclass(frozen=True)
+class LinearOutput(Output):
+    """An output that is one linear form of the flow."""
+
+    def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
+        """The form of its load case, on the whole body."""
+        scale = self.scale * meter.layout.cell.revolution
+        return flows.linear(f"output {name!r}", scaled(self.functional(meter), lambda _: scale))
+
+    @abstractmethod
     def functional(self, meter: Meter) -> Functional:
         """Its load and its lifting, per radian if the flow is axisymmetric. Collective."""
 
 
 @dataclass(frozen=True)
-class Force(Output):
+class Force(LinearOutput):
     """The force of the fluid on `boundary`, from the Cauchy stress. A thin wall has two sides.
 
     Attributes:
@@ -57,11 +72,11 @@ class Force(Output):
         along = meter.direction(self.component, meter.layout.cell.dim, "component")
         if meter.layout.cell.axisymmetric and along[1]:
             raise HDGPGDError(f"{meter.what}: a body of revolution feels a force along x alone.")
-        return meter.reaction(self.boundary, lambda at: along)
+        return meter.as_stress(meter.reaction(self.boundary, lambda at: along))
 
 
 @dataclass(frozen=True)
-class Torque(Output):
+class Torque(LinearOutput):
     """The torque of the fluid on `boundary`, from the Cauchy stress.
 
     Attributes:
@@ -93,11 +108,11 @@ class Torque(Output):
             arm = at.x - np.column_stack([each(at.points) for each in centre])[:, None]
             return -cross(arm, spin)
 
-        return meter.reaction(self.boundary, rotation, spin, centre)
+        return meter.as_stress(meter.reaction(self.boundary, rotation, spin, centre))
 
 
 @dataclass(frozen=True)
-class FlowRate(Output):
+class FlowRate(LinearOutput):
     """The volume that leaves the fluid through `boundary`, or crosses a section, in unit time.
 
     Attributes:
@@ -135,7 +150,7 @@ class FlowRate(Output):
 
 
 @dataclass(frozen=True)
-class MeanPressure(Output):
+class MeanPressure(LinearOutput):
     """The mean of the pressure over the deformed `boundary`, or over both sides of a section.
 
     Examples:
@@ -152,7 +167,7 @@ class MeanPressure(Output):
 
 
 @dataclass(frozen=True)
-class PressureDrop(Output):
+class PressureDrop(LinearOutput):
     """The mean pressure on `inlet` less that on `outlet`.
 
     Examples:
@@ -169,7 +184,7 @@ class PressureDrop(Output):
 
 
 @dataclass(frozen=True)
-class WallShear(Output):
+class WallShear(LinearOutput):
     """The mean over `boundary` of the shear stress that the fluid exerts on it.
 
     The shear is the tangential part of the Cauchy traction. This is one component of its mean, by
@@ -217,14 +232,16 @@ class WallShear(Output):
         return meter.as_stress(meter.per_area(facets, LoadCase(loads, [lifting])))
 
 
-def output_case(output: Output, meter: Meter) -> Functional:
-    """The load case that measures a user's `output`, on the whole body. Collective."""
+def measured(name: Any, output: Any, flows: Superposition) -> Measure:
+    """A user's `output`, checked. Collective."""
+    if not isinstance(name, str) or not name:
+        raise HDGPGDError(f"The name of an output must be a string with some text, not {name!r}.")
+    what = f"The output {name!r}"
     if not isinstance(output, Output):
         raise HDGPGDError(
-            f"{meter.what} is {output!r}. Use Force, Torque, FlowRate, MeanPressure, "
-            "PressureDrop or WallShear."
+            f"{what} is {output!r}. Use Force, Torque, FlowRate, MeanPressure, PressureDrop, "
+            "WallShear, Dissipation, BodyVelocity or BodySpin."
         )
     if not isinstance(output.scale, numbers.Real) or not math.isfinite(output.scale):
-        raise HDGPGDError(f"{meter.what}: scale must be a finite number, not {output.scale!r}.")
-    scale = output.scale * meter.layout.cell.revolution
-    return scaled(output.functional(meter), lambda _: scale)
+        raise HDGPGDError(f"{what}: scale must be a finite number, not {output.scale!r}.")
+    return output.measure(name, Meter(what, flows.equations), flows)

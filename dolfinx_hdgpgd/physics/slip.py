@@ -83,9 +83,10 @@ def _matrix(
         return values.reshape(*values.shape[:2], wall.layout.cell.dim**2)
 
     names = function.__name__, f"The slip wall {wall.name}"
-    integrand = wall.layout.integrand(patch, names, flat, is_density=patch is wall.patch)
+    components, is_density = wall.layout.cell.dim**2, patch is wall.patch
+    integrand = wall.layout.integrand(patch, names, flat, None, components, is_density)
     sites = replace(patch.sites, data=data)
-    return replace(integrand, sites=sites, components=wall.layout.cell.dim**2, floor=floor)
+    return replace(integrand, sites=sites, floor=floor)
 
 
 def _curvature(wall: Boundary, viscosity: float) -> tuple[Patch, Integrand]:

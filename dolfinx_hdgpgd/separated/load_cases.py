@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -21,6 +21,16 @@ class LoadCase[Vector]:
 
     load: Vector
     lifting: Vector
+
+
+class BilinearForm(Protocol):
+    """A symmetric form Σ_t coefficients(μ)[t] b_t(x, y) that is no part of the operator."""
+
+    def coefficients(self, points: Array, /) -> Array:
+        """(points, terms). This does not communicate."""
+
+    def products(self, left: Array, right: Array) -> Array:
+        """Each term's value for some vectors with others, (terms, left, right). Collective."""
 
 
 def _first_flow(points: Array, forms: Array) -> Array:
@@ -44,6 +54,11 @@ class Quantities:
             and 0 in any other.
         magnitudes: From the outputs to what their errors are relative to. The entries of a matrix
             share one, since any of them may be zero.
+        bilinear: A case's number n and a form b. Then b(flow a, flow b) is added to
+            `forms[p, n + a, b]`. It has no adjoint, so its error is of first order in what it sees
+            of the free unknowns.
+        groups: For each output, the name under which a user knows it, which it may share with
+            other components. By default, its own.
     """
 
     names: tuple[str, ...]
@@ -51,6 +66,11 @@ class Quantities:
     flows: int = 1
     superposition: Callable[[Array, Array], Array] = _first_flow
     magnitudes: Callable[[Array], Array] = np.abs
+    bilinear: tuple[int, BilinearForm] | None = None
+    groups: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "groups", self.groups or self.names)
 
     @classmethod
     def linear(cls, names: Iterable[str]) -> Self:

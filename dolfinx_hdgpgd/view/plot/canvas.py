@@ -97,7 +97,7 @@ def chosen_point(box: Box, at: Values, defaults: Values = None) -> Array:
     """The values `at`, and for the other parameters `defaults`, or the middle of their range."""
     if at is not None and not isinstance(at, Mapping):
         raise HDGPGDError(f"`at` takes values by name, such as {box.values(box.centre)}: {at!r}.")
-    return box.point({**(defaults or box.values(box.centre)), **(at or {})})
+    return box.point({**(defaults or box.values(box.centre)), **box.by_declared_name(at or {})})
 
 
 def describe(values: Mapping[str, float], units: Mapping[str, str] | None = None) -> str:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.parameters import Parameter
+from dolfinx_hdgpgd.separated.parameters import Parameter, declared_name
 from dolfinx_hdgpgd.view.framing import spans_decades, values_span_decades
 from dolfinx_hdgpgd.view.noise import FLAT_MARGIN, WIDENING, output_noise
 from dolfinx_hdgpgd.view.plot import canvas
@@ -137,10 +137,11 @@ def _limits_if_constant(values: Array, noise: float) -> tuple[float, float] | No
 def _varied(
     data: ModelData, at: Mapping[str, float], over: str | Sequence[str] | None
 ) -> list[Parameter]:
-    by_name = {each.name: each for each in data.box}
+    by_name, at = {each.name: each for each in data.box}, data.box.by_declared_name(at)
     if over is None:
         over = [name for name in by_name if name not in at][:2]
     names = list(over) if isinstance(over, list | tuple) else [str(over)]
+    names = [declared_name(name, data.box.names) for name in names]
     for name in names:
         if name not in data.box.names:
             raise unknown_name("parameter", name, by_name)

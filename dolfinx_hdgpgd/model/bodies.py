@@ -1,0 +1,131 @@
+"""The free bodies of a model: their resistance and motion, and the model at given rates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dolfinx_hdgpgd.body_names import MOTION, RESISTANCE
+from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.parameters import Box, declared_name
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Bodies:
+    """What a model knows of its free bodies. Vectors have three components in 2D too.
+
+    The solutions are the flow with no deformation, and then that at a unit rate of each of `rates`.
+
+    Attributes:
+        names: How the user named each body.
+        owners: The body of each rigid motion.
+        motions: Each of those, as a unit velocity and a unit spin about its body's pivot.
+        pivots: A fixed point for each body.
+        rates: The parameters that deform the bodies and move no other wall.
+        fixed_parameters: Those that move other walls.
+        speeds: For each rate, the largest speed of a wall.
+        swept: The volume that the walls would sweep at that speed.
+        functions: The components of each output that has several, and of those in `body_names`.
+            A linear one has a component for each solution, and a power one for each pair of them,
+            row by row of the upper triangle. The motion has the rigid motions of each solution.
+        rate_coefficients: The coefficients of the modes for each rate in turn, with the same
+            curves as the modes' own.
+        given_rates: The rates that were built into this model by `Model.at_rates`, if any.
+    """
+
+    names: list[str]
+    owners: list[int]
+    motions: list[list[float]]
+    pivots: list[list[float]]
+    rates: list[str]
+    fixed_parameters: list[str]
+    speeds: list[float]
+    swept: list[float]
+    functions: dict[str, list[Separated]]
+    rate_coefficients: Separated | None = None
+    given_rates: dict[str, float] | None = None
+
+    def values(self, name: str, points: Array) -> Array:
+        """The components of one of `functions`, (points, components)."""
+        return np.hstack([each(points) for each in self.functions[name]])
+
+    def resistance(self, points: Array) -> Array:
+        """The resistance matrix about the centroids, (points, motions, motions)."""
+        return symmetric_matrices(self.values(RESISTANCE, points))
+
+    def labels(self) -> list[tuple[str, str]]:
+        """The body of each rigid motion, and that motion in words, such as "along x"."""
+
+        def label(motion: Array) -> str:
+            kind, vector = ("about", motion[3:]) if motion[3:].any() else ("along", motion[:3])
+            is_axis = vector.max() > 1 - 1e-9
+            return (
+                f"{kind} {'xyz'[vector.argmax()] if is_axis else tuple(vector.round(6).tolist())}"
+            )
+
+        return [
+            (self.names[body], label(np.array(m)))
+            for body, m in zip(self.owners, self.motions, strict=True)
+        ]
+
+
+def symmetric_matrices(triangles: Array) -> Array:
+    """The matrices with these upper triangles, (points, entries)."""
+    size = int((2 * triangles.shape[1]) ** 0.5)
+    rows, columns = np.triu_indices(size)
+    matrices = np.empty((len(triangles), size, size))
+    matrices[:, rows, columns] = matrices[:, columns, rows] = triangles
+    return matrices
+
+
+def solution_weights(
+    box: Box, rates: Sequence[str], fixed: Sequence[str], values: Mapping[str, Any]
+) -> Array:
+    """1, and then each of `rates` from a user's `values`. Those that are not given are zero."""
+    if not rates:
+        raise HDGPGDError("Rates need a body with FreeBody(deforming=True), and are given once.")
+    weights = np.eye(1, 1 + len(rates))[0]
+    for key, value in values.items():
+        if (name := declared_name(key, box.names)) not in box.names:
+            raise unknown_name("parameter", key, box.names)
+        if not isinstance(value, int | float | np.integer | np.floating) or not np.isfinite(value):
+            raise HDGPGDError(f"The rate of {name!r} must be one finite number, not {value!r}.")
+        if name in fixed and value:
+            raise HDGPGDError(
+                f"{name!r} cannot change in time, because it moves walls that are not deforming. "
+                f"Those that can are: {', '.join(rates)}."
+            )
+        if name in rates:  # any other moves nothing, so its rate drives no flow
+            weights[1 + rates.index(name)] = value
+    return weights
+
+
+def component_weights(count: int, weights: Array) -> Array:
+    """Those of an output's `count` components, when the solutions have these `weights`."""
+    if count == len(weights):
+        return weights
+    rows, columns = np.triu_indices(len(weights))
+    return (2 - (rows == columns)) * weights[rows] * weights[columns]
+
+
+def combined(functions: Sequence[Separated], weights: Array) -> Separated:
+    """A weighted sum of scalar functions that share their spaces."""
+    curves = tuple(
+        np.concatenate(each, axis=2) for each in zip(*(f.curves for f in functions), strict=True)
+    )
+    scaled = [weight * each.weights for weight, each in zip(weights, functions, strict=True)]
+    return Separated(functions[0].spaces, curves, np.vstack(scaled))
+
+
+def with_rates_built_in(bodies: Bodies, weights: Array) -> Bodies:
+    """The bodies of a model whose only solution is the sum with these `weights`."""
+    count, motion = len(bodies.motions), bodies.functions[MOTION]
+    functions = {
+        MOTION: [combined(motion[index::count], weights) for index in range(count)],
+        RESISTANCE: bodies.functions[RESISTANCE],
+    }
+    given = dict(zip(bodies.rates, weights[1:].tolist(), strict=True))
+    return replace(bodies, rates=[], functions=functions, rate_coefficients=None, given_rates=given)
