@@ -19,8 +19,8 @@ from dolfinx_hdgpgd.model.archive import Archive
 from dolfinx_hdgpgd.model.files import as_path, replacing
 from dolfinx_hdgpgd.model.storage import as_json
 from dolfinx_hdgpgd.online import Model, load
-from dolfinx_hdgpgd.separated.parameters import declared_name
 from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.separated.parameters import declared_name
 from dolfinx_hdgpgd.version import __version__
 
 _MOST_POINTS = 10**7

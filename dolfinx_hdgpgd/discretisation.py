@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.adaptivity.estimator import Estimator
 from dolfinx_hdgpgd import body_names
+from dolfinx_hdgpgd.adaptivity.estimator import Estimator
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.exchange import model_function, model_shapes
 from dolfinx_hdgpgd.geometry.deformation import Deformation

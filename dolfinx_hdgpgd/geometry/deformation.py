@@ -97,9 +97,9 @@ class Deformation:
             if (error := error * unit / size) > ROUGHEST:
                 raise HDGPGDError(
                     "The mapping's factors are too rough to store: polynomials miss them by "
-                    f"{error:.0e} of the mesh's size. Avoid singular factors, and kinks that involve "
-                    "two parameters. If a range is narrow beside its values, shift it towards "
-                    "zero."
+                    f"{error:.0e} of the mesh's size. Avoid singular factors, and kinks that "
+                    "involve two parameters. If a range is narrow beside its values, shift it "
+                    "towards zero."
                 )
             return prune(displacement, STORED)
 

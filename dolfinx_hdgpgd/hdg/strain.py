@@ -35,7 +35,9 @@ class BoundaryStrain:
         # Jumps count on the surface's rim too, where it meets a wall along which the fluid slips.
         self._ridges = Ridges(layout, layout.is_exterior & ~equations.periodic_facets.is_paired)
         ridge = self._ridges.patch
-        inside = surface[ridge.cells, ridge.rule.facets[ridge.entities]].repeat(len(ridge.rule.weights))
+        inside = surface[ridge.cells, ridge.rule.facets[ridge.entities]].repeat(
+            len(ridge.rule.weights)
+        )
         self._counts = (inside | self._ridges.opposite(inside))[:, None, None]
         self._viscosity, self.coefficients = equations.viscosity, layout.deformation.factors
 

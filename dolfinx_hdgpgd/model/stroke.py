@@ -203,7 +203,9 @@ def _resolved(
         middles = (starts + stops) / 2
         ends = np.column_stack([np.append(starts, middles), np.append(middles, stops)])
         panels = _evaluated(box, bodies, position, ends)
-    joined = _Panels(*map(np.concatenate, zip(*(vars(each).values() for each in done), strict=True)))
+    joined = _Panels(
+        *map(np.concatenate, zip(*(vars(each).values() for each in done), strict=True))
+    )
     return joined.take(np.argsort(joined.ends[:, 0]))
 
 
@@ -212,7 +214,9 @@ def _scales(panels: _Panels) -> Array:
     sums = (panels.halves * _gauss()[1]).ravel() @ np.abs(panels.values).reshape(-1, 7)
     # A swimmer that stands still by symmetry moves by round-off, beside what its walls travel.
     travel = (panels.halves * _gauss()[1]).ravel() @ panels.wall_speeds.ravel()
-    return np.repeat([sums[:3].max() + travel, max(sums[3:6].max(), 1), sums[6]], [3, 3, 1]) + 1e-300
+    return (
+        np.repeat([sums[:3].max() + travel, max(sums[3:6].max(), 1), sums[6]], [3, 3, 1]) + 1e-300
+    )
 
 
 def _gaps(box: Box, panels: _Panels, position: Callable[[Array], Array]) -> Array:
@@ -235,7 +239,14 @@ def _evaluated(
     twists[:, :3] -= np.cross(twists[:, 3:], bodies.pivots[0])
     power = weights @ symmetric_matrices(bodies.values(POWER, flat)) @ weights.mT
     speeds = np.abs(weights[:, 0, 1:]) @ bodies.speeds
-    return _Panels(ends, points, rates, twists.reshape(*times.shape, 6), power.reshape(times.shape), speeds.reshape(times.shape))
+    return _Panels(
+        ends,
+        points,
+        rates,
+        twists.reshape(*times.shape, 6),
+        power.reshape(times.shape),
+        speeds.reshape(times.shape),
+    )
 
 
 def _solution_weights(box: Box, bodies: Bodies, rates: Array) -> Array:

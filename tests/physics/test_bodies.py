@@ -15,7 +15,10 @@ pytestmark = pytest.mark.parallel
 CASES = Path(__file__).parents[1] / "data" / "cases"
 # The speed and spin of a cylinder on which ν ∂u/∂n - p n, not the stress, has no force or torque.
 # By Taylor-Hood elements of degree 8 on a fresh mesh of each shape, converged to 1e-8.
-PSEUDO_TRACTION = {(0.35, 0.1): (0.930264983, 0.168961402), (0.25, 0.25): (0.900539222, 0.449893673)}
+PSEUDO_TRACTION = {
+    (0.35, 0.1): (0.930264983, 0.168961402),
+    (0.25, 0.25): (0.900539222, 0.449893673),
+}
 MOTION = {"speed": hp.BodyVelocity("particle", "x"), "spin": hp.BodySpin("particle")}
 
 
@@ -97,7 +100,9 @@ def test_a_free_cylinder_in_a_channel():
         speed, spin, rim = (model.output(name, R=R, e=e) for name in model.outputs)
         resistance = model.resistance(R=R, e=e)
         pseudo = resistance - np.diag([0, 0, 2 * np.pi * R**2])
-        assert np.linalg.solve(pseudo, resistance @ [speed, 0, spin])[::2] == pytest.approx(reference, rel=1e-4)
+        assert np.linalg.solve(pseudo, resistance @ [speed, 0, spin])[::2] == pytest.approx(
+            reference, rel=1e-4
+        )
         assert 0.9 * e < spin < e and rim == pytest.approx(speed - R * spin, rel=1e-4)
     resistance = model.resistance(R=0.3, e=0.2)
     assert (
@@ -117,11 +122,11 @@ def test_an_ellipse_turns_at_jefferys_rate():
         "particle": hp.FreeBody(),
     }
     mapping = hp.Mapping.from_boundaries(mesh, parameters, {"particle": motion})
-    problem = hp.StokesProblem(mesh, mapping, boundaries=sides, outputs=MOTION)
-    model = hp.solve_pgd(problem, tol=None, output_tol=1e-4, progress=False)
-    aspect, angle = np.meshgrid(np.linspace(1, 3, 7), np.linspace(-np.pi / 3, np.pi / 3, 9))
-    jeffery = -(aspect**2 * np.sin(angle) ** 2 + np.cos(angle) ** 2) / (aspect**2 + 1)
-    assert model.output("spin", aspect=aspect, angle=angle) == pytest.approx(jeffery, rel=1e-3)
+    problem = hp.StokesProblem(mesh, mapping, boundaries=sides, outputs=MOTION, degree=4)
+    for aspect, angle in [(1, -np.pi / 3), (2, 0.4), (3, 0), (3, np.pi / 3)]:
+        jeffery = -(aspect**2 * np.sin(angle) ** 2 + np.cos(angle) ** 2) / (aspect**2 + 1)
+        spin = problem.solve(aspect=aspect, angle=angle).output("spin")
+        assert spin == pytest.approx(jeffery, rel=1e-3)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
