@@ -111,15 +111,17 @@ class Batch:
 
     def _apply(self, blocks: Blocks, operands: _Operands, image: Array) -> None:
         cell, dim, n = self.cell, self.cell.dim, self.cell.basis
-        force, strain = np.zeros_like(operands.velocity), np.zeros_like(operands.mixed)
-        divergence = np.zeros_like(strain[:, :, 0])
-        if blocks.mass is not None:
+        if blocks.mass is None:
+            strain = np.zeros_like(operands.mixed)
+        else:
             strain = times(operands.mixed, blocks.mass)
-        if blocks.derivative is not None:
+        divergence = np.zeros((*strain.shape[:2], n))
+        if blocks.derivative is None:
+            force = np.zeros_like(operands.velocity)
+        else:
             force = times(operands.stress, blocks.derivative)
-            gradient = times(operands.velocity, blocks.derivative.mT).reshape(
-                *force.shape[:2], -1, n
-            )
+            gradient = times(operands.velocity, blocks.derivative.mT)
+            gradient = gradient.reshape(*force.shape[:2], -1, n)
             strain[:, :, : dim * dim] += gradient
             for diagonal in range(0, dim * dim, dim + 1):
                 divergence += gradient[:, :, diagonal]

@@ -1,20 +1,22 @@
 """The scalar blocks of the HDG operator as UFL forms, multilinear in the mapping.
 
-With C = cof J, and w the deformed radius in axisymmetric flow or else 1:
+The forms are pulled back to the reference cell. With J = ∂x/∂ξ, C = cof J, and w the deformed
+radius in axisymmetric flow or else 1:
 
     M   = (w det J u, v)
     B_j = (w (C ∇u)_j, v) - <w (C n)_j (u - û), v>
     H   = (det J u, v)
-    T   = <w_ref (u - û), v - v̂>
+    T   = <w |C n| (u - û), v - v̂>, on the undeformed shape
 
-Each J is that of a coefficient, so one compiled form serves a whole shape, with the same field in
-every place, and any product of mapping modes.
+Each J is that of a coefficient, so one form serves a whole shape, with the same field in every
+place, and any product of mapping modes.
 """
 
-import math
+import functools
+import itertools
 from collections.abc import Sequence
-from typing import Any
 
+import basix
 import basix.ufl
 import numpy as np
 import ufl
@@ -22,12 +24,57 @@ from dolfinx import fem, mesh
 
 from dolfinx_hdgpgd.geometry.deformation import Deformation
 from dolfinx_hdgpgd.geometry.jacobian import mixed_cofactor, mixed_determinant
-from dolfinx_hdgpgd.geometry.jit import compiler_options
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
+from dolfinx_hdgpgd.hdg.tensor_forms import TensorForm
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.simplex import orientations
 
 type Fields = Sequence[fem.Function]
+
+
+class _ReferenceForms:
+    """The forms for one kind of problem, with a mapping of degree `order`.
+
+    Attributes:
+        modes: The coefficients whose gradients are the Js.
+        radius: That whose y is w.
+        sign: The orientation of the mesh's cell, which det J and C have to undo.
+    """
+
+    def __init__(self, dim: int, degree: int, axisymmetric: bool, order: int) -> None:
+        cell = ReferenceCell(dim, degree, axisymmetric)
+        simplex = ufl.Mesh(basix.ufl.element("P", cell.cell_type, 1, shape=(dim,)))
+        facet = ufl.Mesh(basix.ufl.element("P", cell.facet_type, 1, shape=(dim,)))
+        scalars = ufl.FunctionSpace(simplex, cell.element)
+        vectors = ufl.FunctionSpace(simplex, basix.ufl.blocked_element(cell.element, (dim,)))
+        traces = ufl.FunctionSpace(facet, cell.trace_element)
+        u, v, v_j = ufl.TrialFunction(scalars), ufl.TestFunction(scalars), ufl.TestFunction(vectors)
+        u_hat, v_hat = ufl.TrialFunction(traces), ufl.TestFunction(traces)
+        exact = cell.quadrature_degree(order)
+        dx, ds = ufl.dx(simplex, degree=exact), ufl.ds(simplex, degree=exact)
+        volume = dx(degree=exact + order - 1)  # as det J needs
+
+        variant = basix.LagrangeVariant.equispaced
+        positions = basix.ufl.element("P", cell.cell_type, order, variant, shape=(dim,))
+        constants = basix.ufl.element("DG", cell.cell_type, 0)
+        self.modes = [ufl.Coefficient(ufl.FunctionSpace(simplex, positions)) for _ in range(dim)]
+        self.radius = ufl.Coefficient(ufl.FunctionSpace(simplex, positions))
+        self.sign = ufl.Coefficient(ufl.FunctionSpace(simplex, constants))
+        jacobians = [ufl.grad(mode) for mode in self.modes]
+        determinant = self.sign * mixed_determinant(jacobians)
+        cofactor = self.sign * ufl.as_matrix(mixed_cofactor(jacobians[:-1]))
+        normal = cofactor * ufl.FacetNormal(simplex)
+        w = self.radius[1] if axisymmetric else 1.0
+
+        self.mass = TensorForm(w * determinant * u * v * volume, cell)
+        self.gradient = TensorForm(w * ufl.dot(cofactor * ufl.grad(u), v_j) * dx, cell)
+        self.flux = TensorForm(w * u_hat * ufl.dot(normal, v_j) * ds, cell)
+        self.hoop = TensorForm(determinant * u * v * volume, cell) if axisymmetric else self.mass
+        self.jump = TensorForm(w * ufl.sqrt(ufl.dot(normal, normal)) * u_hat * v_hat * ds, cell)
+
+
+_reference_forms = functools.cache(_ReferenceForms)
 
 
 class TraceSpace:
@@ -57,121 +104,51 @@ class ScalarForms:
         trace_dofs: (cells, facets, facet_basis): its degrees of freedom, in each cell's own order.
     """
 
-    def __init__(
-        self, deformation: Deformation, cell: ReferenceCell, jit_options: dict[str, Any] | None
-    ) -> None:
-        self._cell, self._deformation = cell, deformation
-        reference_mesh = deformation.domain.mesh
-        self.trace = TraceSpace(reference_mesh, deformation.domain, cell)
-        scalars = fem.functionspace(reference_mesh, cell.element)
-        stacked = basix.ufl.mixed_element([cell.element] * cell.dim)
-        u, u_hat = ufl.TrialFunction(scalars), ufl.TrialFunction(self.trace.space)
-        v, v_j = (
-            ufl.TestFunction(scalars),
-            ufl.TestFunction(fem.functionspace(reference_mesh, stacked)),
-        )
-        quadrature = {"quadrature_degree": cell.quadrature_degree(deformation.order)}
-        dx = ufl.dx(1, domain=reference_mesh, metadata=quadrature)
-        ds = ufl.ds(1, domain=reference_mesh, metadata=quadrature)  # all facets of a cell
-        volume = dx(
-            degree=quadrature["quadrature_degree"] + deformation.order - 1
-        )  # as det J needs
-        normal = ufl.FacetNormal(reference_mesh)
-
-        mode_space = deformation.modes[0].function_space
-        *self._modes, self._radius = (ufl.Coefficient(mode_space) for _ in range(cell.dim + 1))
-        jacobians = [ufl.grad(mode) for mode in self._modes]
-        determinant = mixed_determinant(jacobians)
-        cofactor = ufl.as_matrix(mixed_cofactor(jacobians[:-1]))
-        w = self._radius[1] if cell.axisymmetric else 1.0
-
-        def compiled(form: ufl.Form) -> _CellMatrices:
-            return _CellMatrices(form, deformation, self.trace, compiler_options(jit_options))
-
-        self._mass = compiled(w * determinant * u * v * volume)
-        self._gradient = compiled(w * ufl.dot(cofactor * ufl.grad(u), v_j) * dx)
-        self._flux = compiled(w * u_hat * ufl.dot(cofactor * normal, v_j) * ds)
-        self._coupling = compiled(w * u_hat * v * ds)
-        self._hoop = compiled(determinant * u * v * volume) if cell.axisymmetric else self._mass
-        unweighted = compiled(u_hat * v * ds) if cell.axisymmetric else self._coupling
-        self._cells = np.arange(deformation.domain.num_cells)
-        self.trace_dofs = self._in_cell_order(unweighted)
+    def __init__(self, deformation: Deformation, cell: ReferenceCell) -> None:
+        self._cell, self._undeformed, domain = cell, deformation.modes[0], deformation.domain
+        self._forms = _reference_forms(cell.dim, cell.degree, cell.axisymmetric, deformation.order)
+        self._signs = orientations(domain.cell_nodes, domain.order)[:, None, None]
+        self.trace = TraceSpace(domain.mesh, domain, cell)
+        self.trace_dofs = _in_cell_order(self.trace, domain, cell)
 
     def mass(self, fields: Fields, radius: fem.Function, cells: Array) -> Array:
         """M on `cells`, (cells, basis, basis), for `dim` fields and the y of `radius`."""
-        return self._mass.assemble(cells, self._coefficients(fields, radius))
+        return self._forms.mass.assemble(self._coefficients(fields, radius, cells))[:, 0]
 
     def hoop(self, fields: Fields, radius: fem.Function, cells: Array) -> Array:
         """H, likewise."""
-        return self._hoop.assemble(cells, self._coefficients(fields, radius))
+        return self._forms.hoop.assemble(self._coefficients(fields, radius, cells))[:, 0]
 
     def derivative(self, fields: Fields, radius: fem.Function, cells: Array) -> Array:
         """The B_j for `dim - 1` fields, stacked: (cells, dim * basis, basis + trace)."""
-        coefficients = self._coefficients(fields, radius)
-        flux = self._flux.assemble(cells, coefficients, self.trace_dofs[cells])
+        cell, coefficients = self._cell, self._coefficients(fields, radius, cells)
+        flux = self._forms.flux.assemble(coefficients).swapaxes(1, 2).reshape(-1, cell.trace)
+        gradient = self._forms.gradient.assemble(coefficients).reshape(-1, cell.basis)
         # On a facet u lies in the space of û, so one facet integral serves both.
-        gradient = self._gradient.assemble(cells, coefficients)
-        gradient -= flux @ self._cell.restriction.reshape(-1, self._cell.basis)
-        return np.concatenate([gradient, flux], axis=2)
+        gradient -= flux @ cell.restriction.reshape(cell.trace, cell.basis)
+        shape = len(cells), cell.dim * cell.basis, cell.basis + cell.trace
+        return np.hstack([gradient, flux]).reshape(shape)
 
     def facet_mass(self) -> Array:
-        """<w_ref û, v̂>, from which T follows: (cells, facets, facet_basis, facet_basis)."""
-        return self._facet_mass(self._coupling, self.trace_dofs)
+        """<w |C n| û, v̂>, from which T follows: (cells, facets, facet_basis, facet_basis)."""
+        fields, cells = [self._undeformed] * self._cell.dim, np.arange(len(self._signs))
+        return self._forms.jump.assemble(self._coefficients(fields, self._undeformed, cells))
 
     def _coefficients(
-        self, fields: Fields, radius: fem.Function
-    ) -> dict[ufl.Coefficient, fem.Function]:
-        return dict(zip(self._modes, fields, strict=False)) | {self._radius: radius}
-
-    def _facet_mass(self, coupling: "_CellMatrices", dofs: Array) -> Array:
-        """From <û, v> to <û, v̂>: the rows are in the cell's order, the columns that of `dofs`."""
-        cell, radius = self._cell, {self._radius: self._deformation.modes[0]}
-        matrices = coupling.assemble(self._cells, radius, dofs)
-        by_facet = matrices.reshape(-1, cell.basis, cell.facets, cell.facet_basis).swapaxes(1, 2)
-        return np.linalg.pinv(cell.restriction.mT) @ by_facet
-
-    def _in_cell_order(self, coupling: "_CellMatrices") -> Array:
-        """Undo the orientation of each facet, which depends on the partition.
-
-        Of all orders of a mass matrix's columns, that of its rows gives the largest trace.
-        """
-        dofs = self.trace.space.dofmap.list[self.trace.facets]
-        mass, orders = self._facet_mass(coupling, dofs), self._cell.facet_symmetries()
-        traces = mass[:, :, np.arange(self._cell.facet_basis), orders].sum(axis=-1)
-        return np.take_along_axis(dofs, orders[traces.argmax(axis=-1)], axis=-1)
+        self, fields: Fields, radius: fem.Function, cells: Array
+    ) -> dict[ufl.Coefficient, Array]:
+        forms, dofs = self._forms, radius.function_space.dofmap.list[cells]
+        functions = dict(zip(forms.modes, fields, strict=False)) | {forms.radius: radius}
+        nodal = {c: f.x.array.reshape(-1, self._cell.dim)[dofs] for c, f in functions.items()}
+        return nodal | {forms.sign: self._signs[cells]}
 
 
-class _CellMatrices:
-    """A compiled bilinear form whose test functions belong to one cell each."""
-
-    def __init__(
-        self, form: ufl.Form, deformation: Deformation, trace: TraceSpace, options: dict[str, Any]
-    ) -> None:
-        self._domain, self._entity_map = deformation.domain, trace.entity_map
-        self._spaces = [argument.ufl_function_space() for argument in form.arguments()]
-        self._on_facets = self._spaces[1] == trace.space
-        self._compiled = fem.compile_form(self._domain.comm, form, jit_options=options)
-        anything = dict.fromkeys(form.coefficients(), deformation.modes[0])
-        self._matrix = fem.create_matrix(self._form(np.arange(self._domain.num_cells), anything))
-
-    def assemble(self, cells: Array, coefficients: dict, columns: Array | None = None) -> Array:
-        """The matrix of each of `cells`, with the trial functions in the order of `columns`."""
-        self._matrix.set_value(0.0)
-        fem.assemble_matrix(self._matrix, self._form(cells, coefficients))
-        rows = self._spaces[0].dofmap.list[cells]
-        columns = self._spaces[1].dofmap.list[cells] if columns is None else columns
-        columns = columns.reshape(len(cells), math.prod(columns.shape[1:]))
-        # A sparse row holds just its cell's columns, sorted.
-        offsets = columns.argsort(axis=1).argsort(axis=1)
-        return self._matrix.data[self._matrix.indptr[rows][:, :, None] + offsets[:, None, :]]
-
-    def _form(self, cells: Array, coefficients: dict) -> fem.Form:
-        kind, entities = fem.IntegralType.cell, cells
-        if self._on_facets:
-            kind, facets = fem.IntegralType.exterior_facet, np.arange(self._domain.dim + 1)
-            entities = np.stack(np.broadcast_arrays(cells[:, None], facets), axis=-1)
-        where = {kind: [(1, entities.astype(np.int32).ravel())]}
-        maps = [self._entity_map] if self._on_facets else []
-        return fem.create_form(
-            self._compiled, self._spaces, self._domain.mesh, where, coefficients, {}, maps
-        )
+def _in_cell_order(trace: TraceSpace, domain: Domain, cell: ReferenceCell) -> Array:
+    """The dofs of û, with the orientation of each facet undone: it depends on the partition."""
+    geometry = trace.space.mesh.geometry
+    corners = geometry.x[geometry.dofmaps[0][trace.facets, : cell.dim], : cell.dim]
+    own_corners = domain.cell_nodes[:, cell.facet_vertices]
+    turns = list(itertools.permutations(range(cell.dim)))  # as in `facet_symmetries`
+    gaps = [np.abs(own_corners[:, :, turn] - corners).sum(axis=(2, 3)) for turn in turns]
+    orders = cell.facet_symmetries()[np.argmin(gaps, axis=0)]
+    return np.take_along_axis(trace.space.dofmap.list[trace.facets], orders, axis=-1)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from dolfinx_hdgpgd.grading import cellwise_weights
-from dolfinx_hdgpgd.hdg.blocks import times
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
 from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
 from dolfinx_hdgpgd.parallel import Array, total
@@ -46,16 +45,30 @@ class FieldNorms:
         for batch in terms.batches if len(left) else ():
             masses = {q: each.mass for q, each in batch.blocks.items() if each.mass is not None}
             lefts = cell.named(cell.by_cell(left[:, batch.rows]).swapaxes(0, 1))
-            rights = cell.named(cell.by_cell(right[:, batch.rows]))
+            rights = cell.named(cell.by_cell(right[:, batch.rows]).swapaxes(0, 1))
             for number, name in enumerate(names):
-                values = np.ascontiguousarray(lefts[name])
-                images = np.stack([times(values, mass).swapaxes(0, 1) for mass in masses.values()])
-                images = weights[:, number, None, None, batch.cells, None, None] * images
-                columns = rights[name].reshape(len(right), -1)
-                rows = images.reshape(-1, columns.shape[1]) @ columns.T
-                products[number][:, list(masses)] += rows.reshape(*images.shape[:3], len(right))
+                cell_weights = weights[:, number, batch.cells].T
+                products[number][:, list(masses)] += _weighted_products(
+                    lefts[name], list(masses.values()), rights[name], cell_weights
+                )
         velocity, pressure, mixed = total(self._operator.comm, products)
         stress, ratios = pressure + mixed, np.reshape(self._ratios, (-1, 1, 1, 1))
         sizes = velocity + _FLOOR**2 / ratios * stress, stress + _FLOOR**2 * ratios * velocity
         halves = np.array([(velocity, pressure), sizes]).swapaxes(1, 2)
         return self._operator.viscosity * halves.reshape(2, len(self.fields), *halves.shape[3:])
+
+
+def _weighted_products(left: Array, masses: list[Array], right: Array, weights: Array) -> Array:
+    """Σ_cells weight · leftᵀ mass right, as (weights, masses, left, right).
+
+    Both sides are (cells, vectors, components, basis), and the weights are (cells, kinds).
+    """
+    cells, count, _, basis = left.shape
+    rows = left.reshape(cells, -1, basis)
+    images = np.empty((cells, len(masses), *rows.shape[1:]))
+    for number, mass in enumerate(masses):
+        np.matmul(rows, mass, out=images[:, number])
+    # Cell by cell, BLAS reads the many vectors where they lie.
+    columns = right.reshape(*right.shape[:2], -1).mT
+    by_cell = images.reshape(cells, len(masses) * count, -1) @ columns
+    return (weights.T @ by_cell.reshape(cells, -1)).reshape(len(weights.T), len(masses), count, -1)

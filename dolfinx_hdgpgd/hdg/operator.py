@@ -51,7 +51,7 @@ class StokesOperator:
             equations.factors,
         )
         self.comm, self.cell, self.viscosity = layout.comm, layout.cell, viscosity
-        self.forms = ScalarForms(layout.deformation, layout.cell, layout.jit_options)
+        self.forms = ScalarForms(layout.deformation, layout.cell)
         self.regions = Regions(equations, self._moments)
         self.constraints = Constraints(equations)
         refuse_free_motion(equations, self.regions)

@@ -78,6 +78,5 @@ class Solver:
             matrices = local.matrices()
             constraints.mirror(matrices, cells.start)
             constraints.mirror(matrices.mT, cells.start)
-            matrices *= scaling[cells, None, :]
-            matrices *= scaling[cells, :, None]
+            matrices *= np.einsum("ci,cj->cij", scaling[cells], scaling[cells])
             yield cells, matrices
