@@ -72,7 +72,9 @@ class TensorForm:
         for start in range(0, cells, step):
             batch = slice(start, start + step)
             nodal = {function: values[batch] for function, values in coefficients.items()}
-            for ((_, test), (_, trial)), factor in self._factors(self._integrand, nodal, {}).items():
+            for ((_, test), (_, trial)), factor in self._factors(
+                self._integrand, nodal, {}
+            ).items():
                 product = factor @ self._tensor(test.derivative, trial.derivative)
                 matrices[batch, :, test.component] += product.swapaxes(0, 1)
         return matrices.reshape(cells, entities, components * rows, columns)
