@@ -18,8 +18,8 @@ from dolfinx_hdgpgd.geometry.sliding import Sliding
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.simplex import cofactor, determinant, gradients_at, lagrange, lattice
 
-# These were chosen on a turning ellipse and a post beside a wall. They change the time and the
-# margin before a fold, never the walls.
+# These were tried on a turning ellipse and a plug in a channel, and not tuned. They change the time
+# and the margin before a fold, never the walls.
 _MOST_ROUNDS, _PATIENCE, _STEPS, _MEMORY = 30, 3, 12, 8
 _VOLUME_SHARE = 0.3  # of the energy, beside that for the shape of the cells
 _LEADING, _NEW = 6, 0.03  # factors whose modes are optimised; the least new part of a further one
@@ -66,6 +66,8 @@ def unfolded_modes(
     start = np.zeros((*points.shape, factors.shape[1]))
     start[held, :, :count] = modes.mT
     start = start.reshape(points.size, -1)
+    if not freedom.shape[1]:  # every node is on a wall
+        return start.reshape(*points.shape, -1).mT
     stiffness = energy.stiffness(np.ones(len(cells)))
     start -= freedom @ _solver(stiffness, freedom)(freedom.T @ (stiffness @ start))
 
@@ -83,7 +85,7 @@ def unfolded_modes(
     best, margin, history = unknowns, energy.least, []
     for _ in range(_MOST_ROUNDS):
         before = energy.least
-        energy.softness = 0.2 * min(before, 0) - 1e-3 * (before <= 0) or 1e-6
+        energy.softness = 1e-6 if before > 0 else 1e-3 - 0.2 * before
         evaluate(unknowns)
         unknowns = _descend(evaluate, unknowns, _solver(energy.stiffness(energy.stress), freedom))
         if energy.least > margin:

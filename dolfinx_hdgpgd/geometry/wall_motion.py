@@ -20,7 +20,7 @@ from dolfinx_hdgpgd.separated.interpolation import approximate
 from dolfinx_hdgpgd.separated.parameters import Box
 from dolfinx_hdgpgd.simplex import lattice, values_at
 
-_SHARE = 0.3  # of what the mesh misses, which separation may add. A tenth would cost a mode or two
+_SHARE = 0.3  # of what the mesh misses, which separation may add. It only sets the number of modes
 # Errors in sizes of a facet: the least that is aimed at, where the mesh misses nothing; one that
 # is not worth a warning; and one that is refused.
 _FINEST, _HARMLESS, _INTOLERABLE = 1e-8, 1e-5, 0.05

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from dolfinx_hdgpgd.parallel import Array
 
 CONICS = {"Circle", "Ellipse"}
-_LENGTH_SAMPLES = 257  # of a curve's speed. They give a spline's arc length to about 1e-7
+_LENGTH_SAMPLES = 257  # of a curve's speed. An error only shifts nodes along the curve
 _SEEDS = 2048  # for the search of a nearest point. A curve may pass within 1e-3 of itself
 _NEWTON_STEPS = 6
 _STEP = 1e-6  # of a finite difference

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from dolfinx_hdgpgd.mesh.following_faces import Face
 from dolfinx_hdgpgd.parallel import Array
 
-# These are the values of the extension into the volume. They only affect the facets' quality.
+# These follow the extension into the volume. They only affect the facets' quality.
 _BENDING, _MOST_ROUNDS, _HARMLESS, _SLACK = 20.0, 12, 0.2, 0.3
 # The pull of an affine fit towards a similarity. It only matters across a rim that is nearly flat.
 _RIDGE = 0.02

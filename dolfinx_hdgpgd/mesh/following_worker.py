@@ -19,7 +19,7 @@ from dolfinx_hdgpgd.parallel import Array
 
 NO_WALL = -1
 # Distances from a wall, in sizes of the facet. Gmsh's own vertices are on the wall, but those
-# that split a quadrilateral are not. Any values within a factor of three would do.
+# that split a quadrilateral are not. The nearest wall wins, so the values matter little.
 _NEAR, _ON = 0.25, 0.02
 
 
