@@ -27,6 +27,10 @@ class Check:
         points: The parameter values of each full-order solve.
         field_errors: The errors of "velocity" and "pressure".
         output_errors: The error of each output.
+
+    Examples:
+        >>> problem.check(model, points={"radius": 2}).points
+        [{'radius': 2.0}]
     """
 
     points: list[dict[str, float]]

@@ -100,22 +100,28 @@ class Discretisation:
         return model_shapes(self.layout, self.equations.is_fixed)
 
     @functools.cached_property
+    def tiling(self) -> tuple[list[list[float]], list[int]]:
+        """The translations of the periodic pairs, and the tags of their sides. Collective."""
+        paired = np.unique(self.layout.tags[self.equations.periodic_facets.is_paired]).tolist()
+        translations = [each.translation.tolist() for each in self.equations.periods]
+        return translations, sorted(set().union(*self.layout.comm.allgather(paired)))
+
+    @functools.cached_property
     def model_facts(self) -> dict[str, Any]:
         """The members of `ModelData` that the problem alone decides. Collective."""
         layout, periods = self.layout, self.equations.periods
-        paired = np.unique(layout.tags[self.equations.periodic_facets.is_paired]).tolist()
-        ratio = self.viscosity.ratio
+        ratio, (translations, paired) = self.viscosity.ratio, self.tiling
         return {
             "shapes": self.shapes,
             "viscosity": self.viscosity.reference,
             "viscosity_ratio": model_function(layout, ratio, "The viscosity")
             if self.viscosity.varies
             else None,
-            "periods": [each.translation.tolist() for each in periods],
+            "periods": translations,
             "pressure_drops": [
                 model_function(layout, each.pressure_drop, "A pressure drop") for each in periods
             ],
-            "periodic_tags": sorted(set().union(*layout.comm.allgather(paired))),
+            "periodic_tags": paired,
         }
 
     @functools.cached_property

@@ -25,6 +25,10 @@ class Flow:
     Attributes:
         parameters: The parameter values, by name.
         outputs: The values of the outputs, by name.
+
+    Examples:
+        >>> problem.solve(radius=2).mixed.ufl_shape
+        (2, 2)
     """
 
     def __init__(

@@ -35,23 +35,42 @@ _LARGE_BOX = 30  # global over local length, from which one length lets walls sl
 
 
 class StokesProblem:
-    """-ν Δu + ∇p = s and div u = 0, on every shape of a mapping, discretised by HDG.
+    """-ν Δu + α u + ∇p = s and div u = 0, on every shape of a mapping, discretised by HDG.
 
     Under MPI, every rank makes the same calls. Where no boundary is a `Traction` or a `Pressure`,
-    the pressure has zero mean over the reference mesh.
+    the pressure has zero mean over the reference mesh. A coefficient is a number, or a function
+    whose arguments are parameter names.
 
     Args:
         mesh: The reference mesh.
         mapping: How it deforms. With none, the problem has one shape and no parameters.
-        boundaries: The condition of every boundary, by name or tag, or by a tuple of those.
-        outputs: The scalars to compute, by a name of your choice.
+        boundaries: The condition of every boundary, by name or tag, or by a tuple of those:
+            `NoSlip`, `Velocity`, `Traction`, `Pressure`, `Slip`, `Axis`, `Periodic` or `FreeBody`.
+        outputs: The scalars to compute, by a name of your choice: `Force`, `Torque`, `FlowRate`,
+            `MeanPressure`, `PressureDrop`, `WallShear`, `Dissipation`, `BodyVelocity`, `BodySpin`.
         degree: The polynomial degree k of all variables.
-        viscosity: ν.
+        viscosity: The coefficient ν.
+        resistance: Brinkman's coefficient α, or a dict of them by region. It is ν / permeability
+            in a porous medium, and 12 ν / depth² in a shallow channel.
         source: The force s per unit of deformed volume, as separated data.
         axisymmetric: Whether x is an axis of revolution, and y ≥ 0 the radius.
-        tau: The τ of the stabilisation τ ν / ℓ, where ℓ is twice the mesh's volume over its area.
+        tau: The τ of the stabilisation τ ν / ℓ, where ℓ is twice the mesh's volume over its area,
+            and less in cells that are far smaller than the typical one.
         petsc_options: For the global system, on top of an LDLᵀ factorisation by MUMPS.
         jit_options: For DOLFINx's form compiler.
+
+    Raises:
+        HDGPGDError: If a boundary has no condition or two, the mapping folds a cell, the conditions
+            admit no flow or many, or the problem cannot fit in memory.
+
+    Examples:
+        >>> ring = hp.StokesProblem(
+        ...     mesh,
+        ...     boundaries={"inner": hp.Velocity(lambda X: (-X[1], X[0])), "outer": hp.NoSlip()},
+        ...     outputs={"torque": hp.Torque("inner")},
+        ... )
+        >>> round(ring.solve().output("torque") / (4 * np.pi * 25 / 24), 3)
+        -1.0
     """
 
     @one_blas_thread()
@@ -97,8 +116,10 @@ class StokesProblem:
         )
         deformation = deformation_of(self._mapping, mesh, degree, jit_options)
         check_unfolded(deformation, axisymmetric)
-        self.deformation, self.axisymmetric = deformation, statement.axisymmetric  # for plot.mesh
         self._discretisation = Discretisation(deformation, statement, self._mapping.floating_tags)
+        # What `plot.mesh` reads.
+        self.deformation, self.axisymmetric = deformation, statement.axisymmetric
+        self.periods, self.periodic_tags = self._discretisation.tiling
         self._box, self._stokes = deformation.box, self._discretisation.stokes
         self._operator, self._recogniser = self._stokes.operator, Recogniser(self._discretisation)
         self._terms = len(self._operator.terms(operator_tolerance(OUTPUT_TOL)))
@@ -131,7 +152,15 @@ class StokesProblem:
 
     @one_blas_thread()
     def solve(self, /, **parameters: float) -> Flow:
-        """The full-order flow on one shape."""
+        """The full-order flow on one shape.
+
+        Raises:
+            HDGPGDError: If a parameter is missing, unknown or out of its range.
+
+        Examples:
+            >>> list(problem.solve(radius=2).outputs)
+            ['torque']
+        """
         point = self._point(parameters)
         solved, flows = self._stokes.solve(point), self._discretisation.flows
         states, values, groups = (
@@ -157,7 +186,16 @@ class StokesProblem:
 
     @one_blas_thread()
     def evaluate(self, model: Model, /, **parameters: float) -> Flow:
-        """The flow on one shape according to `model`, which may have been loaded from a file."""
+        """The flow on one shape according to `model`, which may have been loaded from a file.
+
+        Raises:
+            HDGPGDError: If the model is of another mesh, mapping, degree, conditions or data.
+
+        Examples:
+            >>> flow = problem.evaluate(model, radius=2)
+            >>> flow.output("torque") == model.output("torque", radius=2)
+            True
+        """
         point = self._point(parameters)
         state = self._recogniser.state(model, point)
         outputs = {name: model.output(name, **parameters) for name in model.outputs}
@@ -176,6 +214,13 @@ class StokesProblem:
             points: The parameter values of each solve, or how many to make. Up to half are then
                 corners of the box, and the rest are random.
             seed: For that choice.
+
+        Raises:
+            HDGPGDError: If the model is of another problem, or has outputs that this one lacks.
+
+        Examples:
+            >>> problem.check(model, points=2).output_errors["torque"] < 1e-5
+            True
         """
         if isinstance(points, abc.Iterable):
             listed = [points] if isinstance(points, abc.Mapping) else list(points)
@@ -218,6 +263,13 @@ class StokesProblem:
         Returns:
             The errors of "velocity" and "trace", and of "pressure" and "mixed" if those were
             given. The error of a variable whose exact value is zero is absolute.
+
+        Examples:
+            >>> def couette(x, radius):
+            ...     rate = (25 / (x[0] ** 2 + x[1] ** 2) - 1) / (25 / radius**2 - 1)
+            ...     return [-rate * x[1], rate * x[0]]
+            >>> problem.errors(couette, model=model)["velocity"] < 1e-2
+            True
         """
         exact = ExactSolution(self._operator, velocity, pressure, gradient)
         degree, squares = whole_number("The number of points", points) - 1, np.zeros(2)

@@ -77,6 +77,14 @@ def solve_pgd(
         mesh_errors: Whether to estimate the error of the mesh too, as `report.mesh_errors`. That
             takes a few more factorisations, which are not counted among the run's.
         progress: Whether rank 0 shows the progress.
+
+    Raises:
+        HDGPGDError: If nothing would end the run, or the checkpoint is of another problem.
+
+    Examples:
+        >>> coarse = hp.solve_pgd(problem, tol=1e-2, output_tol=1e-3, progress=False)
+        >>> coarse.report.converged
+        True
     """
     start = time.perf_counter()
     if not isinstance(problem, StokesProblem):

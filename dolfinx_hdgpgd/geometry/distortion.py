@@ -50,7 +50,7 @@ class Distortion:
 
     squeeze: Extreme
     stretch: Extreme
-    _deformation: Deformation = field(repr=False, compare=False)
+    deformation: Deformation = field(repr=False, compare=False)
 
     def __str__(self) -> str:
         return f"Smallest det J: {self.squeeze}\nLargest det J: {self.stretch}"

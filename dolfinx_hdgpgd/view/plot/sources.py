@@ -53,7 +53,7 @@ def geometry_of(source: ModelLike | Deformable) -> Geometry:
     """The shapes of a model, a problem or a distortion. Collective."""
     if isinstance(data := getattr(source, "data", None), ModelData):
         return Geometry(data.shapes, data.box, data.periods, data.periodic_tags, data.units)
-    deformation = getattr(source, "deformation", None) or getattr(source, "_deformation", None)
+    deformation = getattr(source, "deformation", None)
     if deformation is None:
         raise HDGPGDError(
             f"Expected a model, a problem or mapping.distortion(mesh), but got {source!r}."
