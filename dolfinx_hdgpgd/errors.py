@@ -11,11 +11,26 @@ from numpy.typing import ArrayLike
 
 
 class HDGPGDError(Exception):
-    """Something that the user can put right. It is raised on every rank."""
+    """Something that the user can put right. It is raised on every rank.
+
+    Examples:
+        >>> try:
+        ...     model.output("tork", radius=2)
+        ... except hp.HDGPGDError as error:
+        ...     print(error)
+        There is no output 'tork'. Did you mean 'torque'? ...
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A run stopped short of its tolerance, and returned the best model that it had."""
+    """A run stopped short of its tolerance, and returned the best model that it had.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=hp.ConvergenceWarning):
+        ...     hp.solve_pgd(problem, max_modes=1, progress=False).report.converged
+        False
+    """
 
 
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> HDGPGDError:

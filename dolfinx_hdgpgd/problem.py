@@ -12,7 +12,13 @@ from dolfinx_hdgpgd.discretisation import Discretisation, Statement
 from dolfinx_hdgpgd.errors import HDGPGDError, positive_number, whole_number
 from dolfinx_hdgpgd.flow import Flow
 from dolfinx_hdgpgd.geometry.distortion import check_unfolded
-from dolfinx_hdgpgd.geometry.mapping import Mapping, checked_domain, deformation_of, remade
+from dolfinx_hdgpgd.geometry.mapping import (
+    Mapping,
+    checked_domain,
+    deformation_of,
+    remade,
+    with_periodic_sides,
+)
 from dolfinx_hdgpgd.hdg.exact import ExactSolution, relative_errors
 from dolfinx_hdgpgd.hdg.limits import MOST_DEGREE, MOST_PARAMETERS
 from dolfinx_hdgpgd.hdg.separated_system import operator_tolerance
@@ -22,10 +28,11 @@ from dolfinx_hdgpgd.model.bodies import component_weights, solution_weights
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array, agreed, one_blas_thread, require_same
 from dolfinx_hdgpgd.physics.assignment import conditions_by_tag
+from dolfinx_hdgpgd.physics.boundary import tags_of
 from dolfinx_hdgpgd.physics.coefficients import Coefficient
 from dolfinx_hdgpgd.physics.conditions import Condition
 from dolfinx_hdgpgd.physics.outputs import Output
-from dolfinx_hdgpgd.physics.periodic import unmatched_pairs
+from dolfinx_hdgpgd.physics.periodic import periodic_pairs, sides_match
 from dolfinx_hdgpgd.recognition import Recogniser
 from dolfinx_hdgpgd.separated.parameters import Parameter
 from dolfinx_hdgpgd.separated.space import ParametricSpace
@@ -95,13 +102,8 @@ class StokesProblem:
         degree = whole_number("The degree", degree, most=MOST_DEGREE[mesh.dim])
         tau = positive_number("tau", tau)
         conditions_by_tag(mesh, boundaries)
-        if (
-            mesh.source
-            and mesh.source.has_geometry
-            and (pairs := unmatched_pairs(mesh, boundaries))
-        ):
-            mesh = self._mesh = remesh(mesh, periodic=pairs)
-            self._mapping = remade(self._mapping, mesh)
+        mesh, self._mapping = _made_periodic(mesh, self._mapping, periodic_pairs(boundaries))
+        self._mesh = mesh
         statement = Statement(
             boundaries=dict(boundaries),
             outputs=dict(outputs or {}),
@@ -290,6 +292,17 @@ class StokesProblem:
 def discretisation_of(problem: StokesProblem) -> Discretisation:
     """What the offline run works on."""
     return problem._discretisation
+
+
+def _made_periodic(
+    mesh: Domain, mapping: Mapping, pairs: list[tuple[Any, Any]]
+) -> tuple[Domain, Mapping]:
+    """The mesh and the mapping, made again where their periodic sides differ. Collective."""
+    if mesh.source and mesh.source.has_geometry and not sides_match(mesh, pairs):
+        mesh = remesh(mesh, periodic=pairs)
+        mapping = remade(mapping, mesh)
+    tags = [(tags_of(mesh, first), tags_of(mesh, second)) for first, second in pairs]
+    return mesh, with_periodic_sides(mapping, mesh, tags)
 
 
 def _check_arguments(mesh: Domain, mapping: Any, outputs: Any, axisymmetric: Any) -> None:

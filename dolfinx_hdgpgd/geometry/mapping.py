@@ -8,10 +8,11 @@ import ufl
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.geometry.boundary_motion import boundary_motion
-from dolfinx_hdgpgd.geometry.boundary_roles import boundary_roles
+from dolfinx_hdgpgd.geometry.boundary_roles import Roles, boundary_roles
 from dolfinx_hdgpgd.geometry.deformation import Deformation
 from dolfinx_hdgpgd.geometry.distortion import Distortion, worst_distortion
 from dolfinx_hdgpgd.geometry.fields import separated_pairs
+from dolfinx_hdgpgd.geometry.periodic_sliding import TagPair, slid_alike
 from dolfinx_hdgpgd.geometry.wall_motion import WallError
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import collective, one_blas_thread
@@ -50,6 +51,7 @@ class Mapping:
         pairs = list(displacement) if isinstance(displacement, abc.Iterable) else [displacement]
         self._displacement = separated_pairs(pairs, self._box, "The mapping")
         self._remake: abc.Callable[[Domain], Mapping] | None = None
+        self._roles: Roles | None = None
         self.floating_tags: frozenset[int] = frozenset()
         self.wall_error: WallError | None = None
 
@@ -120,14 +122,23 @@ class Mapping:
             >>> mapping.distortion(mesh).squeeze.value > 0.5
             True
         """
-        from dolfinx_hdgpgd.geometry.extension import extended_modes
-
         box, mesh = Box(parameters), checked_domain(mesh)
         with collective(mesh.comm):
             roles = boundary_roles(mesh, box, moving, sliding, fixed)
+        return cls._extended(mesh, box, roles)
+
+    @classmethod
+    def _extended(
+        cls, mesh: Domain, box: Box, roles: Roles, periodic: abc.Sequence[TagPair] = ()
+    ) -> Self:
+        from dolfinx_hdgpgd.geometry.extension import extended_modes
+
         motion = boundary_motion(mesh, box, roles)
-        mapping = cls(box, motion.nodes.pairs(extended_modes(motion, box), motion.factors))
-        mapping.floating_tags = roles.floating
+        modes = extended_modes(motion, box)
+        if periodic:
+            modes = extended_modes(slid_alike(motion, modes, periodic), box)
+        mapping = cls(box, motion.nodes.pairs(modes, motion.factors))
+        mapping.floating_tags, mapping._roles = roles.floating, roles
         mapping._remake = lambda other: cls.from_boundaries(other, box, *roles.arguments)
         return mapping
 
@@ -168,6 +179,13 @@ def remade(mapping: Mapping, mesh: Domain) -> Mapping:
                 "to another. Write it as a function of X, or use Mapping.from_boundaries."
             )
     return mapping
+
+
+def with_periodic_sides(mapping: Mapping, mesh: Domain, pairs: abc.Sequence[TagPair]) -> Mapping:
+    """`mapping`, made again if it lets both sides of any of these pairs slide. Collective."""
+    roles = mapping._roles
+    sliding = [pair for pair in pairs if roles and {*pair[0], *pair[1]} <= set(roles.sliding)]
+    return Mapping._extended(mesh, mapping._box, roles, sliding) if roles and sliding else mapping
 
 
 def checked_domain(mesh: object) -> Domain:

@@ -32,7 +32,12 @@ type _Motion = list[tuple[Any, Any]]
 
 
 def translate(*amounts: _Amount) -> _Motion:
-    """Move rigidly, by one amount for each coordinate, as in `translate(0, "lift")`."""
+    """Move rigidly, by one amount for each coordinate.
+
+    Examples:
+        >>> hp.motions.apply(hp.motions.translate(0, "lift"), [1, 1], lift=0.5)
+        array([1. , 1.5])
+    """
     if len(amounts) not in (2, 3):
         raise HDGPGDError('translate takes one amount for each coordinate: translate(0, "lift").')
     units = np.eye(len(amounts)).tolist()
@@ -50,6 +55,10 @@ def scale(
         ratio: The new size over the old, or one such ratio for each coordinate.
         about: The point that stays where it is.
         after: A motion to make first.
+
+    Examples:
+        >>> hp.motions.apply(hp.motions.scale(("length", 1), about=(0, 0)), [1, 1], length=3)
+        array([3., 1.])
     """
     centre = _point("about", about)
     identity = np.eye(len(centre))
@@ -72,6 +81,10 @@ def rotate(
         about: A point of the axis.
         axis: Its direction, in 3D.
         after: A motion to make first.
+
+    Examples:
+        >>> hp.motions.apply(hp.motions.rotate("tilt", about=(0, 0)), [2, 1], tilt=np.pi / 2)
+        array([-1.,  2.])
     """
     centre, direction = _point("about", about), _point("axis", axis)
     dim = len(centre)
@@ -88,6 +101,9 @@ def offset(distance: _Amount, profile: Any = 1.0) -> _Motion:
     Args:
         distance: How far it moves where the profile is 1.
         profile: A scalar field of the reference position X, in UFL, such as a bump.
+
+    Examples:
+        >>> coated = {"inner": hp.motions.offset("coat", profile=lambda X: 1 + X[0] / 2)}
     """
     return [(NormalOffset(profile), _factor(lambda d: d, distance))]
 
@@ -111,6 +127,11 @@ def free_form(
         moves: For the index of each control point that moves, an amount for each coordinate, as
             in `{(1, 2): (0, "bulge")}`. Several control points may share a parameter.
         degree: The degree of the splines.
+
+    Examples:
+        >>> bulge = hp.motions.free_form((0, 0), (2, 1), (3, 2), {(1, 1): (0, "bulge")})
+        >>> hp.motions.apply(bulge, [1, 1], bulge=1)
+        array([1. , 1.5])
     """
     start, end = _point("lower", lower), _point("upper", upper)
     dim, degree = len(start), whole_number("degree", degree, most=7)
@@ -152,6 +173,13 @@ def apply(motion: _Motion, points: ArrayLike, /, **parameters: float) -> Array:
 
     Returns:
         The moved positions, in the same shape.
+
+    Raises:
+        HDGPGDError: If the motion needs a mesh, as an `offset` does.
+
+    Examples:
+        >>> hp.motions.apply(hp.motions.translate("shift", 0), [[0, 0], [0, 1]], shift=2).tolist()
+        [[2.0, 0.0], [2.0, 1.0]]
     """
     if not all(isinstance(field, Formula) for field, _ in _pairs("motion", motion)):
         raise HDGPGDError("apply takes only motions made of translate, scale, rotate, free_form.")

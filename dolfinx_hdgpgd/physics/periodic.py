@@ -61,9 +61,13 @@ class Periodic(Condition):
             equations.load("trace", first.patch, force)
 
 
-def unmatched_pairs(domain: Domain, boundaries: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
-    """All periodic pairs, if the meshes of any differ. Collective."""
-    pairs = [_sides(key) for key, each in boundaries.items() if isinstance(each, Periodic)]
+def periodic_pairs(boundaries: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
+    """The sides of each periodic condition."""
+    return [_sides(key) for key, each in boundaries.items() if isinstance(each, Periodic)]
+
+
+def sides_match(domain: Domain, pairs: list[tuple[Any, Any]]) -> bool:
+    """Whether the meshes of the two sides are alike, in every pair. Collective."""
 
     def centres(side: BoundaryKey) -> Array:
         cells, facets = np.nonzero(np.isin(domain.boundary_tags, tags_of(domain, side)))
@@ -76,7 +80,7 @@ def unmatched_pairs(domain: Domain, boundaries: Mapping[Any, Any]) -> list[tuple
         allowed = 1e-8 * np.abs(first).max(initial=0)
         return len(first) == len(second) and KDTree(first).query(second)[0].max() <= allowed
 
-    return [] if all([match(*map(centres, pair)) for pair in pairs]) else pairs
+    return all([match(*map(centres, pair)) for pair in pairs])
 
 
 def _sides(key: BoundaryKey) -> tuple[Any, Any]:

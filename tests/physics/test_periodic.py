@@ -111,6 +111,28 @@ def test_a_script_is_made_periodic(shared_path):
     assert problem.solve(size=1).output("rate") == pytest.approx(SHEARED[0.25, 0.1][0], rel=1e-4)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_sliding_sides_slide_alike(dim):
+    """A wall with no symmetry gives the flow that a mapping written by hand gives."""
+    mesh, height = unit_box(dim, 6 if dim == 2 else 3), hp.Parameter("height", 0, 0.08)
+    boundaries = ALONG_X | ({SIDES[4:]: hp.Periodic()} if dim == 3 else {})
+
+    def wave(X):
+        return ufl.as_vector([0, X[1] * ufl.sin(2 * np.pi * X[0] + 0.4), 0][:dim])
+
+    lift = [(wave, lambda height: height)]
+    sliding = [*SIDES[:2], *SIDES[4 : 2 * dim]]
+    extended = hp.Mapping.from_boundaries(mesh, [height], {"top": lift}, sliding)
+    rates = [
+        hp.StokesProblem(mesh, mapping, boundaries=boundaries, outputs={"q": hp.FlowRate("right")})
+        .solve(height=0.08)
+        .output("q")
+        for mapping in (extended, hp.Mapping([height], lift))
+    ]
+    assert rates[0] == pytest.approx(rates[1], rel=1e-3)
+    assert abs(12 * rates[0] - 1) > 0.02
+
+
 def skewed(nodes):
     return nodes + 0.2 * np.outer(nodes[:, 0] * nodes[:, 1] * (1 - nodes[:, 1]), [0, 1])
 

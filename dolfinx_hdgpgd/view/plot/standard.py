@@ -33,6 +33,10 @@ def summary(
     amplitudes, the convergence, each output's response, and the shear on each of the `walls`.
     `plane`, `window` and `tiles` are as in `field`, and `log` as in `response`.
 
+    Examples:
+        >>> hp.plot.summary(model, "figures")[0].suffix
+        '.png'
+
     Raises:
         HDGPGDError: If an argument is not valid, or a file cannot be written.
 
