@@ -235,6 +235,7 @@ def _separate(
         breaks=breaks,
         checks=(checks, checked[:, moves] / scales),
         most_terms=_SHAPES_PER_CONSTANT * len(axes),
+        give_up=True,
     )
     # If it has fallen short, modes below its own error would be wasted.
     level = max(1, error / (2 * tolerance))
