@@ -144,6 +144,11 @@ class Discretisation:
             stokes.identities,
         )
 
+    @property
+    def unknowns(self) -> int:
+        """The size of the global system."""
+        return int(self.stokes.operator.numbering.starts[-1])
+
     def estimator(self, wall_error: WallError | None) -> Estimator:
         """What estimates the error of the mesh, given that of the mapping's walls. Collective."""
         return Estimator(self.stokes, self.equations, self.statement.tau, wall_error)

@@ -12,11 +12,10 @@ from dolfinx_hdgpgd.parallel import Array
 
 
 def named_columns(stokes: Stokes, worst: WorstErrors) -> dict[str, int]:
-    """The column of each entry of `Report.mesh_errors`. That is its worst norm or component."""
-    fields, outputs = stokes.norms.fields, stokes.quantities.groups
-    names = np.array([*(field_key(name, outputs) for name in fields), *outputs], object)
-    errors = worst.relative.max(axis=0)
-    return {name: int(np.where(names == name, errors, -1).argmax()) for name in names}
+    """The worst column of each entry of `Report.mesh_errors`, among its norms or components."""
+    outputs, errors = stokes.quantities.groups, worst.relative.max(axis=0)
+    names = [*(field_key(name, outputs) for name in stokes.norms.fields), *outputs]
+    return {name: int(np.where(np.equal(names, name), errors, -1).argmax()) for name in names}
 
 
 def with_mesh_errors(report: Report, stokes: Stokes, worst: WorstErrors) -> tuple[Report, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.checking import Check, check_model
 from dolfinx_hdgpgd.discretisation import Discretisation, Statement
-from dolfinx_hdgpgd.errors import HDGPGDError, positive_number, whole_number
+from dolfinx_hdgpgd.errors import ConvergenceWarning, HDGPGDError, positive_number, whole_number
 from dolfinx_hdgpgd.flow import Flow
 from dolfinx_hdgpgd.geometry.distortion import check_unfolded
 from dolfinx_hdgpgd.geometry.mapping import (
@@ -27,6 +27,7 @@ from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.model.bodies import component_weights, solution_weights
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array, agreed, one_blas_thread, require_same
+from dolfinx_hdgpgd.pgd.accuracy import checked_tolerances
 from dolfinx_hdgpgd.physics.assignment import conditions_by_tag
 from dolfinx_hdgpgd.physics.boundary import tags_of
 from dolfinx_hdgpgd.physics.coefficients import Coefficient
@@ -34,6 +35,7 @@ from dolfinx_hdgpgd.physics.conditions import Condition
 from dolfinx_hdgpgd.physics.outputs import Output
 from dolfinx_hdgpgd.physics.periodic import periodic_pairs, sides_match
 from dolfinx_hdgpgd.recognition import Recogniser
+from dolfinx_hdgpgd.refinement import MOST_UNKNOWNS, Refinement
 from dolfinx_hdgpgd.separated.parameters import Parameter
 from dolfinx_hdgpgd.separated.space import ParametricSpace
 
@@ -144,7 +146,7 @@ class StokesProblem:
     @property
     def unknowns(self) -> int:
         """The size of the global system."""
-        return int(self._operator.numbering.starts[-1])
+        return self._discretisation.unknowns
 
     def __repr__(self) -> str:
         return (
@@ -284,6 +286,55 @@ class StokesProblem:
                 state = self._recogniser.state(model, point)
             squares = squares + weights.prod() * exact.squares(state, point)
         return relative_errors(exact.names, squares)
+
+    @one_blas_thread()
+    def refined(
+        self,
+        *,
+        tol: float | None = None,
+        output_tol: float | None = None,
+        pointwise: bool = False,
+        max_unknowns: int | None = None,
+        progress: bool = True,
+    ) -> "StokesProblem":
+        """The same problem on a mesh whose own error meets the tolerances on all shapes.
+
+        A script is meshed again, finer or coarser, and a saved mesh is subdivided. If that stops
+        short, there is a `ConvergenceWarning`, and the best mesh is used. Collective.
+
+        Args:
+            tol: On the fields, as in `solve_pgd`. With neither tolerance, both have its defaults.
+            output_tol: On the outputs, likewise.
+            pointwise: Whether an output's error is against its own value at each shape.
+            max_unknowns: The limit on `unknowns`: by default 1,000,000 in 2D and 400,000 in 3D.
+            progress: Whether rank 0 shows each mesh that is tried.
+
+        Raises:
+            HDGPGDError: If an argument is not valid, or if the mapping or the data live on this
+                mesh alone, as DOLFINx Functions do.
+
+        Examples:
+            >>> better = problem.refined(output_tol=1e-4, progress=False)
+            >>> better.parameters == problem.parameters
+            True
+        """
+        if tol is None and output_tol is None:
+            tol, output_tol = TOL, OUTPUT_TOL
+        has_outputs = bool(self._stokes.quantities.names)
+        tolerances = checked_tolerances(tol, output_tol, pointwise, has_outputs)
+        if not tolerances.finest:
+            raise HDGPGDError("This problem has no outputs. Give it some, or refine it to a tol.")
+        most = MOST_UNKNOWNS[self._mesh.dim] if max_unknowns is None else max_unknowns
+        most, arguments = whole_number("max_unknowns", most), vars(self._discretisation.statement)
+
+        def discretised(mesh: Domain, mapping: Mapping) -> Discretisation:
+            return StokesProblem(mesh, mapping, **arguments)._discretisation
+
+        refinement = Refinement(discretised, tolerances, most, progress)
+        best = refinement.run(self._discretisation, self._mapping)
+        for message in refinement.shortfalls:
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return StokesProblem(best.mesh, best.mapping, **arguments)
 
     def _point(self, values: abc.Mapping[str, float]) -> Array:
         return agreed(self._mesh.comm, "parameter values", lambda: self._box.point(values))

@@ -18,7 +18,6 @@ from dolfinx_hdgpgd.cautions import small_outputs, unused_parameters
 from dolfinx_hdgpgd.errors import (
     ConvergenceWarning,
     HDGPGDError,
-    positive_number,
     unknown_name,
     whole_number,
 )
@@ -31,7 +30,7 @@ from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array, on_root, one_blas_thread
 from dolfinx_hdgpgd.pgd.accelerated import accelerated
-from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances, worst_by_name
+from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances, checked_tolerances, worst_by_name
 from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.progressive import Greedy, progressive
@@ -103,7 +102,7 @@ def solve_pgd(
             "Algorithm 1 builds one flow and its linear outputs, so it takes no FreeBody and no "
             "Dissipation. Use the default method."
         )
-    tolerances = _tolerances(tol, output_tol, pointwise, bool(stokes.quantities.names))
+    tolerances = checked_tolerances(tol, output_tol, pointwise, bool(stokes.quantities.names))
     has_goal = tolerances.finest or (settings and settings.amplitude_tol)
     if not (has_goal or max_modes or max_factorisations):
         raise HDGPGDError(
@@ -154,16 +153,6 @@ def solve_pgd(
     if has_goal and not report.converged:
         warnings.warn(_shortfall(report), ConvergenceWarning, stacklevel=2)
     return Model(data)
-
-
-def _tolerances(
-    tol: float | None, output_tol: float | None, pointwise: bool, has_outputs: bool
-) -> Tolerances:
-    fields = None if tol is None else positive_number("tol", tol)
-    outputs = None if output_tol is None else positive_number("output_tol", output_tol)
-    if not isinstance(pointwise, bool | np.bool_):
-        raise HDGPGDError(f"pointwise must be True or False, not {pointwise!r}.")
-    return Tolerances(fields, outputs if has_outputs else None, bool(pointwise))
 
 
 def _limit(name: str, given: int | None, default: int) -> int:

@@ -22,7 +22,7 @@ from dolfinx_hdgpgd.hdg.blocks import RADIAL
 from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
 from dolfinx_hdgpgd.hdg.quadrature import facet_rule
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.parallel import Array, largest, total
 
 # Fitted to the re-entrant corners of the step and the junction at k = 2 to 4, where this term is
 # nearly all and the estimate is in proportion to it. On smooth flows it adds about a half.
@@ -37,7 +37,8 @@ class Indicators:
         forms: Each cell's part in the error of the forms, (cells, cases, cases).
         velocity: That in the squared L² error of the velocity, (cells, flows, flows).
         stress: Likewise for the stress.
-        energy: ∫ L : L / ν + σ u · u over this rank's cells, (cases, cases).
+        energy: ∫ L : L / ν + σ u · u over all ranks, (cases, cases).
+        resistance: The largest σ.
         walls: The error of the forms for each unit of distance between the wall and each of its
             quadrature points, (facets, points, cases, cases).
     """
@@ -46,6 +47,7 @@ class Indicators:
     velocity: Array
     stress: Array
     energy: Array
+    resistance: float
     walls: Array
 
 
@@ -87,7 +89,7 @@ class Residuals:
         return sigma
 
     def __call__(self, point: Array, solutions: Array, flows: int) -> Indicators:
-        """For the `solutions` of all cases at `point`, (cases, size). This does not communicate."""
+        """For the `solutions` of all cases at `point`, (cases, size). Collective."""
         cell, viscosity, count = self._layout.cell, self._viscosity, len(solutions)
         nodes, by_cell = deformed_nodes(self._layout, point), cell.by_cell(solutions).swapaxes(0, 1)
         forms, energy = np.empty((len(nodes), count, count)), np.zeros((count, count))
@@ -123,7 +125,9 @@ class Residuals:
             if self._resistances:
                 values = variables["velocity"] @ basis[:, : cell.basis].T
                 energy += _products(values, weights * sigma[..., None]).sum(axis=0)
-        return Indicators(forms, velocity, stress, energy, self._wall_density(nodes, by_cell))
+        comm, walls = self._layout.comm, self._wall_density(nodes, by_cell)
+        strongest = float(largest(comm, resistance.max(initial=0)))
+        return Indicators(forms, velocity, stress, total(comm, energy), strongest, walls)
 
     def _wall_density(self, nodes: Array, states: Array) -> Array:
         """2 ν ε : ε dS. A rigid motion has no strain, so a wall may move as it likes."""

@@ -47,6 +47,10 @@ def _solved(
     solutions = stokes.solver.solve(functionals) + liftings
     flows = solutions[: quantities.flows]
     forms = total(stokes.layout.comm, functionals @ flows.T)
+    if quantities.bilinear:
+        first, form = quantities.bilinear
+        products = np.tensordot(form.coefficients(point[None])[0], form.products(flows, flows), 1)
+        forms[first : first + len(flows)] += products
     wanted = quantities.superposition(point[None], forms[None])[0] @ flows
     squares = np.einsum("fqss,q->sf", field_products(wanted, wanted)[1], terms)
     return Solved(point, cases, solutions, forms, np.sqrt(squares.clip(min=0)))

@@ -16,6 +16,7 @@ from dolfinx_hdgpgd.parallel import Array
 _SHARP = np.radians(55)
 # A curve's kink is at most this many times the next one. It hardly matters from 2 to 5.
 _UNEVEN = 3.0
+_SHALLOW = np.radians(5)  # the singularity at a smaller kink is not worth a graded mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,7 @@ class WallFacets:
         self._ridges = np.sort(self._vertices[:, others]).reshape(-1, dim - 1)
         normals = self.ridge_frames(layout.deformation.nodes[0, layout.order]).normals
         self._partners = _partners(self._ridges, self._everywhere(normals).reshape(-1, dim))
+        self._is_lone = (self._partners == np.arange(len(self._partners))).reshape(-1, dim)
 
     def centres(self, nodes: Array) -> Array:
         """The mean of each facet's vertices on the shape with these `nodes`, (facets, dim)."""
@@ -107,19 +109,37 @@ class WallFacets:
         straight facet it is h θ / 12. A corner differs from a curve in being sharp, or alone.
         """
         dim, at = self._layout.cell.dim, self.ridge_frames(nodes)
-        heights = 1 / np.linalg.norm(at.inward, axis=2)
-        turn = self.across(at.normals) - at.normals
-        sines = -np.vecdot(turn, at.inward) * heights
-        kinks = np.arctan2(sines, 1 + np.vecdot(turn, at.normals))
+        heights, kinks = 1 / np.linalg.norm(at.inward, axis=2), self._kinks(at)
         kinks[np.abs(kinks) > _SHARP] = 0.0
         allowed = _UNEVEN * self._at_opposite_vertices(np.abs(kinks))
         if self._layout.domain.order > 1:  # such facets would bend if the wall did
-            bends = np.linalg.norm(at.normals - at.normals.mean(axis=1, keepdims=True), axis=2)
-            allowed = np.minimum(allowed, bends.max(axis=1, keepdims=True))
+            allowed = np.minimum(allowed, _bends(at)[:, None])
         allowed = np.minimum(allowed, self.across(allowed))
         kinks = np.clip(kinks, -allowed, allowed)
         share = _distance_per_kink(self._layout.domain.order) * (dim - 1) / 2
         return share * (kinks * heights).sum(axis=1)
+
+    def turns(self, nodes: Array) -> Array:
+        """About the angle by which the wall turns along each facet."""
+        return 2 * (self._layout.cell.dim - 1) * _bends(self.ridge_frames(nodes))
+
+    def corner_vertices(self, nodes: Array) -> Array:
+        """Where a wall juts into the fluid or changes its tag, as (cells, dim + 1). Collective."""
+        layout, dim = self._layout, self._layout.cell.dim
+        kinks = self._kinks(self.ridge_frames(nodes))
+        tags = np.repeat(layout.tags[self.cells, self.sides, None], dim, axis=1)
+        is_corner = (kinks < -_SHALLOW) | (kinks > np.pi - _SHALLOW) | (tags != self.across(tags))
+        is_corner |= self._is_lone[self._own]
+        facets, ends = np.nonzero(is_corner.sum(axis=1, keepdims=True) > is_corner)
+        found = np.zeros(layout.tags.shape, bool)
+        found[self.cells[facets], layout.cell.facet_vertices[self.sides[facets], ends]] = True
+        return found
+
+    def _kinks(self, at: Frames) -> Array:
+        """The angle at each ridge, which is positive where the fluid is convex."""
+        turn = self.across(at.normals) - at.normals
+        sines = -np.vecdot(turn, at.inward) / np.linalg.norm(at.inward, axis=2)
+        return np.arctan2(sines, 1 + np.vecdot(turn, at.normals))
 
     def _at_opposite_vertices(self, values: Array) -> Array:
         """For each ridge, the largest of `values` on the ridges at its facet's other vertex."""
@@ -132,6 +152,11 @@ class WallFacets:
 
     def _everywhere(self, values: Array) -> Array:
         return np.concatenate(self._layout.comm.allgather(values))
+
+
+def _bends(at: Frames) -> Array:
+    """The most by which a facet's normal at a ridge differs from its mean."""
+    return np.linalg.norm(at.normals - at.normals.mean(axis=1, keepdims=True), axis=2).max(axis=1)
 
 
 def _ridge_rule(dim: int, order: int) -> tuple[Array, Array]:

@@ -41,11 +41,18 @@ class WorstErrors:
     relative: Array
 
     @classmethod
-    def of(cls, shapes: list[ShapeErrors], floors: Array) -> "WorstErrors":
-        """`floors` are the least that each output's error is relative to."""
+    def of(
+        cls, shapes: list[ShapeErrors], floors: Array, crosses: Array | bool = False
+    ) -> "WorstErrors":
+        """`floors` are the least that each output's error is relative to.
+
+        An output that `crosses` zero between the shapes is held to its floor on all of them.
+        """
         sizes = np.array([each.sizes for each in shapes])
         fields, outputs = np.hsplit(sizes, [sizes.shape[1] - len(floors)])
-        scales = np.hstack([field_scales(fields), np.maximum(outputs, floors)])
+        scales = np.hstack(
+            [field_scales(fields), np.maximum(np.where(crosses, 0, outputs), floors)]
+        )
         return cls(shapes, np.array([each.errors for each in shapes]) / scales)
 
     def shape(self, column: int) -> ShapeErrors:
@@ -55,8 +62,7 @@ class WorstErrors:
     @property
     def unbounded(self) -> dict[int, Array]:
         """The numbers of the outputs that have no limit, each with the place that is to blame."""
-        pairs = (pair for shape in self.shapes[::-1] for pair in enumerate(shape.unbounded))
-        return {output: place for output, place in pairs if np.isfinite(place).all()}
+        return {n: place for shape in self.shapes[::-1] for n, place in shape.unbounded.items()}
 
 
 def worst_errors(

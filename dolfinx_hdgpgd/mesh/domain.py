@@ -53,6 +53,8 @@ class Domain:
         cell_regions: A number that cells share if they are in the same regions, and -1 for those
             in none; shape (cells,). Where regions do not overlap, it is the region's tag.
         source: How `read_mesh` made the mesh, or None for a DOLFINx mesh.
+        wall_gaps: In a subdivided mesh, how far outside `cell_facets` the smooth walls lie that
+            the first mesh approximated. Otherwise None.
 
     Raises:
         HDGPGDError: If cells are flat, tangled or overlap, if regions touch without sharing their
@@ -81,6 +83,7 @@ class Domain:
         self.comm = mesh.comm
         self.dim: int = mesh.topology.dim
         self.source: Source | None = None
+        self.wall_gaps: Array | None = None
         mesh.topology.create_entities(self.dim - 1)
         mesh.topology.create_connectivity(self.dim, self.dim - 1)
         mesh.topology.create_connectivity(self.dim - 1, self.dim)
@@ -162,6 +165,15 @@ class Domain:
                 raise unknown_name("region", key, self.regions)
             tags += self._regions.find(key)
         return np.isin(self.cell_regions, tags)
+
+    def groups(self) -> tuple[Groups, Groups]:
+        """Copies of the groups of facets and of cells, for another mesh with the same tags.
+
+        Examples:
+            >>> sorted(mesh.groups()[0].names)
+            ['inner', 'outer']
+        """
+        return copy.deepcopy((self._groups, self._regions))
 
     def label(self, tag: int) -> str:
         """How a message refers to one of `boundaries`: its quoted name, or else its number."""

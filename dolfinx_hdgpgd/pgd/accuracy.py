@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_hdgpgd.errors import HDGPGDError, positive_number
 from dolfinx_hdgpgd.parallel import Array, Communicator, total
 from dolfinx_hdgpgd.separated.load_cases import LoadCase
 from dolfinx_hdgpgd.separated.parameters import Box
@@ -45,6 +46,17 @@ class Tolerances:
     def finest(self) -> float:
         """The smaller of the two, or zero if neither is given."""
         return min(filter(None, (self.fields, self.outputs)), default=0.0)
+
+
+def checked_tolerances(
+    tol: float | None, output_tol: float | None, pointwise: bool, has_outputs: bool
+) -> Tolerances:
+    """Those that a user has given."""
+    fields = None if tol is None else positive_number("tol", tol)
+    outputs = None if output_tol is None else positive_number("output_tol", output_tol)
+    if not isinstance(pointwise, bool | np.bool_):
+        raise HDGPGDError(f"pointwise must be True or False, not {pointwise!r}.")
+    return Tolerances(fields, outputs if has_outputs else None, bool(pointwise))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,91 @@
+"""From a verdict on a mesh to a better mesh. All is collective."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_hdgpgd.adaptivity.estimator import Estimator
+from dolfinx_hdgpgd.adaptivity.goal import Verdict
+from dolfinx_hdgpgd.adaptivity.sizing import Sizes, optimal_sizes
+from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.remeshing import remesh
+from dolfinx_hdgpgd.mesh.source import SizeField
+from dolfinx_hdgpgd.mesh.subdivision import subdivided
+from dolfinx_hdgpgd.parallel import Array, on_root
+
+_AIM = 0.6  # of a tolerance, so that most new meshes meet it. From 0.5 to 0.8 the cost is the same
+_MOST_TURN = np.radians(45)  # of a wall along one facet, beyond which curved cells tend to fold
+_MOST_ORDER = {2: 6, 3: 4}
+# Gmsh's cells, as regular simplices of the same volume, have edges of this many times their size.
+_GMSH_EDGE = {2: 0.97, 3: 1.25}
+
+
+def has_geometry(mesh: Domain) -> bool:
+    """Whether the mesh can be made again."""
+    return mesh.source is not None and mesh.source.has_geometry
+
+
+def reducible_excess(mesh: Domain, verdict: Verdict) -> float:
+    """The largest ratio of an error to what a new mesh can hope to bring it to."""
+    if has_geometry(mesh):
+        return float(verdict.excess.max())
+    return float((verdict.remainder(verdict.excess) / _left_by_walls(verdict)).max())
+
+
+def _left_by_walls(verdict: Verdict) -> Array:
+    """Of each tolerance. If the walls take it all, the rest need only be small beside them."""
+    walls = verdict.on_walls
+    return np.where(walls < 0.9, verdict.remainder(1.0), walls / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The sizes of a new mesh, by the ids of the old cells, and its order."""
+
+    estimator: Estimator
+    vertices: Array
+    sizes: Sizes
+    order: int
+
+    def mesh(self, factor: float) -> Domain:
+        """The new mesh, with all sizes times `factor`. Periodic sides stay alike."""
+        layout = self.estimator.stokes.layout
+        old, sizes = layout.domain, factor * self.sizes.new
+        if has_geometry(old):
+            field = SizeField(self.vertices, sizes / _GMSH_EDGE[old.dim])
+            return remesh(old, order=self.order, sizes=field)
+        ratios = (sizes / self.sizes.old[:, None])[old.cell_ids]
+        periods = [each.translation[0] for each in self.estimator.equations.periods]
+        return subdivided(old, ratios, self.estimator.true_walls.gaps(), periods)
+
+
+def plan(estimator: Estimator, verdict: Verdict, most_growth: float, may_coarsen: bool) -> Plan:
+    """What the next mesh should be, with up to `most_growth` times as many cells."""
+    layout, walls = estimator.stokes.layout, estimator.residuals.walls
+    mesh, nodes = layout.domain, layout.deformation.nodes[0, layout.order]
+    order, aims = _order(mesh, layout.cell.degree, verdict), np.full(verdict.excess.shape, _AIM)
+    if not has_geometry(mesh):
+        aims *= _left_by_walls(verdict)
+    errors = verdict.by_cell(aims, with_walls=has_geometry(mesh) and order == mesh.order)
+
+    largest = np.full(len(nodes), np.inf if may_coarsen and has_geometry(mesh) else 1.0)
+    np.minimum.at(largest, walls.cells, np.maximum(_MOST_TURN / (walls.turns(nodes) + 1e-9), 1))
+    own = layout.cell_ids, layout.vertices, errors, walls.corner_vertices(nodes), largest
+    parts = layout.comm.gather(own)
+
+    def optimise() -> tuple[Array, Sizes]:
+        ids, *arrays = map(np.concatenate, zip(*parts, strict=True))
+        vertices, errors, is_corner, largest = (each[np.argsort(ids)] for each in arrays)
+        rate = 2 * layout.cell.degree + 1
+        return vertices, optimal_sizes(vertices, errors, is_corner, largest, rate, most_growth)
+
+    return Plan(estimator, *on_root(layout.comm, optimise), order)
+
+
+def _order(mesh: Domain, degree: int, verdict: Verdict) -> int:
+    """The next even order, if the walls matter: it gains two powers of h on the odd one below."""
+    walls = verdict.on_walls.max()
+    if not has_geometry(mesh) or walls < max(0.2, 0.1 * verdict.excess.max()):
+        return mesh.order
+    wanted = max(mesh.order + 1, degree)
+    return max(mesh.order, min(wanted + wanted % 2, 2 * degree, _MOST_ORDER[mesh.dim]))

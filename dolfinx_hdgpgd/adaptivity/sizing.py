@@ -1,0 +1,133 @@
+"""The sizes of the cells that meet many bounds on the error with the fewest cells. For one rank.
+
+If the cells in an old one shrink by s, its part in an error goes as s^p and their number as s^-d.
+With a Lagrange multiplier λ_j for each bound, the optimum is s^(p + d) = d / (p Σ_j λ_j e_j).
+"""
+
+import bisect
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dolfinx_hdgpgd.parallel import Array
+
+# The range of s in one step, within which the rates can be trusted.
+_FINEST, _COARSEST = 0.25, 2.0
+# Beside a corner, p is 1 for a slit and 1.09 for a step. The mesh is graded towards a point or a
+# line, so the number of cells grows slowly, and s may be smaller. By dimension:
+_CORNER_RATE, _CORNER_COST, _CORNER_FINEST = 1.0, {2: 0.3, 3: 1.5}, {2: 1 / 128, 3: 1 / 6}
+# A corner is singular if its cells have this many times the error of the next ring. That ratio is
+# 10 to 1,000 at a step, and about 1 on smooth flows.
+_DOMINANT = 4.0
+_GROWTH = 0.9  # the most by which the size may change over a unit of distance
+_ITERATIONS = 60
+_MOST_SLACK = 64  # octaves by which the bounds may be loosened, to limit the growth
+_STEPS_PER_OCTAVE = 16  # sizes are rounded, so that round-off cannot change the mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """The wanted sizes.
+
+    Attributes:
+        old: The edge of a regular simplex with the volume of each cell, (cells,).
+        new: At the vertices of each cell, (cells, dim + 1).
+        growth: The expected number of cells, over the present one.
+        is_limited: Whether the bounds were given up to limit that.
+    """
+
+    old: Array
+    new: Array
+    growth: float
+    is_limited: bool
+
+
+def optimal_sizes(
+    vertices: Array, errors: Array, is_corner: Array, largest: Array, rate: int, most_growth: float
+) -> Sizes:
+    """The sizes with which each column of `errors` adds up to 1 at most.
+
+    Args:
+        vertices: The positions of the cells' vertices, (cells, dim + 1, dim).
+        errors: Each cell's part in each error, (cells, bounds).
+        is_corner: Whether the flow may be singular at each vertex, (cells, dim + 1).
+        largest: The largest s that each cell allows.
+        rate: The p of a smooth flow.
+        most_growth: The limit of `Sizes.growth`.
+    """
+    mesh = _Mesh(vertices)
+    is_singular = mesh.singular(is_corner, errors)
+
+    def sizes(slack: float) -> Sizes:
+        ratios = _ratios(errors / 2**slack, is_singular.any(axis=1), largest, rate, mesh.dim)
+        new = mesh.at_vertices(ratios, is_singular)
+        growth = float(np.mean((mesh.sizes / new.mean(axis=1)) ** mesh.dim))
+        return Sizes(mesh.sizes, new, growth, slack > 0)
+
+    if (wanted := sizes(0.0)).growth <= most_growth:
+        return wanted
+    slacks = np.arange(0.25, _MOST_SLACK, 0.25)
+    enough = bisect.bisect(slacks, False, key=lambda slack: sizes(slack).growth <= most_growth)
+    return sizes(slacks[min(enough, len(slacks) - 1)])
+
+
+def _ratios(errors: Array, is_singular: Array, largest: Array, rate: int, dim: int) -> Array:
+    """The s of each cell."""
+    finest = np.where(is_singular, _CORNER_FINEST[dim], _FINEST)
+    coarsest = np.where(is_singular, 1.0, np.minimum(largest, _COARSEST))
+    rates = np.where(is_singular, _CORNER_RATE, rate)
+    costs = np.where(is_singular, _CORNER_COST[dim], dim)
+    multipliers = np.full(errors.shape[1], float(len(errors)))
+    for _ in range(_ITERATIONS):
+        ratios = (costs / (rates * (errors @ multipliers) + 1e-200)) ** (1 / (rates + costs))
+        # The bounds are to hold in the end, so what this step cannot reach is left for the next.
+        multipliers *= (np.minimum(ratios, coarsest) ** rates @ errors).clip(0.1, 10)
+    return ratios.clip(finest, np.maximum(coarsest, finest))
+
+
+class _Mesh:
+    """Straight cells, which share the vertices that they have at one position."""
+
+    def __init__(self, vertices: Array) -> None:
+        count, corners, self.dim = vertices.shape
+        self._points, numbers = np.unique(
+            vertices.reshape(-1, self.dim), axis=0, return_inverse=True
+        )
+        self._cells = numbers.reshape(count, corners)
+        links = self._cells.ravel(), np.arange(count).repeat(corners)
+        self._touches = csr_array((np.ones(count * corners), links))
+        volumes = np.abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1]))
+        self.sizes = (volumes / np.sqrt(corners / 2**self.dim)) ** (1 / self.dim)
+
+    def singular(self, is_corner: Array, errors: Array) -> Array:
+        """Those of the corners at which the error is concentrated, (cells, dim + 1)."""
+        corners = np.unique(self._cells[is_corner])
+        is_inner = np.isin(self._cells, corners).any(axis=1)
+        weights = (errors / (errors.sum(axis=0) + 1e-300)).sum(axis=1)
+        first = self._touches[corners]
+        second = first @ self._touches.T @ self._touches > 0
+        outer = second @ (weights * ~is_inner)
+        is_dominant = (first @ weights > _DOMINANT * outer) & (outer > 0)
+        return np.isin(self._cells, corners[is_dominant])
+
+    def at_vertices(self, ratios: Array, is_singular: Array) -> Array:
+        """Continuous sizes, (cells, dim + 1). Only a singular vertex takes its cells' own s."""
+        is_beside = is_singular.any(axis=1)
+        regular = self.sizes * np.where(is_beside, np.maximum(ratios, 0.5), ratios)
+        # This mean keeps the number of cells.
+        sizes = (self._touches @ regular**-self.dim / self._touches.sum(axis=1)) ** (-1 / self.dim)
+        logarithms = self._touches @ np.log(self.sizes * ratios) / self._touches.sum(axis=1)
+        singular = self._cells[is_singular]
+        sizes[singular] = np.exp(logarithms[singular])
+        rounded = np.round(np.log2(self._graded(sizes)) * _STEPS_PER_OCTAVE) / _STEPS_PER_OCTAVE
+        return 2 ** rounded[self._cells]
+
+    def _graded(self, sizes: Array) -> Array:
+        corners = self._points[self._cells]
+        rises = _GROWTH * np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
+        while True:
+            allowed = (sizes[self._cells][:, None] + rises).min(axis=2)
+            if (allowed > 0.99 * sizes[self._cells]).all():
+                return sizes
+            np.minimum.at(sizes, self._cells, allowed)
