@@ -78,8 +78,9 @@ class Refinement:
             except HDGPGDError as error:
                 if len(self._trials) == 1 and not self._is_met and self._fits(trial):
                     raise HDGPGDError(
-                        f'The problem failed on a new mesh, with "{error}" For refinement, fields must '
-                        "be numbers, functions of X or Physical, and no DOLFINx Functions."
+                        f'The problem failed on a new mesh, with "{error}" To be refined, its '
+                        "fields must be numbers, functions of X or Physical, and not DOLFINx "
+                        "Functions."
                     ) from error
                 reason = f'the next mesh failed with "{error}"'
                 break
