@@ -9,13 +9,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.hdg.numbering import Numbering
+from dolfinx_hdgpgd.hdg.refinement import ACCEPTABLE, EXACT, refined
 from dolfinx_hdgpgd.hdg.solver_options import SolverOptions, was_read
+from dolfinx_hdgpgd.hdg.unknowns import Unknowns
 from dolfinx_hdgpgd.parallel import Array, total
 
-_RESIDUAL = 1e-11  # of the load: what refinement aims at
-_STALLED = 1e-7  # what it must reach, if round-off stops it sooner
-_MOST_REFINEMENTS = 8
 _prefixes = (f"hdgpgd{number}_" for number in itertools.count())
 
 
@@ -27,7 +25,7 @@ class GlobalSystem:
         options: How to solve. Those of the user's that PETSc never reads draw a warning.
     """
 
-    def __init__(self, numbering: Numbering, options: SolverOptions) -> None:
+    def __init__(self, numbering: Unknowns, options: SolverOptions) -> None:
         self._numbering, self._comm = numbering, numbering.comm
         self._attempts, self._unread = list(options.attempts), set(options.given)
         upper_only = options.attempts[0].get("pc_type") == "cholesky"
@@ -68,15 +66,20 @@ class GlobalSystem:
                 raise
             self._fall_back()
 
-    def solve(self, loads: Array, rough: bool = False) -> Array:
-        """The solutions for `loads`, (vectors, owned): refined and checked, unless `rough`."""
+    def solve(self, loads: Array, rough: bool = False, accuracy: float = EXACT) -> Array:
+        """The solutions for `loads`, (vectors, owned): refined to `accuracy`, unless `rough`."""
         try:
-            return self._substitute(loads) if rough else self._refined(loads)
+            return self._substitute(loads) if rough else self._refined(loads, accuracy)
         except HDGPGDError:
             if not self._attempts:
                 raise
             self._fall_back()
-            return self.solve(loads, rough)
+            return self.solve(loads, rough, accuracy)
+
+    def destroy(self) -> None:
+        """Free the matrix and its factors now, which under MPI no garbage collector can."""
+        self._solver.destroy()
+        self._matrix.destroy()
 
     def _warn_of_unread_options(self) -> None:
         """By the end of a first substitution, PETSc has read every option that it ever will."""
@@ -100,22 +103,18 @@ class GlobalSystem:
         self._next_solver()
         self.factorise()
 
-    def _refined(self, loads: Array) -> Array:
-        solutions, residuals, sizes = np.zeros_like(loads), loads, self._norms(loads)
-        misfit = float(sizes.any())
-        for _ in range(_MOST_REFINEMENTS):
-            if misfit <= _RESIDUAL:
-                break
-            solutions += self._substitute(residuals)
-            residuals = loads - self._times(solutions)
-            before, misfit = misfit, (self._norms(residuals) / np.where(sizes, sizes, 1)).max()
-            if not misfit < before / 10:
-                break
-        if not misfit <= _STALLED:
+    def _refined(self, loads: Array, accuracy: float) -> Array:
+        def correction(residuals: Array, _: float) -> Array:
+            return self._substitute(residuals)
+
+        solutions, misfit = refined(self._comm, loads, correction, self._times, accuracy)
+        if not misfit <= ACCEPTABLE:
             raise self._failure(f"The solve left a relative residual of {misfit:.1e}")
         return solutions
 
     def _substitute(self, loads: Array) -> Array:
+        if not self._numbering.starts[-1]:
+            return np.zeros_like(loads)
         solutions, sizes = np.zeros_like(loads), [(loads.shape[1], None), (None, len(loads))]
         dense = [
             PETSc.Mat().createDense(sizes, array=each.ravel(), comm=self._comm)
@@ -143,9 +142,6 @@ class GlobalSystem:
         vector.destroy()
         image.destroy()
         return images
-
-    def _norms(self, vectors: Array) -> Array:
-        return np.sqrt(total(self._comm, np.einsum("ij,ij->i", vectors, vectors)))
 
     @contextmanager
     def _petsc(self, fault: str) -> Iterator[None]:

@@ -17,7 +17,7 @@ MOST_PARAMETERS = 64
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
-def check_memory(comm: Communicator, cell: ReferenceCell, cells: int, cell_terms: int) -> int:
+def check_memory(comm: Communicator, cell: ReferenceCell, cells: int, cell_terms: int, is_iterative: bool | None = None) -> int:
     """Refuse a problem that cannot fit. Returns how many modes fit beside it. Collective.
 
     Args:
@@ -25,13 +25,13 @@ def check_memory(comm: Communicator, cell: ReferenceCell, cells: int, cell_terms
         cell: The reference cell.
         cells: The number on this rank.
         cell_terms: The sum over them of the number of terms that act there.
+        is_iterative: Which solver it has. Before that is known, the smaller one counts.
     """
-    entries = cells * (cell.dim * cell.trace + 1) ** 2 // 2
     blocks = (cell.dim + 1) * cell.basis * (cell.basis + cell.trace)
-    # Nested dissection fills in like this on a slender mesh, and more on a bulky one.
-    all_cells = max(int(total(comm, cells)), 2)
-    fill = np.log2(all_cells) / 6 if cell.dim == 2 else max(all_cells ** (1 / 3) / 8, 1)
-    needed = 8 * blocks * (cell_terms + 4 * cells) + entries * (28 + 8 * fill)
+    solvers = _solver_bytes(cell, max(int(total(comm, cells)), 2))
+    choices = solvers if is_iterative is None else [solvers[is_iterative]]
+    solver, entries = cells * np.array(min(choices))
+    needed = 8 * blocks * (cell_terms + 4 * cells) + solver
     host = socket.gethostname()
     here = [sizes for name, *sizes in comm.allgather((host, needed, cells)) if name == host]
     needed, cells_here = np.sum(here, axis=0)
@@ -51,6 +51,16 @@ def check_memory(comm: Communicator, cell: ReferenceCell, cells: int, cell_terms
     # A growing basis is copied now and then, so a mode needs its bytes twice.
     modes = (available - needed) / (2 * 8 * cell.slots * max(cells_here, 1))
     return max(int(min(comm.allgather(modes))), 1)
+
+
+def _solver_bytes(cell: ReferenceCell, cells: int) -> list[tuple[float, float]]:
+    """A cell's bytes and entries in PETSc, with the direct solver and with the iterative one."""
+    # Nested dissection fills in like this on a slender mesh, and more on a bulky one.
+    fill = np.log2(cells) / 6 if cell.dim == 2 else max(cells ** (1 / 3) / 8, 1)
+    fine, coarse = cell.dim * cell.trace + 1, cell.facets * (cell.dim + 1) + 1
+    direct = [(size**2 // 2 * (28 + 8 * fill), size**2 // 2) for size in (fine, coarse)]
+    dense = 12 * fine**2 + 16 * fine * coarse
+    return [direct[0], (dense + direct[1][0], direct[1][1])]
 
 
 def machine_memory(root: Path = Path("/")) -> int:

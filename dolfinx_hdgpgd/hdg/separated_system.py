@@ -7,7 +7,7 @@ from scipy.sparse import csc_array
 
 from dolfinx_hdgpgd.fingerprint import Fingerprint
 from dolfinx_hdgpgd.hdg.identity import fingerprint
-from dolfinx_hdgpgd.hdg.limits import check_memory
+from dolfinx_hdgpgd.hdg.refinement import ACCEPTABLE, EXACT
 from dolfinx_hdgpgd.hdg.separation import separated_vector
 from dolfinx_hdgpgd.hdg.sketch import residual_sketch
 from dolfinx_hdgpgd.hdg.stokes import Stokes
@@ -19,6 +19,9 @@ from dolfinx_hdgpgd.separated.load_cases import LoadCase
 # Shares of the finest tolerance, for separating the data and the operator. The errors that follow
 # in a flow are of the same size or smaller, so they take up a few percent of the tolerance.
 _DATA_SHARE, _OPERATOR_SHARE = 1e-3, 1e-2
+_RESIDUAL_SHARE = 1e-4  # likewise for a solve, whose error can be a hundred times its residual
+# Six rough solves at once take about as long as setting the iterative solver up.
+_ITERATIVE_MODES = 8.0
 
 
 def operator_tolerance(finest: float) -> float:
@@ -50,11 +53,11 @@ class SeparatedStokes:
         ]
         terms = stokes.operator.terms(operator_tolerance(finest))
         cell_terms = int(terms.supports().sum())
-        self.most_modes = check_memory(self.comm, layout.cell, len(layout.order), cell_terms)
+        self.most_modes = stokes.solver.check_memory(cell_terms, stokes.solver.is_iterative)
         self._terms = SeparatedOperator(layout, terms)
         self.terms, self.batches = self._terms.terms, self._terms.batches
         self.coefficients, self.apply = self._terms.coefficients, self._terms.apply
-        self.solve = stokes.solver.solve
+        self._accuracy = float(np.clip(_RESIDUAL_SHARE * finest, EXACT, ACCEPTABLE))
         data = [vector for case in self.cases for vector in (case.load, case.lifting)]
         self.separation_error = terms.error + max(vector.error for vector in data)
         features = [point for vector in data for point in vector.features]
@@ -76,6 +79,8 @@ class SeparatedStokes:
     @property
     def modes_per_factorisation(self) -> float:
         """Fitted to timings: nested dissection costs more, beside a back-solve, as √unknowns."""
+        if self._stokes.solver.is_iterative:
+            return _ITERATIVE_MODES
         unknowns = float(self._operator.numbering.starts[-1])
         return 1 + unknowns**0.5 / (70 if self._operator.cell.dim == 2 else 17)
 
@@ -86,6 +91,10 @@ class SeparatedStokes:
     def factorise(self, coefficients: Array) -> None:
         """See the protocol."""
         self._stokes.solver.factorise(self._terms, coefficients)
+
+    def solve(self, loads: Array, rough: bool = False) -> Array:
+        """See the protocol."""
+        return self._stokes.solver.solve(loads, rough, self._accuracy)
 
     def field_products(self, left: Array, right: Array) -> Array:
         """See the protocol."""

@@ -1,6 +1,8 @@
 """How the global system is solved: by what this PETSc offers, unless the user says otherwise."""
 
+import contextlib
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +17,9 @@ _MUMPS = {
     "mat_mumps_icntl_14": 60,  # room for the pivots that the zero diagonal of ρ delays
 }
 _QUICK = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 0}  # the matrix comes scaled
+# Block low rank, at about the error of single precision. It also avoids the BLAS routine ?gemmt,
+# which is slow in OpenBLAS. That saves a sixth on a slender mesh, and most on a bulky one.
+_LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 1e-5}
 _CAREFUL = {"mat_mumps_icntl_14": 300}
 _LU = {"ksp_type": "preonly", "pc_type": "lu"}
 # SuperLU_DIST fixes its pivots before it factorises, and so meets zeros. Refinement then makes up
@@ -30,6 +35,8 @@ _ANY_PIVOTS = {"mat_superlu_dist_colperm": "MMD_ATA"}
 _DIRECT_SOLVERS = ("mumps", "superlu_dist")  # the better first
 _TRIAL = "hdgpgd_trial_"
 _LARGE = 20_000  # unknowns in 3D, from which single precision saves more than refinement costs
+_HUGE = 200_000  # from which iterating wins on a bulky mesh, and saves memory on a slender one
+_COARSE = "mg_coarse_"
 
 
 class SolverOptions(NamedTuple):
@@ -44,13 +51,72 @@ class SolverOptions(NamedTuple):
     given: frozenset[str]
 
 
-def solver_options(given: Mapping[str, Any] | None, dim: int, unknowns: int) -> SolverOptions:
-    """The default options for a system of this size, with the `given` ones on top."""
+class IterativeOptions(NamedTuple):
+    """The options of the iterative solver.
+
+    Attributes:
+        accuracy: The relative residual of every solution, if the user has chosen one.
+        most_iterations: After which the direct solver takes over.
+        coarse: For the coarse problem's solver.
+    """
+
+    accuracy: float | None
+    most_iterations: float
+    coarse: SolverOptions
+
+
+def iterative_options(
+    given: Mapping[str, Any] | None, dim: int, unknowns: int
+) -> IterativeOptions | None:
+    """Those for a system of this size, or None if it is left to `solver_options`.
+
+    Any option that does not belong to the iterative solver is taken as the choice of another.
+    """
+    options = _by_name(given)
+    own = {name: options.pop(name) for name in list(options) if _is_iterative(name, options)}
+    is_chosen = "pc_type" in own or (not options and dim == 3 and unknowns > _HUGE)
+    if not is_chosen:
+        return None
+    if options:
+        raise HDGPGDError(
+            f"With pc_type 'mg', petsc_options cannot have {', '.join(sorted(options))}. It takes "
+            f"ksp_rtol, ksp_max_it, and options for the coarse solver that start with {_COARSE}."
+        )
+    coarse = {n.removeprefix(_COARSE): value for n, value in own.items() if n.startswith(_COARSE)}
+    return IterativeOptions(
+        _number(own, "ksp_rtol", below=1),
+        _number(own, "ksp_max_it") or math.inf,
+        solver_options({"pc_precision": "double"} | coarse, dim, unknowns=0),
+    )
+
+
+def _is_iterative(name: str, options: dict[str, Any]) -> bool:
+    is_choice = (name, options[name]) == ("pc_type", "mg")
+    return is_choice or name in ("ksp_rtol", "ksp_max_it") or name.startswith(_COARSE)
+
+
+def _number(options: dict[str, Any], name: str, below: float = math.inf) -> float | None:
+    if name not in options:
+        return None
+    with contextlib.suppress(TypeError, ValueError):
+        if 0 < float(options[name]) < below:
+            return float(options[name])
+    raise HDGPGDError(
+        f"In petsc_options, {name} must be a number between 0 and {below}, not {options[name]!r}."
+    )
+
+
+def _by_name(given: Mapping[str, Any] | None) -> dict[str, Any]:
     if given is not None and not (
         isinstance(given, Mapping) and all(isinstance(name, str) for name in given)
     ):
         raise HDGPGDError(f"petsc_options must be a dict of PETSc's options, not {given!r}.")
-    options = {name.lstrip("-").lower(): value for name, value in (given or {}).items()}
+    return {name.lstrip("-").lower(): value for name, value in (given or {}).items()}
+
+
+def solver_options(given: Mapping[str, Any] | None, dim: int, unknowns: int) -> SolverOptions:
+    """The default options for a system of this size, with the `given` ones on top."""
+    options = _by_name(given)
     may_be_single = dim == 3 and unknowns > _LARGE and "pc_precision" not in options
     if options.get("pc_precision") == "double":  # the default, which an older PETSc would not read
         del options["pc_precision"]
@@ -75,7 +141,7 @@ def _defaults(options: dict[str, Any], may_be_single: bool) -> list[dict[str, An
         return [{"ksp_type": "gmres"}]
     attempts = [_MUMPS | _QUICK, _MUMPS | _CAREFUL]
     if may_be_single and mumps_has_precision("single"):
-        attempts.insert(0, _MUMPS | _QUICK | {"pc_precision": "single"})
+        attempts.insert(0, _MUMPS | _QUICK | _LOW_RANK | {"pc_precision": "single"})
     return attempts
 
 

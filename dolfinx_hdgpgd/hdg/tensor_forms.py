@@ -9,6 +9,7 @@ one matrix product with a reference tensor. This is the tensor representation of
 "A compiler for variational forms" (2006), with G kept at the quadrature points.
 """
 
+import functools
 import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -23,7 +24,8 @@ from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.simplex import reference_normals
 
-_BATCH_POINTS = 20_000  # so that the values of an integrand stay in cache
+_OPERATORS = classes.Sum | classes.Product | classes.Division | classes.Sqrt
+_BATCH_POINTS = 8000  # so that the values of an integrand stay in cache
 
 
 class _Part(NamedTuple):
@@ -46,7 +48,7 @@ class TensorForm:
     def __init__(self, form: ufl.Form, cell: ReferenceCell) -> None:
         (integral,) = form.integrals()
         self._cell, self._arguments = cell, form.arguments()
-        self._integrand = expand_indices(expand_derivatives(integral.integrand()))
+        self._steps = _steps(expand_indices(expand_derivatives(integral.integrand())))
         degree = integral.metadata()["quadrature_degree"]
         if integral.integral_type() == "cell":
             self._rule, weights = basix.make_quadrature(cell.cell_type, degree)
@@ -72,9 +74,7 @@ class TensorForm:
         for start in range(0, cells, step):
             batch = slice(start, start + step)
             nodal = {function: values[batch] for function, values in coefficients.items()}
-            for ((_, test), (_, trial)), factor in self._factors(
-                self._integrand, nodal, {}
-            ).items():
+            for ((_, test), (_, trial)), factor in self._integrand(nodal).items():
                 product = factor @ self._tensor(test.derivative, trial.derivative)
                 matrices[batch, :, test.component] += product.swapaxes(0, 1)
         return matrices.reshape(cells, entities, components * rows, columns)
@@ -95,26 +95,15 @@ class TensorForm:
             self._tensors[of_test, of_trial] = tensor.reshape(*self._weights.shape, -1)
         return self._tensors[of_test, of_trial]
 
-    def _factors(self, node: Any, nodal: dict, known: dict) -> _Factors:
-        """The value of a scalar expression, in arrays (entities, cells, points)."""
-        if node in known:
-            return known[node]
-        if not isinstance(node, classes.Sum | classes.Product | classes.Division | classes.Sqrt):
-            return known.setdefault(node, self._terminal(node, nodal))
-        operands = [self._factors(each, nodal, known) for each in node.ufl_operands]
-        if isinstance(node, classes.Sum):
-            terms = [term for operand in operands for term in operand.items()]
-        elif isinstance(node, classes.Product):
-            pairs = itertools.product(*(operand.items() for operand in operands))
-            terms = [(tuple(sorted(a + b)), x * y) for (a, x), (b, y) in pairs]
-        elif isinstance(node, classes.Division):
-            terms = [(parts, values / operands[1][()]) for parts, values in operands[0].items()]
-        else:
-            terms = [((), np.sqrt(operands[0][()]))]
-        factors = known[node] = {}
-        for parts, values in terms:
-            factors[parts] = factors[parts] + values if parts in factors else values
-        return factors
+    def _integrand(self, nodal: dict) -> _Factors:
+        """Its factors, in arrays (entities, cells, points)."""
+        values: list[_Factors] = []
+        for node, operands in self._steps:
+            if operands:
+                values.append(_combined(node, [values[step] for step in operands]))
+            else:
+                values.append(self._terminal(node, nodal))
+        return values[-1]
 
     def _terminal(self, node: Any, nodal: dict) -> _Factors:
         """A number, or one component of the normal, of a function or of its gradient."""
@@ -136,3 +125,34 @@ class TensorForm:
         if derivative:  # or a far origin would cost digits
             values = values - values[:, :1]
         return {(): values @ self._tables[node][derivative]}
+
+
+def _steps(expression: Any) -> list[tuple[Any, list[int]]]:
+    """The distinct nodes of a scalar expression, each after its operands and with their places."""
+    steps: list[tuple[Any, list[int]]] = []
+
+    @functools.cache
+    def place(node: Any) -> int:
+        operands = node.ufl_operands if isinstance(node, _OPERATORS) else ()
+        steps.append((node, [place(each) for each in operands]))
+        return len(steps) - 1
+
+    place(expression)
+    return steps
+
+
+def _combined(node: Any, operands: list[_Factors]) -> _Factors:
+    """The result of one of the `_OPERATORS`."""
+    if isinstance(node, classes.Sum):
+        terms = [term for operand in operands for term in operand.items()]
+    elif isinstance(node, classes.Product):
+        pairs = itertools.product(*(operand.items() for operand in operands))
+        terms = [(tuple(sorted(a + b)), x * y) for (a, x), (b, y) in pairs]
+    elif isinstance(node, classes.Division):
+        terms = [(parts, values / operands[1][()]) for parts, values in operands[0].items()]
+    else:
+        terms = [((), np.sqrt(operands[0][()]))]
+    factors: _Factors = {}
+    for parts, values in terms:
+        factors[parts] = factors[parts] + values if parts in factors else values
+    return factors
