@@ -11,16 +11,15 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.geometry.boundary_motion import BoundaryMotion
+from dolfinx_hdgpgd.geometry.elastic_solver import PREFIX, ElasticSolver
 from dolfinx_hdgpgd.geometry.nodes import Nodes
-from dolfinx_hdgpgd.parallel import Array, largest
+from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.simplex import CELL_TYPES, cofactor, determinant, gradients_at, lagrange
 
 # Without this cost for bending a cell, a sharp corner's singular strain would fold the cells at it.
 _BENDING = 20.0
 _BATCH = 256  # cells
-_PREFIX = "hdgpgd_extension_"  # keeps the global PETSc options of a user away
 
 
 class ElasticMesh:
@@ -46,22 +45,15 @@ class ElasticMesh:
         self._global_dofs = self._global_dofs.astype(PETSc.IntType)
 
         self._matrix = _empty_matrix(nodes, self._local_matrix(np.ones(cells)))
-        self._unknown, self._load = self._matrix.createVecs()
-        self._factors = PETSc.PC().create(nodes.domain.comm)
-        self._factors.setOptionsPrefix(_PREFIX)
-        self._factors.setOperators(self._matrix)
-        if PETSc.Sys.hasExternalPackage("mumps"):
-            self._factors.setType("cholesky")
-            self._factors.setFactorSolverType("mumps")
-        else:  # PETSc's own LU is serial, so each rank factorises the whole matrix
-            self._factors.setType("redundant" if nodes.domain.comm.size > 1 else "lu")
+        self._solver = ElasticSolver(self._matrix, nodes)
+        self._solutions = np.zeros((nodes.owned, dim, len(motion.factors)))
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for each in (self._factors, self._matrix, self._unknown, self._load):
-            each.destroy()
+        self._solver.destroy()
+        self._matrix.destroy()
 
     def displacements(self, stiffness: Array) -> Array:
         """The modes of least energy that meet the boundaries; shape (nodes, modes, dim)."""
@@ -72,19 +64,11 @@ class ElasticMesh:
         self._matrix.setValuesIJV(starts, dofs[local.indices], local.data, addv=True, rowmap=dofs)
         self._matrix.assemble()
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._factors.setUp()
-        if largest(nodes.domain.comm, self._factors.getFailedReason() != 0):
-            raise HDGPGDError(
-                "The motion cannot be extended into the mesh, because its factorisation fails. "
-                "Either memory is short, or a separate part of the mesh only slides."
-            )
         loads = nodes.sum(nodes.of_cells, stiffness[:, None, None, None] * self._loads)
-        solutions = np.empty_like(loads[: nodes.owned])
         for mode in range(len(motion.factors)):
-            self._load.array[:] = loads[: nodes.owned, :, mode].ravel()
-            self._factors.apply(self._load, self._unknown)
-            solutions[..., mode].flat = self._unknown.array_r
-        with_ghosts = nodes.sum(np.arange(nodes.owned), solutions)
+            solution = self._solutions[..., mode]  # that of the last stiffness is a good guess
+            solution.flat = self._solver.solve(loads[: nodes.owned, :, mode], solution)
+        with_ghosts = nodes.sum(np.arange(nodes.owned), self._solutions)
         return motion.prescribed + (motion.freedom @ with_ghosts).mT
 
     def _local_matrix(self, stiffness: Array) -> csr_array:
@@ -100,7 +84,7 @@ def _empty_matrix(nodes: Nodes, local: csr_array) -> PETSc.Mat:
     lengths = nodes.sum(everyone, np.diff(local.indptr).reshape(-1, dim)).ravel()[:owned]
     room = [np.minimum(lengths, most) for most in (owned, comm.allreduce(owned) - owned)]
     matrix = PETSc.Mat().create(comm)
-    matrix.setOptionsPrefix(_PREFIX)
+    matrix.setOptionsPrefix(PREFIX)
     matrix.setSizes([(owned, None)] * 2)
     matrix.setType("aij")
     matrix.setPreallocationNNZ([each.astype(PETSc.IntType) for each in room] if owned else (0, 0))

@@ -119,7 +119,7 @@ class IterativeSystem:
             is_active = ~(sizes <= targets)
             if not is_active.any():
                 return np.stack([self._fine.assemble(self._shares * x) for x in solutions])
-            excesses.append((sizes[is_active] / targets[is_active]).max())
+            excesses.append(float((sizes[is_active] / targets[is_active]).max()))
             self._require_progress(excesses)
             self.iterations += 1
 

@@ -17,7 +17,13 @@ MOST_PARAMETERS = 64
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
-def check_memory(comm: Communicator, cell: ReferenceCell, cells: int, cell_terms: int, is_iterative: bool | None = None) -> int:
+def check_memory(
+    comm: Communicator,
+    cell: ReferenceCell,
+    cells: int,
+    cell_terms: int,
+    is_iterative: bool | None = None,
+) -> int:
     """Refuse a problem that cannot fit. Returns how many modes fit beside it. Collective.
 
     Args:

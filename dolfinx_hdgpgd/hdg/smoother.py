@@ -27,8 +27,8 @@ class FacetBlocks:
 
     def __init__(self, operator: StokesOperator, matrices: Array) -> None:
         cell, numbering = operator.cell, operator.numbering
-        slots = np.arange(cell.dim * cell.trace).reshape(cell.dim, cell.facets, cell.facet_basis)
-        self.slots = slots = slots.swapaxes(0, 1).reshape(cell.facets, -1)
+        by_component = np.arange(cell.dim * cell.trace).reshape(cell.dim, cell.facets, -1)
+        self.slots = slots = by_component.swapaxes(0, 1).reshape(cell.facets, -1)
         dofs, size = numbering.dofs[:, slots], slots.shape[1]
 
         def summed(values: Array) -> Array:

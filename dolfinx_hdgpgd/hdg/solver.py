@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.condensation import Condensed
 from dolfinx_hdgpgd.hdg.global_system import GlobalSystem
-from dolfinx_hdgpgd.hdg.operator import StokesOperator
-from dolfinx_hdgpgd.hdg.solver_options import iterative_options, solver_options
-from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.iterative_system import IterativeSystem, StalledError
 from dolfinx_hdgpgd.hdg.limits import check_memory
+from dolfinx_hdgpgd.hdg.operator import StokesOperator
 from dolfinx_hdgpgd.hdg.refinement import EXACT
+from dolfinx_hdgpgd.hdg.solver_options import iterative_options, solver_options
 from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
 from dolfinx_hdgpgd.hdg.walls import CondensedWithWalls
 from dolfinx_hdgpgd.parallel import Array, collective
@@ -34,7 +34,9 @@ class Solver:
         self.check_memory(self._cell_terms, iterative is not None)
         self.system: GlobalSystem | IterativeSystem
         if iterative is None:
-            self.system = GlobalSystem(operator.numbering, solver_options(petsc_options, *self._size))
+            self.system = GlobalSystem(
+                operator.numbering, solver_options(petsc_options, *self._size)
+            )
         else:
             self.system = IterativeSystem(operator, iterative)
         self._condensed: dict[int, tuple[slice, Condensed]] = {}

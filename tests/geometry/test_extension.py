@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd import motions
-from dolfinx_hdgpgd.geometry import elasticity
+from dolfinx_hdgpgd.geometry import elastic_solver, elasticity
 from dolfinx_hdgpgd.geometry.mapping import deformation_of, remade
 
 WORLD = MPI.COMM_WORLD
@@ -192,13 +192,15 @@ def test_an_old_petsc_without_mumps_gives_the_same_mapping(monkeypatch):
     class OldMat(PETSc.Mat):
         setPreallocationCOO = setValuesCOO = None
 
-    class BarePC(PETSc.PC):
-        setFactorSolverType = None
+    class BareKSP(PETSc.KSP):
+        def getPC(self):
+            return mock.Mock(wraps=super().getPC(), setFactorSolverType=None)
 
     expected = nodes()
-    old = mock.Mock(Mat=OldMat, PC=BarePC, IntType=PETSc.IntType)
+    old = mock.Mock(Mat=OldMat, KSP=BareKSP, IntType=PETSc.IntType)
     old.Sys.hasExternalPackage.return_value = False
-    monkeypatch.setattr(elasticity, "PETSc", old)
+    for module in (elasticity, elastic_solver):
+        monkeypatch.setattr(module, "PETSc", old)
     np.testing.assert_allclose(nodes(), expected, atol=1e-12)
 
 

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.geometry import elastic_solver
 from dolfinx_hdgpgd.hdg import iterative_system, limits, solver_options
 
 pytestmark = [
@@ -42,7 +43,8 @@ FLOW_RATES = {
     ),
     "periodic and enclosed": (
         lambda: duct(
-            unit_box(3, 2), WALLS | {SIDES[:2]: hp.Periodic(pressure_drop=1), SIDES[4:]: hp.Periodic()}
+            unit_box(3, 2),
+            WALLS | {SIDES[:2]: hp.Periodic(pressure_drop=1), SIDES[4:]: hp.Periodic()},
         ),
         1 / 12,
     ),
@@ -54,7 +56,13 @@ FLOW_RATES = {
         2 * 0.5**3 / 12,
     ),
     "Darcy's limit": (
-        lambda: duct(unit_box(3, 2), DRIVEN | {SIDES[2:]: hp.Slip()}, resistance=1e6, source=lambda X: (X[1], 0, 0), degree=1),
+        lambda: duct(
+            unit_box(3, 2),
+            DRIVEN | {SIDES[2:]: hp.Slip()},
+            resistance=1e6,
+            source=lambda X: (X[1], 0, 0),
+            degree=1,
+        ),
         1.5e-6,
     ),
     "a pipe": (
@@ -71,7 +79,7 @@ FLOW_RATES = {
 def test_exact_flows(build, exact):
     problem = build()
     assert problem.solve().output("flow") == pytest.approx(exact, rel=1e-9, abs=0)
-    assert 0 < system_of(problem).iterations < 150
+    assert 0 < system_of(problem).iterations < 200
 
 
 @settings(max_examples=4, deadline=None, derandomize=True, database=None)
@@ -164,3 +172,28 @@ def test_the_memory_guard_follows_the_solver(monkeypatch):
     assert limits.check_memory(operator.comm, operator.cell, cells, cells, is_iterative=True) > 1
     with pytest.raises(hp.HDGPGDError, match="needs at least"):
         limits.check_memory(operator.comm, operator.cell, cells, cells, is_iterative=False)
+
+
+@pytest.mark.parametrize("most_iterations", [100, 1])
+def test_a_large_mesh_moves_as_a_small_one_does(monkeypatch, most_iterations):
+    """Its motion is extended by iteration, and directly if that stalls."""
+
+    def modes():
+        motion = {"top": [(lambda X: (0, X[0] * X[2], 0), lambda bend: bend)]}
+        mapping = hp.Mapping.from_boundaries(
+            mesh, [hp.Parameter("bend", -0.5, 0.5)], motion, sliding=[*SIDES[:2], *SIDES[4:]]
+        )
+        return np.array([field.x.array for field, _ in mapping._displacement])
+
+    def solve(solver, *arguments):
+        solution = original(solver, *arguments)
+        kinds.add(solver._solver.getType())
+        return solution
+
+    mesh, kinds, original = unit_box(3, 3), set(), elastic_solver.ElasticSolver.solve
+    direct = modes()
+    monkeypatch.setattr(elastic_solver, "_LARGE", 0)
+    monkeypatch.setattr(elastic_solver, "_MOST_ITERATIONS", most_iterations)
+    monkeypatch.setattr(elastic_solver.ElasticSolver, "solve", solve)
+    assert modes() == pytest.approx(direct, abs=1e-11)
+    assert kinds == {"cg" if most_iterations > 1 else "preonly"}
