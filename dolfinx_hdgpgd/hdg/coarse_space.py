@@ -18,32 +18,38 @@ _AT_VERTEX = 1 - 1e-9
 
 
 class CoarseSpace:
-    """The coarse functions, as values of the scaled (û, ρ). Construction is collective.
+    """The coarse functions, each of unit norm in the scaled (û, ρ). Construction is collective.
+
+    Vectors are arrays (cells, vectors, slots), on either level.
 
     Attributes:
         unknowns: In each cell, the velocity at each vertex, the flux through each facet, and ρ.
-        functions: (cells, coarse slots, fine slots), each of unit norm over the mesh. Those of the
-            fluxes depend on the shape, and are left to `set_fluxes`.
     """
 
     def __init__(self, operator: StokesOperator) -> None:
         cell, fine, scaling = operator.cell, operator.numbering, operator.condensed_scaling
         dim, cells, linear = cell.dim, len(scaling), cell.facets * cell.dim
-        self._fluxes = linear + np.arange(cell.facets)
-        self.functions = np.zeros((cells, linear + cell.facets + 1, scaling.shape[1]))
+        self._mirror = operator.constraints.mirror
+        self._units = np.divide(1, scaling, np.zeros_like(scaling), where=scaling > 0)[:, None]
         hats = barycentric(cell.on_facets(cell.trace_element.basix_element.points))
         hats = np.where(hats > 1 - _AT_VERTEX, hats, 0.0).reshape(cell.trace, cell.facets)
-        velocities = self.functions[:, :linear]
-        velocities[..., :-1] = np.einsum("av,ij->vija", hats, np.eye(dim)).reshape(linear, -1)
-        operator.constraints.mirror(self.functions)
-        velocities *= np.divide(1, scaling, np.zeros_like(scaling), where=scaling > 0)[:, None]
-        self.functions[:, -1, -1] = 1.0
+        self._hats = np.zeros((linear, scaling.shape[1]))
+        self._hats[:, :-1] = np.einsum("av,ij->vija", hats, np.eye(dim)).reshape(linear, -1)
+        # Each fine slot also lies in one local function: that of its facet's flux, or ρ itself.
+        homes = np.append(np.tile(np.arange(cell.trace) // cell.facet_basis, dim), cell.facets)
+        self._homes = np.eye(cell.facets + 1)[homes]
+        self._local = np.ones_like(self._units)
 
         numbers, owned = _vertex_numbers(operator, hats)
         dofs = (dim * numbers[..., None] + np.arange(dim)).reshape(cells, linear)
         vertices = Unknowns(fine.comm, dofs, dim * owned)
-        squares = vertices.summed(np.einsum("cvi,cvi->cv", velocities, velocities))
-        velocities /= np.sqrt(np.where(squares > 0, squares, 1))[..., None]
+        squares = np.empty((cells, linear))
+        for number, hat in enumerate(self._hats):
+            values = np.tile(hat, (cells, 1, 1))
+            self._mirror(values)
+            squares[:, number] = ((self._units * values) ** 2).sum(axis=(1, 2))
+        squares = vertices.summed(squares)
+        self._norms = np.sqrt(np.where(squares > 0, squares, 1))[:, None]
 
         # A facet's lowest number stands for its flux.
         by_facet = fine.dofs[:, :-1].reshape(cells, dim, cell.facets, cell.facet_basis)
@@ -53,7 +59,24 @@ class CoarseSpace:
 
     def set_fluxes(self, cells: slice, slots: Array, values: Array) -> None:
         """Give the function of each facet its `values`, which lie at `slots`, (facets, size)."""
-        self.functions[cells, self._fluxes[:, None], slots] = values
+        self._local[cells, 0, slots] = values
+
+    def prolong(self, coarse: Array, cells: slice) -> Array:
+        """The fine values of `coarse` vectors on some `cells`."""
+        linear = len(self._hats)
+        fine = np.tensordot(coarse[..., :linear] / self._norms[cells], self._hats, 1)
+        self._mirror(fine, cells.start)
+        fine *= self._units[cells]
+        fine += self._local[cells] * np.tensordot(coarse[..., linear:], self._homes.T, 1)
+        return fine
+
+    def restrict(self, fine: Array, cells: slice) -> Array:
+        """The transpose of `prolong`."""
+        unscaled = self._units[cells] * fine
+        self._mirror(unscaled, cells.start)
+        at_vertices = np.tensordot(unscaled, self._hats.T, 1) / self._norms[cells]
+        local = np.tensordot(self._local[cells] * fine, self._homes, 1)
+        return np.concatenate([at_vertices, local], axis=2)
 
 
 def _vertex_numbers(operator: StokesOperator, hats: Array) -> tuple[Array, int]:

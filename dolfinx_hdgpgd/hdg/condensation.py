@@ -64,6 +64,15 @@ class Condensed:
         matrices[:, -1, -1] = 0.0
         return matrices
 
+    def times(self, condensed: Array) -> Array:
+        """`condensed` vectors times `matrices`, from factors that hold a quarter of the entries."""
+        trace, level = condensed[..., :-1], condensed[..., -1:]
+        by_component = trace.reshape(*trace.shape[:2], self._cell.dim, -1)
+        traction = trace @ self._source.mT @ self._pressure_inverse @ self._source
+        traction += _by_component(by_component, self._trace_stiffness).reshape(trace.shape)
+        traction -= level * self._outflow[:, None]
+        return np.concatenate([traction, -(trace @ self._outflow[..., None])], axis=-1)
+
     def eliminate(self, load: Array, solution: Array) -> Array:
         """Write the solution for zero û and ρ into `solution`. Returns the condensed load."""
         cell, cells, count = self._cell, *load.shape[:2]

@@ -8,17 +8,18 @@ C, the preconditioner is
 
 the variant "A-DEF2" of Tang, Nabben, Vuik and Erlangga (2009). It needs no damping factor.
 
-The matrix is never assembled. A vector is an array (vectors, cells, slots) in which both cells of
-a facet hold its values, so one pass over the cells' matrices serves several loads.
+The matrix is never assembled. A vector is an array (cells, vectors, slots) in which both cells of
+a facet hold its values, so one pass over the cells serves several loads.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.coarse_space import CoarseSpace
 from dolfinx_hdgpgd.hdg.global_system import GlobalSystem
+from dolfinx_hdgpgd.hdg.local_problems import LocalProblems
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
 from dolfinx_hdgpgd.hdg.refinement import ACCEPTABLE, EXACT, refined
 from dolfinx_hdgpgd.hdg.smoother import FacetBlocks
@@ -29,7 +30,6 @@ _ROUGH = 1e-2  # the residual of a correction that only has to point the right w
 _DEEPEST = 1e-8  # the most that one run of iterations gains, before the residual is formed anew
 _PATIENCE = 150  # iterations for one digit. Ordinary meshes need 5 to 20.
 _SHIFT = 1e-10  # of the coarse diagonal: on the smallest meshes, coarse functions can be dependent
-_BATCH_ENTRIES = 200_000
 
 
 class StalledError(HDGPGDError):
@@ -43,35 +43,36 @@ class IterativeSystem:
         iterations: How many there have been, in all solves.
     """
 
-    def __init__(self, operator: StokesOperator, options: IterativeOptions) -> None:
-        self._operator, self._options = operator, options
+    def __init__(
+        self, operator: StokesOperator, local: LocalProblems, options: IterativeOptions
+    ) -> None:
+        self._operator, self._local, self._options = operator, local, options
         self._fine, self._comm = operator.numbering, operator.comm
         self._space = CoarseSpace(operator)
         self._coarse = GlobalSystem(self._space.unknowns, options.coarse)
         cells, slots = self._fine.dofs.shape
-        self._matrices = np.empty((cells, slots, slots))
-        self._smoother = np.empty(self._matrices.shape, np.float32)  # its errors only cost time
-        self._coarse_images = np.empty_like(self._space.functions)
-        self._shares = 1 / np.maximum(self._fine.summed(np.ones((cells, slots))), 1)
+        self._everywhere = slice(0, cells)
+        self._patches = np.empty((cells, slots, slots), np.float32)  # their errors only cost time
+        self._shares = 1 / np.maximum(self._fine.summed(np.ones((cells, slots))), 1)[:, None]
         self.iterations = 0
 
     def assemble(self, shares: Iterable[tuple[slice, Array]]) -> None:
-        """Replace the matrix by the sum of the matrices of some cells, then of some more, ..."""
+        """Take the matrices of the local problems, which `factorise` turns into the smoother."""
         for cells, matrices in shares:
-            self._matrices[cells] = matrices
+            self._patches[cells] = matrices
 
     def factorise(self) -> None:
-        """Invert the smoother's patches, and factorise the coarse problem."""
-        facets, is_singular = FacetBlocks(self._operator, self._matrices), False
+        """Invert the smoother's patches in place, and factorise the coarse problem."""
+        facets, is_singular = FacetBlocks(self._operator, self._patches), False
         try:
-            for cells in self._batches():
+            for cells in self._local.batches:
                 self._space.set_fluxes(cells, facets.slots, facets.lightest_fluxes(cells))
-                self._smoother[cells] = facets.patch_inverses(cells, self._matrices[cells])
+                self._patches[cells] = facets.patch_inverses(cells, self._patches[cells])
         except np.linalg.LinAlgError:
             is_singular = True
         if total(self._comm, int(is_singular)):
             raise StalledError("The iterative solver met a singular cell")
-        self._coarse.assemble((cells, self._coarse_matrices(cells)) for cells in self._batches())
+        self._coarse.assemble((c, self._coarse_matrices(c)) for c in self._local.batches)
         self._coarse.factorise()
 
     def solve(self, loads: Array, rough: bool = False, accuracy: float = EXACT) -> Array:
@@ -92,46 +93,40 @@ class IterativeSystem:
         """Free the coarse problem's factors."""
         self._coarse.destroy()
 
-    def _batches(self) -> Iterator[slice]:
-        cells, slots = self._fine.dofs.shape
-        step = max(_BATCH_ENTRIES // slots**2, 1)
-        return (slice(start, start + step) for start in range(0, cells, step))
-
     def _coarse_matrices(self, cells: slice) -> Array:
-        functions = self._space.functions[cells]
-        self._coarse_images[cells] = functions @ self._matrices[cells]
-        matrices = self._coarse_images[cells] @ functions.mT
-        diagonal = np.arange(matrices.shape[1])
-        matrices[:, diagonal, diagonal] *= 1 + _SHIFT
-        return matrices
+        identity = np.eye(self._space.unknowns.dofs.shape[1])
+        functions = self._space.prolong(np.tile(identity, (cells.stop - cells.start, 1, 1)), cells)
+        matrices = self._space.restrict(self._local.times(cells, functions), cells)
+        return matrices * (1 + _SHIFT * identity)
 
     def _iterate(self, loads: Array, reduction: float) -> Array:
         """Flexible conjugate gradients for each load, until its residual has fallen this much."""
-        residuals = self._by_cell(loads)
+        residuals = self._fine.gather_each(loads)
         # The margin covers the drift of the recurrence, or else a whole new run would follow.
         targets = 0.9 * max(reduction, _DEEPEST) * np.sqrt(self._dots(residuals, residuals))
-        solutions = self._coarse_correction(residuals)
-        residuals -= self._product(self._matrices, solutions)
+        solutions = self._coarse_solution(self._shares * residuals)
+        residuals -= self._summed(self._images(solutions))
         directions, images = np.zeros_like(solutions), np.zeros_like(solutions)
-        energies, excesses = np.ones(len(loads)), []
+        energies, excesses = np.ones_like(targets), list[float]()
         while True:
             sizes = np.sqrt(self._dots(residuals, residuals))
-            is_active = ~(sizes <= targets)
+            if not np.isfinite(sizes).all():
+                raise StalledError("The iterative solver broke down")
+            # Round-off in the conservation of mass ends a run by making an energy negative.
+            is_active = (sizes > targets) & (energies > 0)
             if not is_active.any():
-                return np.stack([self._fine.assemble(self._shares * x) for x in solutions])
+                return self._fine.assemble_each(self._shares * solutions)
             excesses.append(float((sizes[is_active] / targets[is_active]).max()))
             self._require_progress(excesses)
             self.iterations += 1
 
-            steps = self._product(self._smoother, residuals)
-            steps += self._coarse_correction(residuals, steps)
-            directions *= -(self._dots(steps, images) / energies)[:, None, None]
+            steps = self._summed(residuals.astype(np.float32) @ self._patches)
+            steps += self._coarse_solution(self._shares * residuals - self._images(steps))
+            directions *= -_ratios(self._dots(steps, images), energies, is_active)
             directions += steps
-            images = self._product(self._matrices, directions)
-            energies = np.where(is_active, self._dots(directions, images), 1.0)
-            if not (energies > 0).all():
-                raise StalledError("The iterative solver broke down")
-            lengths = (is_active * self._dots(directions, residuals) / energies)[:, None, None]
+            images = self._summed(self._images(directions))
+            energies = is_active * self._dots(directions, images)
+            lengths = _ratios(self._dots(directions, residuals), energies, energies > 0)
             solutions += lengths * directions
             residuals -= lengths * images
 
@@ -140,34 +135,30 @@ class IterativeSystem:
         if is_slow or len(excesses) > self._options.most_iterations:
             raise StalledError(f"The iterative solver stalled after {len(excesses) - 1} iterations")
 
-    def _coarse_correction(self, residuals: Array, smoothed: Array | None = None) -> Array:
-        """C (r - A s), for `residuals` r and what was `smoothed` of them, s."""
-        functions, unknowns = self._space.functions, self._space.unknowns
-        loads = _each_times(self._shares * residuals, functions.mT)
-        if smoothed is not None:
-            loads -= _each_times(smoothed, self._coarse_images.mT)
-        owned = np.stack([unknowns.assemble(each) for each in loads])
-        solutions = np.stack([unknowns.gather(x) for x in self._coarse.solve(owned, rough=True)])
-        return _each_times(solutions, functions)
+    def _coarse_solution(self, shares: Array) -> Array:
+        """C times the sum of the cells' `shares` of some loads."""
+        space, unknowns = self._space, self._space.unknowns
+        loads = unknowns.assemble_each(space.restrict(shares, self._everywhere))
+        solutions = unknowns.gather_each(self._coarse.solve(loads, rough=True))
+        return space.prolong(solutions, self._everywhere)
 
-    def _product(self, matrices: Array, vectors: Array) -> Array:
-        """With the sum of the cells' `matrices`."""
-        images = _each_times(vectors.astype(matrices.dtype, copy=False), matrices)
-        return np.stack([self._fine.summed(each) for each in images])
+    def _images(self, vectors: Array) -> Array:
+        """Each cell's share of A times `vectors`."""
+        images = np.empty_like(vectors)
+        for cells in self._local.batches:
+            images[cells] = self._local.times(cells, vectors[cells])
+        return images
 
     def _times(self, owned: Array) -> Array:
-        images = _each_times(self._by_cell(owned), self._matrices)
-        return np.stack([self._fine.assemble(each) for each in images])
+        return self._fine.assemble_each(self._images(self._fine.gather_each(owned)))
 
-    def _by_cell(self, owned: Array) -> Array:
-        return np.stack([self._fine.gather(each) for each in owned])
+    def _summed(self, shares: Array) -> Array:
+        return self._fine.gather_each(self._fine.assemble_each(shares))
 
     def _dots(self, left: Array, right: Array) -> Array:
-        return total(self._comm, np.einsum("vci,vci,ci->v", left, right, self._shares))
+        """(vectors, 1), with every unknown counted once."""
+        return total(self._comm, np.einsum("cvi,cvi,cvi->v", left, right, self._shares))[:, None]
 
 
-def _each_times(vectors: Array, matrices: Array) -> Array:
-    """Rows (vectors, cells, k) times each cell's matrix (cells, k, l)."""
-    images = np.empty((*vectors.shape[:2], matrices.shape[2]), matrices.dtype)
-    np.matmul(vectors.swapaxes(0, 1), matrices, out=images.swapaxes(0, 1))
-    return images
+def _ratios(numerators: Array, denominators: Array, wanted: Array) -> Array:
+    return np.divide(numerators, denominators, np.zeros_like(numerators), where=wanted)

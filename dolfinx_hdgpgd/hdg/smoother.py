@@ -37,7 +37,7 @@ class FacetBlocks:
             return numbering.summed(by_cell)[:, slots]
 
         # The two cells see the nodes in different orders, but agree on their global numbers.
-        self.stiffness = matrices[:, slots[:, :, None], slots[:, None]]
+        self.stiffness = matrices[:, slots[:, :, None], slots[:, None]].astype(float)
         cells, facets = np.ogrid[: len(dofs), : cell.facets]
         for column in np.moveaxis(dofs.argsort(axis=2), 2, 0):
             place = cells, facets, slice(None), column
@@ -60,7 +60,7 @@ class FacetBlocks:
     def patch_inverses(self, cells: slice, matrices: Array) -> Array:
         """The inverse of the global matrix on each cell's subspace, from the cells' `matrices`."""
         slots, facets = self.slots, np.arange(len(self.slots))
-        patches = matrices.copy()
+        patches = matrices.astype(float)
         patches[:, slots[:, :, None], slots[:, None]] = self.stiffness[cells]
         patches[:, -1] = patches[:, :, -1] = 0.0
         patches[:, -1, -1] = 1.0

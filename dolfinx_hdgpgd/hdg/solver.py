@@ -1,23 +1,21 @@
 """The solver: static condensation in the cells, and one global system for û and ρ."""
 
 import warnings
-import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.hdg.condensation import Condensed
 from dolfinx_hdgpgd.hdg.global_system import GlobalSystem
 from dolfinx_hdgpgd.hdg.iterative_system import IterativeSystem, StalledError
 from dolfinx_hdgpgd.hdg.limits import check_memory
+from dolfinx_hdgpgd.hdg.local_problems import LocalProblems
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
 from dolfinx_hdgpgd.hdg.refinement import EXACT
 from dolfinx_hdgpgd.hdg.solver_options import iterative_options, solver_options
 from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
-from dolfinx_hdgpgd.hdg.walls import CondensedWithWalls
-from dolfinx_hdgpgd.parallel import Array, collective
+from dolfinx_hdgpgd.parallel import Array
 
 
 class Solver:
@@ -32,16 +30,14 @@ class Solver:
         self._cell_terms = len(operator.layout.order)
         iterative = iterative_options(petsc_options, *self._size)
         self.check_memory(self._cell_terms, iterative is not None)
+        self._local = LocalProblems(operator)
         self.system: GlobalSystem | IterativeSystem
         if iterative is None:
             self.system = GlobalSystem(
                 operator.numbering, solver_options(petsc_options, *self._size)
             )
         else:
-            self.system = IterativeSystem(operator, iterative)
-        self._condensed: dict[int, tuple[slice, Condensed]] = {}
-        self._terms: Callable[[], SeparatedOperator | None] = lambda: None
-        self._coefficients = np.empty(0)
+            self.system = IterativeSystem(operator, self._local, iterative)
 
     @property
     def is_iterative(self) -> bool:
@@ -56,20 +52,8 @@ class Solver:
 
     def condense(self, terms: SeparatedOperator, coefficients: Array) -> None:
         """Form the global matrix of Σ_q coefficients[q] A_q."""
-        changed = np.ones(len(coefficients), bool)
-        if self._terms() is terms:
-            changed = coefficients != self._coefficients
-        self._terms, self._coefficients = weakref.ref(terms), np.nan * coefficients
-        with collective(self._operator.comm):
-            for number, batch in enumerate(terms.batches):
-                if changed[batch.terms].any():  # a parameter often moves only part of the mesh
-                    blocks = batch.combined(coefficients)
-                    if batch.walls.any():
-                        self._condensed[number] = batch.cells, CondensedWithWalls(batch, blocks)
-                    else:
-                        self._condensed[number] = batch.cells, Condensed(batch.cell, blocks)
-        self._coefficients = coefficients.copy()
-        self.system.assemble(self._shares(self._operator.condensed_scaling))
+        self._local.condense(terms, coefficients)
+        self.system.assemble(self._local.matrices())
 
     def factorise(self, terms: SeparatedOperator, coefficients: Array) -> None:
         """Make `solve` invert Σ_q coefficients[q] A_q."""
@@ -86,26 +70,17 @@ class Solver:
         few correct digits.
         """
         operator = self._operator
-        cell, scaling, numbering = operator.cell, operator.condensed_scaling, operator.numbering
+        cell, numbering = operator.cell, operator.numbering
         solutions = np.zeros_like(loads)
         cell_loads = cell.by_cell(operator.regions.balance(loads)).swapaxes(0, 1)
         cell_solutions = cell.by_cell(solutions).swapaxes(0, 1)
-        condensed = np.empty((len(scaling), len(loads), scaling.shape[1]))
-        for cells, local in self._condensed.values():
-            condensed[cells] = local.eliminate(cell_loads[cells], cell_solutions[cells])
-        operator.constraints.mirror(condensed)
-        by_vector = condensed.swapaxes(0, 1)
-        owned = np.stack([numbering.assemble(scaling * each) for each in by_vector])
+        owned = numbering.assemble_each(self._local.eliminate(cell_loads, cell_solutions))
         try:
             found = self.system.solve(owned, rough, accuracy)
         except StalledError as error:
             self._go_direct(error)
             found = self.system.solve(owned, rough, accuracy)
-        for each, solution in zip(by_vector, found, strict=True):
-            each[...] = scaling * numbering.gather(solution)
-        operator.constraints.mirror(condensed)
-        for cells, local in self._condensed.values():
-            local.recover(condensed[cells], cell_solutions[cells])
+        self._local.recover(numbering.gather_each(found), cell_solutions)
         operator.regions.level(solutions)
         return solutions
 
@@ -120,14 +95,5 @@ class Solver:
         warnings.warn(f"{stall}, so the direct solver takes over.", stacklevel=2)
         self.system.destroy()
         self.system = GlobalSystem(self._operator.numbering, solver_options(None, *self._size))
-        self.system.assemble(self._shares(self._operator.condensed_scaling))
+        self.system.assemble(self._local.matrices())
         self.system.factorise()
-
-    def _shares(self, scaling: Array) -> Iterator[tuple[slice, Array]]:
-        constraints = self._operator.constraints
-        for cells, local in self._condensed.values():
-            matrices = local.matrices()
-            constraints.mirror(matrices, cells.start)
-            constraints.mirror(matrices.mT, cells.start)
-            matrices *= np.einsum("ci,cj->cij", scaling[cells], scaling[cells])
-            yield cells, matrices

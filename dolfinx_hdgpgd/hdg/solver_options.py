@@ -20,6 +20,7 @@ _QUICK = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 0}  # the matrix comes sc
 # Block low rank, at about the error of single precision. It also avoids the BLAS routine ?gemmt,
 # which is slow in OpenBLAS. That saves a sixth on a slender mesh, and most on a bulky one.
 _LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 1e-5}
+_NEARLY_EXACT = {"mat_mumps_cntl_7": 1e-11}  # a coarse solve has to conserve mass
 _CAREFUL = {"mat_mumps_icntl_14": 300}
 _LU = {"ksp_type": "preonly", "pc_type": "lu"}
 # SuperLU_DIST fixes its pivots before it factorises, and so meets zeros. Refinement then makes up
@@ -83,10 +84,14 @@ def iterative_options(
             f"ksp_rtol, ksp_max_it, and options for the coarse solver that start with {_COARSE}."
         )
     coarse = {n.removeprefix(_COARSE): value for n, value in own.items() if n.startswith(_COARSE)}
+    coarse_options = solver_options({"pc_precision": "double"} | coarse, dim, unknowns=0)
+    first = coarse_options.attempts[0]
+    if dim == 3 and first.get("pc_factor_mat_solver_type") == "mumps":
+        coarse_options.attempts[0] = _LOW_RANK | _NEARLY_EXACT | first
     return IterativeOptions(
         _number(own, "ksp_rtol", below=1),
         _number(own, "ksp_max_it") or math.inf,
-        solver_options({"pc_precision": "double"} | coarse, dim, unknowns=0),
+        coarse_options,
     )
 
 

@@ -47,6 +47,14 @@ class Unknowns:
         self._ghosted.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
         return self._local.take(self._places)
 
+    def assemble_each(self, by_cell: Array) -> Array:
+        """`assemble`, from (cells, vectors, slots) to (vectors, owned)."""
+        return np.stack([self.assemble(each) for each in by_cell.swapaxes(0, 1)])
+
+    def gather_each(self, owned: Array) -> Array:
+        """`gather`, from (vectors, owned) to (cells, vectors, slots)."""
+        return np.stack([self.gather(each) for each in owned], axis=1)
+
     def summed(self, by_cell: Array) -> Array:
         """For each slot, the sum of `by_cell` over all that hold the same unknown."""
         return self.gather(self.assemble(by_cell))

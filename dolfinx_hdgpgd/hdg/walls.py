@@ -135,6 +135,10 @@ class CondensedWithWalls(Condensed):
         """As in `Condensed`. The rows of the walls' û are not used."""
         return self._matrices.copy()
 
+    def times(self, condensed: Array) -> Array:
+        """As in `Condensed`."""
+        return condensed @ self._matrices
+
     def eliminate(self, load: Array, solution: Array) -> Array:
         """As in `Condensed`."""
         condensed, self._pending = super().eliminate(load, solution), []
