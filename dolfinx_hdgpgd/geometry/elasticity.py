@@ -32,19 +32,15 @@ class ElasticMesh:
         self._motion, nodes = motion, motion.nodes
         cells, dim = nodes.domain.num_cells, nodes.domain.dim
         size = dim * len(nodes.points)
-        matrices = np.empty((cells, size, size))
+        self._matrices = np.empty((cells, size, size))
         self._loads = np.empty((*nodes.of_cells.shape, *motion.prescribed.mT.shape[1:]))
-        for start in range(0, cells, _BATCH):
-            batch = slice(start, start + _BATCH)
-            matrices[batch], self._loads[batch] = _constrained_system(motion, batch)
-        is_entry = matrices != 0
-        self._entries, self._counts = matrices[is_entry], is_entry.sum(axis=(1, 2))
-        dofs = (dim * nodes.of_cells[..., None] + np.arange(dim)).reshape(cells, size, 1)
-        self._places = tuple(each[is_entry] for each in np.broadcast_arrays(dofs, dofs.mT))
-        self._global_dofs = (dim * nodes.ids[:, None] + np.arange(dim)).ravel()
-        self._global_dofs = self._global_dofs.astype(PETSc.IntType)
+        self._batches = [slice(start, start + _BATCH) for start in range(0, cells, _BATCH)]
+        for batch in self._batches:
+            self._matrices[batch], self._loads[batch] = _constrained_system(motion, batch)
+        dofs = dim * nodes.ids[nodes.of_cells, None] + np.arange(dim)
+        self._dofs = dofs.reshape(cells, size).astype(PETSc.IntType)
 
-        self._matrix = _empty_matrix(nodes, self._local_matrix(np.ones(cells)))
+        self._matrix = _empty_matrix(nodes)
         self._solver = ElasticSolver(self._matrix, nodes)
         self._solutions = np.zeros((nodes.owned, dim, len(motion.factors)))
 
@@ -58,10 +54,10 @@ class ElasticMesh:
     def displacements(self, stiffness: Array) -> Array:
         """The modes of least energy that meet the boundaries; shape (nodes, modes, dim)."""
         motion, nodes = self._motion, self._motion.nodes
-        local, dofs = self._local_matrix(stiffness), self._global_dofs
-        starts = local.indptr.astype(PETSc.IntType)
         self._matrix.zeroEntries()
-        self._matrix.setValuesIJV(starts, dofs[local.indices], local.data, addv=True, rowmap=dofs)
+        for batch in self._batches:
+            dofs, matrices = self._dofs[batch], stiffness[batch, None, None] * self._matrices[batch]
+            self._matrix.setValuesRCV(dofs, dofs, matrices.reshape(len(dofs), -1), True)
         self._matrix.assemble()
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         loads = nodes.sum(nodes.of_cells, stiffness[:, None, None, None] * self._loads)
@@ -71,23 +67,22 @@ class ElasticMesh:
         with_ghosts = nodes.sum(np.arange(nodes.owned), self._solutions)
         return motion.prescribed + (motion.freedom @ with_ghosts).mT
 
-    def _local_matrix(self, stiffness: Array) -> csr_array:
-        """The sum over this rank's cells, in its own numbering."""
-        entries = np.repeat(stiffness, self._counts) * self._entries
-        return csr_array((entries, self._places), shape=(len(self._global_dofs),) * 2)
 
-
-def _empty_matrix(nodes: Nodes, local: csr_array) -> PETSc.Mat:
-    """A distributed matrix with room for the sum of every rank's `local` one."""
+def _empty_matrix(nodes: Nodes) -> PETSc.Mat:
+    """A distributed matrix with room to couple all the nodes of each cell."""
     comm, dim, everyone = nodes.domain.comm, nodes.domain.dim, np.arange(len(nodes.ids))
-    owned = dim * nodes.owned
-    lengths = nodes.sum(everyone, np.diff(local.indptr).reshape(-1, dim)).ravel()[:owned]
+    owned, (cells, count) = dim * nodes.owned, nodes.of_cells.shape
+    in_cells = np.ones(cells * count), nodes.of_cells.ravel(), count * np.arange(cells + 1)
+    incidence = csr_array(in_cells, shape=(cells, len(everyone)))
+    neighbours = nodes.sum(everyone, np.diff((incidence.T @ incidence).indptr))
+    lengths = np.repeat(dim * neighbours[: nodes.owned], dim)
     room = [np.minimum(lengths, most) for most in (owned, comm.allreduce(owned) - owned)]
     matrix = PETSc.Mat().create(comm)
     matrix.setOptionsPrefix(PREFIX)
     matrix.setSizes([(owned, None)] * 2)
     matrix.setType("aij")
     matrix.setPreallocationNNZ([each.astype(PETSc.IntType) for each in room] if owned else (0, 0))
+    matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)  # as in the rows of fixed nodes
     return matrix
 
 

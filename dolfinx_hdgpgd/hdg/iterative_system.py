@@ -125,7 +125,7 @@ class IterativeSystem:
             directions *= -_ratios(self._dots(steps, images), energies, is_active)
             directions += steps
             images = self._summed(self._images(directions))
-            energies = is_active * self._dots(directions, images)
+            energies = np.where(is_active, self._dots(directions, images), 0.0)
             lengths = _ratios(self._dots(directions, residuals), energies, energies > 0)
             solutions += lengths * directions
             residuals -= lengths * images

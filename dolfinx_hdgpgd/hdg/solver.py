@@ -71,7 +71,7 @@ class Solver:
         """
         operator = self._operator
         cell, numbering = operator.cell, operator.numbering
-        solutions = np.zeros_like(loads)
+        solutions = np.zeros(loads.shape)
         cell_loads = cell.by_cell(operator.regions.balance(loads)).swapaxes(0, 1)
         cell_solutions = cell.by_cell(solutions).swapaxes(0, 1)
         owned = numbering.assemble_each(self._local.eliminate(cell_loads, cell_solutions))

@@ -141,7 +141,7 @@ class SeparatedOperator:
 
     def apply(self, coefficients: Array, vectors: Array) -> Array:
         """Each of `vectors`, (vectors, size), times the operator with its own `coefficients`."""
-        images = np.zeros_like(vectors)
+        images = np.zeros(vectors.shape)
         for batch in self.batches:
             if (part := vectors[:, batch.rows]).any():
                 each = batch.apply_each(part).swapaxes(0, 1)

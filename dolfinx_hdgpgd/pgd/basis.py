@@ -6,6 +6,7 @@ from dolfinx_hdgpgd.parallel import Array, Communicator, total
 
 # A solution that the basis holds to this relative error brings only round-off.
 RESOLUTION = 1e-11
+_PART = 2048  # entries at a time: BLAS has quicker kernels for small products, which stay in cache
 
 
 class Basis:
@@ -45,9 +46,7 @@ class Basis:
         """An orthonormal basis of what `candidates` add, less round-off on these `sizes`."""
         floors = RESOLUTION * sizes
         while len(candidates):
-            weighted, count = candidates * self._weights, len(candidates)
-            products = np.hstack([weighted @ self.free.T, weighted @ candidates.T])
-            products = total(self._comm, products)
+            count, products = len(candidates), total(self._comm, self._products(candidates))
             shares, gram = products[:, :-count], products[:, -count:]
             before = np.sqrt(np.diag(gram))
             floors = np.maximum(floors, RESOLUTION * before)
@@ -56,11 +55,30 @@ class Basis:
             combinations, after = _gram_schmidt(gram, floors)
             kept = after > floors
             combinations, floors = combinations[kept], floors[kept] / after[kept]
-            candidates = combinations @ candidates
-            candidates -= combinations @ shares @ self.free
+            candidates = self._combined(combinations, candidates, combinations @ shares)
             if (after[kept] > 1e-3 * before[kept]).all():
                 break
         return candidates
+
+    def _products(self, candidates: Array) -> Array:
+        """This rank's share of their products with the free vectors, and then with each other."""
+        free = self.free
+        products = np.zeros((len(candidates), len(free) + len(candidates)))
+        for part in self._parts():
+            weighted = candidates[:, part] * self._weights[part]
+            products[:, : len(free)] += weighted @ free[:, part].T
+            products[:, len(free) :] += weighted @ candidates[:, part].T
+        return products
+
+    def _combined(self, of_candidates: Array, candidates: Array, of_free: Array) -> Array:
+        """Combinations of the `candidates`, less those of the free vectors."""
+        combined = np.empty((len(of_candidates), candidates.shape[1]))
+        for part in self._parts():
+            combined[:, part] = of_candidates @ candidates[:, part] - of_free @ self.free[:, part]
+        return combined
+
+    def _parts(self) -> list[slice]:
+        return [slice(start, start + _PART) for start in range(0, len(self._weights), _PART)]
 
 
 def _gram_schmidt(gram: Array, floors: Array) -> tuple[Array, Array]:
