@@ -17,7 +17,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parents[1]
 CASES = ("couette", "sphere", "swimmer", "channel", "ball")
-BALL_SIZE = 0.42
+BALL_SIZE = 0.4
 
 
 def measure(tree: Path, case: str, is_coarse: bool) -> dict[str, float]:

@@ -7,6 +7,7 @@ import numpy as np
 from examples import channel, swimmer
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
 
 
 def seconds(task: Callable[..., object], *arguments: object) -> float:
@@ -18,11 +19,13 @@ def seconds(task: Callable[..., object], *arguments: object) -> float:
 
 def row(name: str, problem: hp.StokesProblem, shapes: int, target: float) -> str:
     """Median times over random shapes. The first also pays for the symbolic factorisation."""
-    operator, times = problem._operator, []
-    load = np.ones((1, operator.layout.size))
-    for coefficients in operator.coefficients(problem._box.sample(shapes + 1)[-shapes - 1 :]):
-        condense = seconds(operator.condense, coefficients)
-        times.append([condense, seconds(operator.system.factorise), seconds(operator.solve, load)])
+    stokes, times = problem._stokes, []
+    solver, layout = stokes.solver, stokes.layout
+    terms = SeparatedOperator(layout, stokes.operator.terms(1e-8))
+    load = np.ones((1, layout.size))
+    for coefficients in terms.coefficients(layout.box.sample(shapes + 1)[-shapes - 1 :]):
+        condense = seconds(solver.condense, terms, coefficients)
+        times.append([condense, seconds(solver.system.factorise), seconds(solver.solve, load)])
     condense, factorise, solve = np.median(times[1:], axis=0)
     return (
         f"| {name} | {problem.mesh.num_cells:,} | {problem.unknowns:,} | {condense:.3f} s | "

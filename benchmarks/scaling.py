@@ -1,6 +1,7 @@
 """Time and memory of a default run: against cells, ranks and parameters.
 
-Each run is a process of its own, so that its peak memory is its own.
+Each run is a process of its own, so that its peak memory is its own. The ball is asked for its drag
+alone, to 1e-3, on two meshes of which one has ten times the cells.
 """
 
 import argparse
@@ -18,24 +19,29 @@ STUDIES: dict[str, list[Run]] = {
     "2d": [("swimmer", 1, 1), ("swimmer", 0.285, 1)],
     "ranks": [("channel", 1, 1), ("channel", 1, 2)],
     "3d": [("channel", 0.7, 2), ("channel", 0.5, 2)],
+    "ball": [("ball", 0.495, 2), ("ball", 0.22, 2)],
     "parameters": [("cylinders", count, 1) for count in (1, 2, 4, 6)],
 }
 
 
 def measure(name: str, size: float) -> None:
     """Make one run, and print its figures as JSON."""
+    import ball
     import cylinders
     from examples import EXAMPLES, cell_count
 
     import dolfinx_hdgpgd as hp
 
-    start = time.perf_counter()
+    start, tolerances = time.perf_counter(), {}
     if name == "cylinders":
         problem = cylinders.build_problem(int(size))
+    elif name == "ball":
+        problem, tolerances = ball.build_problem(size), {"tol": None, "output_tol": 1e-3}
     else:
         problem = EXAMPLES[name].build_problem(size_factor=size)
     built = time.perf_counter() - start
-    report, comm = hp.solve_pgd(problem, progress=False).report, problem.mesh.comm
+    model = hp.solve_pgd(problem, mesh_errors=False, progress=False, **tolerances)
+    report, comm = model.report, problem.mesh.comm
     gigabytes = comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
     row = {
         "Example": name,
