@@ -1,5 +1,7 @@
 """Walls and sections inside the fluid."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from dolfinx import mesh as meshes
@@ -179,3 +181,19 @@ def test_an_axis_along_y_is_named_as_the_fault():
     }
     with pytest.raises(hp.HDGPGDError, match=r"must be the line y = 0.*swap x and y"):
         hp.StokesProblem(divided_box(2, 2), boundaries=sides, axisymmetric=True)
+
+
+def test_walls_and_sections_from_scripts():
+    """A 2 × 1 channel carries 1/24 when it is empty."""
+
+    def rate(script, through="out", fluid=None, **conditions):
+        mesh = hp.read_mesh(Path(__file__).parents[1] / f"mesh/cases/{script}.geo", fluid=fluid)
+        sides = {"in": hp.Pressure(1), "out": hp.Traction(), "wall": hp.NoSlip()} | conditions
+        outputs = {"rate": hp.FlowRate(through)}
+        return hp.StokesProblem(mesh, boundaries=sides, outputs=outputs).solve().output("rate")
+
+    around_a_hole = rate("reference_post", post=hp.NoSlip())
+    around_a_solid = rate("wall_group_partly_inside", fluid=("fluid", "solid"))
+    assert around_a_solid == pytest.approx(around_a_hole, rel=1e-3)
+    assert rate("interior_flow_rate", "section") == pytest.approx(1 / 24)
+    assert 0 < rate("baffle_in_wall_group") < 0.2 / 24
