@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and its reference is complete."""
 
+import pkgutil
 import re
 import shutil
 from pathlib import Path
@@ -57,3 +58,10 @@ def test_the_reference_covers_every_public_name():
     names += [name for each in classes for name in vars(each) if not name.startswith("_")]
     reference = " ".join(re.findall(r"`(.*?)`", (ROOT / "docs" / "api.md").read_text()))
     assert [name for name in names if not re.search(rf"\b{name}\b", reference)] == []
+
+
+def test_the_tables_of_the_paper_name_what_exists():
+    text = (ROOT / "docs" / "paper.md").read_text()
+    names = re.findall(r"`((?!demos|CITATION)\w+(?:\.\w+)+)`", text)
+    assert len(names) > 30
+    assert all(pkgutil.resolve_name(f"dolfinx_hdgpgd.{name}") for name in names)
