@@ -21,9 +21,9 @@ def reference(example: Example, folder: Path) -> tuple[Array, Array]:
     if not file.exists():
         import peer_ngsolve  # only now, so that our own runs never load NGSolve
 
-        solve, fine = getattr(peer_ngsolve, example.name), peer_ngsolve.CONVERGED[example.name]
-        gap = output_error(np.array([solve(point, fine) for point in points]), outputs)
+        solve = peer_ngsolve.remeshing(example.name, peer_ngsolve.CONVERGED[example.name])
+        gap = output_error(np.array([solve(point) for point in points]), outputs)
         print(f"  The converged solve is within {gap:.1e} of reference.json", flush=True)
         assert gap < example.total_target / 10
-        np.save(file, [solve(point, fine) for point in unseen])
+        np.save(file, [solve(point) for point in unseen])
     return np.vstack([points, unseen]), np.vstack([outputs, np.load(file)])

@@ -44,7 +44,7 @@ _LARGE_BOX = 30  # global over local length, from which one length lets walls sl
 
 
 class StokesProblem:
-    """-ν Δu + α u + ∇p = s and div u = 0, on every shape of a mapping, discretised by HDG.
+    """-ν Δu + σ u + ∇p = s and div u = 0, on every shape of a mapping, discretised by HDG.
 
     Under MPI, every rank makes the same calls. Where no boundary is a `Traction` or a `Pressure`,
     the pressure has zero mean over the reference mesh. A coefficient is a number, or a function
@@ -59,7 +59,7 @@ class StokesProblem:
             `MeanPressure`, `PressureDrop`, `WallShear`, `Dissipation`, `BodyVelocity`, `BodySpin`.
         degree: The polynomial degree k of all variables.
         viscosity: The coefficient ν.
-        resistance: Brinkman's coefficient α, or a dict of them by region. It is ν / permeability
+        resistance: Brinkman's coefficient σ, or a dict of them by region. It is ν / permeability
             in a porous medium, and 12 ν / depth² in a shallow channel.
         source: The force s per unit of deformed volume, as separated data.
         axisymmetric: Whether x is an axis of revolution, and y ≥ 0 the radius.
