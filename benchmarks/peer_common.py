@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import resource
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,6 @@ class Example:
         upper: The highest.
         random_points: How many test points there are besides the corners.
         total_target: The error to reach against the converged solution.
-        output_speedup: How many times sooner than pyMOR we aim to get the outputs.
     """
 
     name: str
@@ -41,7 +40,6 @@ class Example:
     upper: tuple[float, float]
     random_points: int
     total_target: float
-    output_speedup: float
 
     def test_points(self) -> Array:
         """The corners of the box, and then seeded random points."""
@@ -55,12 +53,15 @@ class Example:
         unit = np.stack(np.meshgrid(*map(nodes, counts), indexing="ij"), axis=-1)
         return self.lower + (unit + 1) / 2 * np.subtract(self.upper, self.lower)
 
+    def polynomials(self, points: Array, counts: Sequence[int]) -> Array:
+        """The products of Chebyshev polynomials that such a grid determines, at `points`."""
+        unit = 2 * (points - self.lower) / np.subtract(self.upper, self.lower) - 1
+        return np.polynomial.chebyshev.chebvander2d(*unit.T, np.subtract(counts, 1))
+
 
 EXAMPLES = {
-    "swimmer": Example(
-        "swimmer", ("drag_upstream", "drag_downstream"), (-1, -3), (1, 2), 26, 1e-4, 2
-    ),
-    "channel": Example("channel", ("drag", "pressure_drop"), (-1, 0), (1, 2), 10, 1e-3, 3),
+    "swimmer": Example("swimmer", ("drag_upstream", "drag_downstream"), (-1, -3), (1, 2), 26, 1e-4),
+    "channel": Example("channel", ("drag", "pressure_drop"), (-1, 0), (1, 2), 10, 1e-3),
 }
 
 

@@ -9,21 +9,16 @@ from peer_truth import Truth, build_problem
 
 import dolfinx_hdgpgd as hp
 
-# For each series: its tolerance, the error which that bounds, and the target.
-_GOALS = {
-    "ours-outputs": ("output_tol", "output_error", OUTPUT_TARGET),
-    "ours-fields": ("tol", "field_error", FIELD_TARGET),
-}
-_LADDER = (0.3, 1, 3)  # tolerances, in units of the target
-_FEW, _COARSE = 10, 1e-3
+_FEW = (4, 5, 6, 7)  # factorisations
 _GREEDY_MODES = 60
 
 
 def solve(problem: hp.StokesProblem, **options: Any) -> hp.Model:
-    """`solve_pgd` in silence, and with no tolerance that is not among `options`."""
+    """`solve_pgd` in silence, and with no tolerance or estimate that is not asked for."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hp.ConvergenceWarning)
-        return hp.solve_pgd(problem, progress=False, **{"tol": None, "output_tol": None} | options)
+        options = {"tol": None, "output_tol": None} | options
+        return hp.solve_pgd(problem, progress=False, mesh_errors=False, **options)
 
 
 def counts(model: hp.Model) -> dict[str, int]:
@@ -33,30 +28,16 @@ def counts(model: hp.Model) -> dict[str, int]:
 
 
 def measure(example: Example, folder: Path) -> list[Run]:
-    """Whole runs of `solve_pgd`: a ladder of tolerances, and then runs that are cut short.
-
-    The run whose tolerance is the target is marked "requested". The runs that are cut short stand
-    for the oracle that stops pyMOR, though they still pay for their estimates and their final fit.
-    """
-    truth, runs = Truth(example, folder), []
+    """Whole runs of `solve_pgd`, asked for each target, and for the accuracy of Algorithm 1."""
+    truth = Truth(example, folder)
     _warm_up(example)
-
-    def run(series: str, **options: Any) -> Run:
-        runs.append(announce(_timed(example, truth, series, options)))
-        return runs[-1]
-
-    for series, (name, error, target) in _GOALS.items():
-        tolerances = [float(f"{target * step:.0e}") for step in _LADDER]
-        ladder = {tolerance: run(series, **{name: tolerance}) for tolerance in tolerances}
-        ladder[target]["requested"] = True
-        loosest = max((t for t in ladder if ladder[t][error] <= target), default=min(ladder))
-        for limit in range(ladder[loosest]["factorisations"] - 1, 1, -1):
-            if run(series, **{name: loosest}, max_factorisations=limit)[error] > target:
-                break
-    fewest = min(each["factorisations"] for each in runs)
-    for limit in range(1, min(fewest, _FEW)):  # the accuracy of Algorithm 1 lies here
-        run("ours-outputs", output_tol=_COARSE, max_factorisations=limit)
-    return runs
+    goals = [
+        ("ours-outputs", {"output_tol": OUTPUT_TARGET}),
+        ("ours-fields", {"tol": FIELD_TARGET}),
+    ]
+    if example.name == "swimmer":
+        goals += [("ours-coarse", {"output_tol": 1e-3, "max_factorisations": n}) for n in _FEW]
+    return [announce(_timed(example, truth, series, options)) for series, options in goals]
 
 
 def measure_greedy(example: Example, folder: Path) -> list[Run]:

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from peer_common import FIELD_TARGET, OUTPUT_TARGET, Array, Clock, Example, Run, announce
 from peer_pymor_model import FreeUnknowns, FullOrder
-from peer_truth import SEPARATION, Truth, build_problem
+from peer_truth import Truth, build_problem
 from pymor.algorithms.gram_schmidt import gram_schmidt
 from pymor.algorithms.greedy import WeakGreedySurrogate, weak_greedy
 from pymor.core.exceptions import ExtensionError
@@ -27,6 +27,7 @@ from pymor.reductors.basic import StationaryLSRBReductor
 from pymor.vectorarrays.interface import VectorArray
 
 from dolfinx_hdgpgd.hdg.separated_system import SeparatedStokes
+from dolfinx_hdgpgd.problem import discretisation_of
 
 TRAINING_GRID = (15, 15)
 MOST_VECTORS = 120
@@ -50,7 +51,7 @@ class MinimumResidual(WeakGreedySurrogate):
         self, full: FullOrder, dual: bool, training: Array, after_step: Callable[..., None]
     ) -> None:
         self._full, self._dual, self._training, self._after_step = full, dual, training, after_step
-        self._cases = 1 + dual * len(full.system.outputs)
+        self._cases = len(full.system.cases) if dual else 1
         self._training_coefficients = self._coefficients(training)
         self.basis = full.model.solution_space.empty(reserve=MOST_VECTORS)
         self.snapshot_seconds = {"wall": 0.0, "cpu": 0.0}
@@ -143,7 +144,8 @@ def measure(example: Example, folder: Path, dual: bool) -> list[Run]:
     """The time and the true errors after each greedy step, until both targets are met."""
     set_log_levels({"pymor": "WARN"})
     truth, runs = Truth(example, folder), []
-    unknowns, stokes = FreeUnknowns(truth.system), build_problem(example)._stokes
+    unknowns = FreeUnknowns(truth.system)
+    stokes = discretisation_of(build_problem(example)).stokes
 
     def record(reduced: MinimumResidual) -> None:
         steps, size = len(runs) + 1, len(reduced.basis)
@@ -158,7 +160,7 @@ def measure(example: Example, folder: Path, dual: bool) -> list[Run]:
             raise ExtensionError  # which is how a surrogate ends pyMOR's loop
 
     clock = Clock()
-    full = FullOrder(SeparatedStokes(stokes, SEPARATION), unknowns)
+    full = FullOrder(SeparatedStokes(stokes, OUTPUT_TARGET), unknowns)
     training = example.chebyshev_grid(TRAINING_GRID, ends=True).reshape(-1, 2)
     reduced = MinimumResidual(full, dual, training, record)
     weak_greedy(reduced, range(len(training)))

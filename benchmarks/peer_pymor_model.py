@@ -72,7 +72,7 @@ class FullOrder:
 
     def __init__(self, system: ParametricSystem, unknowns: FreeUnknowns) -> None:
         self.system, self.unknowns = system, unknowns
-        self._cases = [system.primal, *system.outputs.values()]
+        self._cases = system.cases
         shares = []
         for case in self._cases:
             lifting = case.lifting.vectors
@@ -82,7 +82,7 @@ class FullOrder:
         self._used = shares.any(axis=1)
         shares = csr_array(shares[self._used])  # they live on the boundary
         self.loads = shares @ unknowns.spread
-        self._lifted_products = shares @ system.primal.lifting.vectors.T
+        self._lifted_products = shares @ system.cases[0].lifting.vectors.T
 
         terms = [_Term(system, unknowns, term) for term in range(system.terms)]
         operator = LincombOperator(
@@ -111,12 +111,12 @@ class FullOrder:
 
     def output_offsets(self, points: Array) -> Array:
         """An output is its adjoint's load times the flow, plus this: (points, outputs)."""
-        lifted = self.system.primal.lifting.coefficients(points) @ self._lifted_products.T
+        lifted = self.system.cases[0].lifting.coefficients(points) @ self._lifted_products.T
         return np.einsum("pcl,pl->pc", self.load_coefficients(points)[:, 1:], lifted)
 
     def states(self, points: Array, flows: VectorArray) -> Array:
         """Our state vectors for the `flows` at `points`."""
-        lifting = self.system.primal.lifting
+        lifting = self.system.cases[0].lifting
         free = (self.unknowns.spread @ flows.to_numpy()).T
         return lifting.coefficients(points) @ lifting.vectors + free
 

@@ -10,11 +10,10 @@ from examples import EXAMPLES
 from peer_common import PARAMETERS, Array, Example, output_error
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.exchange import model_state
 from dolfinx_hdgpgd.hdg.separated_system import SeparatedStokes
 from dolfinx_hdgpgd.pgd.accuracy import field_norms, field_scales
-
-SEPARATION = 1e-8  # the error allowed in separating the data
+from dolfinx_hdgpgd.problem import discretisation_of
+from dolfinx_hdgpgd.recognition import Recogniser
 
 
 def build_problem(
@@ -50,15 +49,16 @@ class Truth:
 
     def __init__(self, example: Example, folder: Path) -> None:
         self._example, self.points = example, example.test_points()
-        self._stokes = build_problem(example)._stokes
-        self.system = SeparatedStokes(self._stokes, SEPARATION)
+        discretisation = discretisation_of(build_problem(example))
+        self._recogniser, stokes = Recogniser(discretisation), discretisation.stokes
+        self.system = SeparatedStokes(stokes, 0.0)
         file = folder / f"{example.name}-truth.npz"
         # The weights change with the mesh, the discretisation and the order of the unknowns.
         fingerprint = np.append(self.system.weights, self.points)
         if not file.exists() or not _same(np.load(file)["fingerprint"], fingerprint):
-            states = [self._stokes.solve(point) for point in self.points]
-            measured = map(self._stokes.measure, states, self.points)
-            outputs = [[each[name] for name in example.outputs] for each in measured]
+            assert stokes.quantities.names == example.outputs
+            solved = ((each.states[0], each.outputs) for each in map(stokes.solve, self.points))
+            states, outputs = zip(*solved, strict=True)
             np.savez(file, fingerprint=fingerprint, states=states, outputs=outputs)
         with np.load(file) as saved:
             self._states, self._outputs = saved["states"], saved["outputs"]
@@ -73,7 +73,7 @@ class Truth:
 
     def model_errors(self, model: hp.Model) -> dict[str, float]:
         """The worst errors of one of our models."""
-        states = np.array([model_state(self._stokes, model, point) for point in self.points])
+        states = np.array([self._recogniser.state(model, point) for point in self.points])
         return self.errors(states, model_outputs(model, self._example, self.points))
 
     def _norms(self, states: Array) -> Array:

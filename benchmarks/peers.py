@@ -6,6 +6,7 @@ interpolation. Writes peers.md, peers.json and peers.png. Needs `pip install -e 
 
 import argparse
 import importlib
+import itertools
 import json
 import multiprocessing
 import os
@@ -23,6 +24,8 @@ METHODS = {
     "pymor-dual": ("peer_pymor", "measure", True),
     "ngsolve": ("peer_total", "measure_ngsolve"),
     "ours-total": ("peer_total", "measure_ours"),
+    "ngsolve-script": ("peer_script", "measure_ngsolve"),
+    "ours-script": ("peer_script", "measure_ours"),
 }
 
 
@@ -37,7 +40,7 @@ def command_line() -> argparse.Namespace:
         metavar="METHODS",
         help=f"measure only these of {','.join(METHODS)}, or 'none', and take the rest from --out",
     )
-    add("--greedy-channel", action="store_true", help="run (a) on the channel too: half an hour")
+    add("--repeats", type=int, default=3, help="runs of each method, of which the median counts")
     add("--clock", choices=["wall", "cpu"], default="wall", help="cpu suits a busy machine")
     options = parser.parse_args()
     options.examples = options.examples or list(EXAMPLES)
@@ -64,17 +67,19 @@ def main() -> None:
     for library in "OMP", "OPENBLAS", "MKL", "NGS":
         os.environ[f"{library}_NUM_THREADS"] = "1"
     for example in options.examples:
-        for stale in [] if options.only else list(cache.glob(f"{example}-*")):
+        for stale in [] if options.only else list(cache.glob(f"{example}-*.json")):
             stale.unlink()
-        for method in (name for name in METHODS if name in options.methods):
-            if (example, method) == ("channel", "greedy") and not options.greedy_channel:
-                print("channel: greedy is left out without --greedy-channel", flush=True)
-                continue
+        runs: dict[str, list[Run]] = {}
+        # The methods take turns, so that a slow spell of the machine falls on all of them.
+        for repeat, method in itertools.product(range(options.repeats), options.methods):
+            if method == "none" or (method == "greedy" and (repeat or example == "channel")):
+                continue  # Algorithm 1 takes minutes on the swimmer, and half an hour in 3D
             print(f"{example}: {method}", flush=True)
             # A process of its own, so that no method inherits another's libraries or memory.
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                runs = process.submit(measure, method, example, cache, options.clock).result()
-            (cache / f"{example}-{method}.json").write_text(json.dumps(runs))
+                found = process.submit(measure, method, example, cache, options.clock).result()
+            runs.setdefault(method, []).extend(found)
+            (cache / f"{example}-{method}.json").write_text(json.dumps(runs[method]))
 
     results = {}
     for example in EXAMPLES:

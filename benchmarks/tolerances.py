@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +10,14 @@ from examples import EXAMPLES
 from tables import Table, publish
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.problem import discretisation_of
 
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
 
 def cell(problem: hp.StokesProblem, tol: float | None, output_tol: float | None) -> str:
     """The worst true error over the request, and the factorisations that it took."""
-    model = hp.solve_pgd(problem, tol=tol, output_tol=output_tol, progress=False)
+    model = hp.solve_pgd(problem, tol=tol, output_tol=output_tol, mesh_errors=False, progress=False)
     check = problem.check(model, 50, seed=2026)
     worst = max((check.field_errors if tol else check.output_errors).values())
     verdict = "" if model.report.converged else ", not converged"
@@ -24,9 +26,12 @@ def cell(problem: hp.StokesProblem, tol: float | None, output_tol: float | None)
 
 def remember_solutions(problem: hp.StokesProblem) -> None:
     """Every check asks for the same 50 full-order solutions."""
-    solve = problem._stokes.solve
-    remembered = functools.cache(lambda *point: solve(np.array(point)))
-    problem._stokes.solve = lambda point: remembered(*point).copy()
+    stokes = discretisation_of(problem).stokes
+    solve = stokes.solve
+    remembered = functools.cache(lambda *point: replace(solve(np.array(point)), operator=None))
+    stokes.solve = lambda point: replace(  # an operator is large, and quickly made again
+        remembered(*point), operator=stokes.operator.at(point)
+    )
 
 
 if __name__ == "__main__":

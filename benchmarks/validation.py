@@ -16,7 +16,7 @@ import dolfinx_hdgpgd as hp
 DEGREES = (1, 2, 3, 4)
 SIZE_FACTORS = (2, 1, 0.5, 0.25)
 VARIABLES = ("mixed", "velocity", "pressure", "trace")
-QUIET = {"progress": False}
+QUIET = {"progress": False, "mesh_errors": False}
 
 
 def errors(example: ModuleType, problem: hp.StokesProblem, model: hp.Model | None) -> list[float]:
