@@ -1,4 +1,4 @@
-"""Options for compiling forms and expressions."""
+"""Options for compiling users' UFL expressions."""
 
 import atexit
 import functools
@@ -18,8 +18,8 @@ def compiler_options(given: dict[str, Any] | None = None) -> dict[str, Any]:
     """
     defaults = jit.get_options()
     options = {
-        # High-order kernels are dense loops, which only -O3 vectorises.
-        "cffi_extra_compile_args": [*defaults["cffi_extra_compile_args"], "-O3"],
+        # An expression is evaluated once, so compiling it is what takes the time.
+        "cffi_extra_compile_args": [*defaults["cffi_extra_compile_args"], "-O1"],
         # Jobs that start together wait for each other's compilations.
         "timeout": max(defaults["timeout"], 120),
         "cache_dir": _writable(defaults["cache_dir"]),

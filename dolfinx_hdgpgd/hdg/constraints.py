@@ -41,6 +41,8 @@ class Constraints:
         `condensed` is (cells, ..., dim * trace + 1), for the cells from number `start` on.
         """
         cell, (cells, facets) = self._layout.cell, self.tilted
+        if not len(cells):
+            return
         here = slice(*np.searchsorted(cells, [start, start + len(condensed)]))
         if here.start < here.stop:
             trace = condensed[..., :-1].reshape(*condensed.shape[:2], cell.dim, cell.facets, -1)

@@ -53,6 +53,7 @@ class IterativeSystem:
         cells, slots = self._fine.dofs.shape
         self._everywhere = slice(0, cells)
         self._patches = np.empty((cells, slots, slots), np.float32)  # their errors only cost time
+        self._coarse_images = np.empty((cells, self._space.unknowns.dofs.shape[1], slots))
         self._shares = 1 / np.maximum(self._fine.summed(np.ones((cells, slots))), 1)[:, None]
         self.iterations = 0
 
@@ -96,15 +97,15 @@ class IterativeSystem:
     def _coarse_matrices(self, cells: slice) -> Array:
         identity = np.eye(self._space.unknowns.dofs.shape[1])
         functions = self._space.prolong(np.tile(identity, (cells.stop - cells.start, 1, 1)), cells)
-        matrices = self._space.restrict(self._local.times(cells, functions), cells)
-        return matrices * (1 + _SHIFT * identity)
+        images = self._coarse_images[cells] = self._local.times(cells, functions)
+        return images @ functions.mT * (1 + _SHIFT * identity)
 
     def _iterate(self, loads: Array, reduction: float) -> Array:
         """Flexible conjugate gradients for each load, until its residual has fallen this much."""
         residuals = self._fine.gather_each(loads)
         # The margin covers the drift of the recurrence, or else a whole new run would follow.
         targets = 0.9 * max(reduction, _DEEPEST) * np.sqrt(self._dots(residuals, residuals))
-        solutions = self._coarse_solution(self._shares * residuals)
+        solutions = self._coarse_solution(residuals, np.zeros_like(residuals))
         residuals -= self._summed(self._images(solutions))
         directions, images = np.zeros_like(solutions), np.zeros_like(solutions)
         energies, excesses = np.ones_like(targets), list[float]()
@@ -121,7 +122,7 @@ class IterativeSystem:
             self.iterations += 1
 
             steps = self._summed(residuals.astype(np.float32) @ self._patches)
-            steps += self._coarse_solution(self._shares * residuals - self._images(steps))
+            steps += self._coarse_solution(residuals, steps)
             directions *= -_ratios(self._dots(steps, images), energies, is_active)
             directions += steps
             images = self._summed(self._images(directions))
@@ -135,12 +136,13 @@ class IterativeSystem:
         if is_slow or len(excesses) > self._options.most_iterations:
             raise StalledError(f"The iterative solver stalled after {len(excesses) - 1} iterations")
 
-    def _coarse_solution(self, shares: Array) -> Array:
-        """C times the sum of the cells' `shares` of some loads."""
+    def _coarse_solution(self, residuals: Array, smoothed: Array) -> Array:
+        """C (r - A s), for `residuals` r and what the smoother has made of them, s."""
         space, unknowns = self._space, self._space.unknowns
-        loads = unknowns.assemble_each(space.restrict(shares, self._everywhere))
-        solutions = unknowns.gather_each(self._coarse.solve(loads, rough=True))
-        return space.prolong(solutions, self._everywhere)
+        loads = space.restrict(self._shares * residuals, self._everywhere)
+        loads -= smoothed @ self._coarse_images.mT
+        solutions = self._coarse.solve(unknowns.assemble_each(loads), rough=True)
+        return space.prolong(unknowns.gather_each(solutions), self._everywhere)
 
     def _images(self, vectors: Array) -> Array:
         """Each cell's share of A times `vectors`."""

@@ -65,7 +65,7 @@ def _solver_bytes(cell: ReferenceCell, cells: int) -> list[tuple[float, float]]:
     fill = np.log2(cells) / 6 if cell.dim == 2 else max(cells ** (1 / 3) / 8, 1)
     fine, coarse = cell.dim * cell.trace + 1, cell.facets * (cell.dim + 1) + 1
     direct = [(size**2 // 2 * (28 + 8 * fill), size**2 // 2) for size in (fine, coarse)]
-    patches = 4 * fine**2
+    patches = 4 * fine**2 + 8 * fine * coarse
     return [direct[0], (patches + direct[1][0], direct[1][1])]
 
 

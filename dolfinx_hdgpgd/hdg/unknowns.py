@@ -24,7 +24,7 @@ class Unknowns:
         self.comm, self.dofs, self.owned = comm, dofs.astype(PETSc.IntType), owned
         self.starts = np.cumsum([0, *comm.allgather(owned)])
         # In a local vector, the owned entries are followed by the ghosts, and then by a zero.
-        self._places = self.dofs - self.starts[comm.rank]
+        self._places = self.dofs.astype(np.intp) - self.starts[comm.rank]
         is_ghost = (dofs >= 0) & ((self._places < 0) | (self._places >= owned))
         ghosts, places = np.unique(self.dofs[is_ghost], return_inverse=True)
         self._places[is_ghost] = owned + places
@@ -53,7 +53,8 @@ class Unknowns:
 
     def gather_each(self, owned: Array) -> Array:
         """`gather`, from (vectors, owned) to (cells, vectors, slots)."""
-        return np.stack([self.gather(each) for each in owned], axis=1)
+        by_cell = [self.gather(each)[:, None] for each in owned]
+        return by_cell[0] if len(owned) == 1 else np.hstack(by_cell)
 
     def summed(self, by_cell: Array) -> Array:
         """For each slot, the sum of `by_cell` over all that hold the same unknown."""
