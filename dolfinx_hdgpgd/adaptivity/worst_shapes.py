@@ -1,8 +1,8 @@
 """The worst error of the mesh over the box, from exact solutions on the few shapes that matter.
 
 A model's own error would swamp the indicators, so it only says where to look. It does so by its
-jumps u - û, which the modes inherit from exact solutions whatever their weights. Each shape that
-may be worse than those already measured then costs one factorisation.
+jumps u - û, which the modes inherit from exact solutions whatever their weights. Each shape that is
+then measured costs one factorisation.
 """
 
 from dataclasses import dataclass
@@ -23,6 +23,7 @@ _MOST_CORNERS, _INSIDE, _MOST_FEATURES = 32, 6, 8  # shapes to choose from
 _SHARE, _FEWEST, _MOST = 0.2, {2: 3, 3: 1}, 6
 # Errors peak at corners, where the jumps were seen to underrate them by up to this factor.
 _CORNER_DOUBT = 4.0
+_WORSE = 1.2  # how much worse than all before any other shape must look, to be solved
 # An output's error does not vanish where the output does. This much of its peak stands in for it.
 _SMALL_OUTPUT = 0.1
 _TINY = 1e-300
@@ -90,7 +91,8 @@ def worst_errors(
         found = WorstErrors.of(shapes, outcome.floors)
         excess = _predicted_excess(system, found, chosen, roughness, exposure)
         excess[is_corner] *= _CORNER_DOUBT
-        best = system.comm.bcast(int(excess.argmax()) if excess.max() > 1.1 else None)
+        excess[~is_corner & (excess < _WORSE)] = 0.0
+        best = system.comm.bcast(int(excess.argmax()) if excess.any() else None)
         if best is None:
             break
         chosen.append(best)
@@ -125,13 +127,14 @@ def _roughness(
     cell, deformation, residuals = layout.cell, layout.deformation, estimator.residuals
     vertices = deformation.nodes[:, layout.order, : cell.facets]
     roughness, energies = np.empty((len(points), len(layout.order))), np.empty(len(points))
+    # Where û is given it is exact, so the jump there would be the model's own error.
+    stabilisation = residuals.stabilisation * ~estimator.equations.is_fixed[..., None]
     rows = zip(points, outcome.coefficients(points), deformation.factors(points), strict=True)
     for row, (point, weights, factors) in enumerate(rows):
         states = weights.reshape(-1 if count else 1, count) @ outcome.modes
-        states[0] += system.cases[0].lifting.at(point)
         states = cell.by_cell(states).swapaxes(0, 1)
         jumps = np.square(residuals.jumps(states)).sum(axis=(1, 2))
-        roughness[row] = (jumps * residuals.stabilisation).sum(axis=(1, 2))
+        roughness[row] = (jumps * stabilisation).sum(axis=(1, 2))
         corners = np.tensordot(factors, vertices, 1)
         volumes = np.abs(simplex.determinant(corners[:, 1:] - corners[:, :1]))
         if cell.axisymmetric:
