@@ -84,6 +84,7 @@ class Refinement:
                     ) from error
                 reason = f'the next mesh failed with "{error}"'
                 break
+            del wanted  # and with it the old mesh's factorisation
         self._conclude(verdict, reason)
         return self._best
 

@@ -13,11 +13,11 @@ from dolfinx_hdgpgd.mesh.source import SizeField
 from dolfinx_hdgpgd.mesh.subdivision import subdivided
 from dolfinx_hdgpgd.parallel import Array, on_root
 
-_AIM = 0.6  # of a tolerance, so that most new meshes meet it. From 0.5 to 0.8 the cost is the same
+# Of a tolerance, so that most new meshes meet it. The error of a coarser mesh is harder to foresee.
+# On a smooth flow at k = 3, half the aim costs a fifth more cells in 2D, and a third in 3D.
+_AIM, _AIM_WHEN_MET = 0.6, 0.25
 _MOST_TURN = np.radians(45)  # of a wall along one facet, beyond which curved cells tend to fold
 _MOST_ORDER = {2: 6, 3: 4}
-# Gmsh's cells, as regular simplices of the same volume, have edges of this many times their size.
-_GMSH_EDGE = {2: 0.97, 3: 1.25}
 
 
 def has_geometry(mesh: Domain) -> bool:
@@ -52,8 +52,7 @@ class Plan:
         layout = self.estimator.stokes.layout
         old, sizes = layout.domain, factor * self.sizes.new
         if has_geometry(old):
-            field = SizeField(self.vertices, sizes / _GMSH_EDGE[old.dim])
-            return remesh(old, order=self.order, sizes=field)
+            return remesh(old, order=self.order, sizes=SizeField(self.vertices, sizes))
         ratios = (sizes / self.sizes.old[:, None])[old.cell_ids]
         periods = [each.translation[0] for each in self.estimator.equations.periods]
         return subdivided(old, ratios, self.estimator.true_walls.gaps(), periods)
@@ -63,7 +62,8 @@ def plan(estimator: Estimator, verdict: Verdict, most_growth: float, may_coarsen
     """What the next mesh should be, with up to `most_growth` times as many cells."""
     layout, walls = estimator.stokes.layout, estimator.residuals.walls
     mesh, nodes = layout.domain, layout.deformation.nodes[0, layout.order]
-    order, aims = _order(mesh, layout.cell.degree, verdict), np.full(verdict.excess.shape, _AIM)
+    order, is_met = _order(mesh, layout.cell.degree, verdict), reducible_excess(mesh, verdict) <= 1
+    aims = np.full(verdict.excess.shape, _AIM_WHEN_MET if is_met else _AIM)
     if not has_geometry(mesh):
         aims *= _left_by_walls(verdict)
     errors = verdict.by_cell(aims, with_walls=has_geometry(mesh) and order == mesh.order)

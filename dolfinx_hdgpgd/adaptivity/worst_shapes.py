@@ -129,8 +129,8 @@ def _roughness(
     roughness, energies = np.empty((len(points), len(layout.order))), np.empty(len(points))
     # Where û is given it is exact, so the jump there would be the model's own error.
     stabilisation = residuals.stabilisation * ~estimator.equations.is_fixed[..., None]
-    rows = zip(points, outcome.coefficients(points), deformation.factors(points), strict=True)
-    for row, (point, weights, factors) in enumerate(rows):
+    rows = zip(outcome.coefficients(points), deformation.factors(points), strict=True)
+    for row, (weights, factors) in enumerate(rows):
         states = weights.reshape(-1 if count else 1, count) @ outcome.modes
         states = cell.by_cell(states).swapaxes(0, 1)
         jumps = np.square(residuals.jumps(states)).sum(axis=(1, 2))
