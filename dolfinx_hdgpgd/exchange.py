@@ -18,6 +18,7 @@ from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.physics.superposition import Superposition
 from dolfinx_hdgpgd.separated.compression import prune
 from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.implicit import ParametricFunction
 from dolfinx_hdgpgd.separated.interpolation import approximate
 from dolfinx_hdgpgd.separated.load_cases import Quantities
 
@@ -77,13 +78,14 @@ def model_solution(
     flows: Superposition, quantities: Quantities, outcome: Outcome
 ) -> dict[str, Any]:
     """The members of `ModelData` that a run has found."""
-    functions: dict[str, list[Separated]] = {}
+    functions: dict[str, list[Any]] = {}  # with free bodies, they are all separated
     for group, function in zip(quantities.groups, outcome.outputs, strict=True):
         functions.setdefault(group, []).append(function)
     blocks = np.hsplit(outcome.coefficients.weights, [len(outcome.modes)])
-    base, by_rate = map(outcome.coefficients.with_weights, blocks)
+    base, by_rate = (outcome.coefficients.with_weights(each) for each in blocks)
     layout, bodies = flows.equations.layout, None
     if flows.bodies:
+        assert isinstance(by_rate, Separated)
         bodies = Bodies(
             names=[
                 each.key if isinstance(each.key, str) else repr(each.key) for each in flows.bodies
@@ -104,7 +106,7 @@ def model_solution(
     return {"modes": _modes(layout, outcome.modes, base), "outputs": outputs, "bodies": bodies}
 
 
-def _modes(layout: Layout, vectors: Array, coefficients: Separated) -> Modes:
+def _modes(layout: Layout, vectors: Array, coefficients: ParametricFunction) -> Modes:
     """Free state vectors, (modes, size), as the modes of a model."""
     variables = layout.cell.named(layout.cell.by_cell(vectors))
     contiguous = {name: np.ascontiguousarray(each) for name, each in variables.items()}

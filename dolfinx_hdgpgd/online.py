@@ -156,16 +156,20 @@ class Model:
     def moments(self, name: str, /) -> statistics.Moments:
         """An output's `mean`, `variance` and `std`, for independent and uniform parameters.
 
+        They are exact, or sampled if the output has no explicit form: see their `standard_errors`.
+
         Raises:
             HDGPGDError: If there is no such output.
 
         Examples:
             >>> mean, variance, std = model.moments("torque")
         """
-        return statistics.moments(self._response(name).function)
+        return self._response(name).moments(self.data.box)
 
     def sobol(self, name: str, /) -> statistics.Sobol:
         """An output's `first_order` and `total` Sobol indices, each by parameter name.
+
+        They are exact, or sampled if the output has no explicit form: see their `standard_errors`.
 
         Raises:
             HDGPGDError: If there is no such output.
@@ -174,7 +178,7 @@ class Model:
             >>> round(model.sobol("torque").total["radius"], 6)  # the only parameter
             1.0
         """
-        return statistics.sobol(self._response(name).function, self.data.box.names)
+        return self._response(name).sobol(self.data.box)
 
     def probe(self, points: ArrayLike, /, **parameters: float) -> tuple[Array, Array]:
         """The velocity and the pressure at physical points of one shape.

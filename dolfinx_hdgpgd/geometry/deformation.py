@@ -51,6 +51,7 @@ class Deformation:
     ) -> None:
         self.domain, self.box = domain, box
         self.displacement_factors = [factor for _, factor in displacement]
+        self._last_factors = np.empty(0), np.empty(0)
         functions = [field for field, _ in displacement if isinstance(field, fem.Function)]
         self.order = max(domain.order, degree, *(f.ufl_element().degree for f in functions))
         element = _lagrange(domain, self.order, (domain.dim,))
@@ -108,8 +109,13 @@ class Deformation:
 
     def factors(self, points: Array) -> Array:
         """The factors of the modes at `points`, as (points, modes)."""
-        columns = [factor(points) for factor in self.displacement_factors]
-        return np.column_stack([np.ones(len(points)), *columns])
+        # The operator and each of the data ask for the same points in turn.
+        last, values = self._last_factors
+        if not np.array_equal(last, points):
+            columns = [factor(points) for factor in self.displacement_factors]
+            values = np.column_stack([np.ones(len(points)), *columns])
+            self._last_factors = points.copy(), values
+        return values.copy()
 
     def positions(self, points: Array, cells: Array | slice = slice(None)) -> Array:
         """The modes at `points` of the reference cell, (modes, cells, points, dim)."""

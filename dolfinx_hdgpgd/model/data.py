@@ -1,6 +1,6 @@
 """Everything that a model consists of. The file, the exports and the pictures work from this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.implicit import Implicit, ParametricFunction, SmallProblem
 from dolfinx_hdgpgd.separated.parameters import Box
 
 # The variables that are proportional to `ModelData.viscosity_ratio`.
@@ -66,7 +67,7 @@ class ModelData:
     box: Box
     shapes: Lazy[Shapes] = Lazy()
     modes: Lazy[Modes | StoredModes] = Lazy()
-    outputs: dict[str, Separated]
+    outputs: Mapping[str, ParametricFunction]
     report: Report
     viscosity: float
     viscosity_ratio: Separated | None = None
@@ -79,7 +80,13 @@ class ModelData:
     provenance: dict[str, str] = field(default_factory=dict)
     fingerprint: dict[str, Any] = field(default_factory=dict)
 
-    def output(self, name: str) -> Separated:
+    @property
+    def reduced_problem(self) -> SmallProblem | None:
+        """What a query solves, if the coefficients have no explicit form. Outputs may share it."""
+        coefficients = self.modes.coefficients
+        return coefficients.problem if isinstance(coefficients, Implicit) else None
+
+    def output(self, name: str) -> ParametricFunction:
         """The output that a user has named."""
         if not isinstance(name, str) or name not in self.outputs:
             raise unknown_name("output", name, self.outputs)

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.parallel import Array, Communicator, Serial, total
 from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.implicit import ParametricFunction
 
 VARIABLES = ("velocity", "pressure", "mixed", "trace")
 
@@ -108,7 +109,7 @@ class Modes:
 
     degree: int
     variables: dict[str, Array]
-    coefficients: Separated
+    coefficients: ParametricFunction
 
     @property
     def count(self) -> int:
@@ -131,7 +132,7 @@ class Modes:
         combined = np.tensordot(weights, modes, 1)
         return combined if cells is None else combined[..., cells, :, :]
 
-    def with_coefficients(self, coefficients: Separated) -> Self:
+    def with_coefficients(self, coefficients: ParametricFunction) -> Self:
         """The same modes in another sum."""
         return replace(self, coefficients=coefficients)
 

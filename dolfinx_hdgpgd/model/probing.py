@@ -11,7 +11,7 @@ from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.locator import Located, Locator, best_claims
 from dolfinx_hdgpgd.parallel import Array, collective, require_same
-from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.implicit import ParametricFunction
 
 _BATCH = 4096
 
@@ -73,7 +73,7 @@ class Prober:
         }
 
     @functools.cached_property
-    def _slopes(self) -> list[list[Separated]]:
+    def _slopes(self) -> list[list[ParametricFunction]]:
         functions = self._modes.coefficients, self._shapes.factors
         return [[each.derivative(axis) for axis in range(len(self._box))] for each in functions]
 

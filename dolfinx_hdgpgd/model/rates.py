@@ -35,7 +35,7 @@ def at_rates(data: ModelData, rates: Mapping[str, Any]) -> ModelData:
         components = bodies.functions[name]
         outputs[name] = combined(components, component_weights(len(components), weights))
     base = data.modes.coefficients
-    by_rate = bodies.rate_coefficients.weights.reshape(base.terms, len(bodies.rates), -1)
+    by_rate = bodies.rate_coefficients.weights.reshape(len(base.weights), len(bodies.rates), -1)
     coefficients = base.with_weights(base.weights + np.einsum("trm,r->tm", by_rate, weights[1:]))
     return replace(
         data,

@@ -1,40 +1,46 @@
 """An output as a function of the parameters, arranged for quick queries."""
 
-import bisect
-import math
-
 import numpy as np
 
 from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.implicit import Implicit, ParametricFunction
+from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.separated.sampling import sampled_moments, sampled_sobol
+from dolfinx_hdgpgd.separated.statistics import Moments, Sobol, moments, sobol
 
 
 class Response:
-    """A scalar separated function, with its derivatives kept as they are asked for."""
+    """A scalar function, with its derivatives kept as they are asked for."""
 
-    def __init__(self, function: Separated) -> None:
+    def __init__(self, function: ParametricFunction) -> None:
         self.function = function
         self._derivatives: dict[int, Response] = {}
         self._weights = np.ascontiguousarray(function.weights[:, 0])
-        self._axes = [
-            (space.breaks.tolist(), np.arange(space.degree + 1.0), curves)
-            for space, curves in zip(function.spaces, function.curves, strict=True)
-        ]
 
     def at(self, point: list[float]) -> float:
-        """The value at one point. This takes a few NumPy calls for each parameter, and no more."""
+        """The value at one point. A separated one takes a few NumPy calls for each parameter."""
+        if isinstance(function := self.function, Implicit):
+            return function(np.array([point])).item()
         products = self._weights
-        for value, (breaks, orders, curves) in zip(point, self._axes, strict=True):
-            element = bisect.bisect_right(breaks, value, 1, len(breaks) - 1) - 1
-            left, right = breaks[element], breaks[element + 1]
-            local = ((value - left) - (right - value)) / (right - left)
-            angle = math.acos(min(max(local, -1.0), 1.0))
-            products = products * np.cos(orders * angle).dot(curves[element])
+        for value, space, curves in zip(point, function.spaces, function.curves, strict=True):
+            products = products * space.at(curves, value)
         return float(products.sum())
 
     def __call__(self, points: Array) -> Array:
         """The values at `points`, (points, parameters)."""
         return self.function(points)[:, 0]
+
+    def moments(self, box: Box) -> Moments:
+        """Exact for a separated function, and else sampled."""
+        if isinstance(self.function, Implicit):
+            return sampled_moments(self, box)
+        return moments(self.function)
+
+    def sobol(self, box: Box) -> Sobol:
+        """Likewise."""
+        if isinstance(self.function, Implicit):
+            return sampled_sobol(self, box)
+        return sobol(self.function, box.names)
 
     def derivative(self, axis: int) -> "Response":
         """The exact derivative with respect to parameter number `axis`."""

@@ -18,6 +18,7 @@ from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
 from dolfinx_hdgpgd.parallel import Array, Serial
 from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.implicit import Implicit, ParametricFunction, SmallProblem
 from dolfinx_hdgpgd.separated.parameters import Box, Parameter
 from dolfinx_hdgpgd.separated.space import ParametricSpace
 
@@ -41,6 +42,7 @@ def _manifest(data: ModelData) -> dict[str, Any]:
         "outputs": list(data.outputs),
         "pressure_drops": len(data.pressure_drops),
         "bodies": data.bodies and _bodies_manifest(data.bodies),
+        "reduced": _reduced_manifest(data.reduced_problem),
         "axisymmetric": bool(shapes.axisymmetric),
         "geometry_order": int(shapes.order),
         "degree": int(data.modes.degree),
@@ -56,10 +58,18 @@ def _bodies_manifest(bodies: Bodies) -> dict[str, Any]:
     return plain | {"functions": {name: len(each) for name, each in bodies.functions.items()}}
 
 
+def _reduced_manifest(problem: SmallProblem | None) -> dict[str, int] | None:
+    if problem is None:
+        return None
+    counts = {name: int(getattr(problem, name)) for name in ("cases", "given", "outputs")}
+    return counts | {"forms": len(problem.forms)}
+
+
 def _arrays(data: ModelData) -> Iterator[tuple[str, Array, int | None]]:
     """Each array's name, its values on rank 0, and which row of it they are, if not all."""
     shapes, modes = data.shapes, data.modes
-    functions = {"mesh/factors": shapes.factors, "modes/coefficients": modes.coefficients}
+    functions: dict[str, ParametricFunction] = {"mesh/factors": shapes.factors}
+    functions["modes/coefficients"] = modes.coefficients
     functions |= {f"outputs/{i}": each for i, each in enumerate(data.outputs.values())}
     functions |= {f"pressure_drops/{i}": each for i, each in enumerate(data.pressure_drops)}
     if data.viscosity_ratio is not None:
@@ -68,8 +78,14 @@ def _arrays(data: ModelData) -> Iterator[tuple[str, Array, int | None]]:
         functions |= {f"bodies/{i}/{j}": each for j, each in enumerate(components)}
     if data.bodies and data.bodies.rate_coefficients:
         functions["modes/rate_coefficients"] = data.bodies.rate_coefficients
+    if problem := data.reduced_problem:
+        functions["reduced/coefficients"] = problem.coefficients
+        yield "reduced/matrices", problem.matrices, None
+        yield from ((f"reduced/forms_{i}", each, None) for i, each in enumerate(problem.forms))
     for group, function in functions.items():
         yield f"{group}/weights", function.weights.astype(float), None
+        if isinstance(function, Implicit):
+            continue
         for axis, space in enumerate(function.spaces):
             yield f"{group}/breaks_{axis}", space.breaks.astype(float), None
             yield f"{group}/curves_{axis}", function.curves[axis].astype(float, copy=False), None
@@ -128,12 +144,13 @@ def read_model(path: PathLike) -> ModelData:
         plain = {name: manifest[name] for name in _PLAIN if name in manifest}
         varies = "viscosity_ratio/weights" in manifest["arrays"]
         has_shares = "mesh/error_shares" in manifest["arrays"]
+        problem = _read_reduced(archive) if manifest.get("reduced") else None
         return ModelData(
             box=Box(Parameter(**each) for each in manifest["parameters"]),
             shapes=functools.partial(_read_shapes, archive),
-            modes=functools.partial(_read_modes, archive),
+            modes=functools.partial(_read_modes, archive, problem),
             outputs={
-                str(name): _read_function(archive, f"outputs/{index}", 1)
+                str(name): _read_either(archive, f"outputs/{index}", 1, problem)
                 for index, name in enumerate(manifest["outputs"])
             },
             viscosity_ratio=_read_function(archive, "viscosity_ratio", 1) if varies else None,
@@ -183,6 +200,31 @@ def _read_function(archive: Archive, group: str, components: int) -> Separated:
     return Separated(spaces, curves, weights)
 
 
+def _read_reduced(archive: Archive) -> SmallProblem:
+    counts = dict(archive.manifest["reduced"])
+    forms = tuple(archive.read(f"reduced/forms_{i}") for i in range(counts.pop("forms")))
+    components = archive.shape("reduced/coefficients/weights")[1]
+    coefficients = _read_function(archive, "reduced/coefficients", components)
+    problem = SmallProblem(coefficients, archive.read("reduced/matrices"), forms, **counts)
+    _, entries, rows = problem.matrices.shape
+    fits = sum(problem.sizes) == components and 0 < entries - problem.given <= rows
+    if not fits or any(each.shape[1:] != (entries, entries) for each in forms):
+        raise archive.damaged("the sizes in reduced disagree")
+    return problem
+
+
+def _read_either(
+    archive: Archive, group: str, components: int, problem: SmallProblem | None
+) -> ParametricFunction:
+    """A function with no curves weights the results of the reduced problem."""
+    if problem is None or f"{group}/curves_0" in archive.manifest["arrays"]:
+        return _read_function(archive, group, components)
+    weights = archive.read(f"{group}/weights")
+    if weights.shape != (problem.entries + problem.outputs, components):
+        raise archive.damaged(f"the sizes in {group} disagree")
+    return Implicit(problem, weights)
+
+
 def _read_bodies(archive: Archive) -> Bodies:
     stored = dict(archive.manifest["bodies"])
     stored["functions"] = {
@@ -211,8 +253,8 @@ def _read_shapes(archive: Archive) -> Shapes:
         )
 
 
-def _read_modes(archive: Archive) -> StoredModes:
+def _read_modes(archive: Archive, problem: SmallProblem | None) -> StoredModes:
     with archive.understood():
         count = archive.shape("modes/velocity")[0]
-        coefficients = _read_function(archive, "modes/coefficients", count)
+        coefficients = _read_either(archive, "modes/coefficients", count, problem)
         return StoredModes(archive, archive.manifest["degree"], coefficients)

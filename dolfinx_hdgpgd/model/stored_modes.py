@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_hdgpgd.model.archive import Archive
 from dolfinx_hdgpgd.model.parts import Modes
 from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.implicit import ParametricFunction
 
 # A variable of more numbers than this (1 GiB) is read anew for each query, mode by mode.
 _MOST_KEPT = 2**27
@@ -17,7 +17,11 @@ class StoredModes:
     """Answers like `Modes`, reading each variable on first use. `cells` picks some of them."""
 
     def __init__(
-        self, archive: Archive, degree: int, coefficients: Separated, cells: Array | None = None
+        self,
+        archive: Archive,
+        degree: int,
+        coefficients: ParametricFunction,
+        cells: Array | None = None,
     ) -> None:
         self.degree, self.coefficients = degree, coefficients
         self._archive, self._cells = archive, cells
@@ -58,7 +62,7 @@ class StoredModes:
             self._kept.variables[name] = modes
         return self._kept.combine(name, weights, cells)
 
-    def with_coefficients(self, coefficients: Separated) -> "StoredModes":
+    def with_coefficients(self, coefficients: ParametricFunction) -> "StoredModes":
         """The same modes in another sum. They share what has been read."""
         other = StoredModes(self._archive, self.degree, coefficients, self._cells)
         other._kept = self._kept.with_coefficients(coefficients)

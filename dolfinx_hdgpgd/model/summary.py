@@ -11,6 +11,7 @@ type Rows = list[tuple[str, str]]
 type Sections = dict[str, Rows]
 
 _ROUND_OFF = 1e-11  # a smaller error of the mesh is not worth a word
+_SOLVED = "solve the reduced problem, as no small explicit form exists"
 
 
 def printable(text: str) -> str:
@@ -82,6 +83,7 @@ def sections(data: ModelData) -> Sections:
             ("converged", f"{'yes' if report.converged else 'NO'}: {report.reason}"),
             ("method", report.method),
             ("modes", str(report.modes)),
+            *([("queries", _SOLVED)] if data.reduced_problem else []),
             ("cost", f"{cost}, {report.seconds:.3g} s"),
         ],
         "Mesh": [("advice", line) for line in mesh_advice(report)],

@@ -4,6 +4,7 @@ This is a goal-oriented reduced basis, built by the weak greedy method (Veroy an
 and then put in separated form.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,13 @@ from dolfinx_hdgpgd.pgd.estimate import Estimate, calibrated
 from dolfinx_hdgpgd.pgd.fitting import explicit_solution
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.projection import Projection
-from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at, training_points
+from dolfinx_hdgpgd.pgd.system import (
+    FEW_PARAMETERS,
+    ParametricSystem,
+    case_at,
+    training_count,
+    training_points,
+)
 
 _SHARE = 0.7  # of a tolerance; the rest is for separation, compression and interpolation
 _TRUSTED_GAIN = 30  # the most by which an estimate may claim to improve on the measured error
@@ -25,6 +32,12 @@ _FINE = 1e-6  # a plateau above this error is the problem's own, and not round-o
 _DEPENDENT = 1e-5  # a residual this close to the span of others brings nothing
 _CANDIDATES = 150  # the worst points, among which the next modes are sought
 _ROUND = 6  # modes found together from residuals
+# With many parameters, a step looks at the worst shapes so far and at some fresh ones.
+# Only an estimate that would end the run is made again at all the points.
+_CARRIED, _SCREENED = 24, 64
+# One factorisation then shows the error near its own point alone, and an output's constant varies
+# threefold from point to point. So the median of this many steps' constants is a floor.
+_REMEMBERED = 5
 
 
 def accelerated(
@@ -66,15 +79,22 @@ class _Run:
         point = box.centre + (box.upper - box.lower) / 16
         needed = np.full(len(system.cases), np.isfinite(self._targets[self._fields :]).any())
         noise = np.zeros(len(system.quantities.names))
+        suspects, constants = np.empty((0, len(box))), list[Array]()
         while True:
             number, before = len(excesses), projection.reduced
             saved = checkpoint.read(number)
             step = self._restore(saved) if saved else self._factorise_at(point, needed)
             noise, self.last_point = np.maximum(noise, step.noise), step.point
-            points = np.vstack([step.point, training_points(system, 100 * len(box), seed=number)])
-            estimate = calibrated(before, projection.reduced, points, noise, self._tolerances)
-            excesses.append(self._excess(estimate))
-            ending = self._ending(excesses, step.exact, estimate)
+            for points in self._trials(number, suspects):
+                points = np.vstack([step.point, points])
+                estimate = calibrated(before, projection.reduced, points, noise, self._tolerances)
+                if len(box) > FEW_PARAMETERS:
+                    constants[number:] = [estimate.constants[0]]
+                    least = np.median(constants[-_REMEMBERED:], axis=0)
+                    estimate = replace(estimate, constants=np.maximum(estimate.constants, least))
+                excesses[number:] = [self._excess(estimate)]
+                if not (ending := self._ending(excesses, step.exact, estimate)):
+                    break
             if not ending:
                 estimate = estimate.at(np.argsort(-self._urgency(estimate))[:_CANDIDATES])
             if saved is None:
@@ -89,7 +109,23 @@ class _Run:
             if ending and not checkpoint.has(number + 1) and (step.is_current or self._room <= 0):
                 return estimate, *ending
             point = estimate.points[self._urgency(estimate).argmax()]
+            suspects = estimate.points[np.argsort(-self._urgency(estimate))[:_CARRIED]]
             needed = self._needs(estimate).max(axis=0) > 1 / _TRUSTED_GAIN
+
+    def _trials(self, number: int, suspects: Array) -> Iterator[Array]:
+        """The sets of points at which step `number` estimates the errors, the smaller first."""
+        system, box = self._system, self._system.box
+        points = training_points(system, training_count(box), seed=number)
+        if len(box) <= FEW_PARAMETERS:
+            yield points
+            return
+        # Errors peak at corners, of which `points` may hold only a fixed few.
+        rng = np.random.default_rng(number)
+        corners = np.where(rng.random((_SCREENED // 2, len(box))) < 0.5, box.lower, box.upper)
+        others = rng.permutation(points)[: _SCREENED // 2]
+        few = np.vstack([suspects, box.lower, box.upper, corners, others, system.features])
+        yield np.unique(few, axis=0)
+        yield np.vstack([few, points])
 
     def _restore(self, step: Step) -> Step:
         self._extend(step.vectors[: step.exact], step.is_current)

@@ -22,7 +22,8 @@ from dolfinx_hdgpgd.pgd.accuracy import (
     starts_from_zero,
 )
 from dolfinx_hdgpgd.pgd.basis import RESOLUTION
-from dolfinx_hdgpgd.pgd.reduced import ReducedProblem, Solutions
+from dolfinx_hdgpgd.pgd.least_squares import Solutions
+from dolfinx_hdgpgd.pgd.reduced import ReducedProblem
 
 _TINY = 1e-150
 # Unlike a norm, the error of an output can be small by chance where it is measured. The estimate of
@@ -126,8 +127,7 @@ def calibrated(
     quantities = new.system.quantities
 
     def compare(share: Array) -> tuple[Array, ...]:
-        before = old.solve(share)
-        after = new.solve_again(before)
+        before, after = new.solve_with(old, share)
         with np.errstate(all="ignore"):  # an output need not be defined on an empty basis
             was = old.superposed(before)
         now = new.superposed(after)

@@ -1,23 +1,36 @@
-"""From the reduced problem to explicit separated functions, so that a query solves nothing."""
+"""From the reduced problem to explicit separated functions, so that a query solves nothing.
 
-import bisect
-from collections.abc import Callable
+Where those would need too many terms, the functions keep the reduced problem instead.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_hdgpgd.parallel import Array, on_root
-from dolfinx_hdgpgd.pgd.accuracy import field_scales
+from dolfinx_hdgpgd.pgd.field_modes import FieldModes
+from dolfinx_hdgpgd.pgd.keeping import is_linear, keep
+from dolfinx_hdgpgd.pgd.least_squares import Solutions
 from dolfinx_hdgpgd.pgd.projection import Projection
-from dolfinx_hdgpgd.pgd.reduced import ReducedProblem
-from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
+from dolfinx_hdgpgd.pgd.system import (
+    FEW_PARAMETERS,
+    ParametricSystem,
+    training_count,
+    training_points,
+)
 from dolfinx_hdgpgd.separated.breaks import find_breaks
 from dolfinx_hdgpgd.separated.compression import prune, shorten
 from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.implicit import ParametricFunction
 from dolfinx_hdgpgd.separated.interpolation import approximate
 
 # Shares of a tolerance. Outputs are held tighter, because their derivatives magnify any error.
 _COMPRESSION, _FIELD_FIT, _OUTPUT_FIT = 0.15, 0.1, 0.02
+# For a reduced problem that is kept. An error that has no tolerance may grow by the last.
+_KEPT_FIELDS, _KEPT_OUTPUTS, _KEPT_UNASKED = 0.14, 0.25, 0.5
+# The most terms of an explicit form, and of one that is quicker to query than the reduced problem.
+_MOST_TERMS, _SMALL_TERMS = 10_000, 4000
 _FINEST_FIT = 1e-11
 _ROUND_OFF = 2e-14  # of an output's peak
 
@@ -28,8 +41,8 @@ class Explicit(NamedTuple):
     """The members of an `Outcome`, and what making them explicit adds to each error."""
 
     modes: Array
-    coefficients: Separated
-    outputs: list[Separated]
+    coefficients: ParametricFunction
+    outputs: Sequence[ParametricFunction]
     losses: Array
 
 
@@ -44,27 +57,146 @@ def explicit_solution(
 
     Args:
         projection: The basis and its reduced problem.
-        floors: The least that each output's error is relative to.
+        floors: The least that each output's error is relative to. With none, outputs are left out.
         allowed: The tolerance of each error.
         reached: The errors of that, which stand in for tolerances that are missed or absent.
         watcher: Is told the terms so far, and the error over its target.
     """
-    reduced = projection.reduced
-    system, fields = reduced.system, len(reduced.system.fields)
-    targets = np.where(np.isfinite(allowed), np.maximum(allowed, reached), reached).clip(max=0.1)
-
-    def outputs_at(points: Array) -> Array:
-        return system.quantities.outputs(points, reduced.forms(reduced.solve(points)))
-
-    def fit() -> tuple[Array, Separated, list[Separated], Array]:
-        breaks = smooth_pieces(system)
-        combinations, coefficients, lost = _fit_fields(reduced, targets[:fields], breaks, watcher)
-        outputs, misses = fit_outputs(outputs_at, system, floors, targets[fields:], breaks, watcher)
-        return combinations, coefficients, outputs, np.append(lost, misses)
-
-    combinations, coefficients, outputs, losses = on_root(system.comm, fit)
+    system = projection.reduced.system
+    fit = on_root(
+        system.comm, lambda: _Fitting(projection, floors, allowed, reached, watcher).best()
+    )
     vectors = projection.basis.vectors[len(system.cases[0].lifting.vectors) :]
-    return Explicit(combinations @ vectors, coefficients, outputs, losses)
+    return fit._replace(modes=fit.modes @ vectors)
+
+
+class _Fitting:
+    """The work of `explicit_solution` on one rank, whose modes are combinations of the basis."""
+
+    def __init__(
+        self,
+        projection: Projection,
+        floors: Array,
+        allowed: Array,
+        reached: Array,
+        watcher: Watcher,
+    ) -> None:
+        self._projection, self._floors, self._watcher = projection, floors, watcher
+        self._reduced = reduced = projection.reduced
+        self._system = system = reduced.system
+        self._fields, self._is_asked = len(system.fields), np.isfinite(allowed)
+        targets = np.where(self._is_asked, np.maximum(allowed, reached), reached)
+        self._targets, self._breaks = targets.clip(max=0.1), smooth_pieces(system)
+        self._target = self._targets[: self._fields].max()
+        count = training_count(system.box) + 2 * reduced.modes
+        self._sample = reduced.solve(training_points(system, count, seed=1001))
+        self._modes = FieldModes(reduced, self._sample, _COMPRESSION * self._target)
+
+    def best(self) -> Explicit:
+        """The explicit form if it is small, and else whichever form loses less."""
+        is_many = len(self._system.box) > FEW_PARAMETERS and self._reduced.modes
+        if not (is_many and is_linear(self._reduced, self._sample)):
+            return self._explicit()
+        outputs, misses = self._outputs(is_trial=True)
+        if (misses > _KEPT_OUTPUTS * self._targets[self._fields :]).any():
+            found = self._kept(None)
+        else:
+            coefficients, lost = self._coefficients(is_trial=True)
+            found = self._joined(coefficients, outputs, np.append(lost, misses))
+            if lost.max() > (_COMPRESSION + 1.5 * _FIELD_FIT) * self._target:
+                found = self._kept(found)
+        if self._excess(found) <= 1:
+            return found
+        return min(found, self._explicit(), key=self._excess)
+
+    def _excess(self, fit: Explicit) -> float:
+        return float((fit.losses / self._targets)[self._is_asked].max(initial=0))
+
+    def _explicit(self) -> Explicit:
+        coefficients, lost = self._coefficients(is_trial=False)
+        outputs, misses = self._outputs(is_trial=False)
+        return self._joined(coefficients, outputs, np.append(lost, misses))
+
+    def _joined(
+        self, fit: ParametricFunction, outputs: Sequence[ParametricFunction], losses: Array
+    ) -> Explicit:
+        combinations, sizes = self._modes.combinations, self._modes.sizes
+        if len(sizes) == 1:  # the modes may carry the size, and the coefficients stay near 1
+            return Explicit(sizes[0] * combinations, fit, outputs, losses)
+        fit = fit.with_weights(fit.weights * np.repeat(sizes, len(combinations)))
+        return Explicit(combinations, fit, outputs, losses)
+
+    def _output_values(self, solutions: Solutions) -> Array:
+        values = self._system.quantities.outputs(solutions.points, self._reduced.forms(solutions))
+        return values[:, : len(self._floors)]
+
+    def _outputs(self, is_trial: bool) -> tuple[list[Separated], Array]:
+        return fit_outputs(
+            lambda points: self._output_values(self._reduced.solve(points)),
+            self._system,
+            self._floors,
+            self._targets[self._fields :],
+            self._breaks,
+            self._watcher,
+            (self._sample.points, self._output_values(self._sample)),
+            is_trial,
+        )
+
+    def _coefficients(self, is_trial: bool) -> tuple[Separated, Array]:
+        """Those of the modes, and the fields' losses."""
+        modes, points = self._modes, self._sample.points
+        tolerance, exact = max(_FIELD_FIT * self._target, _FINEST_FIT), modes.sampled
+
+        def watch(count: int, error: float) -> None:
+            self._watcher(count, error / tolerance)
+
+        for _ in range(3):  # the mean metric can underrate the error of an extreme shape
+            fit, error = approximate(
+                lambda at: modes.coefficients(self._reduced.wanted_solutions(at)),
+                self._system.box,
+                tolerance,
+                breaks=self._breaks,
+                checks=(points, exact),
+                most_terms=_SMALL_TERMS if is_trial else _MOST_TERMS,
+                give_up=is_trial,
+                progress=watch,
+            )
+            fit = prune(fit, tolerance / 4)
+            fitted = fit(points)
+            lost = modes.losses(fitted)
+            if error > tolerance:
+                lost *= max(error / max(np.linalg.norm(fitted - exact, axis=1).max(), tolerance), 1)
+                break
+            if lost.max() <= (_COMPRESSION + 1.5 * _FIELD_FIT) * self._target:
+                break
+            tolerance = max(tolerance / 5, _FINEST_FIT)
+        return fit, lost
+
+    def _kept(self, explicit: Explicit | None) -> Explicit:
+        """The form that keeps the reduced problem, with the outputs of `explicit` if given."""
+        sample, modes, fields = self._sample, self._modes, self._fields
+        shares = np.where(np.arange(len(self._targets)) < fields, _KEPT_FIELDS, _KEPT_OUTPUTS)
+        allowed = self._targets * np.where(self._is_asked, shares, _KEPT_UNASKED)
+        values, magnitudes = self._output_values(sample), self._system.quantities.magnitudes
+        scales = None if explicit else np.maximum(magnitudes(values), self._floors)
+
+        def judge(coordinates: Array | None, outputs: Array | None) -> float:
+            excess = np.zeros(len(allowed))
+            if outputs is not None:
+                excess[fields:] = (np.abs(outputs - values) / scales).max(axis=0) / allowed[fields:]
+            if coordinates is not None and excess.max() <= 1:
+                excess[:fields] = modes.errors(coordinates[:, None]) / allowed[:fields]
+            return float(excess.max())
+
+        images = self._projection.images()
+        kept = keep(self._reduced, images, sample, scales, judge, allowed.min(), self._breaks)
+        fit = kept.coordinates.with_weights(modes.coefficients(kept.coordinates.weights[:, None]))
+        lost = modes.losses(fit(sample.points))
+        if explicit:
+            return self._joined(fit, explicit.outputs, np.append(lost, explicit.losses[fields:]))
+        together = kept.coordinates.with_weights(np.hstack([each.weights for each in kept.outputs]))
+        misses = (np.abs(together(sample.points) - values) / scales).max(axis=0)
+        return self._joined(fit, kept.outputs, np.append(lost, misses))
 
 
 def smooth_pieces(system: ParametricSystem) -> list[Array]:
@@ -86,12 +218,17 @@ def fit_outputs(
     targets: Array,
     breaks: list[Array],
     watcher: Watcher | None = None,
+    checks: tuple[Array, Array] | None = None,
+    is_trial: bool = False,
 ) -> tuple[list[Separated], Array]:
-    """Each output as a separated function, and the relative error of that."""
+    """Each output as a separated function, and the relative error of that.
+
+    `checks` are points all over the box, and the outputs there. A trial gives up on a long sum.
+    """
     if not len(floors):
         return [], np.empty(0)
-    points = training_points(system, 100 * len(system.box), seed=1000)
-    values = outputs(points)
+    points = checks[0] if checks else training_points(system, 100 * len(system.box), seed=1000)
+    values = checks[1] if checks else outputs(points)
     scales = np.maximum(system.quantities.magnitudes(values), floors)
     units = scales.min(axis=0) * np.maximum(_OUTPUT_FIT * targets, _FINEST_FIT)
     units = np.maximum(units, _ROUND_OFF * scales.max(axis=0))
@@ -101,6 +238,8 @@ def fit_outputs(
         1.0,
         breaks=breaks,
         checks=(points, values / units),
+        most_terms=_SMALL_TERMS if is_trial else _MOST_TERMS,
+        give_up=is_trial,
         progress=watcher,
     )
     fits = [shorten(joint.with_weights(column[:, None]), 0.1) for column in joint.weights.T]
@@ -109,80 +248,3 @@ def fit_outputs(
     # The interpolation has checked more points than these, and may have found a worse one.
     unseen = max(error / max(np.linalg.norm(misses / units, axis=1).max(), 1.0), 1.0)
     return fits, unseen * (misses / scales).max(axis=0)
-
-
-def _fit_fields(
-    reduced: ReducedProblem, targets: Array, breaks: list[Array], watcher: Watcher
-) -> tuple[Array, Separated, Array]:
-    """The modes as combinations of the basis, their coefficients, and the fields' losses.
-
-    The first flow's lifting is left out, since whoever has the problem can add it.
-    """
-    system, target = reduced.system, targets.max()
-    skipped = len(system.cases[0].lifting.vectors)
-    points = training_points(system, 100 * len(system.box) + 2 * reduced.modes, seed=1001)
-    terms, coordinates = system.coefficients(points), reduced.wanted_solutions(points)
-    scales = field_scales(reduced.field_norms(terms, coordinates, 1))
-    # Each solution is brought to a size near 1, so that a weak one is held as well as a strong one.
-    sizes = scales[..., -1:].max(axis=0)
-    exact, scales = coordinates[..., skipped:] / sizes, scales / sizes
-
-    def losses(approximation: Array, half: int) -> Array:
-        misfit = np.pad(approximation - exact, [(0, 0), (0, 0), (skipped, 0)])
-        return (reduced.field_norms(terms, misfit, half) / scales).max(axis=(0, 1))
-
-    # Compression is judged by the norms that errors are relative to, as those cover everything.
-    is_driven = exact.any(axis=(0, 2))
-    weights = (scales[:, is_driven] ** -2).sum(axis=1).T @ terms / len(points)
-    metric = np.tensordot(weights, reduced.field_products[1, :, :, skipped:, skipped:], 2)
-    snapshots = exact[:, is_driven].reshape(len(points) * is_driven.sum(), len(metric))
-    combinations, projection = _proper_orthogonal_modes(snapshots, metric)
-
-    def is_enough(rank: int) -> bool:
-        kept = exact @ projection[:, :rank] @ combinations[:rank]
-        return bool(losses(kept, 1).max() <= _COMPRESSION * target)
-
-    rank = 1 + bisect.bisect_left(range(1, len(combinations)), True, key=is_enough)
-    combinations, projection = combinations[:rank], projection[:, :rank]
-
-    def coefficients(at: Array) -> Array:
-        found = reduced.wanted_solutions(at)[..., skipped:] / sizes
-        return (found @ projection).reshape(len(at), -1)
-
-    def watch(count: int, error: float) -> None:
-        watcher(count, error / tolerance)
-
-    tolerance = max(_FIELD_FIT * target, _FINEST_FIT)
-    checks = points, (exact @ projection).reshape(len(points), -1)
-    for _ in range(3):  # the mean metric can underrate the error of an extreme shape
-        fit, error = approximate(
-            coefficients, system.box, tolerance, breaks=breaks, checks=checks, progress=watch
-        )
-        fit = prune(fit, tolerance / 4)
-        fitted = fit(points)
-        lost = losses(fitted.reshape(len(points), -1, rank) @ combinations, 0)
-        if error > tolerance:
-            lost *= max(error / max(np.linalg.norm(fitted - checks[1], axis=1).max(), tolerance), 1)
-            break
-        if lost.max() <= (_COMPRESSION + 1.5 * _FIELD_FIT) * target:
-            break
-        tolerance = max(tolerance / 5, _FINEST_FIT)
-    if len(sizes) == 1:  # the modes may carry the size, and the coefficients stay near 1
-        return sizes[0] * combinations, fit, lost
-    return combinations, fit.with_weights(fit.weights * np.repeat(sizes, rank)), lost
-
-
-def _proper_orthogonal_modes(samples: Array, metric: Array) -> tuple[Array, Array]:
-    """The POD: rows that span `samples`, the weightiest first, and the map to coordinates."""
-    if not samples.any():  # nothing drives the flow, but a model has at least one mode
-        return np.zeros((1, len(metric))), np.zeros((len(metric), 1))
-    strengths, directions = np.linalg.eigh(metric)
-    root = directions * np.sqrt(np.maximum(strengths, 0))
-    sizes = np.linalg.norm(samples @ root, axis=1, keepdims=True)
-    samples = samples / field_scales(sizes)
-    left, singular, right = np.linalg.svd(samples @ root, full_matrices=False)
-    kept = singular > 1e-14 * singular[0]
-    # The sign of a singular vector is arbitrary, and would differ between runs.
-    signs = np.sign(left.T @ np.cos(np.linspace(0, 1, len(left))))[kept]
-    combinations = (left[:, kept] * signs / singular[kept]).T @ samples
-    return combinations, root @ right[kept].T * signs

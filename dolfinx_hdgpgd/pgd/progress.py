@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +10,7 @@ from tqdm import tqdm
 
 from dolfinx_hdgpgd.parallel import Array, largest
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
-from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.implicit import ParametricFunction
 
 _FORMAT = "PGD [{elapsed}] factorisations={n}{postfix}"
 _QUIET_SECONDS = 2.0
@@ -33,8 +34,8 @@ class Outcome:
     """
 
     modes: Array
-    coefficients: Separated
-    outputs: list[Separated]
+    coefficients: ParametricFunction
+    outputs: Sequence[ParametricFunction]
     floors: Array
     errors: Array
     finished: bool

@@ -23,6 +23,7 @@ from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.projection import Projection
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at
 from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.implicit import ParametricFunction
 from dolfinx_hdgpgd.separated.space import ParametricSpace
 
 _NORMS = ("max", "l2")
@@ -180,7 +181,7 @@ class ProgressiveRun:
         errors[fields:] += losses
         return expansion.modes, coefficients, fits, errors
 
-    def _updated(self) -> tuple[Array, Separated, list[Separated], Array]:
+    def _updated(self) -> tuple[Array, ParametricFunction, list[Separated], Array]:
         """The same for the least residual, at each point, in the span of the spatial modes."""
         system, probes, watcher = self._system, self._probes, self._progress.interpolating
         projection, fields = Projection(system), len(system.fields)

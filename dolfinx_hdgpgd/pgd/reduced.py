@@ -5,39 +5,15 @@ A form is corrected by its adjoint, so its error is a product of two errors: the
 correction of Pierce and Giles (2000), usual in reduced bases since Prud'homme and others (2002).
 """
 
-import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.pgd.least_squares import ImageProducts, ImageSketches, Solutions
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
 
-_CHUNK_NUMBERS = 1_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Solutions:
-    """The reduced solution of each load case at some points.
-
-    Attributes:
-        points: (points, parameters).
-        terms: The operator's coefficients, (points, terms).
-        loads: Each case's coefficients of all the load vectors, (points, cases, loads).
-        coordinates: Its solution in the basis, the lifting included, (points, cases, vectors).
-    """
-
-    points: Array
-    terms: Array
-    loads: Array
-    coordinates: Array
-
-    @property
-    def residual_weights(self) -> Array:
-        """The combination of the images that is each residual, (points, cases, images)."""
-        products = self.coordinates[..., None] * -self.terms[:, None, None]
-        count = products.shape[2] * products.shape[3]
-        return np.concatenate([self.loads, products.reshape(*products.shape[:2], count)], axis=2)
+_CHUNK_NUMBERS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +37,10 @@ class Superposed:
 class ReducedProblem:
     """Small matrices that stand for the system on a basis. Nothing here communicates.
 
-    A residual is a combination of *images*: the loads, and then each term times each vector.
-
     Attributes:
         system: The system, for its coefficients.
         liftings: The number of liftings, which begin the basis.
-        gram: The inner products of the images, in the norm that is minimised.
-        short_images: Rows of a few hundred numbers, with about the same inner products.
+        least_squares: Finds the combination whose residual is least.
         galerkin: Each vector times each term times each vector, (terms, vectors, vectors).
         load_products: Each load times each vector, (loads, vectors).
         field_products: The system's, of the basis with itself.
@@ -76,8 +49,7 @@ class ReducedProblem:
 
     system: ParametricSystem
     liftings: int
-    gram: Array
-    short_images: Array
+    least_squares: ImageProducts | ImageSketches
     galerkin: Array
     load_products: Array
     field_products: Array
@@ -90,38 +62,32 @@ class ReducedProblem:
 
     def solve(self, points: Array, count: int | None = None) -> Solutions:
         """The reduced solutions at `points`, of the first `count` cases or of all."""
+        return self.least_squares.solve(self.data(points, count))
+
+    def data(self, points: Array, count: int | None = None) -> Solutions:
+        """All the coefficients at `points`. The coordinates are those of the liftings alone."""
         cases = self.system.cases
         loads = _side_by_side([case.load.coefficients(points) for case in cases])[:, :count]
         lifted = _side_by_side([case.lifting.coefficients(points) for case in cases])[:, :count]
-        return self.solve_again(Solutions(points, self.system.coefficients(points), loads, lifted))
+        return Solutions(points, self.system.coefficients(points), loads, lifted)
 
-    def solve_again(self, other: Solutions) -> Solutions:
-        """The solutions at the points of `other`, which may come from another basis."""
-        terms, lifted, modes = other.terms, other.coordinates[..., : self.liftings], self.modes
-        known = replace(other, coordinates=lifted).residual_weights
-        coupling = self.gram[: known.shape[2], known.shape[2] :]
-        coordinates = np.pad(lifted, [(0, 0), (0, 0), (0, modes)])
-        first, second = np.triu_indices(self.system.terms)
-        step = _CHUNK_NUMBERS // (modes * max(modes, terms.shape[1] * known.shape[1]) + 1) + 1
-        for start in range(0, len(terms) if modes else 0, step):
-            here, theta = slice(start, start + step), terms[start : start + step]
-            matrices = np.tensordot(theta[:, first] * theta[:, second], self._pairs, 1)
-            sides = np.tensordot(known[here], coupling, 1).reshape(len(theta), -1, theta.shape[1])
-            sides = (sides @ theta[:, :, None]).reshape(len(theta), -1, modes)
-            coordinates[here, :, self.liftings :] = np.linalg.solve(matrices, sides.mT).mT
-        return replace(other, coordinates=coordinates)
+    def solve_with(self, old: "ReducedProblem", points: Array) -> list[Solutions]:
+        """The solutions of `old`, whose basis begins this one, and then those of this problem."""
+        data = self.data(points)
+        if isinstance(self.least_squares, ImageSketches):
+            return self.least_squares.solve_nested(data, [old.modes, self.modes])
+        return [each.least_squares.solve(data) for each in (old, self)]
 
     def residuals(self, solutions: Solutions) -> Array:
         """Short vectors that stand for the residuals, (points, cases, rows)."""
-        return np.tensordot(solutions.residual_weights, self.short_images, 1)
+        return self.least_squares.residuals(solutions)
 
     def forms(self, solutions: Solutions) -> Array:
         """f_aᵀx_b - g_aᵀA x_b + (x_a - g_a)ᵀ(f_b - A x_b), as (points, cases a, flows b)."""
         count = self.system.quantities.flows
         flows = solutions.coordinates[:, :count]
         work = np.tensordot(solutions.loads, self.load_products, 1)
-        images = np.tensordot(flows, self.galerkin, (2, 2))
-        residuals = -(solutions.terms[:, None, None] @ images)[:, :, 0]
+        residuals = -applied(self.galerkin, solutions.terms, flows)
         residuals[..., self.liftings :] += work[:, :count, self.liftings :]
         forms = work @ flows.mT + solutions.coordinates @ residuals.mT
         if self.system.quantities.bilinear:
@@ -136,9 +102,7 @@ class ReducedProblem:
         if quantities.bilinear is None or self.bilinear is None:
             return np.zeros((len(flows), quantities.flows, quantities.flows))
         terms = quantities.bilinear[1].coefficients(solutions.points)
-        return (terms[:, None, None] @ np.tensordot(flows, self.bilinear, (2, 2)))[
-            :, :, 0
-        ] @ flows.mT
+        return applied(self.bilinear, terms, flows) @ flows.mT
 
     def superposed(self, solutions: Solutions) -> Superposed:
         """The outputs, and the solutions whose fields are wanted."""
@@ -155,20 +119,25 @@ class ReducedProblem:
 
     def field_norms(self, terms: Array, coordinates: Array, half: int) -> Array:
         """The norms (points, solutions, fields) of `coordinates`, by a half of `field_products`."""
-        squares = []
-        for products in self.field_products[half]:
-            images = np.tensordot(coordinates, products, (2, 2))
-            squares.append(np.einsum("pq,psqv,psv->ps", terms, images, coordinates, optimize=True))
+        squares = [
+            (applied(products, terms, coordinates) * coordinates).sum(axis=2)
+            for products in self.field_products[half]
+        ]
         return np.sqrt(np.maximum(np.stack(squares, axis=2), 0))
 
-    @functools.cached_property
-    def _pairs(self) -> Array:
-        """What each product of two coefficients adds to the normal matrix."""
-        modes, terms = self.modes, self.system.terms
-        blocks = self.gram[-modes * terms :, -modes * terms :].reshape(modes, terms, modes, terms)
-        first, second = np.triu_indices(terms)
-        pairs = blocks[:, first, :, second]
-        return np.where((first == second)[:, None, None], pairs, pairs + pairs.mT)
+
+def applied(matrices: Array, terms: Array, vectors: Array) -> Array:
+    """Σ_q terms[p, q] matrices[q] times each of `vectors`, (points, count, size)."""
+    size, images = matrices.shape[1], np.empty(vectors.shape)
+    step = max(_CHUNK_NUMBERS // (size * min(size, len(matrices) * vectors.shape[1]) + 1), 64)
+    for start in range(0, len(terms), step):
+        here = slice(start, start + step)
+        if len(matrices) * vectors.shape[1] < size:  # whichever has the smaller work array
+            by_term = np.tensordot(vectors[here], matrices, (2, 2))
+            images[here] = (terms[here, None, None] @ by_term)[:, :, 0]
+        else:
+            images[here] = vectors[here] @ np.tensordot(terms[here], matrices, 1).mT
+    return images
 
 
 def _side_by_side(blocks: list[Array]) -> Array:

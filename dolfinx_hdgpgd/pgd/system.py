@@ -12,6 +12,9 @@ from dolfinx_hdgpgd.separated.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.separated.parameters import Box
 from dolfinx_hdgpgd.separated.vectors import SeparatedVector
 
+# Up to here, hundreds of points cover the box, and polynomials of thousands of terms follow a flow.
+FEW_PARAMETERS = 4
+
 
 class Batch(Protocol):
     """Some rows of a vector, which no term of the operator couples to the others."""
@@ -119,6 +122,11 @@ class ParametricSystem(Protocol):
 def case_at(case: LoadCase[SeparatedVector], point: Array) -> LoadCase[Array]:
     """The load and the lifting at one point."""
     return LoadCase(case.load.at(point), case.lifting.at(point))
+
+
+def training_count(box: Box) -> int:
+    """How many points to spread over it. With many parameters, its corners matter more."""
+    return 100 * min(len(box), FEW_PARAMETERS)
 
 
 def training_points(system: ParametricSystem, count: int, seed: int) -> Array:

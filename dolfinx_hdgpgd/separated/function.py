@@ -44,6 +44,11 @@ class Separated:
             values[start : start + step] = products.T @ self.weights
         return values
 
+    def curve_values(self, points: Array) -> Array:
+        """The factors of each product at a few `points`, (parameters, terms, points)."""
+        parts = zip(self.spaces, self.curves, points.T, strict=True)
+        return np.array([space.evaluate(curves, values) for space, curves, values in parts])
+
     def derivative(self, axis: int) -> Self:
         """The exact derivative with respect to parameter number `axis`."""
         curves = list(self.curves)

@@ -21,6 +21,7 @@ from dolfinx_hdgpgd.separated.sparse_grid import SparseInterpolant
 _CHECKS, _CHECKS_PER_ELEMENT, _FRESH_CHECKS = 1000, 32, 100
 _FIRST_REVIEW = 128  # terms. The error's decay is then reviewed whenever they have doubled.
 _MOST_ROUNDS = 60
+_FEW_AXES = 4
 # Interpolation magnifies noise by some tens, so a stall within this factor is put down to it.
 _NOISE_GAIN = 100
 _SINGLE_PRECISION = 1e-6
@@ -84,7 +85,9 @@ def approximate(
         if give_up and _is_out_of_reach(history, tolerance, most_terms):
             break
         review = max(review, 2 * terms)
-        if error > tolerance:
+        # A search along every axis is dear if they are many, and idle while the grid still grows.
+        is_searched = is_settled or not give_up or len(box) <= _FEW_AXES
+        if error > tolerance and is_searched:
             surplus = interpolant.refine_towards(validation.points[errors.argmax()], most_terms)
             if is_settled and surplus < max(error / 4, 4 * tolerance):  # many small terms add up
                 threshold /= 4

@@ -1,6 +1,8 @@
 """The one-dimensional space in which the curves of one parameter live."""
 
+import bisect
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,6 +55,8 @@ class ParametricSpace:
 
     def evaluate(self, curves: Array, values: Array) -> Array:
         """The values of `curves` at parameter `values`, (curves, values)."""
+        if len(values) == 1:
+            return self.at(curves, float(values[0]))[:, None]
         if self.elements == 1:
             return curves[0].T @ self._basis(values, *self.breaks)
         element = np.searchsorted(self.breaks[1:-1], values, side="right")
@@ -63,6 +67,19 @@ class ParametricSpace:
         for each in np.unique(element):
             result[element == each] = basis[:, element == each].T @ curves[each]
         return result.T
+
+    def at(self, curves: Array, value: float) -> Array:
+        """The values of `curves` at one parameter `value`, in as few NumPy calls as can be."""
+        breaks, orders = self._lookup
+        element = bisect.bisect_right(breaks, value, 1, len(breaks) - 1) - 1
+        left, right = breaks[element], breaks[element + 1]
+        local = ((value - left) - (right - value)) / (right - left)
+        angle = math.acos(min(max(local, -1.0), 1.0))
+        return np.cos(orders * angle).dot(curves[element])
+
+    @functools.cached_property
+    def _lookup(self) -> tuple[list[float], Array]:
+        return self.breaks.tolist(), np.arange(self.degree + 1.0)
 
     def differentiate(self, curves: Array) -> Array:
         """The derivatives of `curves`, in the same space."""

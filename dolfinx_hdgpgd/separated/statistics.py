@@ -24,6 +24,11 @@ class Moments(NamedTuple):
     variance: float
     std: float
 
+    @property
+    def standard_errors(self) -> "Moments":
+        """Those of each member. They are zero unless it was sampled."""
+        return Moments(0.0, 0.0, 0.0)
+
 
 class Sobol(NamedTuple):
     """The share of the variance that is due to each parameter.
@@ -35,6 +40,11 @@ class Sobol(NamedTuple):
 
     first_order: dict[str, float]
     total: dict[str, float]
+
+    @property
+    def standard_errors(self) -> "Sobol":
+        """Those of each index. They are zero unless it was sampled."""
+        return Sobol(dict.fromkeys(self.first_order, 0.0), dict.fromkeys(self.total, 0.0))
 
 
 def _square_norm(weights: Array, curves: list[Array]) -> float:

@@ -1,6 +1,7 @@
 // An output against one parameter, with the others at their present values.
 
 const CHART_POINTS = 61;
+const SOLVED_POINTS = 9; // where each takes a solve of the reduced problem
 
 class Chart {
   constructor(output, parameter, axis, thresholds) {
@@ -15,8 +16,9 @@ class Chart {
     const key = String([log, ...point.with(this.axis, 0)]);
     if (key !== this.key) {
       this.key = key;
-      this.values = Array.from({ length: CHART_POINTS }, (_, i) => {
-        const value = axisScale(lower, upper, log).value(i / (CHART_POINTS - 1));
+      const length = this.output.function.problem ? SOLVED_POINTS : CHART_POINTS;
+      this.values = Array.from({ length }, (_, i) => {
+        const value = axisScale(lower, upper, log).value(i / (length - 1));
         return evaluate(this.output.function, point.with(this.axis, value))[0];
       });
     }
@@ -48,7 +50,8 @@ class Chart {
     const y = (level) => bottom - up.share(level) * (bottom - top);
     const text = (content, x, y, anchor) =>
       graphic("text", { x, y, "text-anchor": anchor }, content);
-    const points = values.map((level, i) => `${x(i / (CHART_POINTS - 1))},${y(level)}`).join(" ");
+    const steps = values.length - 1;
+    const points = values.map((level, i) => `${x(i / steps)},${y(level)}`).join(" ");
     const cx = x(across.share(point[this.axis]));
     const grid = [
       ...(log ? decades(lower, upper) : []).map((at) => `M${x(across.share(at))},${top}V${bottom}`),

@@ -13,7 +13,7 @@ from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.parallel import Array, collective
-from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.implicit import Implicit, ParametricFunction, SmallProblem
 from dolfinx_hdgpgd.view import framing, noise, surface, tiling
 
 # Against a field's range on each shape: the most that dropping modes may change it, which is a
@@ -76,6 +76,7 @@ def contents(data: ModelData, window: framing.Window, tiles: tiling.Tiles) -> di
             "factors": _function(mesh.factors),
             "positions": _packed(positions.reshape(len(positions), -1), "<f4"),
             "coefficients": _function(modes.coefficients),
+            "reduced": data.reduced_problem and _reduced_problem(data.reduced_problem),
             "viscosityRatio": data.viscosity_ratio and _function(data.viscosity_ratio),
             **fields,
         }
@@ -241,7 +242,18 @@ def _reduced(modes: Array, weights: Array) -> tuple[Array, Array]:
     return mix[:, :count] * steps, np.rint(modes[:count] / steps[:, None]) + 0.0
 
 
-def _function(function: Separated) -> dict[str, Any]:
+def _reduced_problem(problem: SmallProblem) -> dict[str, Any]:
+    return {
+        "coefficients": _function(problem.coefficients),
+        "matrices": _packed(problem.matrices.reshape(len(problem.matrices), -1), "<f8"),
+        "forms": [_packed(each.reshape(len(each), -1), "<f8") for each in problem.forms],
+        **{name: getattr(problem, name) for name in ("entries", "cases", "given", "sizes")},
+    }
+
+
+def _function(function: ParametricFunction) -> dict[str, Any]:
+    if isinstance(function, Implicit):
+        return {"weights": _packed(function.weights, "<f8")}
     return {
         "breaks": [space.breaks.tolist() for space in function.spaces],
         "curves": [_packed(each, "<f8") for each in function.curves],

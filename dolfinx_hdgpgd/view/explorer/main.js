@@ -79,7 +79,7 @@ function addOutputCard(output, { parameters, thresholds }) {
   };
 }
 
-const model = await unpack(JSON.parse(byId("data").textContent));
+const model = linked(await unpack(JSON.parse(byId("data").textContent)));
 const point = model.parameters.map(({ lower, upper, log }) => {
   const middle = axisScale(lower, upper, log).value(0.5);
   return Number(middle.toPrecision(digitsToTellApart(lower, upper) + 1));

@@ -28,8 +28,81 @@ function combine(weights, { shape, values }, first = 0) {
   return sum;
 }
 
-/** The components of a separated function, whose curves are piecewise Chebyshev series. */
-function evaluate({ breaks, curves, weights }, point) {
+/** The model, in which each function that has no curves knows the reduced problem. */
+function linked(model) {
+  const functions = [model.coefficients, ...model.outputs.map((each) => each.function)];
+  for (const each of functions) if (!each.curves) each.problem = model.reduced;
+  return model;
+}
+
+function dot(left, right) {
+  let sum = 0;
+  for (let i = 0; i < left.length; i++) sum += left[i] * right[i];
+  return sum;
+}
+
+/** The consecutive parts of `values` that have these `sizes`. */
+function split(values, sizes) {
+  let end = 0;
+  return sizes.map((size) => values.subarray(end, (end += size)));
+}
+
+/** The rows of a matrix that has `count` of them. */
+function rowsOf(values, count) {
+  return split(values, Array(count).fill(values.length / count));
+}
+
+/** Gives the x that minimises |b + Σ_i x[i] rows[i]|, by Cholesky's method on the normal matrix. */
+function leastSquares(rows) {
+  const lower = rows.map((_, i) => new Float64Array(i + 1));
+  lower.forEach((row, i) => {
+    for (let j = 0; j <= i; j++) {
+      const rest = dot(rows[i], rows[j]) - dot(lower[j], row);
+      row[j] = j < i ? rest / lower[j][j] : Math.sqrt(rest);
+    }
+  });
+  return (b) => {
+    const x = new Float64Array(rows.length);
+    lower.forEach((row, i) => (x[i] = -(dot(rows[i], b) + dot(row, x)) / row[i]));
+    for (let i = x.length - 1; i >= 0; i--) {
+      x[i] /= lower[i][i];
+      for (let j = 0; j < i; j++) x[j] -= lower[i][j] * x[i];
+    }
+    return x;
+  };
+}
+
+/** The results of the reduced problem, as `SmallProblem` of separated/implicit.py defines them. */
+function solveReduced({ coefficients, matrices, forms, entries, cases, given, sizes }, point) {
+  const [terms, ...parts] = split(evaluate(coefficients, point), sizes);
+  const [known, scales] = parts.slice(-2);
+  const matrix = combine(terms, matrices);
+  const solve = leastSquares(rowsOf(matrix, entries).slice(given));
+  const table = { shape: [entries, matrix.length / entries], values: matrix };
+  const vectors = rowsOf(known, cases).map((each) => [...each, ...solve(combine(each, table))]);
+  const flow = Float64Array.from(vectors[0]);
+  const values = forms.flatMap((form, i) => {
+    const image = rowsOf(combine(parts[i], form), entries).map((row) => dot(row, flow));
+    return vectors.map((each) => dot(Float64Array.from(each), Float64Array.from(image)));
+  });
+  const outputs = scales.length ? rowsOf(scales, scales.length / values.length) : [];
+  return [...flow, ...outputs.map((row) => dot(row, Float64Array.from(values)))];
+}
+
+/** The results at `point`. The last few are kept, as the outputs and the fields share them. */
+function reducedResults(problem, point) {
+  const known = (problem.known ??= new Map());
+  const key = String(point);
+  if (!known.has(key)) {
+    if (known.size > 1000) known.clear();
+    known.set(key, solveReduced(problem, point));
+  }
+  return known.get(key);
+}
+
+/** The components of a function: a reduced problem's, or sums of piecewise Chebyshev series. */
+function evaluate({ breaks, curves, weights, problem }, point) {
+  if (problem) return combine(reducedResults(problem, point), weights);
   const products = new Float64Array(weights.shape[0]).fill(1);
   point.forEach((value, axis) => {
     const ends = breaks[axis];
