@@ -12,6 +12,9 @@ import dolfinx_hdgpgd as hp
 _FEW = (4, 5, 6, 7)  # factorisations
 _GREEDY_MODES = 60
 
+# Names load on first use, and no side's time counts its imports.
+_LOADED = hp.read_mesh, hp.Mapping, hp.solve_pgd
+
 
 def solve(problem: hp.StokesProblem, **options: Any) -> hp.Model:
     """`solve_pgd` in silence, and with no tolerance or estimate that is not asked for."""

@@ -25,7 +25,7 @@ NGSOLVE: dict[str, list[tuple[str, Options, tuple[int, int], bool]]] = {
         ("remeshing", {"order": 4, "near": 0.55, "far": 1.5, "grading": 0.4}, (9, 10), False),
         (
             "deforming",
-            {"order": 4, "near": 0.5, "far": 1, "grading": 0.6, "shell": 0.15},
+            {"order": 4, "near": 0.4, "far": 1, "grading": 0.5, "shell": 0.14},
             (9, 10),
             False,
         ),

@@ -10,8 +10,6 @@ import numpy as np
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.function import Separated
 
-_POINTS_KEPT = 4096  # more than a `Factor` compares one by one
-
 
 class ModeFactors:
     """The components of `function`, whose axes are the parameters with these `names`.
@@ -21,22 +19,21 @@ class ModeFactors:
 
     def __init__(self, function: Separated, names: list[str]) -> None:
         self._function, self._names = function, names
-        self._at_point = functools.lru_cache(_POINTS_KEPT)(self._evaluate)
-        self._at_batch = functools.lru_cache(2)(self._evaluate)
+        self._components = functools.lru_cache(2)(self._evaluate)
 
     def product(self, *modes: int) -> Callable[..., Array]:
         """The product of some components, as a function whose arguments are parameter names."""
 
         def factor(**values: Any) -> Array:
             points = np.array([values[name] for name in self._names], float).T
-            evaluate = self._at_batch if points.ndim > 1 else self._at_point
-            products = evaluate(points.tobytes())[:, modes].prod(axis=1)
+            products = self._components(points.tobytes())[:, modes].prod(axis=1)
             return products if points.ndim > 1 else products[0]
 
         arguments = [
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in self._names
         ]
         factor.__signature__ = inspect.Signature(arguments)  # type: ignore[attr-defined]
+        factor.is_elementwise = True  # type: ignore[attr-defined]
         return factor
 
     def _evaluate(self, points: bytes) -> Array:

@@ -56,7 +56,8 @@ class Factor:
 
     Its value is what the callable returns for numbers. It is given whole arrays only while that
     yields the same values, which a reduction such as `np.linalg.norm([a, b])` does not. They are
-    compared once at 1,024 points and the corners, and then at the extremes of every batch.
+    compared once at 1,024 points and the corners, and then at the extremes of every batch. The
+    package's own functions are spared that by the attribute `is_elementwise`.
 
     Attributes:
         axes: The positions in the box of the parameters on which it depends.
@@ -73,7 +74,7 @@ class Factor:
         self._box, self._what = box, what
         self._arguments = parameter_arguments(self._function, box, what)
         self.axes = sorted(set(self._arguments.values()))
-        self._is_repeatable = False
+        self._is_repeatable = self._is_trusted = getattr(self._function, "is_elementwise", False)
         self._takes_arrays: bool | None = None
         self._round_off = 0.0
 
@@ -93,6 +94,8 @@ class Factor:
         return values
 
     def _values(self, points: Array) -> Array:
+        if self._is_trusted and (values := self._batch(points)) is not None:
+            return values
         if len(points) > _FEW_POINTS:
             if not self.axes:
                 return np.full(len(points), self._at(points[0]))
