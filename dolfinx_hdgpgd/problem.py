@@ -327,8 +327,9 @@ class StokesProblem:
         most = MOST_UNKNOWNS[self._mesh.dim] if max_unknowns is None else max_unknowns
         most, arguments = whole_number("max_unknowns", most), vars(self._discretisation.statement)
 
-        def discretised(mesh: Domain, mapping: Mapping) -> Discretisation:
-            return StokesProblem(mesh, mapping, **arguments)._discretisation
+        def discretised(mesh: Domain, mapping: Mapping) -> tuple[Discretisation, Mapping]:
+            problem = StokesProblem(mesh, mapping, **arguments)
+            return problem._discretisation, problem.mapping
 
         refinement = Refinement(discretised, tolerances, most, progress)
         best = refinement.run(self._discretisation, self._mapping)

@@ -22,7 +22,7 @@ _WORTH_COARSENING = 0.75  # a mesh that meets the tolerances is kept, unless thi
 _MOST_GROWTH = {2: 16.0, 3: 4.0}  # in one step, since a coarse mesh's estimate is rough
 _FILL = 0.9  # of the limit on the unknowns, at which a new mesh aims
 
-type Build = Callable[[Domain, Mapping], Discretisation]
+type Build = Callable[[Domain, Mapping], tuple[Discretisation, Mapping]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Refinement:
     """Finds the mesh with the fewest unknowns that meets `tolerances`. All is collective.
 
     Args:
-        build: Discretises the problem on another mesh.
+        build: Discretises the problem on another mesh, which periodic sides may change again.
         tolerances: On the errors of the mesh.
         most_unknowns: The limit on the size of the global system.
         shown: Whether rank 0 shows each step.
@@ -104,7 +104,7 @@ class Refinement:
             mesh = wanted.mesh(factor)
             with warnings.catch_warnings(action="ignore"):  # as heard with the first mapping
                 mapping = remade(self._trials[0].mapping, mesh)
-            discretisation = self._build(mesh, mapping)
+            discretisation, mapping = self._build(mesh, mapping)
             if discretisation.unknowns <= self._most:
                 return discretisation, mapping
             factor *= (discretisation.unknowns / (_FILL * self._most)) ** (1 / mesh.dim)
