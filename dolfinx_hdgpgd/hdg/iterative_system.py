@@ -28,7 +28,7 @@ from dolfinx_hdgpgd.parallel import Array, total
 
 _ROUGH = 1e-2  # the residual of a correction that only has to point the right way
 _DEEPEST = 1e-8  # the most that one run of iterations gains, before the residual is formed anew
-_PATIENCE = 150  # iterations for one digit. Ordinary meshes need 5 to 20.
+_PATIENCE = 150  # iterations for one digit. Round cells need 10, and tenfold stretched ones 25.
 _SHIFT = 1e-10  # of the coarse diagonal: on the smallest meshes, coarse functions can be dependent
 
 

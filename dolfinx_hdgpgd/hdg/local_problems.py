@@ -22,7 +22,7 @@ class LocalProblems:
         self._operator, self._mirror = operator, operator.constraints.mirror
         self._batches: dict[int, tuple[slice, Condensed]] = {}
         self._terms: Callable[[], SeparatedOperator | None] = lambda: None
-        self._coefficients = np.empty(0)
+        self._coefficients = self._scaling = np.empty(0)
 
     @property
     def batches(self) -> list[slice]:
@@ -31,7 +31,7 @@ class LocalProblems:
 
     def condense(self, terms: SeparatedOperator, coefficients: Array) -> None:
         """Factorise the cells of Σ_q coefficients[q] A_q. Collective."""
-        self._scaling = self._operator.condensed_scaling[:, None]
+        self._scaling = self._operator.condensed_scaling[:, None]  # collective at first use
         changed = np.ones(len(coefficients), bool)
         if self._terms() is terms:
             changed = coefficients != self._coefficients

@@ -15,7 +15,7 @@ class FacetBlocks:
 
     Args:
         operator: It knows the unknowns.
-        matrices: Each cell's share of the global matrix.
+        matrices: Each cell's share of the global matrix. Single precision is enough.
 
     Attributes:
         slots: (facets, size): where each facet's û lies among a cell's condensed unknowns.

@@ -18,7 +18,7 @@ _MUMPS = {
 }
 _QUICK = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 0}  # the matrix comes scaled
 # Block low rank, at about the error of single precision. It also avoids the BLAS routine ?gemmt,
-# which is slow in OpenBLAS. That saves a sixth on a slender mesh, and most on a bulky one.
+# which is slow in OpenBLAS. That saves a sixth on the channel demo, and more on a bulky mesh.
 _LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 1e-5}
 _NEARLY_EXACT = {"mat_mumps_cntl_7": 1e-11}  # a coarse solve has to conserve mass
 _CAREFUL = {"mat_mumps_icntl_14": 300}
@@ -36,7 +36,8 @@ _ANY_PIVOTS = {"mat_superlu_dist_colperm": "MMD_ATA"}
 _DIRECT_SOLVERS = ("mumps", "superlu_dist")  # the better first
 _TRIAL = "hdgpgd_trial_"
 _LARGE = 20_000  # unknowns in 3D, from which single precision saves more than refinement costs
-_HUGE = 200_000  # from which iterating wins on a bulky mesh, and saves memory on a slender one
+# From here on iterating is quicker on a bulky mesh. On a slender one it mainly saves memory.
+_HUGE = 200_000
 _COARSE = "mg_coarse_"
 
 
