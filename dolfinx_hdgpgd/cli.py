@@ -17,6 +17,7 @@ from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name, whole_number
 from dolfinx_hdgpgd.model import summary, tables
 from dolfinx_hdgpgd.model.archive import Archive
 from dolfinx_hdgpgd.model.files import as_path, replacing
+from dolfinx_hdgpgd.model.rates import range_rates, shown_rates
 from dolfinx_hdgpgd.model.storage import as_json
 from dolfinx_hdgpgd.online import Model, load
 from dolfinx_hdgpgd.parallel import Array
@@ -39,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     options.values = getattr(options, "values", []) + rest
     try:
-        options.run(load(options.model), options)
+        options.run(_at_given_rates(load(options.model), options), options)
         sys.stdout.flush()
     except HDGPGDError as error:
         print(f"hdgpgd: {summary.printable(str(error))}", file=sys.stderr)
@@ -52,6 +53,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _at_given_rates(model: Model, options: argparse.Namespace) -> Model:
+    if getattr(options, "rate", None):
+        rates = _by_name(options.rate)
+        if any(len(each) > 1 for each in rates.values()):
+            raise HDGPGDError("--rate takes one number, as in --rate gap=0.5.")
+        return model.at_rates(**{name: each.item() for name, each in rates.items()})
+    if options.run in (_eval, _shear, _export) and (names := list(range_rates(model.data))):
+        note = f"The shape is held still. To deform it, add the likes of --rate {names[0]}=1."
+        print(f"hdgpgd: {summary.printable(note)}", file=sys.stderr)
+    return model
+
+
 def _info(model: Model, options: argparse.Namespace) -> None:
     """Check every byte of a model's data, and describe it."""
     Archive(options.model).verify()
@@ -60,6 +73,8 @@ def _info(model: Model, options: argparse.Namespace) -> None:
             "description": summary.describe_flow(model.data),
             "parameters": [asdict(each) for each in model.parameters],
             "outputs": model.outputs,
+            "rigid_motions": model.rigid_motions,
+            "rates": shown_rates(model.data),
             "report": asdict(model.report) | {"error": model.report.error},
             "units": dict(model.units),
             "provenance": model.provenance,
@@ -109,6 +124,18 @@ def _shear(model: Model, options: argparse.Namespace) -> None:
     print(repr(shear).strip("<>"), file=sys.stderr)
 
 
+def _stroke(model: Model, options: argparse.Namespace) -> None:
+    """Tabulate where a swimmer goes, and at what cost, along a polygon in the parameters."""
+    stroke = model.stroke(_by_name(options.values), options.period)
+    turns = np.atleast_1d(stroke.rotation)
+    columns = {
+        **{f"displacement_{a}": x for a, x in zip("xyz", stroke.displacement, strict=False)},
+        **{f"rotation_{a}": x for a, x in zip("xyz"[-len(turns) :], turns, strict=True)},
+        **{name: getattr(stroke, name) for name in ("energy", "least_energy", "efficiency")},
+    }
+    _write_table(list(columns), list(columns.values()), options)
+
+
 def _boundary(model: Model, text: str) -> str | int:
     return int(text) if text.isdecimal() and text not in model.data.shapes.groups else text
 
@@ -151,7 +178,8 @@ def _explore(model: Model, options: argparse.Namespace) -> None:
     options.out = options.out or Path(options.model).with_suffix(".html")
     model.units.update(options.unit)
     view = {"window": options.window, "tiles": options.tiles}
-    model.export_explorer(_destination(options), options.title, **view)
+    stroke = model.stroke(_by_name(options.stroke), options.period) if options.stroke else None
+    model.export_explorer(_destination(options), options.title, stroke=stroke, **view)
     print(options.out)
 
 
@@ -164,15 +192,11 @@ def _destination(options: argparse.Namespace) -> Path:
 
 def _grid(model: Model, options: argparse.Namespace) -> dict[str, Array]:
     """Every combination of the values, as a column for each parameter."""
-    names, lines = [each.name for each in model.parameters], {}
-    for text in options.values:
-        name, line = _parsed_values(text)
-        name = declared_name(name, names)
+    names = [each.name for each in model.parameters]
+    lines = _by_name(options.values, names)
+    for name in lines:
         if name not in names:
             raise unknown_name("parameter", name, names)
-        if name in lines:
-            raise HDGPGDError(f"{name} is given twice. For several values, write {name}=1,2.")
-        lines[name] = line
     for each in model.parameters:
         if each.name in lines:
             continue
@@ -187,6 +211,17 @@ def _grid(model: Model, options: argparse.Namespace) -> dict[str, Array]:
         raise HDGPGDError(f"That is {size:,} points. Ask for at most {_MOST_POINTS:,}.")
     columns = np.meshgrid(*(lines[name] for name in names), indexing="ij")
     return {name: column.ravel() for name, column in zip(names, columns, strict=True)}
+
+
+def _by_name(texts: Sequence[str], names: Sequence[str] = ()) -> dict[str, Array]:
+    lines = {}
+    for text in texts:
+        name, line = _parsed_values(text)
+        name = declared_name(name, names)
+        if name in lines:
+            raise HDGPGDError(f"{name} is given twice. For several values, write {name}=1,2.")
+        lines[name] = line
+    return lines
 
 
 def _parsed_values(text: str) -> tuple[str, Array]:
@@ -262,6 +297,12 @@ def _parser() -> argparse.ArgumentParser:
         each = commands.add_parser(name, help=run.__doc__, description=run.__doc__, epilog=epilog)
         each.set_defaults(run=run)
         each.add_argument("model", metavar="MODEL", help="a file that Model.save wrote")
+        if run not in (_info, _stroke):
+            rate = "a deforming body's parameter changes at this rate; may be repeated"
+            each.add_argument("--rate", action="append", metavar="NAME=VALUE", help=rate)
+        if run in (_stroke, _explore):
+            period = "the time that the stroke takes; default: 1"
+            each.add_argument("--period", type=float, default=1.0, metavar="TIME", help=period)
         if values:
             each.add_argument("values", nargs="*", default=[], metavar="NAME=VALUES", help=_VALUES)
             spans = "span the range of each parameter that is not named with COUNT values"
@@ -280,6 +321,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--on", dest="boundary", required=True, metavar="BOUNDARY", help="its name or number")
     _add_table_options(add)
 
+    add = command("stroke", _stroke, "gap=3,5,5,3,3 share=0.3,0.3,0.7,0.7,0.3")
+    corners = "a parameter's value at each corner, or one value for all"
+    add("values", nargs="*", default=[], metavar="NAME=VALUES", help=corners)
+    _add_table_options(add)
+
     add = command("export", _export, "radius=2 -o flow.vtu", values=True)
     add("--modes", action="store_true", help="write the spatial modes instead of a flow")
     add("-o", "--out", metavar="FILE", required=True, help="a .vtu file, or .pvd for a sweep")
@@ -295,6 +341,12 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("explore", _explore, "-o page.html")
     add("--title", default="Stokes flow", metavar="TEXT", help="the page's heading")
+    add(
+        "--stroke",
+        action="append",
+        metavar="NAME=VALUES",
+        help=f"play a stroke: {corners}; repeat it for each",
+    )
     _add_view_options(add)
     add("-o", "--out", metavar="FILE", help="default: the model's path, ending in .html")
     return parser

@@ -11,12 +11,13 @@ from dolfinx_hdgpgd.errors import unknown_name, whole_number
 from dolfinx_hdgpgd.model import storage, summary
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.files import PathLike
+from dolfinx_hdgpgd.model.paths import Path
 from dolfinx_hdgpgd.model.probing import Prober, cauchy_stress
 from dolfinx_hdgpgd.model.rates import at_rates, bodies_of
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.response import Response
 from dolfinx_hdgpgd.model.shear import ShearDistribution, wall_shear
-from dolfinx_hdgpgd.model.stroke import Path, Stroke, stroke
+from dolfinx_hdgpgd.model.stroke import Stroke, stroke
 from dolfinx_hdgpgd.model.truncation import truncated
 from dolfinx_hdgpgd.model.units import Units
 from dolfinx_hdgpgd.parallel import Array, collective, require_same
@@ -267,7 +268,12 @@ class Model:
 
     @property
     def rigid_motions(self) -> list[tuple[str, str]]:
-        """The rows of `resistance`: a body's name, and a motion such as "along x" or "about z"."""
+        """The rows of `resistance`: a body's name, and a motion such as "along x" or "about z".
+
+        Examples:
+            >>> model.rigid_motions  # it has no free body
+            []
+        """
         return self.data.bodies.labels() if self.data.bodies else []
 
     def resistance(self, /, **parameters: ArrayLike) -> Array:
@@ -278,6 +284,13 @@ class Model:
         Raises:
             HDGPGDError: If there is no free body, or a parameter is missing, unknown or outside
                 its range.
+
+        Examples:
+            >>> sides = {"inner": hp.FreeBody(), "outer": hp.NoSlip()}
+            >>> free = hp.StokesProblem(mesh, problem.mapping, boundaries=sides)
+            >>> free = hp.solve_pgd(free, tol=None, mesh_errors=False, progress=False)
+            >>> free.rigid_motions[2], round(free.resistance(radius=2)[2, 2].item())
+            (('inner', 'about z'), 60)
         """
         points, shape = self.data.box.points(parameters)
         matrices = bodies_of(self.data).resistance(points)
@@ -288,6 +301,14 @@ class Model:
 
         Raises:
             HDGPGDError: As `resistance` does.
+
+        Examples:
+            >>> sides = {"inner": hp.FreeBody(), "outer": hp.NoSlip()}
+            >>> free = hp.StokesProblem(mesh, problem.mapping, boundaries=sides)
+            >>> free = hp.solve_pgd(free, tol=None, mesh_errors=False, progress=False)
+            >>> u, v, spin = free.mobility(radius=2) @ [0, -1, 0]  # under a unit weight
+            >>> bool(v < 0)
+            True
         """
         return np.linalg.inv(self.resistance(**parameters))
 
@@ -299,6 +320,19 @@ class Model:
 
         Raises:
             HDGPGDError: If no body is deforming, or one of these parameters moves other walls.
+
+        Examples:
+            >>> moving = {"head": hp.motions.translate("reach", 0)}
+            >>> spheres = hp.read_mesh("meshes/two_spheres.geo", size_factor=2)
+            >>> reach = [hp.Parameter("reach", 0, 1)]
+            >>> mapping = hp.Mapping.from_boundaries(spheres, reach, moving, ["axis"])
+            >>> sides = {("head", "tail"): hp.FreeBody(deforming=True)}
+            >>> sides |= {"far": hp.NoSlip(), "axis": hp.Axis()}
+            >>> pair = hp.StokesProblem(spheres, mapping, boundaries=sides, axisymmetric=True)
+            >>> pair = hp.solve_pgd(pair, tol=None, mesh_errors=False, progress=False)
+            >>> velocity, _ = pair.at_rates(reach=2).probe([[-2, 1], [2, 1]], reach=0)
+            >>> velocity[:, 0].round(1).tolist()  # like spheres part evenly
+            [-1.0, 1.0]
         """
         return Model(at_rates(self.data, rates))
 
@@ -314,6 +348,18 @@ class Model:
         Raises:
             HDGPGDError: If there is not just one deforming body, or the path leaves the ranges,
                 jumps, moves other walls, or changes the body's volume in enclosed fluid.
+
+        Examples:
+            >>> moving = {"head": hp.motions.translate("reach", 0)}
+            >>> spheres = hp.read_mesh("meshes/two_spheres.geo", size_factor=2)
+            >>> reach = [hp.Parameter("reach", 0, 1)]
+            >>> mapping = hp.Mapping.from_boundaries(spheres, reach, moving, ["axis"])
+            >>> sides = {("head", "tail"): hp.FreeBody(deforming=True)}
+            >>> sides |= {"far": hp.NoSlip(), "axis": hp.Axis()}
+            >>> pair = hp.StokesProblem(spheres, mapping, boundaries=sides, axisymmetric=True)
+            >>> pair = hp.solve_pgd(pair, tol=None, mesh_errors=False, progress=False)
+            >>> pair.stroke({"reach": [0, 1]}).displacement.round(2).tolist()  # the tail recoils
+            [-0.5, 0.0]
         """
         return stroke(self.data, path, period)
 
@@ -376,7 +422,13 @@ class Model:
         export.write_modes(self.data, path)
 
     def export_explorer(
-        self, path: PathLike, title: str = "Stokes flow", *, window: Window = None, tiles: Tiles = 1
+        self,
+        path: PathLike,
+        title: str = "Stokes flow",
+        *,
+        window: Window = None,
+        tiles: Tiles = 1,
+        stroke: Stroke | Path | None = None,
     ) -> None:
         """Write a web page with a slider for each parameter. It needs no server or network.
 
@@ -385,6 +437,7 @@ class Model:
             title: The page's heading.
             window: The part that it shows at first, as in `plot.field`. In 3D it is in x and y.
             tiles: The copies of a periodic cell that it shows at first, as in `plot.field`.
+            stroke: One for a swimmer to play: a result of `stroke`, or a path for it.
 
         Raises:
             HDGPGDError: If an argument is not valid, or the file cannot be written.
@@ -392,7 +445,7 @@ class Model:
         Examples:
             >>> model.export_explorer("couette.html", title="Couette flow")
         """
-        write_page(self.data, path, title, window, tiles)
+        write_page(self.data, path, title, window, tiles, stroke)
 
     def __reduce__(self) -> tuple[type, tuple[ModelData]]:
         """A copy for a worker process takes the data, and none of the caches."""

@@ -56,6 +56,12 @@ class Bodies:
         """The resistance matrix about the centroids, (points, motions, motions)."""
         return symmetric_matrices(self.values(RESISTANCE, points))
 
+    def twists(self, weights: Array) -> Array:
+        """The velocity at the origin and the spin of a lone body, from `weights` of its motions."""
+        twists = weights @ np.array(self.motions)
+        twists[:, :3] -= np.cross(twists[:, 3:], self.pivots[0])
+        return twists
+
     def labels(self) -> list[tuple[str, str]]:
         """The body of each rigid motion, and that motion in words, such as "along x"."""
 

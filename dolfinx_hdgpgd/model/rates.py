@@ -1,6 +1,5 @@
 """A model of deforming bodies, at given rates of change of its parameters."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -25,6 +24,19 @@ def bodies_of(data: ModelData) -> Bodies:
     return data.bodies
 
 
+def range_rates(data: ModelData) -> dict[str, float]:
+    """For each rate that is still free, the value at which it crosses its range in unit time."""
+    rates = data.bodies.rates if data.bodies else []
+    return {each.name: each.upper - each.lower for each in data.box if each.name in rates}
+
+
+def shown_rates(data: ModelData) -> dict[str, float]:
+    """The rates at which the model's own fields and outputs hold. Empty if no body deforms."""
+    if data.bodies is None:
+        return {}
+    return data.bodies.given_rates or dict.fromkeys(data.bodies.rates, 0.0)
+
+
 def at_rates(data: ModelData, rates: Mapping[str, Any]) -> ModelData:
     """The model whose fields and outputs are those at these constant `rates`."""
     bodies = bodies_of(data)
@@ -42,5 +54,6 @@ def at_rates(data: ModelData, rates: Mapping[str, Any]) -> ModelData:
         modes=data.modes.with_coefficients(coefficients),
         outputs=outputs,
         bodies=with_rates_built_in(bodies, weights),
-        provenance=copy.copy(data.provenance),
+        units=dict(data.units),
+        provenance=dict(data.provenance),
     )

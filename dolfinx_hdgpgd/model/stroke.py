@@ -7,7 +7,8 @@ from dR/dt = R [Ω]× and dx/dt = R V, which are solved by Gauss collocation on 
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,18 +20,18 @@ from dolfinx_hdgpgd.body_names import MOTION, POWER, SWELLING
 from dolfinx_hdgpgd.errors import HDGPGDError, positive_number
 from dolfinx_hdgpgd.model.bodies import Bodies, symmetric_matrices
 from dolfinx_hdgpgd.model.data import ModelData
+from dolfinx_hdgpgd.model.paths import Path, parsed_path
 from dolfinx_hdgpgd.model.rates import bodies_of
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.parameters import Box
 
 _NODES = 12  # of a panel
-_FIRST_PANELS, _MOST_PANELS = 8, 4096
+_MOST_PANELS = 4096
 _RESOLVED = 1e-9  # a panel's last Legendre coefficients, beside the whole stroke's sum
 _LARGEST_TURN = 0.5  # within a panel, in radians
 _JUMP = 1e-6  # of a parameter's range
+_NOTICED = 1e-4  # in radians, or of the distance that the walls travel
 _LEAK = 1e-3  # of the volume that the walls sweep, as for any data on enclosed fluid
-
-type Path = Mapping[str, Any] | Callable[[float], Mapping[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,9 @@ class Stroke:
             the least. It holds for a swimmer that its deformation alone drives.
         efficiency: Lighthill's: the work that would tow the swimmer as far in the same time,
             against the mean resistance of its shapes, over `energy`.
-        times: (n,), from 0 to the period.
+        period: The time that it takes.
+        is_closed: Whether it ends in the shape in which it starts.
+        times: (n,), rising between 0 and the period.
         parameters: Their values at those times, by name.
         rates: Their rates of change.
         positions: (n, dim): the frame's origin.
@@ -59,6 +62,8 @@ class Stroke:
     energy: float
     least_energy: float
     efficiency: float
+    period: float
+    is_closed: bool
     times: Array
     parameters: dict[str, Array]
     rates: dict[str, Array]
@@ -97,9 +102,9 @@ class _Panels:
         return _Panels(*(each[chosen] for each in vars(self).values()))
 
 
-def stroke(data: ModelData, path: Path, period: float) -> Stroke:
-    """Follow a polygon, or a function of time, for one `period`."""
-    bodies, period = bodies_of(data), positive_number("The period", period)
+def swimmer_of(data: ModelData) -> Bodies:
+    """The model's one deforming body."""
+    bodies = bodies_of(data)
     if len(bodies.names) > 1:
         raise HDGPGDError(
             "A stroke needs one swimmer, but this model has several free bodies, which would drift "
@@ -107,7 +112,24 @@ def stroke(data: ModelData, path: Path, period: float) -> Stroke:
         )
     if bodies.given_rates is not None:
         raise HDGPGDError("This model has its rates built in. Ask the one that it came from.")
-    position, breaks = _parsed(data.box, path, period)
+    if not bodies.rates:
+        raise HDGPGDError("A stroke needs a body with FreeBody(deforming=True).")
+    return bodies
+
+
+def as_stroke(data: ModelData, given: Stroke | Path) -> Stroke:
+    """A stroke of this model, from one that is ready or from a path that takes unit time."""
+    if not isinstance(given, Stroke):
+        return stroke(data, given, 1.0)
+    swimmer_of(data)
+    data.box.points(given.parameters)
+    return given
+
+
+def stroke(data: ModelData, path: Path, period: float) -> Stroke:
+    """Follow a polygon, or a function of time, for one `period`."""
+    bodies, period = swimmer_of(data), positive_number("The period", period)
+    position, breaks = parsed_path(data.box, path, period)
     panels = _resolved(data.box, bodies, position, breaks)
     _refuse_bad_path(data.box, bodies, panels)
     weights = panels.halves * _gauss()[1]
@@ -117,12 +139,22 @@ def stroke(data: ModelData, path: Path, period: float) -> Stroke:
     towing = _towing_work(bodies, panels, rotations, displacement) / period
     dim, flat = data.shapes.dim, panels.points.reshape(weights.size, -1)
     turned = float((weights * panels.twists[..., 5]).sum())
+    start, end = position(np.array([0.0, period]))
+    if np.abs(rotations - np.eye(3)).max() > _NOTICED and _is_driven(bodies, panels, period):
+        warnings.warn(
+            "This swimmer turns, and moves even when its shape is still. The stroke takes the "
+            "forces and the flow that drive it to turn with it, as its surface velocity does. "
+            "Gravity or a stream would not: for those, step in time with the angle as a parameter.",
+            stacklevel=3,
+        )
     return Stroke(
         displacement=displacement[:dim],
         rotation=turned if dim == 2 else Rotation.from_matrix(rotation).as_rotvec(),
         energy=energy,
         least_energy=float(length**2 / period),
         efficiency=towing / energy if energy > 0 else 0.0,
+        period=period,
+        is_closed=bool((np.abs(end - start) <= _JUMP * (data.box.upper - data.box.lower)).all()),
         times=_times(panels.ends).ravel(),
         parameters=dict(zip(data.box.names, flat.T, strict=True)),
         rates=dict(zip(data.box.names, panels.rates.reshape(flat.shape).T, strict=True)),
@@ -130,52 +162,6 @@ def stroke(data: ModelData, path: Path, period: float) -> Stroke:
         orientations=rotations.reshape(-1, 3, 3)[:, :dim, :dim],
         power=panels.power.ravel(),
     )
-
-
-def _parsed(box: Box, path: Path, period: float) -> tuple[Callable[[Array], Array], Array]:
-    """The path as a function from times to points, and the times that first divide it."""
-    evenly = np.linspace(0, period, _FIRST_PANELS + 1)
-    if callable(path):
-        function = path
-
-        def position(times: Array) -> Array:
-            rows = [function(time) for time in times.tolist()]
-            if not all(isinstance(row, Mapping) for row in rows):
-                raise HDGPGDError("A stroke's function must return a dict of parameter values.")
-            return _points(box, {name: [row[name] for row in rows] for name in rows[0]}, len(times))
-
-        return position, evenly
-    if not isinstance(path, Mapping):
-        raise HDGPGDError(
-            'A stroke is a dict such as {"a": [1, 2, 2, 1], "b": [1, 1, 2, 1]}, or a function of '
-            f"time that returns the parameters' values, not {path!r}."
-        )
-    values = dict(path)
-    if any(map(callable, values.values())):
-        if any(np.ndim(each) for each in values.values()):
-            raise HDGPGDError(
-                "Give a stroke's parameters all as corners, or all as functions of time."
-            )
-
-        def position(times: Array) -> Array:
-            columns = {
-                n: list(map(v, times.tolist())) if callable(v) else v for n, v in values.items()
-            }
-            return _points(box, columns, len(times))
-
-        return position, evenly
-    corners, shape = box.points(values)
-    if len(shape) != 1 or shape[0] < 2:
-        raise HDGPGDError(f"A polygon needs a list of two or more corners, not the shape {shape}.")
-    times = np.linspace(0, period, len(corners))
-    return lambda at: np.column_stack([np.interp(at, times, each) for each in corners.T]), times
-
-
-def _points(box: Box, values: Mapping[str, Any], count: int) -> Array:
-    points, shape = box.points(values)
-    if shape not in ((), (count,)):
-        raise HDGPGDError("A stroke's function must give one number for each parameter.")
-    return np.broadcast_to(points, (count, len(box)))
 
 
 def _resolved(
@@ -235,8 +221,7 @@ def _evaluated(
     rates = _gauss()[3] @ (points - points[:, :1]) / (np.diff(ends, axis=1)[..., None] / 2)
     weights = _solution_weights(box, bodies, rates).reshape(len(flat), 1, -1)
     motions = weights @ bodies.values(MOTION, flat).reshape(len(flat), weights.shape[2], -1)
-    twists = motions[:, 0] @ np.array(bodies.motions)
-    twists[:, :3] -= np.cross(twists[:, 3:], bodies.pivots[0])
+    twists = bodies.twists(motions[:, 0])
     power = weights @ symmetric_matrices(bodies.values(POWER, flat)) @ weights.mT
     speeds = np.abs(weights[:, 0, 1:]) @ bodies.speeds
     return _Panels(
@@ -250,9 +235,14 @@ def _evaluated(
 
 
 def _solution_weights(box: Box, bodies: Bodies, rates: Array) -> Array:
-    if not bodies.rates:
-        raise HDGPGDError("A stroke needs a body with FreeBody(deforming=True).")
     return np.insert(rates[..., [box.names.index(name) for name in bodies.rates]], 0, 1.0, axis=2)
+
+
+def _is_driven(bodies: Bodies, panels: _Panels, period: float) -> bool:
+    """Whether the body would move or turn noticeably in this time, with its shape held still."""
+    still = bodies.functions[MOTION][: len(bodies.motions)]
+    twists = bodies.twists(np.hstack([each(panels.points[:, 0]) for each in still]))
+    return bool((period * np.abs(twists) > _NOTICED * _scales(panels)[:6]).any())
 
 
 def _refuse_bad_path(box: Box, bodies: Bodies, panels: _Panels) -> None:

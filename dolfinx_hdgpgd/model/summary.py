@@ -24,10 +24,31 @@ def describe_flow(data: ModelData) -> str:
     shapes = data.shapes
     kind = "Axisymmetric" if shapes.axisymmetric else f"{shapes.dim}D"
     cells = "triangles" if shapes.dim == 2 else "tetrahedra"
+    viscosity = f"{data.viscosity:g}"
+    if data.viscosity_ratio is not None:
+        values = data.viscosity * data.viscosity_ratio(data.box.sample(200))
+        viscosity = f"{values.min():.3g} to {values.max():.3g}"
     return (
         f"{kind} Stokes flow on {data.shapes.cell_count:,} {cells}, "
-        f"degree {data.modes.degree}, viscosity {data.viscosity:g}"
+        f"degree {data.modes.degree}, viscosity {viscosity}"
     )
+
+
+def body_rows(data: ModelData) -> Rows:
+    """How each free body can move, and the rates at which the fields and outputs hold."""
+    if (bodies := data.bodies) is None:
+        return []
+    labels = bodies.labels()
+    rows = [
+        (body, "free " + ", ".join(motion for name, motion in labels if name == body))
+        for body in bodies.names
+    ]
+    if bodies.rates:
+        advice = "all zero in the fields and outputs, until at_rates or stroke sets them"
+        rows.append(("rates", f"of {', '.join(bodies.rates)}: {advice}"))
+    elif bodies.given_rates:
+        rows.append(("rates", ", ".join(f"{n} {x:g}" for n, x in bodies.given_rates.items())))
+    return rows
 
 
 def mesh_error(error: float | None) -> str:
@@ -77,6 +98,7 @@ def sections(data: ModelData) -> Sections:
     cost = f"{report.factorisations} factorisations, {report.back_solves} back-solves"
     return {
         "Parameters": [(p.name, f"{p.lower:g} to {p.upper:g}") for p in data.box],
+        "Bodies": body_rows(data),
         "Outputs": errors(data.outputs, report.output_errors, report.output_tol, scale),
         "Fields": errors(("velocity", "pressure"), report.field_errors, report.tol),
         "Run": [

@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_hdgpgd import simplex
+from dolfinx_hdgpgd.body_names import MOTION
 from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, opened_on_root
 from dolfinx_hdgpgd.model.files import PathLike, as_path, replacing
 from dolfinx_hdgpgd.model.probing import cauchy_stress
+from dolfinx_hdgpgd.model.rates import shown_rates
 from dolfinx_hdgpgd.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.view import vtk_files
 
@@ -118,7 +121,23 @@ def _write_shape(data: ModelData, grid: _Grid, path: Path, point: Array) -> None
     values = data.box.values(point)
     numbers = {f"parameter {name}": value for name, value in values.items()}
     numbers |= {f"output {name}": each(point[None]).item() for name, each in data.outputs.items()}
+    numbers |= {f"rate {name}": rate for name, rate in shown_rates(data).items()}
+    if data.bodies:
+        numbers |= _body_motions(data.bodies, point)
     grid.write(path, positions, arrays.items(), numbers)
+
+
+def _body_motions(bodies: Bodies, point: Array) -> dict[str, float]:
+    """Each body's velocity at the origin, and its spin."""
+    weights = bodies.values(MOTION, point[None])[0, : len(bodies.motions)]
+    motions, numbers = np.array(bodies.motions), {}
+    for body, (name, pivot) in enumerate(zip(bodies.names, bodies.pivots, strict=True)):
+        velocity, spin = np.split((weights * np.equal(bodies.owners, body)) @ motions, 2)
+        for kind, vector in (("velocity", velocity - np.cross(spin, pivot)), ("spin", spin)):
+            numbers |= {
+                f"body {name} {kind} {axis}": x for axis, x in zip("xyz", vector, strict=True)
+            }
+    return numbers
 
 
 def _times(points: Array) -> Array:

@@ -11,23 +11,23 @@ class Chart {
   }
 
   /** The curve through `point`. It is kept for as long as only this chart's parameter moves. */
-  curve(point) {
+  curve(point, rates) {
     const { lower, upper, log } = this.parameter;
-    const key = String([log, ...point.with(this.axis, 0)]);
+    const key = String([log, ...point.with(this.axis, 0), ...rates]);
     if (key !== this.key) {
       this.key = key;
-      const length = this.output.function.problem ? SOLVED_POINTS : CHART_POINTS;
+      const length = this.output.components[0].problem ? SOLVED_POINTS : CHART_POINTS;
       this.values = Array.from({ length }, (_, i) => {
         const value = axisScale(lower, upper, log).value(i / (length - 1));
-        return evaluate(this.output.function, point.with(this.axis, value))[0];
+        return outputAt(this.output, point.with(this.axis, value), rates);
       });
     }
     return this.values;
   }
 
-  draw(point, value) {
+  draw(point, rates, value) {
     const { name, unit, lower, upper, log } = this.parameter;
-    const values = this.curve(point);
+    const values = this.curve(point, rates);
     let [low, high] = extent(values);
     // A curve that varies by no more than its error stays flat.
     const [error, floor] = this.output.noise;

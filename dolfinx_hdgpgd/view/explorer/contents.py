@@ -12,9 +12,12 @@ from dolfinx_hdgpgd.model import summary
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
 from dolfinx_hdgpgd.model.parts import Shapes
+from dolfinx_hdgpgd.model.rates import at_rates
+from dolfinx_hdgpgd.model.stroke import Stroke
 from dolfinx_hdgpgd.parallel import Array, collective
 from dolfinx_hdgpgd.separated.implicit import Implicit, ParametricFunction, SmallProblem
 from dolfinx_hdgpgd.view import framing, noise, surface, tiling
+from dolfinx_hdgpgd.view.explorer import swimming
 
 # Against a field's range on each shape: the most that dropping modes may change it, which is a
 # quarter of one step of the colour bar, and the step to which the other modes are rounded.
@@ -22,7 +25,9 @@ _TOLERANCE = 1e-3
 _ROUNDING = 2e-5
 
 
-def contents(data: ModelData, window: framing.Window, tiles: tiling.Tiles) -> dict[str, Any] | None:
+def contents(
+    data: ModelData, window: framing.Window, tiles: tiling.Tiles, stroke: Stroke | None
+) -> dict[str, Any] | None:
     """The page's data on rank 0, ready for JSON. model.js reads it. Collective."""
     shapes, modes = data.shapes, data.modes
     with collective(shapes.comm):
@@ -41,14 +46,19 @@ def contents(data: ModelData, window: framing.Window, tiles: tiling.Tiles) -> di
         for name in ("velocity", "pressure")
     }
     checks = noise.sample_shapes(data)
-    estimators = {name: noise.FieldNoise(data, mesh, name) for name in sampled}
+    limits = swimming.rate_limits(data, stroke)
+    # A deforming body has many flows. The noise is that of a typical one.
+    typical = at_rates(data, limits) if limits else data
+    by_rate = [at_rates(data, {name: limit}) for name, limit in limits.items()]
+    estimators = {name: noise.FieldNoise(typical, mesh, name) for name in sampled}
     noises = {name: [each.of_flow(point) for point in checks] for name, each in estimators.items()}
     faded = {name: each.of_faded_flow() for name, each in estimators.items()}
     with collective(shapes.comm):
         if shapes.comm.rank:
             return None
         points = np.vstack([checks, data.box.sample(max(64, 2 * modes.count))])
-        weights, widths = modes.coefficients(points), {"velocity": mesh.dim, "pressure": 1}
+        weights = np.vstack([each.modes.coefficients(points) for each in (typical, *by_rate)])
+        widths = {"velocity": mesh.dim, "pressure": 1}
         positions = np.array([skin.positions(nodes, mesh.order) for nodes in mesh.nodes])
         fields = {
             name: _field(
@@ -60,9 +70,13 @@ def contents(data: ModelData, window: framing.Window, tiles: tiling.Tiles) -> di
             for name, rows in sampled.items()
         }
         factors = mesh.factors(points)
+        rate_coefficients = data.bodies.rate_coefficients if data.bodies else None
         bounds = framing.bounds(positions, factors)
         return {
-            **_description(data, np.unique(tags).astype(int).tolist()),
+            **_description(data, typical, np.unique(tags).astype(int).tolist()),
+            "rates": swimming.rate_controls(data, limits),
+            "stroke": stroke and swimming.stroke_table(data, stroke, list(limits)),
+            "rateCoefficients": rate_coefficients and _function(rate_coefficients),
             "dim": mesh.dim,
             "axisymmetric": bool(mesh.axisymmetric),
             "bounds": bounds.T.tolist(),
@@ -82,11 +96,15 @@ def contents(data: ModelData, window: framing.Window, tiles: tiling.Tiles) -> di
         }
 
 
-def _description(data: ModelData, tags: list[int]) -> dict[str, Any]:
+def _description(data: ModelData, typical: ModelData, tags: list[int]) -> dict[str, Any]:
     from matplotlib import colormaps  # only now, as it is slow to import
 
     def unit(name: str) -> str:
         return summary.printable(data.units.get(name, ""))
+
+    def components(name: str) -> list[Separated]:
+        bodies = data.bodies
+        return bodies.functions[name] if bodies and bodies.rates else [data.outputs[name]]
 
     report = data.report
     verdict = "estimated error" if report.converged else "NOT CONVERGED: estimated error"
@@ -95,8 +113,11 @@ def _description(data: ModelData, tags: list[int]) -> dict[str, Any]:
     mesh = summary.mesh_error(max(filter(np.isfinite, errors), default=max(errors, default=None)))
     verdict += f" {report.error:.1e}{scale}; {mesh}"
     notes = [*summary.mesh_advice(report), *report.notes]
+    bodies = [f"{name}: {text}" for name, text in summary.body_rows(data) if typical is data]
     return {
-        "description": f"{summary.describe_flow(data)}; {verdict}",
+        "description": "; ".join(
+            map(summary.printable, [summary.describe_flow(data), *bodies, verdict])
+        ),
         "notes": [summary.printable(note) for note in notes],
         "units": {name: unit(name) for name in ("length", "velocity", "pressure")},
         "parameters": [
@@ -107,11 +128,11 @@ def _description(data: ModelData, tags: list[int]) -> dict[str, Any]:
             {
                 "name": summary.printable(name),
                 "unit": unit(name),
-                "log": _is_log(data, name),
-                "function": _function(each),
-                "noise": noise.output_noise(data, name),
+                "log": _is_log(data, name) if typical is data else None,
+                "components": [_function(each) for each in components(name)],
+                "noise": noise.output_noise(typical, name),
             }
-            for name, each in data.outputs.items()
+            for name in data.outputs
         ],
         "boundaries": {tag: summary.printable(data.shapes.label(tag)) for tag in tags},
         "thresholds": {

@@ -13,7 +13,7 @@ function logSwitch(quantity, changed) {
   return element("label", { class: "log" }, box, " log");
 }
 
-/** A slider and a box for typing, which both set `point[axis]`. */
+/** A slider and a box for typing, which both set `point[axis]`. `update` makes them show it. */
 function parameterControl(parameter, point, axis, redraw) {
   const { name, unit, lower, upper } = parameter;
   const shared = { step: "any", "aria-label": name };
@@ -32,8 +32,7 @@ function parameterControl(parameter, point, axis, redraw) {
   slider.addEventListener("input", () => {
     const value = parameter.log ? scale.value(slider.valueAsNumber) : slider.valueAsNumber;
     point[axis] = clamp(Number(value.toPrecision(digits)), lower, upper);
-    slide();
-    show();
+    update();
   });
   box.addEventListener("input", () => {
     if (!box.validity.valid) return;
@@ -41,11 +40,15 @@ function parameterControl(parameter, point, axis, redraw) {
     slide();
   });
   box.addEventListener("blur", show);
-  slide();
-  show();
+  const update = () => {
+    slide();
+    show();
+  };
+  update();
   const toggle = lower * upper > 0 ? logSwitch(parameter, slide) : "";
   const label = element("span", {}, titled(name, unit), toggle);
-  return element("div", { class: "parameter" }, label, box, slider);
+  const node = element("div", { class: "parameter" }, label, box, slider);
+  return { node, update };
 }
 
 /** A box for the number of tiles along one periodic pair. */
@@ -71,11 +74,11 @@ function addOutputCard(output, { parameters, thresholds }) {
   byId("cards").append(
     element("section", {}, heading, element("div", { class: "charts" }, ...nodes)),
   );
-  return (point) => {
-    const [value] = evaluate(output.function, point);
+  return (point, rates) => {
+    const value = outputAt(output, point, rates);
     number.textContent = withUnit(format(value, 6), output.unit);
     number.title = value;
-    for (const chart of charts) chart.draw(point, value);
+    for (const chart of charts) chart.draw(point, rates, value);
   };
 }
 
@@ -84,6 +87,12 @@ const point = model.parameters.map(({ lower, upper, log }) => {
   const middle = axisScale(lower, upper, log).value(0.5);
   return Number(middle.toPrecision(digitsToTellApart(lower, upper) + 1));
 });
+const rates = model.rates.map((each) => each.start);
+const controls = [
+  ...model.parameters.map((each, axis) => parameterControl(each, point, axis, redraw)),
+  ...model.rates.map((each, axis) => parameterControl(each, rates, axis, redraw)),
+];
+const player = model.stroke && new Player(model, follow);
 const stage = new Stage(model, redraw);
 const cards = model.outputs.map((output) => addOutputCard(output, model));
 
@@ -93,15 +102,26 @@ function redraw() {
   document.body.ariaBusy = "true";
   requestAnimationFrame(() => {
     const { variable, streamlines } = byId("view").elements;
-    stage.draw(flowAt(model, point, model.tiles), variable.value, streamlines.checked);
-    for (const update of cards) update(point);
+    const flow = flowAt(model, point, rates, model.tiles);
+    stage.draw(player ? player.carried(flow) : flow, variable.value, streamlines.checked);
+    for (const update of cards) update(point, rates);
     document.body.ariaBusy = "false";
   });
 }
 
+/** Take the parameters, and then the rates, from a stroke. */
+function follow(values) {
+  const rounded = [...model.parameters, ...model.rates].map(({ lower, upper }, i) =>
+    clamp(Number(values[i].toPrecision(digitsToTellApart(lower, upper) + 1)), lower, upper),
+  );
+  Object.assign(point, rounded.slice(0, point.length));
+  Object.assign(rates, rounded.slice(point.length));
+  for (const control of controls) control.update();
+}
+
 function reframe() {
   const window = byId("view").elements.whole.checked ? null : model.window;
-  stage.frame(tiledBounds(model, model.tiles), window);
+  stage.frame(tiledBounds(model, model.tiles), window && player ? player.widened(window) : window);
 }
 
 reframe();
@@ -112,9 +132,12 @@ byId("tiles").append(...model.periods.map((_, pair) => tileControl(pair)));
 byId("description").textContent = model.description;
 byId("notes").append(...model.notes.map((note) => element("li", {}, note)));
 byId("streamlines").hidden = model.dim === 3;
-byId("parameters").append(
-  ...model.parameters.map((each, axis) => parameterControl(each, point, axis, redraw)),
-);
+byId("parameters").append(...controls.map((each) => each.node));
+if (player) {
+  byId("cards").prepend(player.node);
+  byId("parameters").addEventListener("input", () => player.pause());
+  player.seek(0);
+}
 byId("view").addEventListener("input", redraw);
 byId("view").addEventListener("submit", (event) => event.preventDefault());
 new ResizeObserver(redraw).observe(byId("stage"));

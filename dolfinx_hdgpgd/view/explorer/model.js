@@ -118,10 +118,27 @@ function evaluate({ breaks, curves, weights, problem }, point) {
   return combine(products, weights);
 }
 
+/** An output, whose components are linear in (1, rates), or are a power's upper triangle. */
+function outputAt({ components }, point, rates) {
+  const linear = [1, ...rates];
+  const pairs = linear.flatMap((x, i) => linear.slice(i).map((y, j) => (j ? 2 : 1) * x * y));
+  const weights = components.length === linear.length ? linear : pairs;
+  const term = (each, i) => (weights[i] ? weights[i] * evaluate(each, point)[0] : 0);
+  return components.reduce((sum, each, i) => sum + term(each, i), 0);
+}
+
+/** The weights of the modes, while the parameters change at these rates. */
+function coefficientsAt({ coefficients, rateCoefficients }, point, rates) {
+  const still = evaluate(coefficients, point);
+  if (!rates.length) return still;
+  const byRate = { shape: [rates.length, still.length], values: evaluate(rateCoefficients, point) };
+  return combine(rates, byRate).map((x, mode) => x + still[mode]);
+}
+
 /** The positions, velocity and pressure at the corners of the triangles, on one shape. */
-function flowAt(model, point, tiles) {
+function flowAt(model, point, rates, tiles) {
   const factors = evaluate(model.factors, point);
-  const coefficients = evaluate(model.coefficients, point);
+  const coefficients = coefficientsAt(model, point, rates);
   const field = ({ mix, modes }) => combine(combine(coefficients, mix), modes);
   const [velocity, pressure] = [field(model.velocity), field(model.pressure)];
   const [ratio] = model.viscosityRatio ? evaluate(model.viscosityRatio, point) : [1];

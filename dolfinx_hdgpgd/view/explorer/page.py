@@ -9,6 +9,8 @@ from string import Template
 
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.files import PathLike, replacing
+from dolfinx_hdgpgd.model.paths import Path
+from dolfinx_hdgpgd.model.stroke import Stroke, as_stroke
 from dolfinx_hdgpgd.model.summary import printable
 from dolfinx_hdgpgd.parallel import collective
 from dolfinx_hdgpgd.view.explorer.contents import contents
@@ -22,15 +24,25 @@ _SCRIPTS = (
     "model.js",
     "raster.js",
     "streamlines.js",
+    "stroke.js",
     "stage.js",
     "charts.js",
     "main.js",
 )
 
 
-def write_page(data: ModelData, path: PathLike, title: str, window: Window, tiles: Tiles) -> None:
+def write_page(
+    data: ModelData,
+    path: PathLike,
+    title: str,
+    window: Window,
+    tiles: Tiles,
+    stroke: Stroke | Path | None,
+) -> None:
     """Write the page from rank 0. Collective."""
-    page_data = contents(data, window, tiles)
+    with collective(data.shapes.comm):
+        played = None if stroke is None else as_stroke(data, stroke)
+    page_data = contents(data, window, tiles, played)
     with collective(data.shapes.comm):
         if page_data is not None:
             style, script = _source("style.css"), "\n".join(map(_source, _SCRIPTS))

@@ -100,6 +100,7 @@ class Stage {
       const lines = isAtRest ? [] : streamlines(this.raster, flow, model.thresholds);
       drawStreamlines(context, lines, this.raster);
     }
+    if (flow.track) drawTrack(context, this.project(flow.track));
     drawColourBar(model.colours[use], low, high);
     byId("unit").textContent = model.units[variable === "speed" ? "velocity" : "pressure"];
     drawScaleBar(this.scale() / OVERSAMPLING, canvas.clientWidth / 6, model.units.length);

@@ -11,6 +11,7 @@ from dolfinx_hdgpgd.view.plot.mesh_errors import mesh_errors
 from dolfinx_hdgpgd.view.plot.responses import response
 from dolfinx_hdgpgd.view.plot.shear import wall_shear
 from dolfinx_hdgpgd.view.plot.standard import summary
+from dolfinx_hdgpgd.view.plot.strokes import stroke_map
 
 __all__ = [
     "amplitudes",
@@ -21,6 +22,7 @@ __all__ = [
     "modes",
     "parametric_modes",
     "response",
+    "stroke_map",
     "summary",
     "wall_shear",
 ]

@@ -12,6 +12,8 @@ from matplotlib.transforms import offset_copy
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.model.data import ModelData
+from dolfinx_hdgpgd.model.rates import shown_rates
 from dolfinx_hdgpgd.model.summary import printable
 from dolfinx_hdgpgd.parallel import Array, Communicator, collective
 from dolfinx_hdgpgd.separated.parameters import Box
@@ -103,3 +105,13 @@ def chosen_point(box: Box, at: Values, defaults: Values = None) -> Array:
 def describe(values: Mapping[str, float], units: Mapping[str, str] | None = None) -> str:
     """Parameter values, for a title."""
     return ",  ".join(f"{n} = {amount(x, (units or {}).get(n))}" for n, x in values.items())
+
+
+def title(data: ModelData, values: Mapping[str, float]) -> str:
+    """Parameter values and, for a deforming body, the rates at which its flow is drawn."""
+    lines, rates = [describe(values, data.units)], shown_rates(data)
+    if any(rates.values()):
+        lines.append(describe({f"rate of {name}": x for name, x in rates.items() if x}))
+    elif rates:
+        lines.append("with the shape held still: see at_rates")
+    return "\n".join(filter(None, lines))

@@ -121,7 +121,7 @@ def shapes(
         ]
         bodies = None if data.periods else around_bodies(whole, whole.factors(points))
         limits = page_limits(sections, window, bodies)
-        titles = [canvas.describe(data.box.values(point), data.units) for point in points]
+        titles = [canvas.title(data, data.box.values(point)) for point in points]
         axes = frames(user_axes, sections, titles, limits, data.units)
         flows = [
             tiling.repeated(flow) if variable == "velocity" else tiling.pressure(flow, data, point)

@@ -85,7 +85,7 @@ def response(
         result = Axis(label, values.reshape(shape), is_log and not limits)
         frame = CHARTS[kind](ax, inputs, result, limits)
         others = {name: value for name, value in fixed.items() if name not in grid}
-        frame.set_title(canvas.describe(others, data.units), size=10)
+        frame.set_title(canvas.title(data, others), size=10)
         return frame
 
     return canvas.drawn(data.shapes.comm, draw)

@@ -40,7 +40,7 @@ def wall_shear(
         frame = (_curves if data.shapes.dim == 2 else _surface)(shear, data.units, ax)
         keys = boundary if isinstance(boundary, tuple | list) else (boundary,)
         names = canvas.label(", ".join(map(str, keys)))
-        frame.set_title(f"{names}:  {canvas.describe(values, data.units)}", size=10)
+        frame.set_title(f"{names}:  {canvas.title(data, values)}", size=10)
         return frame
 
     return canvas.drawn(data.shapes.comm, draw)

@@ -3,17 +3,20 @@
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.files import PathLike, as_path, replacing
+from dolfinx_hdgpgd.model.rates import at_rates, range_rates
 from dolfinx_hdgpgd.parallel import collective
 from dolfinx_hdgpgd.view.plot import canvas, curves, fields
 from dolfinx_hdgpgd.view.plot.responses import response
 from dolfinx_hdgpgd.view.plot.section import Plane, Window
 from dolfinx_hdgpgd.view.plot.shear import wall_shear
 from dolfinx_hdgpgd.view.plot.sources import ModelLike, data_of
+from dolfinx_hdgpgd.view.plot.strokes import stroke_map
 from dolfinx_hdgpgd.view.tiling import Tiles
 
 
@@ -31,7 +34,8 @@ def summary(
 
     They are the mesh, the fields on three shapes, the spatial and parametric modes, the
     amplitudes, the convergence, each output's response, and the shear on each of the `walls`.
-    `plane`, `window` and `tiles` are as in `field`, and `log` as in `response`.
+    `plane`, `window` and `tiles` are as in `field`, and `log` as in `response`. A deforming body
+    has the fields, responses and shear for each rate in turn, and its `stroke_map`.
 
     Examples:
         >>> hp.plot.summary(model, "figures")[0].suffix
@@ -63,6 +67,42 @@ def _figures(
     walls: Sequence[str | int],
 ) -> Iterator[tuple[str, Any]]:
     data = model.data
+    rates = range_rates(data)
+    if not rates or _is_driven(data):
+        yield from _of_flow(model, view, tiles, log, walls)
+    for (name, rate), suffix in zip(rates.items(), _file_names(tuple(rates)), strict=True):
+        moving = _Source(at_rates(data, {name: rate}))
+        for figure, axes in _of_flow(moving, view, tiles, log, walls):
+            yield f"{figure}-rate-{suffix}", axes
+    if len(rates) > 1 and data.bodies and len(data.bodies.names) == 1:
+        yield "stroke-map", stroke_map(model)
+    yield "mesh", fields.mesh(model, tiles=tiles, **view)
+    if data.modes.count:
+        for variable in ("velocity", "pressure"):
+            yield f"modes-{variable}", fields.modes(model, variable, **view)
+        typical = _Source(at_rates(data, rates)) if rates else model
+        yield "modes-parametric", curves.parametric_modes(typical)
+        yield "amplitudes", curves.amplitudes(model)
+    yield "convergence", curves.convergence(model)
+
+
+class _Source(NamedTuple):
+    data: ModelData
+
+
+def _is_driven(data: ModelData) -> bool:
+    """Whether the fluid moves while no shape changes."""
+    return bool(data.modes.coefficients(data.box.sample(16)).any())
+
+
+def _of_flow(
+    model: ModelLike,
+    view: dict[str, Any],
+    tiles: Tiles,
+    log: bool | None,
+    walls: Sequence[str | int],
+) -> Iterator[tuple[str, Any]]:
+    data = model.data
     box = data.box
     walls = list(walls) if isinstance(walls, list | tuple) else [walls]  # type: ignore[list-item]
     for wall, name in zip(walls, _file_names(tuple(map(str, walls))), strict=True):
@@ -70,13 +110,6 @@ def _figures(
     three = [box.values(point) for point in (box.lower, box.centre, box.upper)]
     for variable in ("velocity", "pressure"):
         yield variable, fields.shapes(model, variable, three, tiles=tiles, **view)
-    yield "mesh", fields.mesh(model, tiles=tiles, **view)
-    if data.modes.count:
-        for variable in ("velocity", "pressure"):
-            yield f"modes-{variable}", fields.modes(model, variable, **view)
-        yield "modes-parametric", curves.parametric_modes(model)
-        yield "amplitudes", curves.amplitudes(model)
-    yield "convergence", curves.convergence(model)
     for output, name in zip(data.outputs, _file_names(tuple(data.outputs)), strict=True):
         yield f"response-{name}", response(model, output, log=log)
         if len(box) > 1:
