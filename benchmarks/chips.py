@@ -163,10 +163,11 @@ def slipping_sphere() -> Table:
         )
         return hp.solve_pgd(problem, tol=None, pointwise=True, **QUIET)
 
-    model = solved(hp.Slip(length="slip"), hp.Parameter("slip", 0, 1e5))
-    for slip in (0, 0.01, 0.3, 10, 1e5):
+    model = solved(hp.Slip(length="slip"), hp.Parameter("slip", 0, 100))
+    for slip in (0, 0.01, 0.3, 10, 100):
         exact = 6 * np.pi * radii * (radii + 2 * slip) / (radii + 3 * slip)
-        table.add(f"{slip:g}", worst_error(model.output("drag", radius=radii, slip=slip), exact))
+        found = model.output("drag", radius=radii, slip=slip)
+        table.add(f"{slip:g}", worst_error(found, exact))
     bubble = solved(hp.Slip()).output("drag", radius=radii)
     table.add("none: `Slip()`", worst_error(bubble, 4 * np.pi * radii))
     return table

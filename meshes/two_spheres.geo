@@ -1,8 +1,8 @@
 // Two spheres on the x axis, in a ball of fluid, in the meridian plane. Together they have the
-// volume of two unit spheres, and the head has this share of it.
-DefineConstant[ distance = 4, share = 0.5, outer = 1000, h = 0.3 ];
+// volume of two spheres of this radius, and the head has this share of it.
+DefineConstant[ distance = 4, share = 0.5, radius = 1, outer = 1000, h = 0.3 ];
 x[] = {-distance / 2, distance / 2, 0};
-r[] = {(2 - 2 * share)^(1 / 3), (2 * share)^(1 / 3), outer};
+r[] = {radius * (2 - 2 * share)^(1 / 3), radius * (2 * share)^(1 / 3), outer};
 For i In {0:2}
   n = 10 * (i + 1);
   Point(n) = {x[i], 0, 0};  Point(n + 1) = {x[i] - r[i], 0, 0};
@@ -17,5 +17,5 @@ Physical Curve("far") = {31, 32};  Physical Curve("axis") = {1:3};  Physical Sur
 
 // Cells grow in proportion to the distance, so a far wall costs few of them.
 Field[1] = MathEval;
-Field[1].F = Sprintf("%g + 0.4 * abs(sqrt((abs(x) - %g)^2 + y^2) - 1)", h, distance / 2);
+Field[1].F = Sprintf("%g + 0.4 * abs(sqrt((abs(x) - %g)^2 + y^2) - %g)", h, distance / 2, radius);
 Background Field = 1;  Mesh.MeshSizeExtendFromBoundary = 0;
