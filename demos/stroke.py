@@ -69,6 +69,7 @@ def optimise(model: hp.Model, harmonics: int = HARMONICS) -> np.ndarray:
     result = minimize(
         lambda x: np.log(stroke(*x).energy),
         start.ravel(),
+        bounds=[(-1, 1)] * start.size,
         constraints={"type": "eq", "fun": lambda x: stroke(*x).displacement[0] / DISPLACEMENT - 1},
         tol=1e-7,
     )

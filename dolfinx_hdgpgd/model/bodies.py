@@ -1,10 +1,12 @@
 """The free bodies of a model: their resistance and motion, and the model at given rates."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dolfinx_hdgpgd.body_names import MOTION, RESISTANCE
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
@@ -50,7 +52,7 @@ class Bodies:
 
     def values(self, name: str, points: Array) -> Array:
         """The components of one of `functions`, (points, components)."""
-        return np.hstack([each(points) for each in self.functions[name]])
+        return _stacked(*self.functions[name])(points)
 
     def resistance(self, points: Array) -> Array:
         """The resistance matrix about the centroids, (points, motions, motions)."""
@@ -124,6 +126,13 @@ def combined(functions: Sequence[Separated], weights: Array) -> Separated:
     )
     scaled = [weight * each.weights for weight, each in zip(weights, functions, strict=True)]
     return Separated(functions[0].spaces, curves, np.vstack(scaled))
+
+
+@functools.lru_cache(maxsize=16)
+def _stacked(*functions: Separated) -> Separated:
+    """Scalar functions that share their spaces, as the components of one, which is quicker."""
+    joined = combined(functions, np.ones(len(functions)))
+    return joined.with_weights(block_diag(*(each.weights for each in functions)))
 
 
 def with_rates_built_in(bodies: Bodies, weights: Array) -> Bodies:

@@ -130,7 +130,8 @@ def _write_shape(data: ModelData, grid: _Grid, path: Path, point: Array) -> None
 def _body_motions(bodies: Bodies, point: Array) -> dict[str, float]:
     """Each body's velocity at the origin, and its spin."""
     weights = bodies.values(MOTION, point[None])[0, : len(bodies.motions)]
-    motions, numbers = np.array(bodies.motions), {}
+    motions = np.array(bodies.motions)
+    numbers: dict[str, float] = {}
     for body, (name, pivot) in enumerate(zip(bodies.names, bodies.pivots, strict=True)):
         velocity, spin = np.split((weights * np.equal(bodies.owners, body)) @ motions, 2)
         for kind, vector in (("velocity", velocity - np.cross(spin, pivot)), ("spin", spin)):

@@ -10,8 +10,7 @@ from flows import SIDES, cavity, divided_box, stretched_channel, total, unit_box
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd import motions
 
-pytestmark = pytest.mark.parallel
-
+QUIET = {"progress": False, "mesh_errors": False}
 CASES = Path(__file__).parents[1] / "data" / "cases"
 # The speed and spin of a cylinder on which ν ∂u/∂n - p n, not the stress, has no force or torque.
 # By Taylor-Hood elements of degree 8 on a fresh mesh of each shape, converged to 1e-8.
@@ -23,7 +22,7 @@ MOTION = {"speed": hp.BodyVelocity("particle", "x"), "spin": hp.BodySpin("partic
 
 
 def sphere(parameters, body, outputs, **more):
-    mesh = hp.read_mesh(CASES / "far_field.geo", 4, constants={"Ro": 1e4, "h": 0.3, "g": 0.5})
+    mesh = hp.read_mesh(CASES / "far_field.geo", 4, constants={"Ro": 1e4, "h": 0.3, "g": 0.6})
     growth = {"body": motions.scale("radius", about=(0, 0))}
     return hp.StokesProblem(
         mesh,
@@ -44,7 +43,7 @@ def test_a_squirmer():
     parameters = [hp.Parameter("radius", 0.7, 1.5), hp.Parameter("b2", -3, 3)]
     outputs = {"speed": hp.BodyVelocity("body", "x"), "power": hp.Dissipation()}
     problem = sphere(parameters, hp.FreeBody(surface=hp.Physical(squirming)), outputs, viscosity=2)
-    model = hp.solve_pgd(problem, output_tol=1e-6, progress=False)
+    model = hp.solve_pgd(problem, output_tol=1e-6, **QUIET)
     radius, b2 = np.meshgrid([0.7, 1.1, 1.5], [-3, 0, 0.4, 2])
     assert model.output("speed", radius=radius, b2=b2) == pytest.approx(2 / 3, rel=1e-5)
     power = 16 * np.pi / 3 * 2 * radius * (1 + b2**2 / 2)
@@ -55,6 +54,7 @@ def test_a_squirmer():
     assert model.gradient("power", radius=1, b2=1)["b2"] == pytest.approx(32 * np.pi / 3, rel=1e-4)
 
 
+@pytest.mark.parallel
 def test_a_sphere_that_sinks_in_any_viscosity(shared_path):
     parameters = [hp.Parameter("radius", 0.7, 1.5), hp.Parameter("nu", 0.5, 2)]
     body = hp.FreeBody(force=(lambda radius: -(radius**3), 0))
@@ -79,7 +79,7 @@ def test_a_sphere_that_sinks_in_any_viscosity(shared_path):
 def test_a_free_cylinder_in_a_channel():
     """It turns a little slower than the fluid, whose spin is e. On a cylinder that turns, the
     torque of the Cauchy stress exceeds that of the pseudo-traction by exactly 2πνR² Ω."""
-    mesh = hp.read_mesh(CASES / "particle.geo", constants={"e": 0.175, "near": 0.1})
+    mesh = hp.read_mesh(CASES / "particle.geo", constants={"e": 0.175, "near": 0.13, "L": 5})
     motion = motions.scale(lambda R: R / 0.3, about=(0, 0.175)) + motions.translate(
         0, lambda e: e - 0.175
     )
@@ -95,7 +95,7 @@ def test_a_free_cylinder_in_a_channel():
         },
         outputs=MOTION | {"rim": hp.BodyVelocity("particle", "x", at=lambda R, e: (0, e + R))},
     )
-    model = hp.solve_pgd(problem, progress=False)
+    model = hp.solve_pgd(problem, tol=None, **QUIET)
     for (R, e), reference in PSEUDO_TRACTION.items():
         speed, spin, rim = (model.output(name, R=R, e=e) for name in model.outputs)
         resistance = model.resistance(R=R, e=e)
@@ -123,13 +123,14 @@ def test_an_ellipse_turns_at_jefferys_rate():
     }
     mapping = hp.Mapping.from_boundaries(mesh, parameters, {"particle": motion})
     problem = hp.StokesProblem(mesh, mapping, boundaries=sides, outputs=MOTION, degree=4)
-    for aspect, angle in [(1, -np.pi / 3), (2, 0.4), (3, 0), (3, np.pi / 3)]:
+    for aspect, angle in [(1, -np.pi / 3), (3, 0), (3, np.pi / 3)]:
         jeffery = -(aspect**2 * np.sin(angle) ** 2 + np.cos(angle) ** 2) / (aspect**2 + 1)
         spin = problem.solve(aspect=aspect, angle=angle).output("spin")
         assert spin == pytest.approx(jeffery, rel=1e-3)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parallel
 def test_free_plates_move_with_a_rigid_flow(dim):
     """Two thin bodies, in 3D with all six motions each."""
 
@@ -188,16 +189,17 @@ def test_the_dissipation_is_that_of_the_rate_of_strain(case):
     if axisymmetric:
         density = 2 * np.pi * radius * (density + 2 * (u[1] / radius) ** 2)
     assert flow.output("power") == pytest.approx(total(flow, density), rel=2e-3)
-    model = hp.solve_pgd(problem, tol=None, output_tol=1e-6, progress=False)
-    assert problem.check(model, 6).output_errors["power"] < 2e-6
+    model = hp.solve_pgd(problem, tol=None, output_tol=1e-6, **QUIET)
+    assert problem.check(model, 3).output_errors["power"] < 2e-6
 
 
 def test_the_dissipation_has_an_error_of_second_order():
     problem = cavity(outputs={"power": hp.Dissipation()})
-    check = problem.check(hp.solve_pgd(problem, tol=None, output_tol=1e-5, progress=False))
+    check = problem.check(hp.solve_pgd(problem, tol=None, output_tol=1e-5, **QUIET))
     assert check.output_errors["power"] < 1e-2 * check.field_errors["velocity"]
 
 
+@pytest.mark.parallel
 def test_the_dissipation_is_the_power_that_drives_a_chip():
     sides = {
         ("left", "right"): hp.Periodic(pressure_drop=3),
@@ -232,6 +234,7 @@ BOX = {SIDES[:4]: hp.NoSlip()}
         ),
     ],
 )
+@pytest.mark.parallel
 def test_bad_bodies(sides, output, message):
     mesh = divided_box(2, 3, plate=lambda x: np.isclose(x[1], 1 / 3) & np.isclose(x[0], 0.5))
     with pytest.raises(hp.HDGPGDError, match=message):

@@ -109,9 +109,9 @@ def test_a_stroke_from_a_script_is_that_from_motions_in_si_units(shared_path):
     stroke = hp.solve_pgd(scripted, **options).stroke(path)
 
     def sphere(side):
-        growth = lambda share: np.cbrt(1 + side * (2 * share - 1))
+        growth = motions.scale(lambda share: np.cbrt(1 + side * (2 * share - 1)), (side * 2e-6, 0))
         shift = motions.translate(lambda distance: side * (distance / 2 - 2e-6), 0)
-        return motions.scale(growth, about=(side * 2e-6, 0)) + shift
+        return growth + shift
 
     def in_metres(mesh):
         ranges = [hp.Parameter("distance", 3.8e-6, 4.4e-6), parameters[1]]

@@ -11,15 +11,14 @@ from hypothesis import strategies as st
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd import motions
 
-pytestmark = pytest.mark.parallel
-
+QUIET = {"progress": False, "mesh_errors": False}
 CASES = Path(__file__).parents[1] / "data" / "cases"
 SQUARE = {"a": [10, 6, 6, 10, 10], "b": [10, 10, 6, 6, 10]}
 
 
 @pytest.fixture(scope="module")
 def spheres():
-    mesh = hp.read_mesh(CASES / "three_spheres.geo")
+    mesh = hp.read_mesh(CASES / "three_spheres.geo", constants={"Ro": 500}, size_factor=1.3)
     moving = {
         "s1": motions.translate(lambda a: 8 - a, 0),
         "s3": motions.translate(lambda b: b - 8, 0),
@@ -41,7 +40,7 @@ def spheres():
         },
         axisymmetric=True,
     )
-    return problem, hp.solve_pgd(problem, output_tol=1e-6, progress=False)
+    return problem, hp.solve_pgd(problem, output_tol=1e-6, **QUIET)
 
 
 def test_three_spheres(spheres, shared_path):
@@ -122,9 +121,9 @@ def test_bad_requests(spheres, ask, message):
         ask(spheres[1])
 
 
-def planar_swimmer(far):
+def planar_swimmer(far, degree):
     """A disc with two modes of deformation that no mirror relates, so that it turns."""
-    sizes = {"a": 1, "b": 1, "L": 30, "H": 30, "near": 0.45, "far": 30}
+    sizes = {"a": 1, "b": 1, "L": 8, "H": 8, "near": 0.45, "far": 8}
     mesh = hp.read_mesh(CASES / "particle.geo", constants=sizes, size_factor=1.5)
     motion = [
         (lambda X: (X[0], -X[1]), lambda a: a),
@@ -145,13 +144,14 @@ def planar_swimmer(far):
             "spin": hp.BodySpin("particle"),
             "power": hp.Dissipation(),
         },
+        degree=degree,
     )
 
 
 def test_a_planar_swimmer_matches_time_stepping():
-    problem = planar_swimmer(hp.Traction())
+    problem = planar_swimmer(hp.Traction(), degree=2)
     corners = np.array([(-0.3, -0.2), (0.3, -0.2), (0, 0.2), (-0.3, -0.2)])
-    stroke = hp.solve_pgd(problem, tol=None, progress=False).stroke(
+    stroke = hp.solve_pgd(problem, tol=None, **QUIET).stroke(
         {"a": corners[:, 0], "b": corners[:, 1]}, 3
     )
     pose, steps = np.zeros(4), 3
@@ -177,7 +177,8 @@ def test_a_planar_swimmer_matches_time_stepping():
     assert [*stroke.displacement, stroke.rotation, stroke.energy] == pytest.approx(pose, rel=1e-3)
 
 
+@pytest.mark.parallel
 def test_a_body_may_not_swell_in_enclosed_fluid():
-    model = hp.solve_pgd(planar_swimmer(hp.NoSlip()), tol=None, output_tol=1e-2, progress=False)
+    model = hp.solve_pgd(planar_swimmer(hp.NoSlip(), degree=1), tol=None, output_tol=1e-2, **QUIET)
     with pytest.raises(hp.HDGPGDError, match="volume changes"):
         model.stroke({"a": [0, 0.3], "b": 0})

@@ -3,6 +3,7 @@
 import base64
 import bisect
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -102,7 +103,7 @@ def _description(data: ModelData, typical: ModelData, tags: list[int]) -> dict[s
     def unit(name: str) -> str:
         return summary.printable(data.units.get(name, ""))
 
-    def components(name: str) -> list[Separated]:
+    def components(name: str) -> Sequence[ParametricFunction]:
         bodies = data.bodies
         return bodies.functions[name] if bodies and bodies.rates else [data.outputs[name]]
 

@@ -30,7 +30,7 @@ function combine(weights, { shape, values }, first = 0) {
 
 /** The model, in which each function that has no curves knows the reduced problem. */
 function linked(model) {
-  const functions = [model.coefficients, ...model.outputs.map((each) => each.function)];
+  const functions = [model.coefficients, ...model.outputs.flatMap((each) => each.components)];
   for (const each of functions) if (!each.curves) each.problem = model.reduced;
   return model;
 }

@@ -55,7 +55,7 @@ def stroke_map(
     data = data_of(model)
 
     def draw() -> Axes:
-        listed = strokes if isinstance(strokes, list | tuple) else [strokes]
+        listed = strokes if isinstance(strokes, Sequence) else [strokes]
         drawn = [as_stroke(data, each) for each in listed]
         start = {name: x[0] for name, x in drawn[0].parameters.items()} if drawn else None
         fixed = data.box.values(canvas.chosen_point(data.box, at, start))
@@ -64,7 +64,7 @@ def stroke_map(
             each.name: np.linspace(each.lower, each.upper, _SAMPLES) for each in (first, second)
         }
         grid = dict(zip(lines, np.meshgrid(*lines.values()), strict=True))
-        points, shape = data.box.points(fixed | grid)
+        points, shape = data.box.points({**fixed, **grid})
         values = curvature(data.box, swimmer_of(data), first.name, second.name, points)
         name = _chosen_motion(data, motion, values)
         values = values[:, _MOTIONS.index(name)].reshape(shape)
