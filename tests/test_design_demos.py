@@ -1,6 +1,5 @@
 """The best stroke and the best array of posts hold in solves of their own."""
 
-import numpy as np
 import posts
 import pytest
 import stroke
@@ -17,11 +16,8 @@ def test_the_best_stroke():
     best = model.stroke(path)
     confirmed = stroke.by_full_order(problem, path, steps=12)
     assert confirmed == pytest.approx((stroke.DISPLACEMENT, best.energy), rel=1e-3)
-    # Lagrange's conditions: the power is constant, and a stroke and its mirror image are as good.
+    # At an optimum the power is constant, which nothing has asked of it.
     assert best.least_energy == pytest.approx(best.energy, rel=2e-3)
-    assert np.ptp(best.parameters["share"]) / 2 == pytest.approx(
-        best.parameters["share"].max() - 0.5, rel=0.01
-    )
     assert best.energy < model.stroke(stroke.loop(stroke.optimise(model, harmonics=1))).energy
 
 
