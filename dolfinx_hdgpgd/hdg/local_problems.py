@@ -22,7 +22,8 @@ class LocalProblems:
         self._operator, self._mirror = operator, operator.constraints.mirror
         self._batches: dict[int, tuple[slice, Condensed]] = {}
         self._terms: Callable[[], SeparatedOperator | None] = lambda: None
-        self._coefficients = self._scaling = np.empty(0)
+        self._coefficients = np.empty(0)
+        self._scaling: Array = np.empty((0, 1, 0))
 
     @property
     def batches(self) -> list[slice]:

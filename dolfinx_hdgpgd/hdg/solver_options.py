@@ -18,7 +18,7 @@ _MUMPS = {
 }
 _QUICK = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 0}  # the matrix comes scaled
 # Block low rank, at about the error of single precision. It also avoids the BLAS routine ?gemmt,
-# which is slow in OpenBLAS. That saves a sixth on the channel demo, and more on a bulky mesh.
+# which is slow in OpenBLAS. That pays on a bulky mesh, and changes little on a slender one.
 _LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 1e-5}
 _NEARLY_EXACT = {"mat_mumps_cntl_7": 1e-11}  # a coarse solve has to conserve mass
 _CAREFUL = {"mat_mumps_icntl_14": 300}
