@@ -65,8 +65,9 @@ class StokesProblem:
         axisymmetric: Whether x is an axis of revolution, and y ≥ 0 the radius.
         tau: The τ of the stabilisation τ ν / ℓ, where ℓ is twice the mesh's volume over its area,
             and less in cells that are far smaller than the typical one.
-        petsc_options: For the global system, on top of an LDLᵀ factorisation by MUMPS.
-        jit_options: For DOLFINx's form compiler.
+        petsc_options: For the global system, on top of MUMPS's LDLᵀ or, in large 3D problems, an
+            iterative solver, which `{"pc_type": "mg"}` asks for.
+        jit_options: For compiling the data and displacements that are written in UFL.
 
     Raises:
         HDGPGDError: If a boundary has no condition or two, the mapping folds a cell, the conditions

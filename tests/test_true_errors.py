@@ -170,3 +170,21 @@ def test_files_belong_to_their_own_problem_alone(first, data):
                 hp.solve_pgd(other, checkpoint=folder, **limits)
             with pytest.raises(hp.HDGPGDError, match=r"another mesh|differ in|viscosity"):
                 other.evaluate(model, a=0.5)
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_hdgpgd.ConvergenceWarning")
+def test_an_error_on_one_face_of_the_box_is_seen():
+    """Of a vast range of slip lengths, only the very first part holds the fluid back."""
+    mesh = hp.read_mesh(CASES / "far_field.geo", constants={"Ro": 1e3, "h": 0.4, "g": 0.7})
+    growth = {"body": hp.motions.scale("radius", about=(0, 0))}
+    parameters = [hp.Parameter("radius", 0.5, 2), hp.Parameter("slip", 0, 1e5)]
+    problem = hp.StokesProblem(
+        mesh,
+        hp.Mapping.from_boundaries(mesh, parameters, growth, ["axis"]),
+        boundaries={"body": hp.Slip(length="slip"), "far": hp.Velocity((1, 0)), "axis": hp.Axis()},
+        outputs={"drag": hp.Force("body", "x")},
+        axisymmetric=True,
+    )
+    model = hp.solve_pgd(problem, tol=None, pointwise=True, mesh_errors=False, progress=False)
+    check = problem.check(model, [{"radius": each, "slip": 0} for each in (0.6, 0.9, 1.3, 1.8)])
+    assert check.output_errors["drag"] < 1e-5

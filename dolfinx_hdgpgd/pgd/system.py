@@ -15,6 +15,8 @@ from dolfinx_hdgpgd.separated.vectors import SeparatedVector
 # Up to here, hundreds of points cover the box, and polynomials of thousands of terms follow a flow.
 FEW_PARAMETERS = 4
 
+_ON_FACE = 0.005  # of a range. That puts about one sample in twenty on each face.
+
 
 class Batch(Protocol):
     """Some rows of a vector, which no term of the operator couples to the others."""
@@ -131,4 +133,11 @@ def training_count(box: Box) -> int:
 
 def training_points(system: ParametricSystem, count: int, seed: int) -> Array:
     """The corners of the box, `count` more points spread over it, and the system's features."""
-    return np.vstack([system.box.sample(count, seed), system.features])
+    box = system.box
+    points = box.sample(count, seed)
+    if len(box) > 1:  # an error may lie on a face alone, as it does where a slip length is zero
+        for face in box.lower, box.upper:
+            points = np.where(
+                np.abs(points - face) < _ON_FACE * (box.upper - box.lower), face, points
+            )
+    return np.vstack([points, system.features])
