@@ -30,6 +30,8 @@ _TRUSTED_GAIN = 30  # the most by which an estimate may claim to improve on the 
 _PATIENCE = 8  # factorisations without progress
 _FINE = 1e-6  # a plateau above this error is the problem's own, and not round-off
 _DEPENDENT = 1e-5  # a residual this close to the span of others brings nothing
+# With many parameters a vector costs more than a factorisation, so it has to bring this much.
+_NEARLY_DEPENDENT = 0.2
 _CANDIDATES = 150  # the worst points, among which the next modes are sought
 _ROUND = 6  # modes found together from residuals
 # With many parameters, a step looks at the worst shapes so far and at some fresh ones.
@@ -143,7 +145,8 @@ class _Run:
         wanted = np.flatnonzero(needed | (np.arange(len(needed)) < system.quantities.flows))
         residuals = projection.reduced.residuals(known)[0, wanted]
         # Cases can depend on each other: a drag's adjoint is the flow less a uniform stream.
-        independent = on_root(system.comm, _independent, residuals)
+        least = _DEPENDENT if len(system.box) <= FEW_PARAMETERS else _NEARLY_DEPENDENT
+        independent = on_root(system.comm, _independent, residuals, least)
         chosen = wanted[independent[: self._room]]
         lifted, free = np.hsplit(known.coordinates[0, chosen], [basis.liftings])
         self._progress.factorise(known.terms[0])
@@ -226,12 +229,12 @@ class _Run:
         return None
 
 
-def _independent(residuals: Array) -> list[int]:
-    """The first of `residuals`, and those that the ones before them do not span."""
+def _independent(residuals: Array, least: float) -> list[int]:
+    """The first of `residuals`, and those of which the earlier ones leave more than `least`."""
     chosen = [0]
     for number, residual in enumerate(residuals[1:], start=1):
         spanned = residuals[chosen].T @ np.linalg.lstsq(residuals[chosen].T, residual)[0]
-        if np.linalg.norm(residual - spanned) > _DEPENDENT * np.linalg.norm(residual):
+        if np.linalg.norm(residual - spanned) > least * np.linalg.norm(residual):
             chosen.append(number)
     return chosen
 

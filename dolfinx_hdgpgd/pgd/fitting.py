@@ -28,7 +28,7 @@ from dolfinx_hdgpgd.separated.interpolation import approximate
 # Shares of a tolerance. Outputs are held tighter, because their derivatives magnify any error.
 _COMPRESSION, _FIELD_FIT, _OUTPUT_FIT = 0.15, 0.1, 0.02
 # For a reduced problem that is kept. An error that has no tolerance may grow by the last.
-_KEPT_FIELDS, _KEPT_OUTPUTS, _KEPT_UNASKED = 0.14, 0.25, 0.5
+_KEPT_FIELDS, _KEPT_OUTPUTS, _KEPT_UNASKED = 0.14, 0.28, 0.5
 # The most terms of an explicit form, and of one that is quicker to query than the reduced problem.
 _MOST_TERMS, _SMALL_TERMS = 10_000, 4000
 _FINEST_FIT = 1e-11

@@ -1,8 +1,9 @@
 """The reduced problem as data, for a model in which no small explicit form exists.
 
-A query then solves it, in a time that follows its size. So its residuals are cut to the few rows
-that hold most of the images, and its terms to their leading combinations. Each cut is as deep as
-the errors allow, which are measured against the whole reduced problem.
+A query then solves it, in a time that follows its size. So its basis is cut to the leading POD
+modes of all the cases, its residuals to the few rows that hold most of the images, and its terms
+to their leading combinations. Each cut is as deep as the errors allow, which are measured against
+the whole reduced problem.
 """
 
 import bisect
@@ -20,9 +21,9 @@ from dolfinx_hdgpgd.separated.compression import prune
 from dolfinx_hdgpgd.separated.implicit import Implicit, SmallProblem
 from dolfinx_hdgpgd.separated.interpolation import approximate
 
-# How much of the allowed loss is spent once the rows, the matrix's terms and the forms' are cut.
-_AFTER_ROWS, _AFTER_TERMS, _AFTER_FORMS = 0.6, 0.75, 0.9
-_GROWTH = 1.25  # between the sizes that are tried
+# How much of the allowed loss may be spent after each cut. These shift the size by some tenths.
+_AFTER_MODES, _AFTER_ROWS, _AFTER_TERMS, _AFTER_FORMS = 0.6, 0.8, 0.9, 0.97
+_GROWTH = 1.15  # between the sizes that are tried
 _ROW_SHAPES = 48  # whose images choose the rows
 _COEFFICIENT_FIT = 1e-3  # of the least allowed loss. Polynomial coefficients are exact anyway
 _FINEST_FIT = 1e-12
@@ -76,10 +77,11 @@ def keep(
     sample = replace(
         sample, loads=sample.loads[:, :cases], coordinates=sample.coordinates[:, :cases]
     )
-    loads, entries = sample.loads.shape[2], _entries(sample)
-    given = loads + reduced.liftings
+    loads = sample.loads.shape[2]
+    given, basis = loads + reduced.liftings, _pod_basis(reduced, images, sample)
     more = reduced.data(system.box.sample(4 * system.terms + 500, seed=1002), cases)
-    forms = [] if output_scales is None else _forms(reduced, loads)
+    matrix = _residuals(reduced, images, basis)
+    forms = [] if output_scales is None else _forms(reduced, basis)
 
     def output_weights(points: Array) -> Array:
         return _output_weights(reduced, points)[:, : len(system.quantities.names) * bool(forms)]
@@ -95,12 +97,15 @@ def keep(
 
     def loss(matrix: _Sum) -> float:
         vectors = solved(matrix, sample)
-        return judge(vectors[:, 0, loads:], outputs(forms, vectors))
+        coordinates = vectors[:, 0] @ basis[: vectors.shape[2], loads:]
+        return judge(coordinates, outputs(forms, vectors))
 
-    matrix, basis = _by_leading_rows(reduced, images, sample)
-    rows = _least(reduced.modes, matrix.shape[2], lambda n: loss(matrix.rows(n)) <= _AFTER_ROWS)
+    modes = _least(1, reduced.modes, lambda n: loss(matrix.entries(given + n)) <= _AFTER_MODES)
+    matrix = _by_leading_rows(matrix.entries(given + modes), sample.points, given)
+    basis, forms = basis[: given + modes], [each.corner(given + modes) for each in forms]
+    rows = _least(modes, matrix.shape[2], lambda n: loss(matrix.rows(n)) <= _AFTER_ROWS)
     matrix = matrix.rows(rows)
-    matrix = matrix.principal(more.points, _residual_metric(matrix, entries, given))
+    matrix = matrix.principal(more.points, _residual_metric(matrix, solved(matrix, sample), given))
     matrix = matrix.first(_least(1, len(matrix), lambda n: loss(matrix.first(n)) <= _AFTER_TERMS))
 
     if output_scales is not None:
@@ -136,8 +141,8 @@ def keep(
     count = output_weights(sample.points[:1]).shape[1]
     problem = SmallProblem(
         fit.with_weights(fit.weights * units),
-        basis @ matrix.terms,
-        tuple(basis @ each.terms @ basis.T for each in forms),
+        matrix.terms.copy(),
+        tuple(each.terms.copy() for each in forms),
         cases,
         given,
         count,
@@ -162,6 +167,12 @@ class _Sum:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.terms.shape
+
+    def entries(self, count: int) -> Self:
+        return replace(self, terms=np.ascontiguousarray(self.terms[:, :count]))
+
+    def corner(self, count: int) -> Self:
+        return replace(self, terms=np.ascontiguousarray(self.terms[:, :count, :count]))
 
     def rows(self, count: int) -> Self:
         return replace(self, terms=np.ascontiguousarray(self.terms[..., :count]))
@@ -194,7 +205,9 @@ class _Sum:
 
     def form(self, points: Array, vectors: Array) -> Array:
         """Its value between each of `vectors` and the first, (points, cases)."""
-        images = applied(self.terms, self.coefficients(points), vectors[:, :1])
+        images = applied(
+            self.corner(vectors.shape[2]).terms, self.coefficients(points), vectors[:, :1]
+        )
         return np.vecdot(vectors, images)
 
 
@@ -206,34 +219,45 @@ def _after_one(coefficients: Callable[[Array], Array]) -> Callable[[Array], Arra
     return lambda points: np.column_stack([np.ones(len(points)), coefficients(points)])
 
 
-def _by_leading_rows(
-    reduced: ReducedProblem, images: Array, sample: Solutions
-) -> tuple[_Sum, Array]:
-    """The residuals' matrix, with its rows turned so that the first hold the most of the images.
+def _pod_basis(reduced: ReducedProblem, images: Array, sample: Solutions) -> Array:
+    """New entries, a row each: the loads and liftings, and then the POD modes of all the cases.
 
-    Also returns a basis of the entries in which the normal matrix of the mean shape is I.
+    The modes' images on the mean shape are orthonormal, so the normal matrix is well conditioned.
     """
-    loads, system = sample.loads.shape[2], reduced.system
-    by_vector = images[loads:].reshape(-1, system.terms, images.shape[1])
-    free = by_vector[reduced.liftings :]
+    loads, modes = sample.loads.shape[2], reduced.modes
+    free = images[loads:].reshape(-1, reduced.system.terms, images.shape[1])[-modes:]
     triangle = np.linalg.qr((sample.terms.mean(axis=0) @ free).T, mode="r")
-    whitening = solve_triangular(triangle, np.eye(reduced.modes)).T
-    shapes = sample.terms[:: len(sample.terms) // _ROW_SHAPES + 1]
-    spread = np.tensordot(whitening, shapes @ free, 1).reshape(-1, images.shape[1])
-    turn = np.linalg.eigh(spread.T @ spread)[1][:, ::-1].copy()
-
-    terms = np.zeros((1 + system.terms, loads + len(by_vector), images.shape[1]))
-    terms[0, :loads] = images[:loads] @ turn
-    for vector, each in enumerate(by_vector):
-        terms[1:, loads + vector] = -each @ turn
-    basis = np.eye(terms.shape[1])
-    basis[-reduced.modes :, -reduced.modes :] = whitening
-    return _Sum(terms, _after_one(system.coefficients)), basis
+    whitened = sample.coordinates[..., -modes:] @ triangle.T
+    sizes = np.linalg.norm(whitened, axis=2, keepdims=True).max(axis=0)
+    snapshots = (whitened / np.where(sizes > 0, sizes, 1.0)).reshape(-1, modes)
+    directions = np.linalg.svd(snapshots, full_matrices=False)[2]
+    basis = np.eye(loads + reduced.liftings + modes)
+    basis[-modes:, -modes:] = solve_triangular(triangle, directions.T).T
+    return basis
 
 
-def _forms(reduced: ReducedProblem, loads: int) -> list[_Sum]:
+def _residuals(reduced: ReducedProblem, images: Array, basis: Array) -> _Sum:
+    """The matrix that takes entries in `basis` to their residual."""
+    system, loads = reduced.system, len(reduced.load_products)
+    by_term = images[loads:].reshape(-1, system.terms, images.shape[1]).swapaxes(0, 1)
+    terms = np.zeros((1 + system.terms, len(basis), images.shape[1]))
+    terms[0, :loads] = images[:loads]
+    np.matmul(-basis[:, loads:], by_term, out=terms[1:])
+    return _Sum(terms, _after_one(system.coefficients))
+
+
+def _by_leading_rows(matrix: _Sum, points: Array, given: int) -> _Sum:
+    """The same residuals, with the rows turned so that the first hold the most of the images."""
+    shapes = matrix.coefficients(points[:: len(points) // _ROW_SHAPES + 1])
+    images = np.tensordot(shapes, matrix.terms, 1)[:, given:].reshape(-1, matrix.shape[2])
+    turn = np.linalg.eigh(images.T @ images)[1][:, ::-1].copy()
+    return replace(matrix, terms=matrix.terms @ turn)
+
+
+def _forms(reduced: ReducedProblem, basis: Array) -> list[_Sum]:
     """The matrices of `ReducedProblem.forms`: the corrected linear forms, and any bilinear one."""
-    system, free = reduced.system, loads + reduced.liftings
+    system, loads = reduced.system, len(reduced.load_products)
+    free = loads + reduced.liftings
     padding = [(1, 0), (loads, 0), (loads, 0)]
     terms = np.pad(-reduced.galerkin, padding)
     terms[0, :loads, loads:] = reduced.load_products
@@ -242,7 +266,7 @@ def _forms(reduced: ReducedProblem, loads: int) -> list[_Sum]:
     if system.quantities.bilinear and reduced.bilinear is not None:
         coefficients = _after_one(system.quantities.bilinear[1].coefficients)
         forms.append(_Sum(np.pad(reduced.bilinear, padding), coefficients))
-    return forms
+    return [replace(each, terms=basis @ each.terms @ basis.T) for each in forms]
 
 
 def _output_weights(reduced: ReducedProblem, points: Array) -> Array:

@@ -46,6 +46,9 @@ class Separated:
 
     def curve_values(self, points: Array) -> Array:
         """The factors of each product at a few `points`, (parameters, terms, points)."""
+        if len(points) == 1:
+            alone = zip(self.spaces, self.curves, points[0].tolist(), strict=True)
+            return np.array([space.at(curves, value) for space, curves, value in alone])[..., None]
         parts = zip(self.spaces, self.curves, points.T, strict=True)
         return np.array([space.evaluate(curves, values) for space, curves, values in parts])
 

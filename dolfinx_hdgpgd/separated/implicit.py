@@ -81,7 +81,8 @@ class Implicit:
 
     def __call__(self, points: Array) -> Array:
         """The values at `points`, (points, parameters), as (points, components)."""
-        of_entries, of_outputs = np.vsplit(self.weights, [self.problem.entries])
+        entries = self.problem.entries
+        of_entries, of_outputs = self.weights[:entries], self.weights[entries:]
         values = np.empty((len(points), self.weights.shape[1]))
         for start in range(0, len(points), _BATCH):
             here = slice(start, start + _BATCH)
@@ -132,7 +133,8 @@ class Expansion:
         self.points = points
         self.known: dict[tuple, Any] = {}
         self._curves = self._function.curve_values(points)
-        self._matrix = np.tensordot(self._coefficients(())[0], self._matrices, 1)
+        summed = self._coefficients(())[0] @ self._matrices.reshape(len(self._matrices), -1)
+        self._matrix = summed.reshape(len(points), *self._matrices.shape[1:])
         self._free = self._matrix[:, self._given :]
         self._normal = self._free @ self._free.mT
 
@@ -208,7 +210,9 @@ class Expansion:
 
     @_remembered
     def _right_images(self, number: int, axes: Axes) -> Array:
-        return np.tensordot(self.vectors(axes)[:, 0], self._forms[number], (1, 2))
+        terms, entries, _ = self._forms[number].shape
+        images = self.vectors(axes)[:, 0] @ self._forms[number].reshape(-1, entries).T
+        return images.reshape(-1, terms, entries)
 
     @_remembered
     def _left_images(self, number: int, axes: Axes) -> Array:

@@ -55,8 +55,6 @@ class ParametricSpace:
 
     def evaluate(self, curves: Array, values: Array) -> Array:
         """The values of `curves` at parameter `values`, (curves, values)."""
-        if len(values) == 1:
-            return self.at(curves, float(values[0]))[:, None]
         if self.elements == 1:
             return curves[0].T @ self._basis(values, *self.breaks)
         element = np.searchsorted(self.breaks[1:-1], values, side="right")

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from model.test_explorer import browser, settled, show  # noqa: F401
 from numpy.testing import assert_allclose
 from rod import Rod
@@ -157,6 +158,16 @@ def test_its_file_answers_alike_whole_or_truncated(channel, tmp_path, capsys):
     values = " ".join(f"{name}={value}" for name, value in SHAPE.items())
     assert main(shlex.split(f"eval {path} {values} --format json")) == 0
     assert json.loads(capsys.readouterr().out)[0]["drop"] == pytest.approx(drop, rel=1e-12)
+
+
+@serial
+def test_its_exports_and_plots_show_its_values(channel, tmp_path):
+    _, model = channel
+    model.export(tmp_path / "sweep.pvd", **SHAPE | {"h0": [0.0, 0.1]})
+    assert len({each.read_bytes() for each in tmp_path.rglob("*.vtu")}) == 2
+    frames = np.ravel(hp.plot.parametric_modes(model)), np.ravel(hp.plot.response(model, "drop"))
+    assert all(np.isfinite(each[0].lines[0].get_ydata()).all() for each in frames)
+    pyplot.close("all")
 
 
 @serial
