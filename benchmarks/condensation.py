@@ -8,6 +8,7 @@ from examples import channel, swimmer
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
+from dolfinx_hdgpgd.problem import discretisation_of
 
 
 def seconds(task: Callable[..., object], *arguments: object) -> float:
@@ -19,7 +20,7 @@ def seconds(task: Callable[..., object], *arguments: object) -> float:
 
 def row(name: str, problem: hp.StokesProblem, shapes: int, target: float) -> str:
     """Median times over random shapes. The first also pays for the symbolic factorisation."""
-    stokes, times = problem._stokes, []
+    stokes, times = discretisation_of(problem).stokes, []
     solver, layout = stokes.solver, stokes.layout
     terms = SeparatedOperator(layout, stokes.operator.terms(1e-8))
     load = np.ones((1, layout.size))

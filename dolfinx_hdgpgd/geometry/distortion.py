@@ -109,7 +109,7 @@ def _jacobians(nodes: Array, order: int, points: Array) -> Array:
 class _Search:
     """Extremes of `measure(Σ_k factor_k(μ) linear(mode k))` over position and μ.
 
-    Every cell is sampled in a few telling shapes. The worst cells are then searched closely,
+    Every cell is sampled in a few extreme shapes. The worst cells are then searched closely,
     by turns in the position and in each parameter.
 
     Attributes:
@@ -118,7 +118,7 @@ class _Search:
 
     def __init__(self, deformation: Deformation, linear: Callable, measure: Callable) -> None:
         self._deformation, self._linear, self._measure = deformation, linear, measure
-        self._shapes = telling_shapes(deformation.box, deformation.factors)
+        self._shapes = extreme_shapes(deformation.box, deformation.factors)
         domain, order = deformation.domain, deformation.order
         factors = deformation.factors(self._shapes)
         points = lattice(domain.dim, order + 1)
@@ -182,7 +182,7 @@ class _Search:
         return np.moveaxis(nodes[cells], 0, 1), self._shapes[shapes[cells]]
 
 
-def telling_shapes(box: Box, factors_at: Callable[[Array], Array]) -> Array:
+def extreme_shapes(box: Box, factors_at: Callable[[Array], Array]) -> Array:
     """The corners of the box, and the points whose factors differ most from those chosen so far."""
     candidates = box.sample(2000)
     factors = factors_at(candidates)

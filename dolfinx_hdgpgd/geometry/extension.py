@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from dolfinx_hdgpgd.geometry.boundary_motion import BoundaryMotion
-from dolfinx_hdgpgd.geometry.distortion import telling_shapes
+from dolfinx_hdgpgd.geometry.distortion import extreme_shapes
 from dolfinx_hdgpgd.geometry.elasticity import ElasticMesh
 from dolfinx_hdgpgd.geometry.nodes import Nodes
 from dolfinx_hdgpgd.parallel import Array, largest, one_blas_thread
@@ -34,7 +34,7 @@ def extended_modes(motion: BoundaryMotion, box: Box) -> Array:
     def factors(points: Array) -> Array:
         return np.column_stack([np.ones(len(points)), *(each(points) for each in motion.factors)])
 
-    shapes = factors(telling_shapes(box, factors))
+    shapes = factors(extreme_shapes(box, factors))
     with ElasticMesh(motion) as mesh:
         return _stiffened_modes(mesh, motion.nodes, shapes)
 

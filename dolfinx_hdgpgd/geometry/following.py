@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.geometry.boundary_motion import BoundaryMotion
 from dolfinx_hdgpgd.geometry.deformation import Deformation
-from dolfinx_hdgpgd.geometry.distortion import Extreme, telling_shapes, worst_distortion
+from dolfinx_hdgpgd.geometry.distortion import Extreme, extreme_shapes, worst_distortion
 from dolfinx_hdgpgd.geometry.extension import extended_modes
 from dolfinx_hdgpgd.geometry.mode_factors import ModeFactors
 from dolfinx_hdgpgd.geometry.nodes import Nodes
@@ -112,7 +112,7 @@ class _Extension:
         domain, box, comm = self._domain, self._box, self._domain.comm
         further = further_factors(_values(self._factors, box.sample(200)))
         factors = self._factors + [self._factor(*modes) for modes in further]
-        distinct = telling_shapes(box, lambda points: _values(self._factors[:8], points))
+        distinct = extreme_shapes(box, lambda points: _values(self._factors[:8], points))
         shapes = np.vstack([distinct, box.sample(_SHAPES)[-_SHAPES:]])
         values = _values(factors, shapes)
         parts = comm.gather((domain.cell_ids, domain.cell_nodes))

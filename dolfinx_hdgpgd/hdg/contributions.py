@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from dolfinx_hdgpgd.geometry.deformation import Deformation
-from dolfinx_hdgpgd.hdg.quadrature import Placed, Sites
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Sites
 from dolfinx_hdgpgd.parallel import Array, collective, total
 from dolfinx_hdgpgd.separated.dependence import pivot_rows
 from dolfinx_hdgpgd.separated.factor import Factor
@@ -39,7 +39,7 @@ class Integrand:
     axisymmetric: bool
     sites: Sites
     components: int
-    function: Callable[[Placed], Array]
+    function: Callable[[MappedPoints], Array]
     factors: Sequence[Factor] = ()
     is_physical: bool = False
     is_density: bool = False
@@ -51,7 +51,7 @@ class Integrand:
         sites, units = self.sites, np.ones(len(self.sites))
         if self.is_density:
             reference = np.eye(1, sites.positions.shape[1])
-            placed = Placed(sites, np.empty((1, 0)), reference, axisymmetric=False)
+            placed = MappedPoints(sites, np.empty((1, 0)), reference, axisymmetric=False)
             units = np.abs(placed.measure[0, :, 0])
             if self.axisymmetric:
                 units = units * (placed.x[0, :, 1] + units ** (1 / sites.tangents.shape[2]))
@@ -59,7 +59,9 @@ class Integrand:
 
     def local(self, points: Array) -> Array:
         """The values at `points`, as (points, sites * components)."""
-        placed = Placed(self.sites, points, self.deformation.factors(points), self.axisymmetric)
+        placed = MappedPoints(
+            self.sites, points, self.deformation.factors(points), self.axisymmetric
+        )
         shape = len(points), len(self.sites), self.components
         return np.broadcast_to(self.function(placed), shape).reshape(len(points), -1)
 

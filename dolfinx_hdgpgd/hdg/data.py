@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.geometry.fields import separated_pairs
-from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.parallel import Array, collective
 from dolfinx_hdgpgd.separated.factor import parameter_arguments
 from dolfinx_hdgpgd.separated.parameters import Box
@@ -166,7 +166,7 @@ class Data:
             for field in self._physical.values():
                 field(outermost[None], points)
 
-    def __call__(self, placed: Placed) -> Array:
+    def __call__(self, placed: MappedPoints) -> Array:
         """The values, (points, sites, components), which are checked to be finite."""
         points = placed.points
         factors = np.reshape([factor(points) for factor in self.factors], (-1, len(points))).T

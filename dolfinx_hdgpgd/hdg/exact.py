@@ -9,7 +9,7 @@ from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.blocks import RADIAL
 from dolfinx_hdgpgd.hdg.data import PhysicalField
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
-from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.parallel import Array, collective, total
 
 
@@ -63,7 +63,7 @@ class ExactSolution:
         operator, points = self._operator, point[None]
         factors = operator.layout.deformation.factors(points)
         cells, facets = (
-            Placed(patch.sites, points, factors, operator.cell.axisymmetric)
+            MappedPoints(patch.sites, points, factors, operator.cell.axisymmetric)
             for patch in (self._cells, self._facets)
         )
         values = {name: field(cells.x, points) for name, field in self._fields.items()}
@@ -96,5 +96,5 @@ def relative_errors(names: list[str], squares: Array) -> dict[str, float]:
     return dict(zip(names, errors.tolist(), strict=True))
 
 
-def _weights(patch: Patch, placed: Placed) -> Array:
+def _weights(patch: Patch, placed: MappedPoints) -> Array:
     return patch.by_entity(placed.measure[0]) * patch.rule.weights[:, None]

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_hdgpgd.geometry.deformation import Deformation
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.data import Data
-from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed, cell_rule, facet_rule, rim_rule
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, cell_rule, facet_rule, rim_rule
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.parallel import Array
 
@@ -97,7 +97,7 @@ class Layout:
         self,
         patch: Patch,
         names: tuple[str, str],
-        function: Callable[[Placed], Array],
+        function: Callable[[MappedPoints], Array],
         data: Data | None = None,
         components: int | None = None,
         is_density: bool = False,

@@ -43,7 +43,7 @@ class Sites:
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
+class MappedPoints:
     """Sites on the shapes at some parameter `points`. Arrays are (points, sites, ...)."""
 
     sites: Sites

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed, facet_rule
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, facet_rule
 from dolfinx_hdgpgd.parallel import Array
 
 
@@ -45,7 +45,7 @@ class Ridges:
         return tangents
 
 
-def ridge_step(at: Placed) -> Array:
+def ridge_step(at: MappedPoints) -> Array:
     """The tangent of a ridge or a rim, without its sign. In 2D that is the unit vector along z."""
     return at.tangents[:, :, 0] if at.sites.positions.shape[2] == 3 else np.array([0.0, 0.0, 1.0])
 

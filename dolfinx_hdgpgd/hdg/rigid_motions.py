@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.hdg.blocks import RADIAL
 from dolfinx_hdgpgd.hdg.equations import Equations
-from dolfinx_hdgpgd.hdg.quadrature import Placed
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.regions import Regions
 from dolfinx_hdgpgd.parallel import Array, total
 
@@ -30,7 +30,7 @@ def refuse_free_motion(equations: Equations, regions: Regions) -> None:
     is_plane = equations.plane_normals.any(axis=2) & ~equations.on_axis
     patch = layout.facets(is_plane | layout.walls)
     shapes = np.vstack([layout.box.centre, layout.box.corners()])[:_SHAPES]
-    at = Placed(patch.sites, shapes, layout.deformation.factors(shapes), axisymmetric=False)
+    at = MappedPoints(patch.sites, shapes, layout.deformation.factors(shapes), axisymmetric=False)
     has_curves = touches(layout.walls)
     # A turning fluid has a velocity gradient, which an opening or a periodic side resists.
     may_turn = has_curves & regions.enclosed & ~touches(equations.periodic_facets.is_paired)

@@ -22,7 +22,7 @@ from dolfinx_hdgpgd.hdg.blocks import Batch, Blocks
 from dolfinx_hdgpgd.hdg.condensation import Condensed
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.hdg.terms import CellMatrices, Terms
 from dolfinx_hdgpgd.parallel import Array
@@ -63,7 +63,7 @@ class WallTerm:
         return Terms(list(map(self._integrated, vectors, shares)), coefficients, found.error)
 
     def times(
-        self, velocity: Callable[[Placed], Array], speed: float, is_tangential: bool
+        self, velocity: Callable[[MappedPoints], Array], speed: float, is_tangential: bool
     ) -> Contribution:
         """The load that this term makes of a `velocity` of about this `speed`. Not for D.
 
@@ -71,7 +71,7 @@ class WallTerm:
         """
         dim, matrix = self.layout.cell.dim, self.matrix.function
 
-        def product(at: Placed) -> Array:
+        def product(at: MappedPoints) -> Array:
             values = matrix(at)
             load = (velocity(at)[..., None] * values.reshape(*values.shape[:2], dim, dim)).sum(-2)
             return load * (np.arange(dim) >= is_tangential)

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.equations import Equations
-from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.hdg.regions import Regions
 from dolfinx_hdgpgd.parallel import Array, collective, total
 
@@ -22,7 +22,7 @@ def refuse_net_inflow(equations: Equations, regions: Regions) -> None:
     factors = layout.deformation.factors(points)
 
     def outflow_and_gross(patch: Patch, velocity: Integrand) -> Array:
-        at = Placed(velocity.sites, points, factors, layout.cell.axisymmetric)
+        at = MappedPoints(velocity.sites, points, factors, layout.cell.axisymmetric)
         u = velocity.function(at)
         pointwise = np.stack([(u * at.normal).sum(2), np.linalg.norm(u * at.measure, axis=2)])
         by_facet = pointwise.reshape(2, len(points), len(patch.cells), len(patch.rule.weights))

@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.equations import Equations
-from dolfinx_hdgpgd.hdg.quadrature import Placed
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.parallel import Array, total
@@ -124,7 +124,7 @@ class Body:
         """The area and its first moments as a short sum: (terms, 1 + dim), and the coefficients."""
         layout, patch, origin = self.boundary.layout, self.boundary.patch, self._origin
 
-        def density(at: Placed) -> Array:
+        def density(at: MappedPoints) -> Array:
             return at.measure * np.insert((at.x - origin) / self.size, 0, 1.0, axis=2)
 
         names = "area", f"The centroid of {self.key!r}"

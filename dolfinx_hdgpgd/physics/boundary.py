@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.data import Data
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import Array, collective, largest
 
@@ -29,7 +29,7 @@ def data_integrand(
     patch: Patch,
     names: tuple[str, str],
     data: Any,
-    weight: Callable[[Placed], Array] | None = None,
+    weight: Callable[[MappedPoints], Array] | None = None,
     scalar: bool = False,
 ) -> Integrand:
     """A user's `data`, times a measure if there is a `weight`. Collective.
@@ -89,7 +89,7 @@ class Boundary:
         self,
         quantity: str,
         data: Any,
-        weight: Callable[[Placed], Array] | None = None,
+        weight: Callable[[MappedPoints], Array] | None = None,
         scalar: bool = False,
     ) -> Integrand:
         """A user's data on it, as in `data_integrand`."""

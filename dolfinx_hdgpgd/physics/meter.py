@@ -17,7 +17,7 @@ from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.hdg.ridges import cross, ridge_step
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.hdg.walls import WallTerm
@@ -63,7 +63,11 @@ class Meter:
         return bool(total(self.layout.comm, int(chosen.any())))
 
     def integral(
-        self, variable: str, patch: Patch, density: Callable[[Placed], Array], derivative: int = 0
+        self,
+        variable: str,
+        patch: Patch,
+        density: Callable[[MappedPoints], Array],
+        derivative: int = 0,
     ) -> Contribution:
         """∫ density · variable, for "velocity", "pressure" or "trace". `density` has a measure."""
         names, components = ("area", self.what), 1 if variable == "pressure" else None
@@ -103,7 +107,7 @@ class Meter:
     def reaction(
         self,
         boundary: BoundaryKey,
-        motion: Callable[[Placed], Array],
+        motion: Callable[[MappedPoints], Array],
         spin: Array | None = None,
         factors: Sequence[Factor] = (),
     ) -> Functional:
@@ -117,7 +121,7 @@ class Meter:
             integrand = layout.integrand(patch, (quantity, self.what), function)
             return patch, replace(integrand, factors=factors)
 
-        def along_rim(at: Placed) -> Array:
+        def along_rim(at: MappedPoints) -> Array:
             return at.weight * cross(motion(at), ridge_step(at))
 
         lifting, loads = layout.projected(*on(layout.facets(facets), "motion", motion)), []

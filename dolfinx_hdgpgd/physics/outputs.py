@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.contributions import Contribution
-from dolfinx_hdgpgd.hdg.quadrature import Placed, perpendicular, unit
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, perpendicular, unit
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.physics.boundary import BoundaryKey
@@ -104,7 +104,7 @@ class Torque(LinearOutput):
         about = np.zeros(dim) if self.about is None else self.about
         centre = component_factors(about, meter.layout.box, dim, f"{meter.what}, `about`")
 
-        def rotation(at: Placed) -> Array:
+        def rotation(at: MappedPoints) -> Array:
             arm = at.x - np.column_stack([each(at.points) for each in centre])[:, None]
             return -cross(arm, spin)
 
@@ -207,14 +207,14 @@ class WallShear(LinearOutput):
         along = meter.direction(self.component, layout.cell.dim, "component")
         facets = meter.wall_facets(self.boundary)
 
-        def tangential(at: Placed) -> Array:
+        def tangential(at: MappedPoints) -> Array:
             normal = unit(perpendicular(at.tangents))
             return along - normal * (normal @ along)[..., None]
 
         def turning(direction: int) -> Contribution:
             """-ν n·∂û/∂v for that motion v, by which the Cauchy stress differs."""
 
-            def density(at: Placed) -> Array:
+            def density(at: MappedPoints) -> Array:
                 shares = np.linalg.solve(
                     at.tangents @ at.tangents.mT, (at.tangents @ along)[..., None]
                 )

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.equations import Equations
-from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed, perpendicular, unit
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, perpendicular, unit
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.parallel import Array, largest, total
 from dolfinx_hdgpgd.physics.bodies import Body
@@ -53,7 +53,7 @@ def deformation_rates(equations: Equations, bodies: list[Body]) -> tuple[list[Ra
     points, rates, fixed = box.sample(16), [], []
     for axis, parameter in enumerate(box if layout.deformation.displacement_factors else ()):
         slopes = layout.deformation.separated_factors.derivative(axis)
-        at = Placed(others.sites, points, layout.deformation.factors(points), False)
+        at = MappedPoints(others.sites, points, layout.deformation.factors(points), False)
         normal = (
             np.tensordot(slopes(points), at.sites.positions, (1, 1))
             * unit(perpendicular(at.tangents))
@@ -84,10 +84,10 @@ def _rate(equations: Equations, patch: Patch, axis: int, speed: float) -> Rate:
     slopes = layout.deformation.separated_factors.derivative(axis)
     names = "rate", f"The rate of change of the shape with {layout.box.names[axis]!r}"
 
-    def velocity(at: Placed) -> Array:
+    def velocity(at: MappedPoints) -> Array:
         return np.tensordot(slopes(at.points), at.sites.positions, (1, 1))
 
-    def swelling(at: Placed) -> Array:
+    def swelling(at: MappedPoints) -> Array:
         return -(velocity(at) * at.normal).sum(axis=2, keepdims=True)
 
     lifting = layout.projected(patch, layout.integrand(patch, names, velocity))

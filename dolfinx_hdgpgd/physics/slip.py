@@ -21,7 +21,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.equations import Equations
-from dolfinx_hdgpgd.hdg.quadrature import Patch, Placed, perpendicular, unit
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, perpendicular, unit
 from dolfinx_hdgpgd.hdg.ridges import Ridges, cross, ridge_step
 from dolfinx_hdgpgd.hdg.walls import WallTerm
 from dolfinx_hdgpgd.parallel import Array, largest, total
@@ -39,11 +39,11 @@ def wall_terms(wall: Boundary, length: Factor | None, equations: Equations) -> l
     # The facet's size to the power dim - 2, which makes every multiplier a stress.
     sizes = np.linalg.norm(wall.patch.sites.tangents[:, 0, 0], axis=1) ** (dim - 2)
 
-    def coupling(at: Placed) -> Array:
+    def coupling(at: MappedPoints) -> Array:
         tangents = np.abs(at.weight)[..., None] * at.sites.data * at.tangents * (length is not None)
         return np.concatenate([at.normal[:, :, None], tangents], axis=2).mT
 
-    def compliance(at: Placed) -> Array:
+    def compliance(at: MappedPoints) -> Array:
         # With no friction the shear is coupled to nothing, and any definite matrix makes it zero.
         if length is None:
             at = replace(at, factors=np.eye(1, at.factors.shape[1]).repeat(len(at.points), axis=0))
@@ -76,9 +76,13 @@ def wall_terms(wall: Boundary, length: Factor | None, equations: Equations) -> l
 
 
 def _matrix(
-    wall: Boundary, patch: Patch, function: Callable[[Placed], Array], data: Array, floor: float = 0
+    wall: Boundary,
+    patch: Patch,
+    function: Callable[[MappedPoints], Array],
+    data: Array,
+    floor: float = 0,
 ) -> Integrand:
-    def flat(at: Placed) -> Array:
+    def flat(at: MappedPoints) -> Array:
         values = function(at)
         return values.reshape(*values.shape[:2], wall.layout.cell.dim**2)
 
@@ -92,7 +96,7 @@ def _matrix(
 def _curvature(wall: Boundary, viscosity: float) -> tuple[Patch, Integrand]:
     """-ν S within the facets."""
 
-    def curvature(at: Placed) -> Array:
+    def curvature(at: MappedPoints) -> Array:
         normals = unit(at.sites.signs[:, None] * perpendicular(at.tangents))
         second = np.einsum("pk,skabi,psi->psab", at.factors, at.sites.data, normals, optimize=True)
         duals = np.linalg.solve(at.tangents @ at.tangents.mT, at.tangents)
@@ -110,7 +114,7 @@ def _kinks(wall: Boundary, viscosity: float) -> tuple[Patch, Integrand]:
     cosines = (unit(perpendicular(own[:, 0])) * unit(perpendicular(other[:, 0]))).sum(axis=1)
     other = np.where((cosines > np.cos(CORNER))[:, None, None, None], other, own)
 
-    def kink(at: Placed) -> Array:
+    def kink(at: MappedPoints) -> Array:
         tangents = np.einsum("pk,sfkai->fpsai", at.factors, at.sites.data)
         ours, theirs = unit(perpendicular(tangents))
         outward = -at.sites.signs[:, None] * cross(ours, ridge_step(at))
@@ -120,7 +124,7 @@ def _kinks(wall: Boundary, viscosity: float) -> tuple[Patch, Integrand]:
         return -strength[..., None] * outward[..., None] * outward[..., None, :]
 
     # A ridge stands for a facet's worth of the wall, so its errors count against that.
-    at = Placed(
+    at = MappedPoints(
         wall.patch.sites, np.empty((1, 0)), np.eye(1, own.shape[1]), layout.cell.axisymmetric
     )
     area, count = total(layout.comm, np.array([at.measure.sum(), len(at.sites)]))
