@@ -82,7 +82,6 @@ def _empty_matrix(nodes: Nodes) -> PETSc.Mat:
     matrix.setSizes([(owned, None)] * 2)
     matrix.setType("aij")
     matrix.setPreallocationNNZ([each.astype(PETSc.IntType) for each in room] if owned else (0, 0))
-    matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)  # as in the rows of fixed nodes
     return matrix
 
 
