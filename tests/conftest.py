@@ -9,6 +9,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """A run of the whole suite takes two processes, with a file at a time for each."""
+    is_whole = not config.invocation_params.args and not hasattr(config, "workerinput")
+    if is_whole and MPI.COMM_WORLD.size == 1 and config.pluginmanager.hasplugin("xdist"):
+        config.option.numprocesses, config.option.dist = 2, "loadfile"
+
+
+def pytest_collection_modifyitems(items):
+    """Ranks that share a core with other work spend most of their time waiting for it."""
+    items.sort(key=lambda item: item.path.name == "test_ranks.py")
+
+
 @pytest.fixture
 def shared_path(tmp_path) -> Path:
     """A temporary folder that is the same on every rank."""

@@ -7,6 +7,7 @@ from flows import SIDES, unit_box
 import dolfinx_hdgpgd as hp
 
 MESHES = Path(__file__).parents[1] / "meshes"
+CASES = Path(__file__).parent / "data" / "cases"
 
 
 def graded_corner(speed=1.0):
@@ -39,4 +40,52 @@ def bearing():
         outputs={"lift": hp.Force("inner", "y")},
         degree=1,
         viscosity=0.7,
+    )
+
+
+def finned_cell():
+    """From a script's constant, with periodic sides, a thin wall, slip and a free body."""
+    mesh = hp.read_mesh(CASES / "finned_cell.geo", 2, size_factor=2.5)
+    parameters = [hp.Parameter("fin", 0.2, 0.3), hp.Parameter("nu", 1, 2)]
+    return hp.StokesProblem(
+        mesh,
+        hp.Mapping.from_geometry(mesh, parameters),
+        degree=1,
+        viscosity="nu",
+        resistance=5.0,
+        boundaries={
+            ("west", "east"): hp.Periodic(pressure_drop=1.5),
+            ("floor", "fin"): hp.NoSlip(),
+            "roof": hp.Slip(length=0.1),
+            "egg": hp.FreeBody(),
+        },
+        outputs={"rate": hp.FlowRate("east"), "speed": hp.BodyVelocity("egg", "x")},
+    )
+
+
+def rower():
+    """A deforming body, whose model answers for any rate."""
+    mesh = hp.read_mesh(MESHES / "couette.geo", order=2, size_factor=4)
+    bend = [(lambda X: (X[1] ** 2, 0), lambda bend: bend)]
+    return hp.StokesProblem(
+        mesh,
+        hp.Mapping.from_boundaries(mesh, [hp.Parameter("bend", 0, 0.2)], {"inner": bend}),
+        degree=1,
+        boundaries={"inner": hp.FreeBody(deforming=True), "outer": hp.NoSlip()},
+        outputs={"speed": hp.BodyVelocity("inner", "x"), "power": hp.Dissipation()},
+    )
+
+
+def five_heights():
+    """Its stored model was made to keep the reduced problem, as larger ones do."""
+    mesh, names = unit_box(2, 3), [f"h{i}" for i in range(5)]
+    moves = {(i + 1, 1): (0, name) for i, name in enumerate(names)}
+    motion = hp.motions.free_form((0, 0), (1, 1), (7, 2), moves)
+    parameters = [hp.Parameter(name, -0.05, 0.05) for name in names]
+    return hp.StokesProblem(
+        mesh,
+        hp.Mapping.from_boundaries(mesh, parameters, {"top": motion}),
+        degree=1,
+        boundaries={"left": hp.Pressure(1), "right": hp.Traction(), SIDES[2:4]: hp.NoSlip()},
+        outputs={"rate": hp.FlowRate("right")},
     )

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+PATIENT = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # a waiting rank of MPICH gives up its core
 
 
 def test_the_parallel_tests_pass_on_three_ranks():
@@ -17,10 +18,10 @@ def test_the_parallel_tests_pass_on_three_ranks():
     command += ["-x", "-q", "-m", "parallel", "-p", "no:cacheprovider"]
     with subprocess.Popen(
         command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
-        env=dict(os.environ), start_new_session=True,
+        env=os.environ | PATIENT, start_new_session=True,
     ) as ranks:  # fmt: skip
         try:
-            output, _ = ranks.communicate(timeout=420)
+            output, _ = ranks.communicate(timeout=600)
         except subprocess.TimeoutExpired:
             os.killpg(ranks.pid, signal.SIGKILL)
             pytest.fail("The ranks hung:\n" + ranks.communicate()[0][-4000:])

@@ -68,6 +68,25 @@ def test_version_1_files_of_the_reversed_flow_are_refused(tmp_path):
         problem.evaluate(hp.load(DATA / "graded_corner-v1.h5"), height=1)
 
 
+@pytest.mark.parametrize(
+    "name", [pytest.param("finned_cell", marks=pytest.mark.parallel), "rower", "five_heights"]
+)
+def test_the_script_of_a_version_2_model_can_check_it(name):
+    model = hp.load(DATA / f"{name}-v2.h5")
+    check = getattr(stored, name)().check(model, 4)
+    assert max(check.field_errors.values()) < 2 * model.report.tol
+    assert max(check.output_errors.values()) < 2 * model.report.output_tol
+    assert set(model.report.mesh_errors) >= {"velocity", *model.outputs}
+
+
+def test_a_checkpoint_of_version_2_resumes(tmp_path):
+    shutil.copytree(DATA / "finned_cell-checkpoint-v2", tmp_path, dirs_exist_ok=True)
+    problem, old = stored.finned_cell(), hp.load(DATA / "finned_cell-v2.h5").report
+    model = hp.solve_pgd(problem, checkpoint=tmp_path, mesh_errors=False, progress=False)
+    assert model.report.history["seconds"][0] == old.history["seconds"][0]
+    assert max(problem.check(model, 4).output_errors.values()) < 2e-5
+
+
 @pytest.mark.parametrize("name", ["readme", "tutorial"])
 def test_the_code_of_the_first_release_runs(name, tmp_path, monkeypatch):
     shutil.copytree(stored.MESHES, tmp_path / "meshes")

@@ -7,8 +7,6 @@ from flows import SIDES, gradient_of, unit_box
 
 import dolfinx_hdgpgd as hp
 
-pytestmark = pytest.mark.parallel
-
 VISCOSITY, SHEAR = 0.6, 0.4
 
 
@@ -40,8 +38,10 @@ def shear(X):
     return (X[1], 0, 0)[: len(X)]
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("is_open", [False, True])
+@pytest.mark.parametrize(
+    ("is_open", "dim"),
+    [(False, 2), (True, 2), (False, 3), pytest.param(True, 3, marks=pytest.mark.parallel)],
+)
 def test_outputs_of_a_polynomial_flow(dim, is_open):
     velocity, pressure, source = quadratic_flow(dim)
     gradient = gradient_of(velocity)
@@ -94,6 +94,7 @@ def test_outputs_of_a_polynomial_flow(dim, is_open):
     assert problem.evaluate(model, shear=SHEAR).outputs == pytest.approx(exact, abs=1e-7)
 
 
+@pytest.mark.parallel
 def test_axisymmetric_outputs_are_for_the_whole_body():
     def straining(x):
         return np.array([-2 * x[0], x[1]])
@@ -122,6 +123,7 @@ def test_axisymmetric_outputs_are_for_the_whole_body():
     assert problem.solve(radius=1.5).outputs == pytest.approx(exact, rel=1e-11)
 
 
+@pytest.mark.parallel
 def test_torque_on_a_rotating_cylinder_is_that_of_the_cauchy_stress():
     problem = couette.build_problem(degree=4, size_factor=2)
     for radius in (1, 2, 3):
