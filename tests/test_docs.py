@@ -65,3 +65,15 @@ def test_the_tables_of_the_paper_name_what_exists():
     names = re.findall(r"`((?!demos|CITATION)\w+(?:\.\w+)+)`", text)
     assert len(names) > 30
     assert all(pkgutil.resolve_name(f"dolfinx_hdgpgd.{name}") for name in names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_the_links_lead_to_headings(page):
+    def anchors(path):
+        headings = re.findall(r"^#+ (.*)", path.read_text(), flags=re.M)
+        return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)\)", page.read_text())
+    assert [
+        (to, at) for to, at in links if at not in anchors(page.parent / (to or page.name))
+    ] == []

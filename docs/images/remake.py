@@ -1,4 +1,4 @@
-"""Redraw the pictures in this folder. Run the swimmer and channel demos first.
+"""Redraw the pictures in this folder. Run the swimmer, channel, posts and stroke demos first.
 
 This needs Chromium on PATH, and Playwright from the `dev` extra.
 """
@@ -44,3 +44,5 @@ if __name__ == "__main__":
         (HERE / f"explorer-{name}.png").write_bytes(screenshot(models[name], title, at))
     ax = hp.plot.field(models["swimmer"], at={"mu1": -0.6, "mu2": 0.0}, window=(-3, 3, 0, 1.5))
     ax.figure.savefig(HERE / "field-swimmer.png", dpi=120, bbox_inches="tight")
+    shutil.copy(folder / "posts" / "array.png", HERE / "posts.png")
+    shutil.copy(folder / "stroke" / "best-stroke.png", HERE)
