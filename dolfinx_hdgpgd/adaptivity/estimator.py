@@ -142,6 +142,7 @@ class Estimator:
         """The `jumps` and the `unbounded` of `ShapeErrors`."""
         walls, flows = self.residuals.walls, slopes.shape[2]
         jumps = velocity_jumps(self.equations, walls, solved.point, solved.cases)
+        jumps[..., 1:flows] = False  # a body's motions are continuous, however coarse its facets
         is_singular = np.einsum("fra,oab,frb->ofr", jumps, slopes != 0, jumps[..., :flows])
         middles = walls.ridge_middles(nodes)
 

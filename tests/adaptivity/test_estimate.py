@@ -6,6 +6,7 @@ import couette
 import flows
 import numpy as np
 import pytest
+import stored
 import ufl
 from adaptivity.problems import QUIET, annulus, duct
 
@@ -128,3 +129,8 @@ def test_any_number_of_ranks_gives_the_same_estimate(build):
     )
     assert shared.mesh_errors == pytest.approx(alone.mesh_errors, rel=1e-4)
     assert shared.notes == alone.notes
+
+
+def test_coarse_facets_on_a_deforming_body_are_no_jumps():
+    report = hp.solve_pgd(stored.rower(), tol=1e-2, output_tol=1e-3, progress=False).report
+    assert 0.03 < report.mesh_errors["power"] < 1 and not report.notes
