@@ -32,7 +32,7 @@ def measure(tree: Path, case: str, is_coarse: bool) -> dict[str, float]:
     if case == "ball":
         import ball
 
-        problem = ball.fixed_ball(ball.read_ball(1 if is_coarse else BALL_SIZE))
+        problem = ball.fixed_ball(ball.read_ball(0.9 if is_coarse else BALL_SIZE))
     else:
         coarse = {"size_factor": 2} if is_coarse else {}
         problem = importlib.import_module(case).build_problem(**coarse)
