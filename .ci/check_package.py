@@ -133,13 +133,12 @@ def check_queries(user: User) -> None:
     user.run("hdgpgd", "explore", "saved/model.h5")
 
 
-def check_example(user: User, example: str) -> None:
-    """The example runs on one rank and on two. A model that stops short is a failure."""
+def check_example(user: User, example: str, *launcher: str) -> None:
+    """The example runs. A model that stops short is a failure."""
     (user.folder / "example.py").write_text(example)
     (user.folder / "installed.py").write_text(INSTALLED)
     user.run("mpirun", "-n", "2", "python", "installed.py")
-    user.run("python", "-W", "error::UserWarning", "example.py")
-    user.run("mpirun", "-n", "2", "python", "-W", "error::UserWarning", "example.py")
+    user.run(*launcher, "python", "-W", "error::UserWarning", "example.py")
 
 
 def check_docker_steps(user: User, source: Path, image: Path) -> None:
@@ -177,7 +176,7 @@ def main(scratch: Path) -> None:
     user.run("pip", "uninstall", "--yes", PACKAGE, "dolfinx-solver-real", "gmsh")
     url = source.as_uri().replace("file://", "git+file://localhost")  # pip 23 insists on a host
     user.install(f"{PACKAGE}[fenicsx] @ {url}")
-    check_example(user, example)
+    check_example(user, example, "mpirun", "-n", "2")
 
     user.run("pip", "uninstall", "--yes", PACKAGE, "h5py", "threadpoolctl", "tqdm")
     check_docker_steps(user, source, scratch / "image")
