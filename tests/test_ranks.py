@@ -13,9 +13,11 @@ ROOT = Path(__file__).parents[1]
 PATIENT = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # a waiting rank of MPICH gives up its core
 
 
-def test_the_parallel_tests_pass_on_three_ranks():
+# SuperLU_DIST has crashed in a process that had run many other tests, some with failing solvers.
+@pytest.mark.parametrize("chosen", ["superlu", "not superlu"])
+def test_the_parallel_tests_pass_on_three_ranks(chosen):
     command = [shutil.which("mpirun"), "-n", "3", sys.executable, "-m", "mpi4py", "-m", "pytest"]
-    command += ["-x", "-q", "-m", "parallel", "-p", "no:cacheprovider"]
+    command += ["-x", "-q", "-m", "parallel", "-k", chosen, "-p", "no:cacheprovider"]
     with subprocess.Popen(
         command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
         env=os.environ | PATIENT, start_new_session=True,

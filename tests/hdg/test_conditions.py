@@ -194,6 +194,7 @@ def test_separate_bodies_of_fluid_each_get_a_gauge(shared_path):
         {"mat_mumps_icntl_7": 5, "-mat_mumps_icntl_14": 200},
         {"ksp_type": "gmres", "ksp_gmres_restart": 100, "pc_type": "none"},
     ],
+    ids=["lu", "superlu_dist", "mumps", "gmres"],
 )
 def test_other_solvers_give_the_same_flow(options):
     found = cavity(cells=2, petsc_options=options).solve(height=1.2, bend=0.1).outputs
