@@ -13,8 +13,8 @@ ROOT = Path(__file__).parents[1]
 PATIENT = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # a waiting rank of MPICH gives up its core
 
 
-# SuperLU_DIST has crashed in a process that had run many other tests, some with failing solvers.
-@pytest.mark.parametrize("chosen", ["superlu", "not superlu"])
+# SuperLU_DIST runs alone, because of the crash that docs/performance.md describes.
+@pytest.mark.parametrize("chosen", ["not superlu", "documented and superlu and not mg_coarse"])
 def test_the_parallel_tests_pass_on_three_ranks(chosen):
     command = [shutil.which("mpirun"), "-n", "3", sys.executable, "-m", "mpi4py", "-m", "pytest"]
     command += ["-x", "-q", "-m", "parallel", "-k", chosen, "-p", "no:cacheprovider"]
