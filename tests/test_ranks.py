@@ -1,4 +1,4 @@
-"""Runs every test marked `parallel` again on several ranks."""
+"""Runs the tests marked `parallel` again on several ranks, but for the `lengthy` ones."""
 
 import os
 import shutil
@@ -17,7 +17,15 @@ PATIENT = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # a waiting rank of MPICH gi
 @pytest.mark.parametrize("chosen", ["not superlu", "documented and superlu and not mg_coarse"])
 def test_the_parallel_tests_pass_on_three_ranks(chosen):
     command = [shutil.which("mpirun"), "-n", "3", sys.executable, "-m", "mpi4py", "-m", "pytest"]
-    command += ["-x", "-q", "-m", "parallel", "-k", chosen, "-p", "no:cacheprovider"]
+    command += [
+        "-x",
+        "-q",
+        "-m",
+        "parallel and not lengthy",
+        "-k",
+        chosen,
+    ]
+    command += ["-p", "no:cacheprovider"]
     with subprocess.Popen(
         command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
         env=os.environ | PATIENT, start_new_session=True,

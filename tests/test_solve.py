@@ -29,6 +29,7 @@ def model(problem):
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4, 1e-6])
+@pytest.mark.lengthy
 def test_the_true_errors_meet_the_request(problem, tolerance):
     model = hp.solve_pgd(problem, tol=tolerance, output_tol=tolerance)
     check = problem.check(model, 30)
@@ -101,6 +102,7 @@ def test_the_model_of_another_mapping_is_refused():
 
 
 @pytest.mark.parametrize("method", ["accelerated", "greedy"])
+@pytest.mark.lengthy
 def test_an_output_that_is_zero_throughout_does_not_stall(method):
     outputs = {
         "flow": hp.FlowRate("right"),
@@ -137,6 +139,7 @@ def test_a_parameter_may_reverse_the_flow_and_leave_the_shape_alone():
 
 
 @pytest.mark.parametrize("method", ["accelerated", "greedy"])
+@pytest.mark.lengthy
 def test_a_factor_of_three_parameters(method):
     def height(a, b, c):
         return np.sqrt(a + b * c)

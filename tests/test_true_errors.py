@@ -152,6 +152,7 @@ def variant(slope, push, late, bend, opening, component, mirrored, viscosity, ta
 @pytest.mark.parallel
 @settings(max_examples=30)
 @given(first=st.fixed_dictionaries(VARIANTS), data=st.data())
+@pytest.mark.lengthy
 def test_files_belong_to_their_own_problem_alone(first, data):
     changed = data.draw(st.sampled_from(sorted(VARIANTS)))
     second = first | {changed: data.draw(VARIANTS[changed])}

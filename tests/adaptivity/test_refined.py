@@ -110,6 +110,7 @@ def test_a_thin_wall_layer_is_noticed_and_resolved_between_periodic_sides():
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_square_duct_in_3d():
     """Its flow rate under a unit gradient is a Fourier series."""
     odd = np.arange(1, 200, 2)

@@ -246,6 +246,7 @@ LIFT = motions.translate(0, "a")
         ({("floor", "lid"): LIFT}, ["plate"], [], 0.1, 0.1),
     ],
 )
+@pytest.mark.lengthy
 def test_thin_walls_move_as_they_are_told(shared_path, moving, sliding, fixed, baffle, plate):
     mesh = hp.read_mesh(write(shared_path / "a.geo", THIN_WALLS), 1)
     mapping = hp.Mapping.from_boundaries(mesh, [A], moving, ["ends", *sliding], fixed)

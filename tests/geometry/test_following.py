@@ -142,6 +142,7 @@ def test_a_seam_that_enters_the_fluid_is_no_change_of_topology(read):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_interfaces_and_thin_walls_follow_even_without_a_name(read):
     script = (
         OCC
@@ -247,6 +248,7 @@ def test_a_spline_nozzle_matches_a_fresh_mesh_and_keeps_its_axis():
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_turn_that_folds_a_linear_extension_is_unfolded(read):
     ellipse = "Disk(2) = {0, 0, 0, 0.6, 0.2};  Rotate{{0, 0, 1}, {0, 0, 0}, turn}{ Surface{2}; }"
     mesh, turn = read(CHANNEL % ellipse), hp.Parameter("turn", -2, 2)
@@ -278,6 +280,7 @@ def test_the_walls_beside_a_plug_slide_with_it_and_stay_translates(read):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_the_distances_from_the_true_walls_are_those_of_chords(read):
     followed = Followed(read(ANNULUS, 1), inner=(0.5, 1.5))
     cells, sides, distances = wall_distances(

@@ -68,6 +68,7 @@ def profile_function(domain):
         ],
     ],
 )
+@pytest.mark.lengthy
 def test_every_form_of_data_gives_the_same_flow(inflow):
     domain = unit_box(2)
     boundaries = {"left": hp.Velocity(inflow(domain)), "right": hp.Traction(), (2, 3): hp.NoSlip()}
@@ -110,6 +111,7 @@ def test_a_slight_leak_is_spread_evenly():
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.lengthy
 def test_tilted_slip_walls_give_the_rotated_flow(dim):
     def solve(rotation):
         up, inflow = rotation[:, 1], rotation[:, 0]

@@ -76,6 +76,7 @@ FLOW_RATES = {
 
 
 @pytest.mark.parametrize(("build", "exact"), FLOW_RATES.values(), ids=FLOW_RATES)
+@pytest.mark.lengthy
 def test_exact_flows(build, exact):
     problem = build()
     assert problem.solve().output("flow") == pytest.approx(exact, rel=1e-9, abs=0)
@@ -105,6 +106,7 @@ def test_the_iterations_do_not_grow_with_the_cells():
     assert iterations(32) <= 1.2 * iterations(8)
 
 
+@pytest.mark.lengthy
 def test_a_model_meets_its_tolerance():
     model = hp.solve_pgd(cavity(petsc_options=ITERATIVE), output_tol=1e-5, progress=False)
     assert model.report.back_solves > 2 * model.report.factorisations  # so some were rough

@@ -42,6 +42,7 @@ def shear(X):
     ("is_open", "dim"),
     [(False, 2), (True, 2), (False, 3), pytest.param(True, 3, marks=pytest.mark.parallel)],
 )
+@pytest.mark.lengthy
 def test_outputs_of_a_polynomial_flow(dim, is_open):
     velocity, pressure, source = quadratic_flow(dim)
     gradient = gradient_of(velocity)

@@ -47,6 +47,7 @@ def wavy_duct(dim, modes, axisymmetric=False):
 
 
 @pytest.mark.parametrize(("dim", "axisymmetric"), [(3, False), (2, True)])
+@pytest.mark.lengthy
 def test_the_terms_follow_the_rank_and_not_the_cube_of_the_modes(dim, axisymmetric):
     problem = wavy_duct(dim, 12, axisymmetric)
     assert terms_of(problem) < 455 / 3
@@ -56,6 +57,7 @@ def test_the_terms_follow_the_rank_and_not_the_cube_of_the_modes(dim, axisymmetr
     assert max(check.field_errors.values()) < 2e-3 and max(check.output_errors.values()) < 2e-5
 
 
+@pytest.mark.lengthy
 def test_the_loss_counts_in_the_reported_error(monkeypatch):
     monkeypatch.setattr(separated_system, "operator_tolerance", lambda finest: 3e-3)
     problem = wavy_duct(2, 12)

@@ -61,6 +61,7 @@ def test_periodic_ends_last_through_other_constants_and_sizes(shared_path):
 
 
 @pytest.mark.parametrize("is_own", [True, False])
+@pytest.mark.lengthy
 def test_curved_periodic_faces_match_node_for_node(shared_path, is_own):
     own = "Periodic Surface{right()} = {left()} Translate{1, 0, 0};\n"
     mesh = hp.read_mesh(write(shared_path / "a.geo", DUCT + is_own * own), 4 if is_own else 1)
@@ -68,6 +69,7 @@ def test_curved_periodic_faces_match_node_for_node(shared_path, is_own):
     assert mismatch(mesh, 1) < 1e-9
 
 
+@pytest.mark.lengthy
 def test_periodic_faces_still_match_after_untangling(shared_path):
     narrow = DUCT.replace("0.33", "0.38").replace("MeshSize{:} = 0.5", "MeshSize{:} = 1")
     own = "Periodic Surface{right()} = {left()} Translate{1, 0, 0};\n"

@@ -31,6 +31,7 @@ def fluid_points(radius):
     return np.column_stack([(r * np.cos(angle)).ravel(), (r * np.sin(angle)).ravel()])
 
 
+@pytest.mark.lengthy
 def test_the_slope_of_the_drag_is_six_pi(loaded):
     slopes = loaded.gradient("drag", radius=np.linspace(1, 3, 41))["radius"]
     assert_allclose(slopes, 6 * np.pi, rtol=1e-4)

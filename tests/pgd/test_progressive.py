@@ -65,6 +65,7 @@ def test_the_norm_of_the_trace_is_that_over_the_facets():
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_an_updated_model_of_a_flow_passes_its_check():
     problem, method = cavity(), hp.Greedy(norm="l2", amplitude_tol=1e-3, update=True)
     model = hp.solve_pgd(problem, method=method, tol=None, output_tol=None, progress=False)

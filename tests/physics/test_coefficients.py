@@ -78,6 +78,7 @@ def test_a_half_porous_channel(method):
         assert model.output("rate", sigma=sigma) == pytest.approx(rate, rel=3e-4)
 
 
+@pytest.mark.lengthy
 def test_a_shallow_chip_in_four_parameters():
     mapping = hp.Mapping(
         [HEIGHT, NU, hp.Parameter("depth", 0.5, 1), hp.Parameter("slip", 0, 0.2)],
@@ -102,6 +103,7 @@ def test_a_shallow_chip_in_four_parameters():
 
 
 @pytest.mark.parametrize("driven", ["pressure", "velocity"])
+@pytest.mark.lengthy
 def test_the_stresses_follow_the_viscosity(driven):
     inlet = hp.Pressure(1.0) if driven == "pressure" else hp.Velocity(hp.Physical(poiseuille))
     problem = stretched_channel(

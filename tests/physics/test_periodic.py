@@ -24,6 +24,7 @@ SHEARED = {
 }
 
 
+@pytest.mark.lengthy
 def test_a_sheared_lattice_from_one_model():
     mesh = hp.read_mesh(MESHES / "posts.geo", 4, constants={"shift": 0.2}, size_factor=1.5)
     parameters = [hp.Parameter("radius", 0.25, 0.3), hp.Parameter("shift", 0.1, 0.4)]
@@ -42,6 +43,7 @@ def test_a_sheared_lattice_from_one_model():
 
 @pytest.mark.parametrize("method", ["accelerated", "greedy"])
 @pytest.mark.parametrize("cells", [1, 3])
+@pytest.mark.lengthy
 def test_a_channel_by_a_pressure_drop(method, cells):
     problem = stretched_channel(cells=cells, boundaries=ALONG_X)
     errors = problem.solve(height=1.7).errors(poiseuille, lambda x: -x[0], gradient_of(poiseuille))

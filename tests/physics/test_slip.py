@@ -51,6 +51,7 @@ def slipping_sphere(parameters, length, exact, order=4, degree=4, size_factor=1)
     )
 
 
+@pytest.mark.lengthy
 def test_a_sphere_of_any_radius_and_slip_length():
     parameters = [hp.Parameter("radius", 1, 2), hp.Parameter("slip", 0, 20)]
     model = hp.solve_pgd(
@@ -83,6 +84,7 @@ def test_algorithm_1_takes_a_bubble():
     assert model.output("drag", radius=1.2) == pytest.approx(4 * np.pi * 1.2, rel=2e-3)
 
 
+@pytest.mark.lengthy
 def test_a_ball_in_3d_is_as_accurate_as_one_that_does_not_slip(shared_path):
     mesh = hp.read_mesh(write(shared_path / "ball.geo", BALL), order=3)
 
@@ -109,6 +111,7 @@ def couette_flow(slip, degree, order, size_factor):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.lengthy
 def test_the_rate_is_k_plus_1(degree):
     def velocity(x):
         return couette(x, 0.3)
@@ -120,6 +123,7 @@ def test_the_rate_is_k_plus_1(degree):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.lengthy
 def test_a_channel_that_the_mapping_turns(dim):
     motion = hp.motions.rotate("angle", about=(0,) * dim)
     mapping = hp.Mapping([hp.Parameter("angle", 0, 1)], motion)
