@@ -17,6 +17,7 @@ PREFIX = "hdgpgd_extension_"  # keeps the global PETSc options of a user away
 _LARGE = 60_000  # unknowns in 3D, from which the factors grow too quickly
 _RESIDUAL = 1e-13  # so small that the mapping is the direct solver's, whatever the ranks
 _MOST_ITERATIONS = 500
+_WORKSPACE = 100  # percent beyond MUMPS's estimate, which on several ranks can be far too low
 
 
 class ElasticSolver:
@@ -34,13 +35,12 @@ class ElasticSolver:
     def solve(self, load: Array, guess: Array) -> Array:
         """The solution for this rank's entries of `load`, flattened."""
         self._load.array[:], self._unknown.array[:] = load.ravel(), guess.ravel()
-        self._solver.solve(self._load, self._unknown)
-        if self._solver.getConvergedReason() < 0 and self._solver.getType() == "cg":
+        if not self._solves(_WORKSPACE):  # the iteration has stalled, or MUMPS lacks room
             self._solver.destroy()
             self._solver = self._new_solver()
             self._factorise(self._solver)
-            self._solver.solve(self._load, self._unknown)
-        if any(self._comm.allgather(self._solver.getConvergedReason() < 0)):
+            if self._solves(10 * _WORKSPACE):
+                return self._unknown.array_r.copy()
             raise HDGPGDError(
                 "The motion cannot be extended into the mesh, because its factorisation fails. "
                 "Either memory is short, or a separate part of the mesh only slides."
@@ -51,6 +51,20 @@ class ElasticSolver:
         """Free the PETSc objects."""
         for each in (self._solver, self._unknown, self._load):
             each.destroy()
+
+    def _solves(self, workspace: int) -> bool:
+        database, names = (
+            PETSc.Options(PREFIX),
+            ("mat_mumps_icntl_14", "mg_coarse_mat_mumps_icntl_14"),
+        )
+        for name in names:
+            database[name] = workspace
+        try:
+            self._solver.solve(self._load, self._unknown)
+        finally:
+            for name in names:
+                del database[name]
+        return not any(self._comm.allgather(self._solver.getConvergedReason() < 0))
 
     def _new_solver(self) -> PETSc.KSP:
         solver = PETSc.KSP().create(self._comm)

@@ -197,7 +197,7 @@ def test_an_old_petsc_without_mumps_gives_the_same_mapping(monkeypatch):
             return mock.Mock(wraps=super().getPC(), setFactorSolverType=None)
 
     expected = nodes()
-    old = mock.Mock(Mat=OldMat, KSP=BareKSP, IntType=PETSc.IntType)
+    old = mock.Mock(Mat=OldMat, KSP=BareKSP, Options=PETSc.Options, IntType=PETSc.IntType)
     old.Sys.hasExternalPackage.return_value = False
     for module in (elasticity, elastic_solver):
         monkeypatch.setattr(module, "PETSc", old)
