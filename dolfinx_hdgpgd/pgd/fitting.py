@@ -31,6 +31,8 @@ _COMPRESSION, _FIELD_FIT, _OUTPUT_FIT = 0.15, 0.1, 0.02
 _KEPT_FIELDS, _KEPT_OUTPUTS, _KEPT_UNASKED = 0.14, 0.28, 0.5
 # The most terms of an explicit form, and of one that is quicker to query than the reduced problem.
 _MOST_TERMS, _SMALL_TERMS = 10_000, 4000
+# Up to here even a large explicit form is tried first: six cylinders took 29 s to keep instead.
+_SOME_PARAMETERS = 6
 _FINEST_FIT = 1e-11
 _ROUND_OFF = 2e-14  # of an output's peak
 
@@ -97,6 +99,13 @@ class _Fitting:
         is_many = len(self._system.box) > FEW_PARAMETERS and self._reduced.modes
         if not (is_many and is_linear(self._reduced, self._sample)):
             return self._explicit()
+        if len(self._system.box) <= _SOME_PARAMETERS:
+            found = self._explicit()
+            return (
+                found
+                if self._excess(found) <= 1
+                else min(found, self._kept(None), key=self._excess)
+            )
         outputs, misses = self._outputs(is_trial=True)
         if (misses > _KEPT_OUTPUTS * self._targets[self._fields :]).any():
             found = self._kept(None)

@@ -98,6 +98,7 @@ def channel(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:  # a small problem then goes the way of large ones
         patch.setattr(projection, "_FEW_TERMS", 0)
         patch.setattr(fitting, "_SMALL_TERMS", 64)
+        patch.setattr(fitting, "_SOME_PARAMETERS", 0)
         model = hp.solve_pgd(problem, tol=3e-2, output_tol=2e-3, progress=False)
     assert all(isinstance(each, Implicit) for each in model.data.outputs.values())
     return problem, model
