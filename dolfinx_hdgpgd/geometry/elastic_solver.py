@@ -39,12 +39,11 @@ class ElasticSolver:
             self._solver.destroy()
             self._solver = self._new_solver()
             self._factorise(self._solver)
-            if self._solves(10 * _WORKSPACE):
-                return self._unknown.array_r.copy()
-            raise HDGPGDError(
-                "The motion cannot be extended into the mesh, because its factorisation fails. "
-                "Either memory is short, or a separate part of the mesh only slides."
-            )
+            if not self._solves(10 * _WORKSPACE):
+                raise HDGPGDError(
+                    "The motion cannot be extended into the mesh, because its factorisation fails. "
+                    "Either memory is short, or a separate part of the mesh only slides."
+                )
         return self._unknown.array_r.copy()
 
     def destroy(self) -> None:
@@ -53,10 +52,8 @@ class ElasticSolver:
             each.destroy()
 
     def _solves(self, workspace: int) -> bool:
-        database, names = (
-            PETSc.Options(PREFIX),
-            ("mat_mumps_icntl_14", "mg_coarse_mat_mumps_icntl_14"),
-        )
+        database = PETSc.Options(PREFIX)
+        names = "mat_mumps_icntl_14", "mg_coarse_mat_mumps_icntl_14"
         for name in names:
             database[name] = workspace
         try:

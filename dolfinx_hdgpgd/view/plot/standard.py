@@ -37,15 +37,12 @@ def summary(
     `plane`, `window` and `tiles` are as in `field`, and `log` as in `response`. A deforming body
     has the fields, responses and shear for each rate in turn, and its `stroke_map`.
 
-    Examples:
-        >>> hp.plot.summary(model, "figures")[0].suffix
-        '.png'
-
     Raises:
         HDGPGDError: If an argument is not valid, or a file cannot be written.
 
     Examples:
-        >>> paths = hp.plot.summary(model, "figures")  # doctest: +SKIP
+        >>> hp.plot.summary(model, "figures")[0].suffix
+        '.png'
     """
     comm, paths = data_of(model).shapes.comm, []
     with canvas.off_screen():
