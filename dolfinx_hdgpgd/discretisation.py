@@ -34,6 +34,7 @@ from dolfinx_hdgpgd.physics.boundary import tags_of
 from dolfinx_hdgpgd.physics.coefficients import Viscosity
 from dolfinx_hdgpgd.physics.conditions import Condition
 from dolfinx_hdgpgd.physics.outputs import Output, measured
+from dolfinx_hdgpgd.physics.placement import placed_coefficients
 from dolfinx_hdgpgd.physics.superposition import Superposition
 from dolfinx_hdgpgd.physics.volume import add_resistance, add_source
 
@@ -91,6 +92,7 @@ class Discretisation:
                 raise HDGPGDError(f"The output name {name!r} is taken by the bodies. Use another.")
             measures[name] = measured(name, output, flows)
         identities = {f"output {name!r}": m.identity for name, m in measures.items() if m.identity}
+        identities |= placed_coefficients(self.layout, statement.boundaries)
         quantities = flows.quantities(measures)
         self.stokes = Stokes(operator, flows.cases, quantities, statement.petsc_options, identities)
 

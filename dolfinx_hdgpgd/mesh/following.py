@@ -82,6 +82,10 @@ class Follower:
         """How far `points` move in each of `shapes`; shape (shapes, nodes, dim)."""
         return self._positions(shapes) - self._origins
 
+    def offsets(self) -> Array:
+        """The vectors from `points` to their places on the walls and edges, once rehearsed."""
+        return self._origins - self.points
+
     def gaps(self, shape: Array, points: Array, walls: Array) -> Array:
         """The vectors from `points`, (facets, ..., dim), to the facets' true `walls` in a shape."""
         source = self._source
