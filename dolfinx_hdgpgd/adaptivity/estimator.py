@@ -8,34 +8,15 @@ from dolfinx_hdgpgd.adaptivity.discontinuities import velocity_jumps
 from dolfinx_hdgpgd.adaptivity.field_errors import FieldErrors
 from dolfinx_hdgpgd.adaptivity.indicators import Indicators, Residuals
 from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
+from dolfinx_hdgpgd.adaptivity.solved import Solved
 from dolfinx_hdgpgd.adaptivity.true_walls import TrueWalls
 from dolfinx_hdgpgd.geometry.wall_motion import WallError
 from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.accuracy import form_noise
-from dolfinx_hdgpgd.separated.load_cases import LoadCase
 
 _TINY = 1e-300
-
-
-@dataclass(frozen=True, eq=False)
-class Solved:
-    """The exact discrete solutions of all load cases on one shape.
-
-    Attributes:
-        point: The shape.
-        cases: The load cases.
-        solutions: (cases, size).
-        forms: The form of each case on each flow, (cases, flows).
-        sizes: What the errors of each wanted solution are relative to, (solutions, fields).
-    """
-
-    point: Array
-    cases: list[LoadCase[Array]]
-    solutions: Array
-    forms: Array
-    sizes: Array
 
 
 @dataclass(frozen=True, eq=False)

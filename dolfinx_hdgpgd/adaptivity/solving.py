@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_hdgpgd.adaptivity.estimator import Solved
+from dolfinx_hdgpgd.adaptivity.solved import Solved
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at
@@ -53,4 +53,5 @@ def _solved(
         forms[first : first + len(flows)] += products
     wanted = quantities.superposition(point[None], forms[None])[0] @ flows
     squares = np.einsum("fqss,q->sf", field_products(wanted, wanted)[1], terms)
-    return Solved(point, cases, solutions, forms, np.sqrt(squares.clip(min=0)))
+    applied = apply(np.tile(terms, (len(cases), 1)), solutions)
+    return Solved(point, cases, solutions, forms, np.sqrt(squares.clip(min=0)), applied)

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from dolfinx_hdgpgd.geometry.deformation import Deformation
+from dolfinx_hdgpgd.hdg.data import Given
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Sites
 from dolfinx_hdgpgd.parallel import Array, collective, total
 from dolfinx_hdgpgd.separated.dependence import pivot_rows
@@ -31,6 +32,7 @@ class Integrand:
         is_physical: Whether it involves a user's function of the deformed position too.
         is_density: Whether it includes the measure of its entities.
         floor: In separating it, errors are relative to this at least, in its `units`.
+        given: The user's data that it is, if any.
     """
 
     quantity: str
@@ -44,6 +46,7 @@ class Integrand:
     is_physical: bool = False
     is_density: bool = False
     floor: float = 0.0
+    given: Given | None = None
 
     @property
     def units(self) -> Array:

@@ -62,6 +62,10 @@ class PhysicalField:
                 values[row] = evaluate(x[row], {n: point[a] for n, a in self._arguments.items()})
         return values
 
+    def unchecked(self, x: Array, point: Array) -> Array:
+        """The values at `x`, (sites, dim), on one shape, for a function that has been checked."""
+        return self._evaluate(x, {name: float(point[a]) for name, a in self._arguments.items()})
+
     def _checked(self, x: Array, parameters: dict[str, float]) -> Array:
         """The values, which must be the same in other company: in reversed halves, and alone."""
         values = self._evaluate(x, parameters)
@@ -128,11 +132,29 @@ def _components(result: Any, shape: tuple[int, ...], count: int) -> Array:
     return np.full(count, row)
 
 
+@dataclass(frozen=True, eq=False)
+class Given:
+    """A user's data as they came, so that they can be looked at between the quadrature points.
+
+    Attributes:
+        fields: That of each factor.
+        shape: That of a value.
+        patch: Where they hold.
+        weight: The measure or normal by which they are multiplied, if they are a load.
+    """
+
+    fields: list[Any]
+    shape: tuple[int, ...]
+    patch: Patch
+    weight: Callable[[MappedPoints], Array] | None
+
+
 class Data:
     """Separated data, in any of their forms, on one patch. Construction is collective.
 
     Attributes:
         sites: The patch's sites, with the values of the fields that are in reference coordinates.
+        fields: The user's fields, with a `PhysicalField` for each in deformed coordinates.
         factors: The parametric factors.
         is_physical: Whether any field is in deformed coordinates.
     """
@@ -150,6 +172,7 @@ class Data:
                 self._physical[number] = PhysicalField(field.function, self._box, shape, what)
             else:
                 values[:, number] = patch.values(field, shape, what, jit_options)
+        self.fields = [self._physical.get(n, field) for n, (field, _) in enumerate(pairs)]
         self.sites = replace(patch.sites, data=values)
         self.is_physical = bool(self._physical)
         if self._physical:

@@ -41,6 +41,8 @@ class Report:
             measure. It is infinite for an output that has no limit under refinement. If an output
             is called "pressure", the field is "pressure field". Empty if not estimated.
         mesh_error_shapes: The parameter values at which each of those is worst.
+        zero_outputs: The outputs that may be zero, as a lift is by symmetry. They are lost in the
+            error of the mesh, and far smaller than they would be if nothing in them cancelled.
 
     Examples:
         >>> model.report.converged
@@ -70,6 +72,7 @@ class Report:
     notes: list[str] = field(default_factory=list)
     mesh_errors: dict[str, float] = field(default_factory=dict)
     mesh_error_shapes: dict[str, dict[str, float]] = field(default_factory=dict)
+    zero_outputs: list[str] = field(default_factory=list)
 
     @property
     def error(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.hdg.contributions import Integrand
-from dolfinx_hdgpgd.hdg.data import Data
+from dolfinx_hdgpgd.hdg.data import Data, Given
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.mesh.domain import Domain
@@ -42,7 +42,7 @@ def data_integrand(
     function = values if weight is None else lambda at: values(at) * weight(at)
     integrand = layout.integrand(patch, names, function, values, is_density=weight is not None)
     integrand(layout.box.centre[None])
-    return integrand
+    return replace(integrand, given=Given(values.fields, shape, patch, weight))
 
 
 @dataclass(frozen=True, eq=False)
