@@ -8,6 +8,9 @@ import gmsh
 from dolfinx_hdgpgd.mesh.gmsh_opening import Refusal
 
 _SAME_BOX = 1e-3  # of an entity's size. OpenCASCADE's boxes are not tight
+# Over a wider range of sizes, Gmsh's frontal algorithm leaves slivers at a graded corner. Its
+# Delaunay algorithm does not, for a tenth more cells.
+_STEEP, _DELAUNAY = 1000, 5
 _OWN_SIZES = {
     "Mesh.MeshSizeFactor": 1,
     "Mesh.MeshSizeMin": 0,
@@ -49,6 +52,9 @@ def _prescribe_sizes(dim: int, data: list[float]) -> None:
         gmsh.model.mesh.field.remove(field)
     for name, value in _OWN_SIZES.items():
         gmsh.option.setNumber(name, value)
+    sizes = [data[start :: 4 * dim + 4] for start in range(3 * dim + 3, 4 * dim + 4)]
+    if max(map(max, sizes)) > _STEEP * min(map(min, sizes)):
+        gmsh.option.setNumber("Mesh.Algorithm", _DELAUNAY)
     view = gmsh.view.add("sizes")
     gmsh.view.addListData(view, "ST" if dim == 2 else "SS", len(data) // (4 * dim + 4), data)
     field = gmsh.model.mesh.field.add("PostView")
