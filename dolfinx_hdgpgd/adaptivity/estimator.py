@@ -113,8 +113,7 @@ class Estimator:
         energies[:, :flows] = weights[:, :, None] * weights[:, None]
         both = np.concatenate([energies, slopes])
         in_cells = np.abs(np.einsum("cab,oab->co", found.forms[..., :flows], both))
-        density = np.einsum("fpab,oab->fpo", found.walls[..., :flows], both)
-        parts = np.array([in_cells, self.true_walls.errors(point, density, in_cells)])
+        parts = self.true_walls.added(point, found, both, in_cells)
         return np.split(parts, [len(weights)], axis=2)
 
     def _divergences(

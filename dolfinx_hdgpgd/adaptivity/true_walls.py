@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 
+from dolfinx_hdgpgd.adaptivity.indicators import Indicators
 from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
 from dolfinx_hdgpgd.adaptivity.walls import WallFacets
 from dolfinx_hdgpgd.errors import HDGPGDError
@@ -32,12 +33,13 @@ class TrueWalls:
         self._reference = layout.deformation.nodes[0, layout.order]
         self._round_off = _ROUND_OFF * largest(layout.comm, np.abs(layout.vertices).max(initial=0))
 
-    def errors(self, point: Array, density: Array, in_cells: Array) -> Array:
-        """|∫ density δ| over the facets of each cell, beside its other errors `in_cells`.
+    def added(self, point: Array, found: Indicators, slopes: Array, in_cells: Array) -> Array:
+        """The errors `in_cells` and those of the walls, as (2, cells, columns).
 
-        `density` is (facets, points, columns), and the result is (cells, columns).
+        `slopes` are those of each column in the forms, (columns, cases, flows).
         """
         layout, known = self._layout, self._known
+        density = np.einsum("fpab,oab->fpo", found.walls[..., : slopes.shape[2]], slopes)
         distances = self._mean_distances(deformed_nodes(layout, point))
         if known is not None:
             distances = distances.clip(-known.total, known.total)
@@ -53,7 +55,7 @@ class TrueWalls:
                     errors = np.abs(np.einsum("fpc,fp->fc", density, self._from_gmsh(point)))
         by_cell = np.zeros_like(in_cells)
         np.add.at(by_cell, self._walls.cells, errors)
-        return by_cell
+        return np.array([in_cells, by_cell])
 
     def gaps(self) -> Array:
         """The mean distances on the reference shape, as `Domain.wall_gaps` has them."""

@@ -11,6 +11,8 @@ from typing import Any
 import gmsh
 
 DEFAULT_ORDER = 3
+# Gmsh's types of the curves and surfaces that can hide no tip or bump between a facet's nodes.
+PLAIN_KINDS = {"Line", "Circle", "Plane", "Cylinder", "Cone", "Sphere", "Torus"}
 _SIZE_FACTORS = ("Mesh.MeshSizeFactor", "Mesh.CharacteristicLengthFactor")
 _MESHING = ("generate", "refine", "recombine", "optimize", "setOrder", "partition")
 _STRUCTURES = re.compile("set_?(transfinite|recombine)", re.IGNORECASE)

@@ -27,7 +27,7 @@ def read_gmsh(
         constraints: The arguments of `gmsh_constraints.constrain`.
 
     Returns:
-        The mesh, and the source's `constants` and `scale`.
+        The mesh, and the source's `constants`, `scale` and `is_free_form`.
     """
     call: tuple[Any, ...] = ("read",)
     if source.has_geometry:
@@ -42,7 +42,8 @@ def read_gmsh(
             session.run("gmsh_worker", "allow_prisms")
             result = session.run("gmsh_worker", *call)
     check_size(result.get("count", 0))
-    return _arrays(result, source), {key: result[key] for key in ("constants", "scale")}
+    found = {key: result[key] for key in ("constants", "scale", "is_free_form")}
+    return _arrays(result, source), found
 
 
 def _arrays(result: dict[str, Any], source: Source) -> MeshArrays:

@@ -13,7 +13,7 @@ if "numpy" not in sys.modules:
 import gmsh
 
 from dolfinx_hdgpgd.mesh.gmsh_constraints import constrain
-from dolfinx_hdgpgd.mesh.gmsh_opening import Geometry, Refusal, raise_logged_error
+from dolfinx_hdgpgd.mesh.gmsh_opening import PLAIN_KINDS, Geometry, Refusal, raise_logged_error
 
 _FEW_SEGMENTS = 1500  # along the curves. With more, the size of the mesh is estimated first
 _FEW_CELLS = 5000
@@ -142,6 +142,8 @@ def _tables(geometry: Geometry) -> Table:
         "periodic": [b"".join(_raw("Q", pair[side]) for pair in images) for side in (0, 1)],
         "scale": gmsh.option.getNumber("Mesh.ScalingFactor"),
         "constants": geometry.constants,
+        "is_free_form": _has_curves(dim - 1)
+        and not PLAIN_KINDS.issuperset(gmsh.model.getType(*each) for each in facets),
     }
 
 

@@ -45,6 +45,8 @@ class Source:
         offset: A point of that plane, in Gmsh's coordinates, that is zero along `axes`.
         periodic: Pairs of boundaries whose meshes were made translates of each other.
         sizes: The cell sizes that replaced the source's own, if any.
+        is_free_form: Whether a wall is a spline, an ellipse or the like, which may have a tip or a
+            bump between the nodes of a facet.
     """
 
     origin: Path | Callable[..., Any]
@@ -59,6 +61,7 @@ class Source:
     offset: tuple[float, ...] = (0.0, 0.0, 0.0)
     periodic: tuple[tuple[str | int, str | int], ...] = ()
     sizes: SizeField | None = None
+    is_free_form: bool = False
 
     def __str__(self) -> str:
         if isinstance(self.origin, Path):
