@@ -1,14 +1,17 @@
 """What each cell and each facet of a wall adds to the errors of exact discrete solutions.
 
 The error of the form between two load cases a and b is the product of their errors in the operator.
-It is estimated by three products of residuals, which need no neighbours and no conditions:
+It is estimated by four products of residuals, which need no neighbours and no conditions:
 
     τ ν / ℓ <u - û, u - û>  +  4 ν (∇u* + L / ν, ∇u* + L / ν)  +  ν / h <P u* - û, P u* - û>
+                            +  2 h₀ / (ν k²) <t, t>
 
-Here h is the cell's height over a facet, and P projects onto the space of û. All are taken on the
-deformed cell. A wall that lies δ beyond the facets adds ∫ 2 ν ε(u_a) : ε(u_b) δ, by Hadamard's
-formula. A resistance σ adds the weight min(σ h / k², √(ν σ)) to the jumps. The second is the
-friction of a wall layer that the cell cannot hold. docs/accuracy.md has the reasoning.
+Here h is the cell's height over a facet, h₀ its least height, P projects onto the space of û, and
+t = τ ν / ℓ (u - û) is the stabilisation's traction. All are taken on the deformed cell.
+
+A wall that lies δ beyond the facets adds ∫ 2 ν ε(u_a) : ε(u_b) δ, by Hadamard's formula. A
+resistance σ adds the weight min(σ h / k², √(ν σ)) to the jumps. The second is the friction of a
+wall layer that the cell cannot hold. docs/accuracy.md has the reasoning.
 """
 
 from dataclasses import dataclass
@@ -27,6 +30,9 @@ from dolfinx_hdgpgd.parallel import Array, largest, total
 # Fitted to the re-entrant corners of the step and the junction at k = 2 to 4, where this term is
 # nearly all and the estimate is in proportion to it. On smooth flows it adds about a half.
 _GRADIENT_WEIGHT = 4.0
+# Fitted to ducts whose cells are stretched or squeezed 20 times, at k = 1 to 3 and τ = 10 and 100.
+# On smooth flows in regular cells it adds about a sixth.
+_TRACTION_WEIGHT = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,8 @@ class Indicators:
         resistance: The largest σ.
         walls: The error of the forms for each unit of distance between the wall and each of its
             quadrature points, (facets, points, cases, cases).
+        dissipation: The mean of the integrand of `energy` in each cell, (cells, cases, cases).
+        slip: The mean of ν û · û on each facet of a wall, if it slips, (facets, cases, cases).
     """
 
     forms: Array
@@ -49,6 +57,8 @@ class Indicators:
     energy: Array
     resistance: float
     walls: Array
+    dissipation: Array
+    slip: Array
 
 
 class Residuals:
@@ -71,9 +81,12 @@ class Residuals:
         weighted = self._rule.weights[:, None] * self._trace
         projection = self._trace @ np.linalg.solve(self._trace.T @ weighted, weighted.T)
         self._projected_basis = projection @ self._basis
+        # The constant of the trace inequality for degree k, after Warburton and Hesthaven (2003).
+        self._trace_constant = (cell.degree + 1) * (cell.degree + cell.dim)
         areas = self._facets(layout.deformation.nodes[0, layout.order])[0]
         self.stabilisation = (tau * operator.viscosity / operator.lengths)[:, None, None] * areas
-        self.walls, self.wall_points = WallFacets(equations), self._rule.on_facet[0]
+        self.walls = WallFacets(equations, self._rule.weights)
+        self.wall_points = self._rule.on_facet[0]
 
     def jumps(self, states: Array) -> Array:
         """For `states`, (cells, states, slots), u - û as (cells, states, dim, facets, points)."""
@@ -88,14 +101,19 @@ class Residuals:
             sigma[cells] += function(point[None])[0]
         return sigma
 
+    def straight_weights(self, vertices: Array, sigma: Array) -> Array:
+        """About what squared `jumps` weigh in all indicators, in cells with these `vertices`."""
+        areas, heights = self._facets(vertices, order=1)
+        weights = self._weights(self.stabilisation, areas, heights, sigma[:, None, None])[0]
+        return weights + self._viscosity * areas / heights
+
     def __call__(self, point: Array, solutions: Array, flows: int) -> Indicators:
         """For the `solutions` of all cases at `point`, (cases, size). Collective."""
         cell, viscosity, count = self._layout.cell, self._viscosity, len(solutions)
         nodes, by_cell = deformed_nodes(self._layout, point), cell.by_cell(solutions).swapaxes(0, 1)
-        forms, energy = np.empty((len(nodes), count, count)), np.zeros((count, count))
+        forms, energy = np.empty((2, len(nodes), count, count))
+        volumes = np.empty((len(nodes), 1, 1))
         velocity, stress = np.empty((2, len(nodes), flows, flows))
-        # The constant of the trace inequality for degree k, after Warburton and Hesthaven (2003).
-        trace_constant = (cell.degree + 1) * (cell.degree + cell.dim)
         resistance = self.resistance(point)[:, None, None]
         for cells in self._process.batches(len(nodes)):
             states, basis = by_cell[cells], self._process.basis
@@ -106,28 +124,47 @@ class Residuals:
             gaps = self._on_facets(enriched, self._projected_basis) - self._traces(states)
             strain = viscosity * _products(misfits, _GRADIENT_WEIGHT)
             strain += viscosity * _products(gaps, (areas / heights)[:, None, None])
-            friction = np.minimum(sigma * heights / trace_constant, np.sqrt(viscosity * sigma))
-            stabilisation = self.stabilisation[cells]
-            forms[cells] = strain + _products(
-                jumps, (stabilisation + friction * areas)[:, None, None]
-            )
+            on_jumps, traction = self._weights(self.stabilisation[cells], areas, heights, sigma)
+            forms[cells] = strain + _products(jumps, on_jumps[:, None, None])
 
-            # The stabilisation's traction stands for the part of the stress beyond degree k.
-            strengths = stabilisation / np.where(areas > 0, areas, np.inf)
-            traction = (stabilisation * strengths * heights / trace_constant)[:, None, None]
-            stress[cells] = _products(jumps[:, :flows], traction)
+            stress[cells] = _products(jumps[:, :flows], traction[:, None, None])
             stress[cells] += viscosity * strain[:, :flows, :flows]
             enriched[..., : cell.basis] -= variables["velocity"]
             weights = weights[:, None, None]
             velocity[cells] = _products(enriched[:, :flows] @ basis.T, weights)
             mixed = variables["mixed"] @ basis[:, : cell.basis].T
-            energy += _products(mixed, weights / viscosity).sum(axis=0)
+            energy[cells], volumes[cells] = _products(mixed, weights / viscosity), weights.sum(3)
             if self._resistances:
                 values = variables["velocity"] @ basis[:, : cell.basis].T
-                energy += _products(values, weights * sigma[..., None]).sum(axis=0)
-        comm, walls = self._layout.comm, self._wall_density(nodes, by_cell)
-        strongest = float(largest(comm, resistance.max(initial=0)))
-        return Indicators(forms, velocity, stress, total(comm, energy), strongest, walls)
+                energy[cells] += _products(values, weights * sigma[..., None])
+        return Indicators(
+            forms=forms,
+            velocity=velocity,
+            stress=stress,
+            energy=total(self._layout.comm, energy.sum(axis=0)),
+            resistance=float(largest(self._layout.comm, resistance.max(initial=0))),
+            walls=self._wall_density(nodes, by_cell),
+            dissipation=energy / volumes,
+            slip=self._slip_density(by_cell),
+        )
+
+    def _weights(
+        self, stabilisation: Array, areas: Array, heights: Array, sigma: Array
+    ) -> tuple[Array, Array]:
+        """Those of the jumps in the error of the forms, and in that of the stress."""
+        viscosity, reach = self._viscosity, heights / self._trace_constant
+        friction = np.minimum(sigma * reach, np.sqrt(viscosity * sigma))
+        # The stabilisation's traction stands for the part of the stress beyond degree k.
+        traction = stabilisation**2 / np.where(areas > 0, areas, np.inf) * reach
+        thinness = heights.mean(axis=2).min(axis=1)[:, None, None] / heights
+        imbalance = _TRACTION_WEIGHT * thinness * traction / viscosity
+        return stabilisation + friction * areas + imbalance, traction
+
+    def _slip_density(self, states: Array) -> Array:
+        walls, weights = self.walls, self._rule.weights / self._rule.weights.sum()
+        traces = self._traces(states[walls.cells])[np.arange(len(walls.cells)), :, :, walls.sides]
+        means = np.einsum("faip,fbip,p->fab", traces, traces, weights)
+        return self._viscosity * means * walls.is_slipping[:, None, None]
 
     def _wall_density(self, nodes: Array, states: Array) -> Array:
         """2 ν ε : ε dS. A rigid motion has no strain, so a wall may move as it likes."""
@@ -140,9 +177,9 @@ class Residuals:
         areas = self._facets(nodes[cells])[0][np.arange(len(cells)), sides]
         return strains @ strains.mT * areas[..., None, None] / (2 * self._viscosity)
 
-    def _facets(self, nodes: Array) -> tuple[Array, Array]:
+    def _facets(self, nodes: Array, order: int | None = None) -> tuple[Array, Array]:
         """The quadrature weights, and the cells' heights, each (cells, facets, points)."""
-        cell, order = self._layout.cell, self._layout.deformation.order
+        cell, order = self._layout.cell, order or self._layout.deformation.order
         points = self._rule.points.reshape(-1, cell.dim)
         shape = len(nodes), *self._rule.points.shape[:2]
         jacobians = simplex.gradients_at(nodes - nodes[:, :1], order, points)

@@ -1,17 +1,23 @@
 """The errors that are due to the distance between the facets and the walls that they stand for."""
 
 import contextlib
+import warnings
+import weakref
+from collections.abc import Callable
 
 import numpy as np
 
+from dolfinx_hdgpgd.adaptivity.hidden_features import Features, weighed
 from dolfinx_hdgpgd.adaptivity.indicators import Indicators
 from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
 from dolfinx_hdgpgd.adaptivity.walls import WallFacets
 from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.geometry.departures import Departures, departures
 from dolfinx_hdgpgd.geometry.wall_motion import WallError
-from dolfinx_hdgpgd.geometry.walls import wall_distances
+from dolfinx_hdgpgd.geometry.walls import Walls, wall_distances
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.parallel import Array, largest, total
+from dolfinx_hdgpgd.separated.parameters import Box
 
 _ROUND_OFF = 1e-12  # of the coordinates
 
@@ -24,6 +30,9 @@ class TrueWalls:
         walls: The facets.
         points: The points of the reference facet at which densities are given.
         known: The error of a mapping that follows a geometry, whose true walls Gmsh then has.
+
+    Attributes:
+        notes: The warning that was given, if the geometry was needed and could not be opened.
     """
 
     def __init__(
@@ -32,15 +41,49 @@ class TrueWalls:
         self._layout, self._walls, self._points, self._known = layout, walls, points, known
         self._reference = layout.deformation.nodes[0, layout.order]
         self._round_off = _ROUND_OFF * largest(layout.comm, np.abs(layout.vertices).max(initial=0))
+        self._geometry: Walls | None = None
+        self._on_reference: Departures | None = None
+        self._session = contextlib.ExitStack()
+        weakref.finalize(self, self._session.close)
+        self.notes: list[str] = []
 
     def added(self, point: Array, found: Indicators, slopes: Array, in_cells: Array) -> Array:
         """The errors `in_cells` and those of the walls, as (2, cells, columns).
 
-        `slopes` are those of each column in the forms, (columns, cases, flows).
+        The second half is what facets of a higher order would lower. A feature between the nodes
+        needs smaller cells, so it counts in the first. `slopes` are those of each column in the
+        forms, (columns, cases, flows).
         """
-        layout, known = self._layout, self._known
-        density = np.einsum("fpab,oab->fpo", found.walls[..., : slopes.shape[2]], slopes)
-        distances = self._mean_distances(deformed_nodes(layout, point))
+
+        def by_column(forms: Array) -> Array:
+            return np.einsum("...ab,oab->...o", forms[..., : slopes.shape[2]], slopes)
+
+        nodes, density = deformed_nodes(self._layout, point), by_column(found.walls)
+        parts = np.array([in_cells, np.zeros_like(in_cells)])
+        smooth = self._slivers(point, nodes, density, in_cells)
+        np.add.at(parts[1], self._walls.cells, smooth)
+        if features := self._features(point, nodes):
+            slivers = np.abs(np.einsum("fpc,fp->fc", density, features.distances))
+            obstacles = features.obstacles[:, None] * np.abs(by_column(found.slip))
+            np.add.at(parts[0], self._walls.cells, (slivers - smooth).clip(min=0) + obstacles)
+            parts[0] += features.volumes[:, None] * np.abs(by_column(found.dissipation))
+        # A script's Gmsh is slow to start, so it is kept for the next shape. A function's is a
+        # fork, which would hold on to the memory of this shape's factorisation.
+        source = self._layout.domain.source
+        if self._known is None or (source and callable(source.origin)):
+            self._session.close()
+            self._geometry = None
+        return parts
+
+    def gaps(self) -> Array:
+        """The mean distances on the reference shape, as `Domain.wall_gaps` has them."""
+        gaps = np.zeros(self._layout.tags.shape)
+        gaps[self._in_mesh] = self._mean_distances(self._reference)
+        return gaps
+
+    def _slivers(self, point: Array, nodes: Array, density: Array, in_cells: Array) -> Array:
+        """|∫ density δ| over each facet, (facets, columns), as far as δ is smooth there."""
+        layout, known, distances = self._layout, self._known, self._mean_distances(nodes)
         if known is not None:
             distances = distances.clip(-known.total, known.total)
         errors = np.abs(distances[:, None] * density.sum(axis=1))
@@ -51,17 +94,10 @@ class TrueWalls:
             sums = total(layout.comm, np.array([x.sum(axis=0) for x in (bounds, errors, in_cells)]))
             errors += bounds
             if layout.domain.order == 1 or (sums[0] > sums[1] + sums[2]).any():
-                with contextlib.suppress(HDGPGDError):  # the script may be gone
-                    errors = np.abs(np.einsum("fpc,fp->fc", density, self._from_gmsh(point)))
-        by_cell = np.zeros_like(in_cells)
-        np.add.at(by_cell, self._walls.cells, errors)
-        return np.array([in_cells, by_cell])
-
-    def gaps(self) -> Array:
-        """The mean distances on the reference shape, as `Domain.wall_gaps` has them."""
-        gaps = np.zeros(self._layout.tags.shape)
-        gaps[self._in_mesh] = self._mean_distances(self._reference)
-        return gaps
+                measured = self._ask(lambda walls: self._distances(walls, point))
+                if measured is not None:
+                    errors = np.abs(np.einsum("fpc,fp->fc", density, measured))
+        return errors
 
     def _mean_distances(self, nodes: Array) -> Array:
         """By the kinks. Subdividing hides those, so its distances stretch with their facets."""
@@ -72,11 +108,46 @@ class TrueWalls:
         now, then = (self._walls.frames(x, centre).areas[:, 0] for x in (nodes, self._reference))
         return inherited[self._in_mesh] * (now / then) ** (1 / (dim - 1))
 
-    def _from_gmsh(self, point: Array) -> Array:
-        cells, sides, found = wall_distances(self._layout.deformation, point[None], self._points)
+    def _distances(self, walls: Walls, point: Array) -> Array:
         distances = np.zeros((*self._layout.tags.shape, len(self._points)))
-        distances[cells, sides] = found[0]
+        distances[walls.cells, walls.sides] = wall_distances(
+            walls, self._layout.deformation, point, self._points
+        )
         return distances[self._in_mesh]
+
+    def _features(self, point: Array, nodes: Array) -> Features | None:
+        """Those of free-form walls. A mapping that follows no geometry carries the reference's."""
+        layout, source = self._layout, self._layout.domain.source
+        if source is None or not (source.has_geometry and source.is_free_form):
+            return None
+        order, in_mesh = layout.deformation.order, nodes[np.argsort(layout.order)]
+        if self._known is not None:
+            pieces = self._ask(lambda walls: departures(layout.comm, walls, point, in_mesh, order))
+        else:
+            reference = layout.deformation.nodes[0]
+            self._on_reference = self._on_reference or self._ask(
+                lambda walls: departures(layout.comm, walls, np.empty(0), reference, order)
+            )
+            pieces = self._on_reference and self._on_reference.carried(reference, in_mesh, order)
+        return pieces and weighed(layout, self._walls, self._points, pieces, nodes)
+
+    def _ask[T](self, question: Callable[[Walls], T]) -> T | None:
+        """The geometry's answer. After a failure, which is warned of, it is not asked again."""
+        if self.notes:
+            return None
+        box = Box(()) if self._known is None else self._layout.box
+        try:
+            if self._geometry is None:
+                self._geometry = self._session.enter_context(Walls(self._layout.domain, box))
+            return question(self._geometry)
+        except (HDGPGDError, OSError) as error:
+            self.notes.append(
+                "The mesh's error may be underrated, because its facets could not be compared with "
+                f'the true walls. Opening the geometry again failed with "{error}" Keep the script '
+                "and its files as they were until the model is made."
+            )
+            warnings.warn(self.notes[0], stacklevel=2)
+            return None
 
     @property
     def _in_mesh(self) -> tuple[Array, Array]:

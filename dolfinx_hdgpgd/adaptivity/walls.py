@@ -40,14 +40,17 @@ class WallFacets:
     Attributes:
         cells: The position in a state vector of each one's cell.
         sides: Which facet of that cell it is.
+        is_slipping: Whether fluid may move along each, and not through it.
+        weights: Those of the facets' quadrature, on the reference facet.
         ridge_points: (dim, points, dim - 1): Gauss points on each ridge of the reference facet.
     """
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, weights: Array) -> None:
         layout = self._layout = equations.layout
         dim, chosen = layout.cell.dim, (layout.is_exterior | equations.is_fixed)
         chosen &= ~equations.on_axis & ~equations.periodic_facets.is_paired
         self.cells, self.sides = np.nonzero(chosen)
+        self.is_slipping, self.weights = ~(equations.is_fixed | equations.is_open)[chosen], weights
         self.ridge_points, self._ridge_weights = _ridge_rule(dim, layout.deformation.order)
         self._vertices = self._everywhere(layout.vertex_numbers(self.cells, self.sides))
         start = sum(layout.comm.allgather(len(self.cells))[: layout.comm.rank])

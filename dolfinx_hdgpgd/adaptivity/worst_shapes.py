@@ -1,29 +1,29 @@
 """The worst error of the mesh over the box, from exact solutions on the few shapes that matter.
 
-A model's own error would swamp the indicators, so it only says where to look. It does so by its
-jumps u - û, which the modes inherit from exact solutions whatever their weights. Each shape that is
-then measured costs one factorisation.
+The model only says where to look, by its roughness. Each shape that is then measured costs one
+factorisation. The prediction is trusted as far as a shape's cells are like those of a measured one.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.adaptivity.estimator import Estimator, ShapeErrors
+from dolfinx_hdgpgd.adaptivity.roughness import Stretch, model_roughness
 from dolfinx_hdgpgd.adaptivity.solving import separated_solutions
-from dolfinx_hdgpgd.hdg.blocks import RADIAL
+from dolfinx_hdgpgd.adaptivity.wall_layers import layer_shapes, layer_strengths
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.accuracy import field_scales
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
 
-_MOST_CORNERS, _INSIDE, _MOST_FEATURES = 32, 6, 8  # shapes to choose from
-# New factorisations: a share of the run's own, within limits. In 2D they are cheap.
-_SHARE, _FEWEST, _MOST = 0.2, {2: 3, 3: 1}, 6
-# Errors peak at corners, where the jumps were seen to underrate them by up to this factor.
-_CORNER_DOUBT = 4.0
-_WORSE = 1.2  # how much worse than all before any other shape must look, to be solved
+_MOST_CORNERS, _INSIDE, _MOST_FEATURES, _MOST_LAYERS = 32, 6, 8, 64  # shapes to choose from
+# New factorisations that go to corners, where errors peak, however mild those look: a share of the
+# run's own, but some in any case. In 2D they are cheap.
+_SHARE, _FEWEST = 0.2, {2: 3, 3: 1}
+_MOST = {2: 6, 3: 4}  # in all, unless that share is more
+_MOST_DOUBT = 4.0  # the factor by which the jumps were seen to underrate an error
+_WORSE = 1.5  # how much worse than all before it any other shape may be, to be solved
 # An output's error does not vanish where the output does. This much of its peak stands in for it.
 _SMALL_OUTPUT = 0.1
 _TINY = 1e-300
@@ -70,28 +70,27 @@ def worst_errors(
     estimator: Estimator, system: ParametricSystem, outcome: Outcome, progress: Progress
 ) -> WorstErrors:
     """The errors of the mesh after a run. Collective."""
-    stokes, points = estimator.stokes, _candidates(system, outcome)
-    roughness, energies = _roughness(estimator, system, outcome, points)
-    values = np.hstack([np.empty((len(points), 0)), *(each(points) for each in outcome.outputs)])
-    magnitudes = system.quantities.magnitudes(values)
-    exposure = np.maximum(magnitudes, _SMALL_OUTPUT * magnitudes.max(axis=0))
-    exposure = (exposure + _TINY) / np.maximum(magnitudes, outcome.floors)
-    exposure = np.hstack([np.ones((len(points), len(system.fields))), exposure])
-    roughness /= field_scales(np.sqrt(energies))[:, None] ** 2 + _TINY
+    stokes, stretch = estimator.stokes, Stretch(estimator.stokes.layout)
+    points = _candidates(estimator, system, outcome, stretch)
+    roughness, energies = model_roughness(estimator, outcome, points)
+    roughness /= energies[:, None]
+    exposure = _exposure(system, outcome, points, energies)
     if outcome.last_point is None:
-        chosen = [int(total(system.comm, roughness.sum(axis=1)).argmax())]
+        chosen = [int((total(system.comm, roughness.sum(axis=1)) * exposure[:, 0]).argmax())]
     else:
         chosen = [len(points) - 1]
     is_factorised = np.array_equal(progress.factorised, system.coefficients(points[chosen])[0])
     shapes = [estimator(separated_solutions(stokes, system, points[chosen[0]], is_factorised))]
 
     is_corner = ((points == system.box.lower) | (points == system.box.upper)).all(axis=1)
-    budget = round(_SHARE * progress.work.factorisations)
-    for _ in range(np.clip(budget, _FEWEST[stokes.layout.cell.dim], _MOST)):
-        found = WorstErrors.of(shapes, outcome.floors)
+    dim, doubts = stokes.layout.cell.dim, np.full(len(points), _MOST_DOUBT)
+    budget = np.clip(round(_SHARE * progress.work.factorisations), _FEWEST[dim], _MOST[2])
+    for step in range(max(budget, _MOST[dim])):
+        doubts = np.minimum(doubts, _unlikeness(estimator, stretch, points, points[chosen[-1]]))
+        found, is_due = WorstErrors.of(shapes, outcome.floors), is_corner & (step < budget)
         excess = _predicted_excess(system, found, chosen, roughness, exposure)
-        excess[is_corner] *= _CORNER_DOUBT
-        excess[~is_corner & (excess < _WORSE)] = 0.0
+        excess *= np.where(is_due, _MOST_DOUBT, doubts)
+        excess[~is_due & (excess < _WORSE)] = 0.0
         best = system.comm.bcast(int(excess.argmax()) if excess.any() else None)
         if best is None:
             break
@@ -100,47 +99,47 @@ def worst_errors(
     return WorstErrors.of(shapes, outcome.floors)
 
 
-def _candidates(system: ParametricSystem, outcome: Outcome) -> Array:
-    """Corners, points inside, narrow features, and last the point that is still factorised."""
+def _candidates(
+    estimator: Estimator, system: ParametricSystem, outcome: Outcome, stretch: Stretch
+) -> Array:
+    """Corners, points inside, features, extremes, and last the point that is still factorised."""
     box, corners = system.box, system.box.corners()
     if len(corners) > _MOST_CORNERS:
         corners = box.random(2 * _MOST_CORNERS, 0)[:_MOST_CORNERS]
     inside = box.sample(_INSIDE)[-_INSIDE:]
     features = system.features[:: len(system.features) // _MOST_FEATURES + 1]
+    layers = layer_shapes(estimator, corners, per_decade=2)
+    layers = np.random.default_rng(0).permutation(layers)[:_MOST_LAYERS]
+    # Outputs and the cells' stretch need not be extreme at a corner, or at one of those drawn.
+    sample = training_points(system, 200, seed=0)
+    sizes = [np.abs(each(sample)) for each in outcome.outputs[:_MOST_FEATURES]]
+    extremes = [row for each in sizes for row in (each.argmin(), each.argmax())]
+    extremes.append(stretch(sample).round(6).argmax())
     last = [] if outcome.last_point is None else [outcome.last_point]
-    points = np.vstack([corners, inside, features, *_extremes(system, outcome), *last])[::-1]
+    points = np.vstack([corners, inside, features, layers, sample[extremes], *last])[::-1]
     return points[np.sort(np.unique(points, axis=0, return_index=True)[1])][::-1]
 
 
-def _extremes(system: ParametricSystem, outcome: Outcome) -> list[Array]:
-    """Where each output is largest and smallest, which need not be at a corner of the box."""
-    points = training_points(system, 200, seed=0)
-    sizes = [np.abs(each(points)) for each in outcome.outputs[:_MOST_FEATURES]]
-    return [points[[each.argmin(), each.argmax()]] for each in sizes]
+def _exposure(system: ParametricSystem, outcome: Outcome, points: Array, energies: Array) -> Array:
+    """What a relative error in the energy makes of each column's error, (points, columns)."""
+    values = np.hstack([np.empty((len(points), 0)), *(each(points) for each in outcome.outputs)])
+    magnitudes = system.quantities.magnitudes(values)
+    # An output that is small because the whole flow is has a small error too.
+    likeness = np.exp(-np.abs(np.subtract.outer(np.log(energies), np.log(energies))))
+    peaks = (likeness[..., None] * magnitudes).max(axis=1)
+    outputs = np.maximum(magnitudes, _SMALL_OUTPUT * peaks) + _TINY
+    fields = energies / (field_scales(np.sqrt(energies)) ** 2 + _TINY)
+    return np.column_stack(
+        [*[fields] * len(system.fields), outputs / np.maximum(magnitudes, outcome.floors)]
+    )
 
 
-def _roughness(
-    estimator: Estimator, system: ParametricSystem, outcome: Outcome, points: Array
-) -> tuple[Array, Array]:
-    """The model's squared jumps in each cell, (points, cells), and roughly its energy."""
-    layout, count = estimator.stokes.layout, len(outcome.modes)
-    cell, deformation, residuals = layout.cell, layout.deformation, estimator.residuals
-    vertices = deformation.nodes[:, layout.order, : cell.facets]
-    roughness, energies = np.empty((len(points), len(layout.order))), np.empty(len(points))
-    # Where û is given it is exact, so the jump there would be the model's own error.
-    stabilisation = residuals.stabilisation * ~estimator.equations.is_fixed[..., None]
-    rows = zip(outcome.coefficients(points), deformation.factors(points), strict=True)
-    for row, (weights, factors) in enumerate(rows):
-        states = weights.reshape(-1 if count else 1, count) @ outcome.modes
-        states = cell.by_cell(states).swapaxes(0, 1)
-        jumps = np.square(residuals.jumps(states)).sum(axis=(1, 2))
-        roughness[row] = (jumps * stabilisation).sum(axis=(1, 2))
-        corners = np.tensordot(factors, vertices, 1)
-        volumes = np.abs(simplex.determinant(corners[:, 1:] - corners[:, :1]))
-        if cell.axisymmetric:
-            volumes *= np.abs(corners[..., RADIAL].mean(axis=1))
-        energies[row] = volumes @ np.square(cell.split(states).mixed).sum(axis=(1, 2, 3))
-    return roughness, total(layout.comm, energies)
+def _unlikeness(estimator: Estimator, stretch: Stretch, points: Array, measured: Array) -> Array:
+    """The factor by which the cells or the wall layers at `points` differ from `measured` ones."""
+    ratios = layer_strengths(estimator, points) / layer_strengths(estimator, measured[None])
+    return np.maximum(
+        stretch(points, measured), np.maximum(ratios, 1 / ratios).max(1, initial=1) ** 0.5
+    )
 
 
 def _predicted_excess(

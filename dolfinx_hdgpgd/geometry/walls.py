@@ -22,6 +22,7 @@ class Walls:
         follower: The geometry, on rank 0 alone.
         cells: The cell of each of this rank's facets on a wall. An interior facet has two entries.
         sides: Which facet of that cell it is.
+        keys: A number for each, whatever the partition.
         numbers: The wall that it lies on.
         in_cell: The index that picks their nodes from an array (cells, nodes, ...).
         rows: Those nodes among the follower's points; shape (facets, nodes).
@@ -56,7 +57,7 @@ class Walls:
         domain, comm = self._domain, self._domain.comm
         is_exterior = domain.boundary_tags != INTERIOR
         cells, sides = np.nonzero(is_exterior | has_inner_walls)
-        local = _facet_nodes(domain.dim, domain.order)[sides]
+        local = nodes_by_facet(domain.dim, domain.order)[sides]
         keys = domain.cell_ids[cells] * (domain.dim + 1) + sides
         nodes = domain.cell_nodes[cells[:, None], local]
         parts = comm.gather((keys, nodes, is_exterior[cells, sides]))
@@ -71,52 +72,42 @@ class Walls:
         is_on_wall = np.isin(keys, found)
         mine = np.searchsorted(found, keys[is_on_wall])
         self.cells, self.sides = cells[is_on_wall], sides[is_on_wall]
-        self.numbers, self.rows = numbers[mine], rows[mine]
+        self.keys, self.numbers, self.rows = found[mine], numbers[mine], rows[mine]
         self.in_cell = self.cells[:, None], local[is_on_wall]
 
 
-def wall_distances(
-    deformation: Deformation, shapes: Array, points: Array
-) -> tuple[Array, Array, Array]:
+def wall_distances(walls: Walls, deformation: Deformation, shape: Array, points: Array) -> Array:
     """The signed distances from the mapped facets to the true walls. Collective.
 
-    The mapping must come from `from_geometry`, or move nothing.
-
     Args:
-        deformation: The mapping on its mesh.
-        shapes: Points of the parameter box; shape (shapes, parameters).
+        walls: Those of the geometry, still open.
+        deformation: A mapping that comes from `from_geometry`, or moves nothing, on its mesh.
+        shape: A point of the parameter box.
         points: Points of the reference facet, whose vertices are the cell's but the opposite one,
             in their order; shape (points, dim - 1).
 
     Returns:
-        The cell and the side of this rank's facets on walls, and their distances, as (shapes,
-        facets, points). A distance is positive where the true wall lies outside the cell.
+        (facets, points). A distance is positive where the true wall lies outside the cell.
     """
-    domain, comm, dim = deformation.domain, deformation.domain.comm, deformation.domain.dim
-    with Walls(domain, deformation.box) as walls:
-        positions = np.empty((len(deformation.nodes), len(walls.cells), len(points), dim))
-        tangents = np.empty((*positions.shape, dim))
-        for side in range(dim + 1):
-            in_cell = np.insert(barycentric(points), side, 0, axis=1)[:, 1:].copy()
-            chosen = walls.sides == side
-            positions[:, chosen] = deformation.positions(in_cell, walls.cells[chosen])
-            tangents[:, chosen] = deformation.tangents(in_cell, walls.cells[chosen])
-        distances = []
-        for shape, factors in zip(shapes, deformation.factors(shapes), strict=True):
-            parts, gaps = comm.gather((np.tensordot(factors, positions, 1), walls.numbers)), None
-            with collective(comm):
-                if comm.rank == 0:
-                    gaps = [walls.follower.gaps(shape, *part) for part in parts]
-            gap, jacobians = comm.scatter(gaps), np.tensordot(factors, tangents, 1)
-            normals = np.vecdot(
-                cofactor(jacobians), reference_normals(dim)[walls.sides, None, None]
-            )
-            normals *= determinant(jacobians)[..., None]
-            distances.append(np.vecdot(gap, normals) / np.linalg.norm(normals, axis=2))
-    return walls.cells, walls.sides, np.array(distances)
+    comm, dim = deformation.domain.comm, deformation.domain.dim
+    factors = deformation.factors(shape[None])[0]
+    positions = np.empty((len(walls.cells), len(points), dim))
+    jacobians = np.empty((*positions.shape, dim))
+    for side in range(dim + 1):
+        in_cell = np.insert(barycentric(points), side, 0, axis=1)[:, 1:].copy()
+        chosen, cells = walls.sides == side, walls.cells[walls.sides == side]
+        positions[chosen] = np.tensordot(factors, deformation.positions(in_cell, cells), 1)
+        jacobians[chosen] = np.tensordot(factors, deformation.tangents(in_cell, cells), 1)
+    parts, gaps = comm.gather((positions, walls.numbers)), None
+    with collective(comm):
+        if comm.rank == 0:
+            gaps = [walls.follower.gaps(shape, *part) for part in parts]
+    normals = np.vecdot(cofactor(jacobians), reference_normals(dim)[walls.sides, None, None])
+    normals *= determinant(jacobians)[..., None]
+    return np.vecdot(comm.scatter(gaps), normals) / np.linalg.norm(normals, axis=2)
 
 
-def _facet_nodes(dim: int, order: int) -> Array:
+def nodes_by_facet(dim: int, order: int) -> Array:
     """The nodes of each facet of a cell, in the order of the facet's own; (dim + 1, nodes)."""
     cell, facet = (barycentric(lagrange(each, order).points) for each in (dim, dim - 1))
     wanted = np.array([np.insert(facet, side, 0, axis=1) for side in range(dim + 1)])

@@ -92,6 +92,15 @@ class Follower:
         nearest = self._run("nearest", shape[self.constants], source.to_gmsh(points), walls)
         return source.to_mesh(nearest) - points
 
+    def pieces(self, shape: Array, vertices: Array, walls: Array) -> dict[int, tuple[Array, ...]]:
+        """For each free-form wall in a shape, the middles and the spans of its small pieces.
+
+        The pieces are far smaller than the facets with these `vertices`, on these `walls`.
+        """
+        source = self._source
+        found = self._run("survey", shape[self.constants], source.to_gmsh(vertices), walls)
+        return {wall: tuple(map(source.to_mesh, each)) for wall, each in found.items()}
+
     def renaming(self) -> str:
         """How a wall has changed its physical groups in some shape so far, or else nothing."""
         return self._run("renaming")

@@ -70,7 +70,11 @@ class Face:
         """Whether each of some points of the surface lies within its edges. It is slow."""
         if self.kind == "Plane":
             return np.array([gmsh.model.isInside(2, self._tag, x) for x in points], bool)
-        places = self._parameters(self.locate(points)).reshape(-1, 2)
+        return self.covers(self.locate(points))
+
+    def covers(self, fractions: Array) -> Array:
+        """Whether the points at `fractions` lie within the face's edges."""
+        places = self._parameters(fractions).reshape(-1, 2)
         return np.array([gmsh.model.isInside(2, self._tag, x, True) for x in places], bool)
 
     @functools.cached_property

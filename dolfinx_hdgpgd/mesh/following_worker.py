@@ -13,6 +13,7 @@ from dolfinx_hdgpgd.errors import format_position
 from dolfinx_hdgpgd.mesh.following_edges import Edge, Knots
 from dolfinx_hdgpgd.mesh.following_faces import Face
 from dolfinx_hdgpgd.mesh.following_patches import FacetElement, Patch
+from dolfinx_hdgpgd.mesh.following_samples import is_free_form, pieces
 from dolfinx_hdgpgd.mesh.following_shapes import Shapes
 from dolfinx_hdgpgd.mesh.gmsh_opening import Geometry, Refusal
 from dolfinx_hdgpgd.parallel import Array
@@ -62,7 +63,7 @@ def start(geometry: Geometry, dim: int, reference: dict[str, float], ranges: Arr
 def classify(geometry: Geometry, vertices: Array, centres: Array, is_exterior: Array) -> Array:
     """The wall that each facet lies on, or `NO_WALL`. `vertices` is (facets, vertices, 3)."""
     shapes = _state(geometry).shapes
-    sizes = np.linalg.norm(vertices - np.roll(vertices, 1, axis=1), axis=2).max(axis=1)
+    sizes = _sizes(vertices)
     candidates = []
     for number, wall in enumerate(shapes.walls):
         facets = np.flatnonzero(is_exterior | shapes.is_inner[number])
@@ -90,6 +91,11 @@ def classify(geometry: Geometry, vertices: Array, centres: Array, is_exterior: A
             misfit[outside] += np.where(is_exterior[facets[outside]], 1, np.inf)
         wins = misfit < least[facets]
         walls[facets[wins]], least[facets[wins]] = number, misfit[wins]
+    # The centre of a facet that cuts off a tip is far from the wall, but its vertices are on it.
+    if len(astray := np.flatnonzero(is_exterior & (walls == NO_WALL))):
+        misfits = np.array([_distances(w, vertices[astray]).max(axis=1) for w in shapes.walls])
+        is_on = misfits.min(axis=0) < _ON * sizes[astray]
+        walls[astray[is_on]] = misfits.argmin(axis=0)[is_on]
     if len(lost := centres[is_exterior & (walls == NO_WALL)]):
         raise Refusal(
             f"has no curve or surface at {format_position(lost[0])}, where its mesh has a "
@@ -176,6 +182,19 @@ def nearest(geometry: Geometry, shape: Array, points: Array, walls: Array) -> Ar
     return found
 
 
+def survey(
+    geometry: Geometry, shape: Array, vertices: Array, walls: Array
+) -> dict[int, tuple[Array, Array]]:
+    """The `pieces` of each free-form wall in this shape, whose facets have these `vertices`."""
+    shapes, centres, sizes = _state(geometry).shapes, vertices.mean(axis=1), _sizes(vertices)
+    shapes.open(shape)
+    return {
+        wall: pieces(shapes.walls[wall], centres[walls == wall], sizes[walls == wall])
+        for wall in np.unique(walls).tolist()
+        if is_free_form(shapes.walls[wall])
+    }
+
+
 def renaming(geometry: Geometry) -> str:
     """A description of a wall that has changed its physical groups, or else nothing."""
     return _state(geometry).shapes.renaming
@@ -191,6 +210,10 @@ def _edge_positions(state: _State, shape: Array) -> Array:
             fractions = state.knots[number].warp(edges[number])(fractions)
         nodes[members] = edges[number].at(fractions)
     return nodes
+
+
+def _sizes(vertices: Array) -> Array:
+    return np.linalg.norm(vertices - np.roll(vertices, 1, axis=1), axis=2).max(axis=1)
 
 
 def _distances(wall: Edge | Face, points: Array) -> Array:

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.geometry.mapping import deformation_of, remade
-from dolfinx_hdgpgd.geometry.walls import wall_distances
+from dolfinx_hdgpgd.geometry.walls import Walls, wall_distances
 from dolfinx_hdgpgd.simplex import facet_nodes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -283,12 +283,12 @@ def test_the_walls_beside_a_plug_slide_with_it_and_stay_translates(read):
 @pytest.mark.lengthy
 def test_the_distances_from_the_true_walls_are_those_of_chords(read):
     followed = Followed(read(ANNULUS, 1), inner=(0.5, 1.5))
-    cells, sides, distances = wall_distances(
-        followed.deformation, np.array([[1.4]]), np.array([[0.5]])
-    )
-    ends = followed.nodes(inner=1.4)[cells[:, None], facet_nodes(2, 1)[sides]]
+    deformation = followed.deformation
+    with Walls(deformation.domain, deformation.box) as walls:
+        distances = wall_distances(walls, deformation, np.array([1.4]), np.array([[0.5]]))
+    ends = followed.nodes(inner=1.4)[walls.cells[:, None], facet_nodes(2, 1)[walls.sides]]
     radii = np.linalg.norm(ends.mean(axis=1), axis=1)
-    np.testing.assert_allclose(distances[0, :, 0], np.where(radii < 1.5, radii - 1.4, 2 - radii))
+    np.testing.assert_allclose(distances[:, 0], np.where(radii < 1.5, radii - 1.4, 2 - radii))
     sagitta = 1.5 * (1 - math.cos(math.pi / 16))  # of the inner circle's 16 chords
     assert followed.mapping.wall_error.total == pytest.approx(sagitta)
 
