@@ -1,0 +1,201 @@
+"""From a recipe to its script."""
+
+import re
+
+from generator.recipe import Frame, rounded
+
+_NAME = re.compile(r"\b[a-z_]+\b")
+_MATH = ("cos", "hypot", "pi", "sin")
+
+
+class Writer:
+    """Turns formulas without units into the script's text, in its units and its frame."""
+
+    def __init__(self, recipe):
+        self.recipe, self.functions = recipe, {}
+        self._dim = 3 if recipe.has("duct") else 2
+
+    def number(self, value, kind="number"):
+        return f"{rounded(value * self.recipe.unit(kind)) + 0:.14g}"
+
+    def times(self, text, kind):
+        if self.recipe.unit(kind) == 1:
+            return text
+        return f"{self.number(1, kind)} * {text if text.isidentifier() else f'({text})'}"
+
+    def parameters_in(self, *formulas):
+        names = _NAME.findall(" ".join(formulas))
+        return [self.recipe.argument(name) for name in self.recipe.varied if name in names]
+
+    def fixed(self, formula):
+        """The formula with numbers for the quantities that do not vary."""
+        recipe = self.recipe
+        if not self.parameters_in(formula) and not re.search(r"\b[xy]\b|\(", formula):
+            return self.number(recipe.evaluate(formula))
+
+        def replaced(match):
+            name = match[0]
+            if name not in recipe.quantities:
+                return name
+            if name not in recipe.varied:
+                value = recipe.values[name]
+                return self.number(value) if value >= 0 else f"({self.number(value)})"
+            quantity = recipe.quantities[name]
+            text = f"10**log_{name}" if quantity.logarithmic else name
+            if recipe.unit(quantity.kind) != 1:
+                return f"({text} / {self.number(1, quantity.kind)})"
+            return f"({text})" if quantity.logarithmic else text
+
+        return _NAME.sub(replaced, formula)
+
+    def factor(self, formula, kind="number"):
+        """A number, or a function of the parameters."""
+        if not (names := self.parameters_in(formula)):
+            return self.number(self.recipe.evaluate(formula), kind)
+        quantity = self.recipe.quantities.get(formula)
+        if quantity and quantity.kind == kind:
+            return f"lambda {names[0]}: {'10**' * quantity.logarithmic}{names[0]}"
+        return f"lambda {', '.join(names)}: {self.times(self.fixed(formula), kind)}"
+
+    def coefficient(self, formula, kind="number"):
+        """A factor, or the name of a parameter."""
+        text = self.factor(formula, kind)
+        return repr(formula) if text == f"lambda {formula}: {formula}" else text
+
+    def components(self, x, y):
+        """Those of a vector in the script's frame."""
+        return [rounded(each) + 0 for each in self.recipe.frame.turned(x, y)] + [0] * (
+            self._dim - 2
+        )
+
+    def direction(self, x, y):
+        return f"({', '.join(map(self.number, self.components(x, y)))})"
+
+    def position(self, x, y):
+        """A point of the meshed shape."""
+        turned = self.components(self.recipe.evaluate(x), self.recipe.evaluate(y))
+        pairs = zip(turned, self.recipe.frame.shift, strict=False)
+        return f"({', '.join(self.number(a + b, 'length') for a, b in pairs)})"
+
+    def placed(self, x, y):
+        """The coordinates of a point whose place in the recipe these two variables hold."""
+        if self.recipe.frame == Frame():
+            return f"{self.times(x, 'length')}, {self.times(y, 'length')}"
+        return "*" + self.times(f"AXES @ ({x}, {y}) + SHIFT", "length").join("()")
+
+    def uniform(self, formula, kind, direction=None):
+        """Data that are the same everywhere: a scalar, or a vector along `direction`."""
+        if self.parameters_in(formula):
+            field = self.direction(*direction) if direction else "1.0"
+            return f"[({field}, {self.factor(formula, kind)})]"
+        size = self.recipe.evaluate(formula) * self.recipe.unit(kind)
+        return self.direction(*(size * c for c in direction)) if direction else self.number(size)
+
+    def field(self, name, kind, *formulas):
+        """Data from the formulas in x and y of a scalar, or of a vector's two components."""
+        place, length = "X", self.recipe.unit("length")
+        place += f" / {length:g}" if length != 1 else ""
+        values = [self.fixed(f if re.search(r"\b[xy]\b", f) else f"{f} + 0 * x") for f in formulas]
+        value = values[0] if len(values) == 1 else f"np.array([{', '.join(values)}])"
+        if self.recipe.frame != Frame():
+            place = f"AXES.T @ ({place} - SHIFT[:, None])"
+            value = value if len(values) == 1 else f"AXES @ {value}"
+        self.functions[name] = [
+            f"def {name}({', '.join(['X', *self.parameters_in(*formulas)])}):",
+            f"    x, y = {place}",
+            f"    return {self.times(value, kind)}",
+        ]
+        return f"hp.Physical({name})"
+
+
+def _geometry(writer):
+    recipe = writer.recipe
+    shapes = [name for name in recipe.varied if recipe.quantities[name].shapes]
+    defaults = [f"{name}={recipe.coordinate(name, recipe.values[name])}" for name in shapes]
+    body = [f"kernel = gmsh.model.{recipe.kernel}", *recipe.sketch.calls(writer, recipe.level)]
+    return [f"def geometry({', '.join(defaults)}):", *(f"    {line}" for line in body)]
+
+
+def _mapping(writer):
+    recipe = writer.recipe
+    # The stretch that is written by hand is one of y, from y = 0.
+    is_upright = not recipe.frame.angle and not recipe.frame.shift[1]
+    if recipe.mapping == "by hand" and is_upright:
+        factor = writer.factor(f"height / {recipe.values['height']} - 1")
+        return f"hp.Mapping(parameters, [(lambda X: (0, X[1]), {factor})])"
+    if recipe.mapping == "from_boundaries":
+        motions = [recipe.quantities[name].motion for name in sorted(recipe.varied)]
+        text = " + ".join(motion(writer) for motion in motions if motion)
+        roles = ", sliding=['axis']" * recipe.has("axisymmetric")
+        roles += ", fixed=['section', 'back']" * recipe.has("porous band")
+        return f"hp.Mapping.from_boundaries(mesh, parameters, {{'body': {text}}}{roles})"
+    if recipe.mapping == "none":
+        return "hp.Mapping(parameters)"
+    return "hp.Mapping.from_geometry(mesh, parameters)"
+
+
+def _keywords(arguments):
+    return "".join(f"{name}={value!r}, " for name, value in arguments.items())
+
+
+def _shapes(writer):
+    """The part of a script that leaves `mesh` and `mapping`."""
+    recipe, frame = writer.recipe, writer.recipe.frame
+    regions = tuple(dict(recipe.sketch.outlines))
+    fluid = f", fluid={regions}" if len(regions) > 1 else ""
+    parameters = [
+        f"hp.Parameter({recipe.argument(name)!r}, "
+        + ", ".join(repr(recipe.coordinate(name, end)) for end in recipe.quantities[name].span)
+        + ")"
+        for name in recipe.varied
+    ]
+    axes = f"np.array([{writer.direction(1, 0)}, {writer.direction(0, 1)}]).T"
+    return [
+        *[f"AXES, SHIFT = {axes}, np.array({frame.shift})", "", ""] * (frame != Frame()),
+        *_geometry(writer),
+        "",
+        "",
+        f"mesh = hp.read_mesh(geometry, order={recipe.order}{fluid})",
+        f"parameters = [{', '.join(parameters)}]",
+        f"mapping = {_mapping(writer)}",
+    ]
+
+
+def _flow(writer):
+    """The part that leaves `problem` and, unless the mesh is one of the judge's, `model`."""
+    recipe = writer.recipe
+    lines = [
+        "problem = hp.StokesProblem(",
+        "    mesh,",
+        "    mapping,",
+        f"    degree={recipe.degree},",
+        *(f"    {name}={text}," for name, each in recipe.options.items() if (text := each(writer))),
+        "    boundaries={",
+        *(f"        {key!r}: {each(writer)}," for key, each in recipe.conditions.items()),
+        "    },",
+        "    outputs={",
+        *(f"        {name!r}: {each.text(writer)}," for name, each in recipe.outputs.items()),
+        "    },",
+        ")",
+    ]
+    if recipe.refined:
+        lines.append(f"problem = problem.refined({_keywords(recipe.refined)}progress=False)")
+    if not recipe.level:
+        lines.append(f"model = hp.solve_pgd(problem, {_keywords(recipe.tolerances)}progress=False)")
+    functions = [line for each in writer.functions.values() for line in ("", "", *each)]
+    return [*functions, "", "", *lines] if functions else lines
+
+
+def parts(recipe):
+    """A script's imports, its shapes and its flow, each as text."""
+    writer = Writer(recipe)
+    shapes, flow = ("\n".join(part(writer)) + "\n" for part in (_shapes, _flow))
+    used = [name for name in _MATH if re.search(rf"(?<![.\w]){name}\b", shapes + flow)]
+    imports = [f"from math import {', '.join(used)}", ""] if used else []
+    imports += ["import gmsh", *["import numpy as np"] * ("np." in shapes + flow), ""]
+    return "\n".join([*imports, "import dolfinx_hdgpgd as hp", "", "", ""]), shapes, flow
+
+
+def script(recipe):
+    """A program that stands alone."""
+    return "".join(parts(recipe))
