@@ -43,6 +43,14 @@ def no_limit(output: str, place: Array) -> str:
     )
 
 
+def no_digit(outputs: list[str], error: float, shape: str, place: str) -> str:
+    """The note for outputs that the mesh's `error` swamps. `place` says where that arises."""
+    return (
+        f"There may be no correct digit in {', '.join(map(repr, outputs))}: the mesh's error is "
+        f"{error:.3g} times the value, for {shape}. {place} Solve problem.refined() instead."
+    )
+
+
 def small_outputs(system: ParametricSystem, outcome: Outcome) -> list[str]:
     """A note for each output that keeps one sign, and gets smaller than its own error."""
     if not outcome.outputs:

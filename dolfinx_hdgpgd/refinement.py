@@ -8,7 +8,14 @@ from dataclasses import dataclass
 
 from dolfinx_hdgpgd.adaptivity.estimator import Estimator
 from dolfinx_hdgpgd.adaptivity.goal import Verdict, judge, trial_shapes
-from dolfinx_hdgpgd.adaptivity.new_mesh import Plan, has_geometry, plan, reducible_excess
+from dolfinx_hdgpgd.adaptivity.new_mesh import (
+    Plan,
+    has_geometry,
+    plan,
+    reducible_excess,
+    smallest_size,
+)
+from dolfinx_hdgpgd.adaptivity.obstacles import obstacle
 from dolfinx_hdgpgd.discretisation import Discretisation
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.geometry.mapping import Mapping, remade
@@ -21,20 +28,31 @@ _PATIENCE = 4  # steps that bring no gain
 _WORTH_COARSENING = 0.75  # a mesh that meets the tolerances is kept, unless this much would do
 _MOST_GROWTH = {2: 16.0, 3: 4.0}  # in one step, since a coarse mesh's estimate is rough
 _FILL = 0.9  # of the limit on the unknowns, at which a new mesh aims
+_CAUTION = 10.0  # by which the smallest cells grow if a mesh that has them fails
 
 type Build = Callable[[Domain, Mapping], tuple[Discretisation, Mapping]]
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A mesh, with the mapping on it, and how it did."""
+    """A mesh, with the mapping on it, and how it did.
+
+    Attributes:
+        excess: The largest ratio of an error to what a new mesh can hope to bring it to.
+        error: The one that most exceeds its tolerance, in words.
+        is_enough: Whether all are within their tolerances.
+        is_stuck: Whether cells that must keep their size make more of that error than walls do.
+        obstacle: Where most of it arises, with any cause and cure.
+    """
 
     mesh: Domain
     mapping: Mapping
     unknowns: int
     excess: float
     error: str
-    wall_excess: float
+    is_enough: bool
+    is_stuck: bool
+    obstacle: str
 
 
 class Refinement:
@@ -56,20 +74,18 @@ class Refinement:
         self._build, self._tolerances, self._most = build, tolerances, most_unknowns
         self._shown, self._start = shown, time.perf_counter()
         self._trials: list[Trial] = []
+        self._smallest = 0.0
         self.shortfalls: list[str] = []
 
     def run(self, discretisation: Discretisation, mapping: Mapping) -> Trial:
         """The best of the meshes that are tried, from this one on."""
-        verdict, is_limited = None, False
-        while True:
-            estimator = discretisation.estimator(mapping.wall_error)
-            points = trial_shapes(estimator.stokes, len(self._trials), verdict)
-            verdict = judge(estimator, self._tolerances, points)
-            trial = self._record(discretisation, mapping, verdict)
-            if (reason := self._reason_to_stop(is_limited)) is not None:
-                break
+        self._smallest = smallest_size(discretisation.layout.domain)
+        estimator, verdict = self._judged(discretisation, mapping, None)
+        is_limited = False
+        while (reason := self._reason_to_stop(is_limited)) is None:
+            trial = self._trials[-1]
             growth = min(_FILL * self._most / trial.unknowns, _MOST_GROWTH[trial.mesh.dim])
-            wanted = plan(estimator, verdict, growth, may_coarsen=True)
+            wanted = plan(estimator, verdict, growth, self._smallest, may_coarsen=True)
             if self._is_met and wanted.sizes.growth * trial.unknowns > self._worth_trying:
                 break
             is_limited = wanted.sizes.is_limited and growth < _MOST_GROWTH[trial.mesh.dim]
@@ -84,20 +100,28 @@ class Refinement:
                     ) from error
                 reason = f'the next mesh failed with "{error}"'
                 break
-            del wanted  # and with it the old mesh's factorisation
+            del wanted, estimator  # and with them the old mesh's factorisation
+            try:
+                estimator, verdict = self._judged(discretisation, mapping, verdict)
+            except HDGPGDError as error:
+                reason = f'the solve on the next mesh failed with "{error}"'
+                break
         self._conclude(verdict, reason)
         return self._best
 
     def _next(
         self, wanted: Plan, estimator: Estimator, verdict: Verdict, growth: float
     ) -> tuple[Discretisation, Mapping]:
-        """The problem on the `wanted` mesh, or on a finer one if coarse cells fold."""
+        """The problem on the `wanted` mesh, or on a safer one if its cells fold or collapse."""
         try:
             return self._discretised(wanted, 1.0)
         except HDGPGDError:
             if self._is_met:
                 raise
-            return self._discretised(plan(estimator, verdict, growth, may_coarsen=False), 0.9)
+            if wanted.sizes.new.min() < _CAUTION * self._smallest:
+                self._smallest *= _CAUTION
+            safer = plan(estimator, verdict, growth, self._smallest, may_coarsen=False)
+            return self._discretised(safer, 0.9)
 
     def _discretised(self, wanted: Plan, factor: float) -> tuple[Discretisation, Mapping]:
         for _ in range(4):
@@ -110,17 +134,31 @@ class Refinement:
             factor *= (discretisation.unknowns / (_FILL * self._most)) ** (1 / mesh.dim)
         raise HDGPGDError(f"No mesh is within max_unknowns={self._most}. Raise that limit.")
 
-    def _record(self, discretisation: Discretisation, mapping: Mapping, verdict: Verdict) -> Trial:
-        mesh = discretisation.layout.domain
-        excess = reducible_excess(mesh, verdict)
-        walls = float(verdict.excess.max()) if excess <= 1 and not has_geometry(mesh) else 0.0
-        trial = Trial(mesh, mapping, discretisation.unknowns, excess, verdict.describe(), walls)
+    def _judged(
+        self, discretisation: Discretisation, mapping: Mapping, earlier: Verdict | None
+    ) -> tuple[Estimator, Verdict]:
+        """Solve on a mesh, and add it to the trials."""
+        mesh, estimator = discretisation.layout.domain, discretisation.estimator(mapping.wall_error)
+        points = trial_shapes(estimator.stokes, len(self._trials), earlier)
+        verdict = judge(estimator, self._tolerances, points, self._smallest)
+        excess, worst = reducible_excess(mesh, verdict), verdict.worst_entry
+        is_stuck = has_geometry(mesh) or verdict.on_stuck[worst] > verdict.on_walls[worst]
+        trial = Trial(
+            mesh,
+            mapping,
+            discretisation.unknowns,
+            excess,
+            verdict.describe(),
+            is_enough=verdict.excess[worst] <= 1,
+            is_stuck=is_stuck,
+            obstacle=obstacle(estimator.stokes.layout, verdict, among_stuck=excess <= 1),
+        )
         self._trials.append(trial)
         if self._shown and mesh.comm.rank == 0:
             minutes, seconds = divmod(int(time.perf_counter() - self._start), 60)
             line = f"Mesh [{minutes:02}:{seconds:02}] unknowns={trial.unknowns:,}"
             print(f"{line}, order={mesh.order}, error={trial.error}", file=sys.stderr, flush=True)
-        return trial
+        return estimator, verdict
 
     def _reason_to_stop(self, is_limited: bool) -> str | None:
         excesses = [each.excess for each in self._trials]
@@ -146,10 +184,15 @@ class Refinement:
         if not self._is_met:
             self.shortfalls.append(
                 f"The refinement stopped short, because {reason}. The best mesh has "
-                f"{best.unknowns:,} unknowns and an error of {best.error}. Use it as it is, or "
-                "loosen the tolerances, or raise the degree or max_unknowns."
+                f"{best.unknowns:,} unknowns and an error of {best.error}. {best.obstacle} Use "
+                "the mesh as it is, or loosen the tolerances, or raise the degree or max_unknowns."
             )
-        elif best.wall_excess > 1:
+        elif not best.is_enough and best.is_stuck:
+            self.shortfalls.append(
+                f"The refinement stopped short, with an error of {best.error}, because the cells "
+                f"that cause it can be made no smaller. {best.obstacle}"
+            )
+        elif not best.is_enough:
             self.shortfalls.append(
                 f"The refinement stopped short, with an error of {best.error}, because the facets "
                 "only approximate curved walls and subdividing them cannot help. Give read_mesh "
@@ -161,7 +204,10 @@ class Refinement:
 
     @property
     def _best(self) -> Trial:
-        return min(self._trials, key=lambda t: (not self._fits(t), max(t.excess, 1), t.unknowns))
+        def rank(trial: Trial) -> tuple[bool, float, bool, int]:
+            return not self._fits(trial), max(trial.excess, 1), not trial.is_enough, trial.unknowns
+
+        return min(self._trials, key=rank)
 
     @property
     def _is_met(self) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
 from dolfinx_hdgpgd.adaptivity.walls import WallFacets
 from dolfinx_hdgpgd.hdg.equations import Equations
+from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import facet_rule
 from dolfinx_hdgpgd.parallel import Array, largest
 from dolfinx_hdgpgd.separated.load_cases import LoadCase
@@ -43,6 +44,11 @@ def velocity_jumps(
     peaks = largest(layout.comm, np.linalg.norm(values, axis=3).max(axis=(0, 1), initial=0))
     peaks = np.maximum(peaks, largest(layout.comm, np.abs(liftings).max((1, 2, 3, 4), initial=0)))
     return is_fixed[..., None] & (jumps > _SMALLEST_JUMP * peaks)
+
+
+def is_large(layout: Layout, case: LoadCase[Array], jumps: Array) -> Array:
+    """Whether `jumps` of these sizes count, beside the velocity that `case` gives. Collective."""
+    return jumps > _SMALLEST_JUMP * largest(layout.comm, np.abs(case.lifting).max(initial=0))
 
 
 def _unresolved(equations: Equations, point: Array, lifting: Array) -> Array:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_hdgpgd.adaptivity.discontinuities import velocity_jumps
+from dolfinx_hdgpgd.adaptivity.data_errors import DataErrors, DataShares, Jump
+from dolfinx_hdgpgd.adaptivity.discontinuities import is_large, velocity_jumps
 from dolfinx_hdgpgd.adaptivity.field_errors import FieldErrors
 from dolfinx_hdgpgd.adaptivity.indicators import Indicators, Residuals
 from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
@@ -17,6 +18,8 @@ from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.accuracy import form_noise
 
 _TINY = 1e-300
+# Of an output's bound. One that is zero by symmetry stays below this even on a coarse mesh.
+_SMALL = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,9 @@ class ShapeErrors:
             that an output would have if nothing in it cancelled.
         unbounded: The numbers of the outputs that have no limit, each with the place to blame.
         jumps: The places at which the given velocity jumps, (places, dim).
+        data_jumps: Where any data jump inside this rank's facets and cells.
+        data_rates: The power of h in each cell's error if its data are rough, or else infinity.
+        corner_rates: Likewise for a corner at each of its vertices, (cells, dim + 1).
     """
 
     point: Array
@@ -47,6 +53,16 @@ class ShapeErrors:
     bounds: Array
     unbounded: dict[int, Array]
     jumps: Array
+    data_jumps: list[Jump]
+    data_rates: Array
+    corner_rates: Array
+
+    @property
+    def is_small(self) -> Array:
+        """Whether each output is far smaller than it would be if nothing in it cancelled."""
+        return (
+            self.sizes[len(self.sizes) - len(self.outputs) :] <= _SMALL * self.bounds + self.noise
+        )
 
 
 class Estimator:
@@ -67,6 +83,7 @@ class Estimator:
         walls = self.residuals.walls, self.residuals.wall_points
         self.true_walls = TrueWalls(stokes.layout, *walls, wall_error)
         self._fields = FieldErrors(stokes.operator)
+        self._data = DataErrors(stokes, self._fields.extent)
 
     def __call__(self, solved: Solved) -> ShapeErrors:
         """The errors of these solutions."""
@@ -74,11 +91,17 @@ class Estimator:
         found = self.residuals(point, solved.solutions, quantities.flows)
         slopes = quantities.slopes(point[None], solved.forms[None])[0]
         weights = quantities.superposition(point[None], solved.forms[None])[0]
-        in_energy, in_outputs = self._form_errors(found, point, weights, slopes)
         nodes = deformed_nodes(self._layout, point)
-        jumps, unbounded = self._divergences(solved, slopes, nodes)
+        at_ridges = velocity_jumps(self.equations, self.residuals.walls, point, solved.cases)
+        # A body's motions are continuous, however coarse its facets.
+        at_ridges[..., 1 : quantities.flows] = False
+        corner_rates = np.where(self.residuals.walls.corner_vertices(nodes), 1.0, np.inf)
+        in_energy, in_outputs = self._form_errors(found, point, weights, slopes)
+        data = self._data(solved, slopes, self.residuals.resistance(point))
+        in_outputs[0] += data.outputs
+        jumps, unbounded = self._divergences(solved, slopes, nodes, at_ridges, data)
         damping = self._fields.away_from(jumps, nodes.mean(axis=1))
-        in_fields = self._fields(found, weights, solved.sizes, in_energy, damping)
+        in_fields = self._fields(found, weights, solved.sizes, in_energy, damping, data)
         parts = np.concatenate([in_fields, in_outputs], axis=2)
         sums = total(comm, parts.sum(axis=(0, 1)))
         squares, output_errors = np.split(sums, [in_fields.shape[2]])
@@ -98,6 +121,9 @@ class Estimator:
             bounds=np.abs(slopes) @ roots[: quantities.flows] @ roots,
             unbounded=unbounded,
             jumps=jumps,
+            data_jumps=data.jumps,
+            data_rates=data.rates,
+            corner_rates=corner_rates,
         )
 
     def _form_errors(
@@ -117,17 +143,19 @@ class Estimator:
         return np.split(parts, [len(weights)], axis=2)
 
     def _divergences(
-        self, solved: Solved, slopes: Array, nodes: Array
+        self, solved: Solved, slopes: Array, nodes: Array, jumps: Array, data: DataShares
     ) -> tuple[Array, dict[int, Array]]:
         """The `jumps` and the `unbounded` of `ShapeErrors`."""
         walls, flows = self.residuals.walls, slopes.shape[2]
-        jumps = velocity_jumps(self.equations, walls, solved.point, solved.cases)
-        jumps[..., 1:flows] = False  # a body's motions are continuous, however coarse its facets
-        is_singular = np.einsum("fra,oab,frb->ofr", jumps, slopes != 0, jumps[..., :flows])
-        middles = walls.ridge_middles(nodes)
+        middles, jumps = walls.ridge_middles(nodes), jumps.reshape(-1, len(solved.cases))
+        middles = middles.reshape(-1, nodes.shape[2])
+        are_large = is_large(self._layout, solved.cases[0], data.wall_jumps)
+        middles = np.vstack([middles, data.wall_places[are_large]])
+        jumps = np.vstack([jumps, data.wall_cases[are_large]])
+        is_singular = np.einsum("pa,oab,pb->op", jumps, slopes != 0, jumps[:, :flows])
 
         def places(chosen: Array) -> Array:
             return np.unique(np.vstack(self._layout.comm.allgather(middles[chosen])), axis=0)
 
         found = {output: places(chosen) for output, chosen in enumerate(is_singular)}
-        return places(jumps[..., 0]), {n: each[0] for n, each in found.items() if len(each)}
+        return places(jumps[:, 0]), {n: each[0] for n, each in found.items() if len(each)}

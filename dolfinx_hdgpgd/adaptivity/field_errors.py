@@ -7,6 +7,7 @@ the same in the fields, as it does when a corner changes the rate of a flow.
 import numpy as np
 from scipy.spatial import KDTree
 
+from dolfinx_hdgpgd.adaptivity.data_errors import DataShares
 from dolfinx_hdgpgd.adaptivity.indicators import Indicators
 from dolfinx_hdgpgd.grading import cellwise_weights
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
@@ -19,7 +20,11 @@ _UNIFORM = 1e-4
 
 
 class FieldErrors:
-    """In the norms of `hdg/norms.py`. All is collective."""
+    """In the norms of `hdg/norms.py`. All is collective.
+
+    Attributes:
+        extent: The diagonal of the mesh's bounding box.
+    """
 
     def __init__(self, operator: StokesOperator) -> None:
         self._operator, layout = operator, operator.layout
@@ -27,10 +32,16 @@ class FieldErrors:
         cellwise = cellwise_weights(layout.comm, layout.vertices, layout.cell.axisymmetric)
         self._norms += [] if cellwise is None else [cellwise]
         ends = np.array([layout.vertices, -layout.vertices]).max(axis=(1, 2), initial=-np.inf)
-        self._extent = float(np.linalg.norm(largest(layout.comm, ends).sum(axis=0)))
+        self.extent = float(np.linalg.norm(largest(layout.comm, ends).sum(axis=0)))
 
     def __call__(
-        self, found: Indicators, weights: Array, sizes: Array, energy: Array, damping: Array
+        self,
+        found: Indicators,
+        weights: Array,
+        sizes: Array,
+        energy: Array,
+        damping: Array,
+        data: DataShares,
     ) -> Array:
         """The parts that are due to the cells and to the walls, as (2, cells, fields).
 
@@ -40,16 +51,18 @@ class FieldErrors:
             sizes: What the errors are relative to, (solutions, fields).
             energy: The two parts of the error in each solution's energy, (2, cells, solutions).
             damping: From `away_from`.
+            data: What the data add, which are in the first solution alone.
         """
         viscosity, length, flows = self._operator.viscosity, self._operator.length, weights.shape[1]
         energies = np.einsum("sa,ab,sb->s", weights, found.energy[:flows, :flows], weights)
         energies = energies + viscosity * (_UNIFORM * sizes[:, 0] / length) ** 2 + _TINY
         shares = energy * damping[:, None] / energies
+        shares[0, :, 0] += data.pollution
         relative = total(self._operator.comm, shares.sum(axis=(0, 1)))
         # A pressure that merely holds the fluid at rest is not polluted, so only as much counts as
         # the flow could build up over the mesh's extent.
         friction = viscosity / length**2 + found.resistance
-        driven = 2 * self._extent * np.sqrt(friction * energies)
+        driven = 2 * self.extent * np.sqrt(friction * energies)
         exposed = sizes.copy()
         exposed[:, 1::2] *= np.minimum(driven / (sizes[:, 1] + _TINY), 1)[:, None]
         parts = shares @ (exposed**2 * (relative / np.maximum(relative, 1) ** 2)[:, None])
@@ -58,6 +71,7 @@ class FieldErrors:
             np.einsum("sa,cab,sb->c", weights, each, weights).clip(min=0)
             for each in (found.velocity, found.stress)
         )
+        velocity, stress = velocity + data.velocity, stress + data.stress
         for number, norm in enumerate(self._norms):
             parts[0, :, 2 * number] += norm[0] * velocity * (damping if number else 1)
             parts[0, :, 2 * number + 1] += norm[1] * stress

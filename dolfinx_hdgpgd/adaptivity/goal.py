@@ -7,11 +7,13 @@ import numpy as np
 from dolfinx_hdgpgd.adaptivity.estimator import Estimator, ShapeErrors
 from dolfinx_hdgpgd.adaptivity.solving import assembled_solutions
 from dolfinx_hdgpgd.adaptivity.worst_shapes import WorstErrors
+from dolfinx_hdgpgd.grading import cell_sizes
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.accuracy import Tolerances, output_floors
 
 _MOST_CORNERS, _MOST_FEATURES, _INSIDE = 8, 4, {2: 2, 3: 0}  # shapes, besides the centre
+_NEARLY = 4.0  # a mesher's cells at a vertex are up to this many times the size that was asked
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,9 @@ class Verdict:
         names: That of each column.
         excess: Each error over its tolerance, (shapes, columns). It is zero where none applies.
         on_walls: The part of each that is due to the distance from the true walls, likewise.
+        is_stuck: Whether each of this rank's cells must keep its size, because a jump slides
+            through it or because it is as small as a cell can be.
+        on_stuck: The part of each excess that is due to those cells, but for their walls.
         hopeless: For each name that has a tolerance but no limit, the place that is to blame.
         fields: The number of columns that are fields.
     """
@@ -31,19 +36,29 @@ class Verdict:
     names: list[str]
     excess: Array
     on_walls: Array
+    is_stuck: Array
+    on_stuck: Array
     hopeless: dict[str, Array]
     fields: int
 
+    @property
+    def worst_entry(self) -> tuple[int, int]:
+        """The shape and the column of the error that most exceeds its tolerance."""
+        return divmod(int(self.excess.argmax()), len(self.names))
+
     def describe(self) -> str:
-        """The error that most exceeds its tolerance."""
-        shape, column = np.unravel_index(self.excess.argmax(), self.excess.shape)
+        """That error in words."""
+        shape, column = self.worst_entry
         return f"{self.worst.relative[shape, column]:.1e} in {self.names[column]!r}"
 
-    def remainder(self, excess: Array | float) -> Array:
-        """What is left of an `excess` without the walls' part."""
-        return (excess**self._powers - self.on_walls**self._powers).clip(min=0) ** (
-            1 / self._powers
-        )
+    def lasting(self, with_walls: bool) -> Array:
+        """The part of the excess that smaller cells would not lower."""
+        powers = self._powers
+        return (self.on_stuck**powers + with_walls * self.on_walls**powers) ** (1 / powers)
+
+    def remainder(self, excess: Array | float, part: Array) -> Array:
+        """What is left of an `excess` without this `part`."""
+        return (excess**self._powers - part**self._powers).clip(min=0) ** (1 / self._powers)
 
     def by_cell(self, aims: Array, with_walls: bool) -> Array:
         """Parts, (cells, bounds), that add up to 1 if the excess is at its `aims`."""
@@ -52,7 +67,7 @@ class Verdict:
             (shape.shares - shape.wall_shares * (not with_walls)).clip(min=0) * ratios**powers
             for shape, ratios in zip(self.worst.shapes, self.excess / aims, strict=True)
         ]
-        return np.hstack(parts)[:, self.excess.ravel() > 0]
+        return np.hstack(parts)[:, self.excess.ravel() > 0] * ~self.is_stuck[:, None]
 
     def worst_points(self) -> Array:
         """The shapes on which any error peaks."""
@@ -66,8 +81,8 @@ class Verdict:
         return np.where(np.arange(len(self.names)) < self.fields, 2, 1)
 
 
-def judge(estimator: Estimator, tolerances: Tolerances, points: Array) -> Verdict:
-    """Solve on these shapes, and compare. Collective."""
+def judge(estimator: Estimator, tolerances: Tolerances, points: Array, smallest: float) -> Verdict:
+    """Solve on these shapes, and compare. No cell may be below the size `smallest`. Collective."""
     stokes = estimator.stokes
     shapes = [estimator(assembled_solutions(stokes, point)) for point in points]
     fields, outputs = stokes.norms.fields, stokes.quantities.groups
@@ -78,10 +93,15 @@ def judge(estimator: Estimator, tolerances: Tolerances, points: Array) -> Verdic
         places |= {column: jumps[0] for column, name in enumerate(fields) if name == "pressure"}
     hopeless = {names[c]: place for c, place in sorted(places.items()) if allowed[c] < np.inf}
     allowed[list(places)] = np.inf
-    shares = total(stokes.layout.comm, np.array([each.wall_shares.sum(axis=0) for each in shapes]))
-    shares[:, : len(fields)] **= 0.5
+    is_stuck = cell_sizes(stokes.layout.vertices) < _NEARLY * smallest
+    is_stuck[[jump.cell for each in shapes for jump in each.data_jumps if jump.slides]] = True
+    on_walls = [each.wall_shares.sum(axis=0) for each in shapes]
+    on_stuck = [is_stuck @ (each.shares - each.wall_shares).clip(min=0) for each in shapes]
+    shares = total(stokes.layout.comm, np.array([on_walls, on_stuck]))
+    shares[..., : len(fields)] **= 0.5
     excess = stokes.layout.comm.bcast(worst.relative / allowed)
-    return Verdict(worst, names, excess, excess * shares, hopeless, len(fields))
+    walls, stuck = excess * shares
+    return Verdict(worst, names, excess, walls, is_stuck, stuck, hopeless, len(fields))
 
 
 def trial_shapes(stokes: Stokes, seed: int, earlier: Verdict | None) -> Array:
@@ -102,8 +122,8 @@ def trial_shapes(stokes: Stokes, seed: int, earlier: Verdict | None) -> Array:
 def _floors(shapes: list[ShapeErrors], fields: int, tolerances: Tolerances) -> tuple[Array, Array]:
     """The least that each output's error is relative to, and whether it changes sign.
 
-    An output that stays within its own error, as a lift does by symmetry, may be zero. It is then
-    held to the size that it would have if nothing cancelled.
+    An output that stays small and within its own error, as a lift does by symmetry, may be zero.
+    It is then held to the size that it would have if nothing cancelled.
     """
     values = np.array([each.outputs for each in shapes])
     sizes = np.array([each.sizes[fields:] for each in shapes])
@@ -113,6 +133,7 @@ def _floors(shapes: list[ShapeErrors], fields: int, tolerances: Tolerances) -> t
     signs = np.sign(values) * ~is_lost
     crosses = (signs > 0).any(axis=0) & (signs < 0).any(axis=0)
     crosses &= (sizes == np.abs(values)).all(axis=0)  # an entry of a matrix has the matrix's size
-    floors = output_floors(sizes, crosses | is_lost.any(axis=0), noise, tolerances)
+    is_zero = is_lost & [each.is_small for each in shapes]
+    floors = output_floors(sizes, crosses | is_zero.any(axis=0), noise, tolerances)
     bounds = np.max([each.bounds for each in shapes], axis=0)
-    return np.where(is_lost.all(axis=0), np.maximum(floors, bounds), floors), crosses
+    return np.where(is_zero.all(axis=0), np.maximum(floors, bounds), floors), crosses

@@ -6,18 +6,23 @@ import numpy as np
 
 from dolfinx_hdgpgd.adaptivity.estimator import Estimator
 from dolfinx_hdgpgd.adaptivity.goal import Verdict
-from dolfinx_hdgpgd.adaptivity.sizing import Sizes, optimal_sizes
+from dolfinx_hdgpgd.adaptivity.sizing import Cells, Sizes, optimal_sizes
+from dolfinx_hdgpgd.grading import cell_sizes
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.mesh.source import SizeField
 from dolfinx_hdgpgd.mesh.subdivision import subdivided
-from dolfinx_hdgpgd.parallel import Array, on_root
+from dolfinx_hdgpgd.parallel import Array, largest, on_root
 
 # Of a tolerance, so that most new meshes meet it. The error of a coarser mesh is harder to foresee.
 # On a smooth flow at k = 3, half the aim costs a fifth more cells in 2D, and a third in 3D.
 _AIM, _AIM_WHEN_MET = 0.6, 0.25
 _MOST_TURN = np.radians(45)  # of a wall along one facet, beyond which curved cells tend to fold
 _MOST_ORDER = {2: 6, 3: 4}
+_ALL = 0.9  # of a tolerance
+# Gmsh merges points that are closer than 1e-8 of the extent. Cells stay well above that, unless the
+# user's own come near it, as those on a body in a vast box do.
+_SMALLEST, _BELOW_FINEST = 2e-7, 1e-2
 
 
 def has_geometry(mesh: Domain) -> bool:
@@ -27,15 +32,22 @@ def has_geometry(mesh: Domain) -> bool:
 
 def reducible_excess(mesh: Domain, verdict: Verdict) -> float:
     """The largest ratio of an error to what a new mesh can hope to bring it to."""
-    if has_geometry(mesh):
-        return float(verdict.excess.max())
-    return float((verdict.remainder(verdict.excess) / _left_by_walls(verdict)).max())
+    lasting = verdict.lasting(with_walls=not has_geometry(mesh))
+    return float((verdict.remainder(verdict.excess, lasting) / _left(mesh, verdict)).max())
 
 
-def _left_by_walls(verdict: Verdict) -> Array:
-    """Of each tolerance. If the walls take it all, the rest need only be small beside them."""
-    walls = verdict.on_walls
-    return np.where(walls < 0.9, verdict.remainder(1.0), walls / 2)
+def smallest_size(mesh: Domain) -> float:
+    """The size below which the cells that refine `mesh` might collapse. Collective."""
+    vertices = mesh.cell_nodes[:, : mesh.dim + 1]
+    ends = largest(mesh.comm, np.array([vertices, -vertices]).max(axis=(1, 2), initial=-np.inf))
+    finest = -largest(mesh.comm, -cell_sizes(vertices).min(initial=np.inf))
+    return float(min(_SMALLEST * np.linalg.norm(ends.sum(axis=0)), _BELOW_FINEST * finest))
+
+
+def _left(mesh: Domain, verdict: Verdict) -> Array:
+    """Of each tolerance. If what lasts takes it all, the rest need only be small beside that."""
+    lasting = verdict.lasting(with_walls=not has_geometry(mesh))
+    return np.where(lasting < _ALL, verdict.remainder(1.0, lasting), lasting / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,26 +70,28 @@ class Plan:
         return subdivided(old, ratios, self.estimator.true_walls.gaps(), periods)
 
 
-def plan(estimator: Estimator, verdict: Verdict, most_growth: float, may_coarsen: bool) -> Plan:
+def plan(
+    estimator: Estimator, verdict: Verdict, most_growth: float, smallest: float, may_coarsen: bool
+) -> Plan:
     """What the next mesh should be, with up to `most_growth` times as many cells."""
     layout, walls = estimator.stokes.layout, estimator.residuals.walls
     mesh, nodes = layout.domain, layout.deformation.nodes[0, layout.order]
     order, is_met = _order(mesh, layout.cell.degree, verdict), reducible_excess(mesh, verdict) <= 1
-    aims = np.full(verdict.excess.shape, _AIM_WHEN_MET if is_met else _AIM)
-    if not has_geometry(mesh):
-        aims *= _left_by_walls(verdict)
+    aims = (_AIM_WHEN_MET if is_met else _AIM) * _left(mesh, verdict)
     errors = verdict.by_cell(aims, with_walls=has_geometry(mesh) and order == mesh.order)
 
-    largest = np.full(len(nodes), np.inf if may_coarsen and has_geometry(mesh) else 1.0)
-    np.minimum.at(largest, walls.cells, np.maximum(_MOST_TURN / (walls.turns(nodes) + 1e-9), 1))
-    own = layout.cell_ids, layout.vertices, errors, walls.corner_vertices(nodes), largest
+    may_coarsen &= has_geometry(mesh) and verdict.on_stuck.max() < _ALL
+    coarsest = np.where(may_coarsen & ~verdict.is_stuck, np.inf, 1.0)
+    np.minimum.at(coarsest, walls.cells, np.maximum(_MOST_TURN / (walls.turns(nodes) + 1e-9), 1))
+    data_rates = np.min([each.data_rates for each in verdict.worst.shapes], axis=0)
+    corner_rates = np.min([each.corner_rates for each in verdict.worst.shapes], axis=0)
+    own = layout.cell_ids, layout.vertices, errors, corner_rates, data_rates, coarsest
     parts = layout.comm.gather(own)
 
     def optimise() -> tuple[Array, Sizes]:
         ids, *arrays = map(np.concatenate, zip(*parts, strict=True))
-        vertices, errors, is_corner, largest = (each[np.argsort(ids)] for each in arrays)
-        rate = 2 * layout.cell.degree + 1
-        return vertices, optimal_sizes(vertices, errors, is_corner, largest, rate, most_growth)
+        cells, rate = Cells(*(each[np.argsort(ids)] for each in arrays)), 2 * layout.cell.degree + 1
+        return cells.vertices, optimal_sizes(cells, rate, smallest, most_growth)
 
     return Plan(estimator, *on_root(layout.comm, optimise), order)
 

@@ -14,14 +14,15 @@ from dolfinx_hdgpgd.parallel import Array
 
 # The range of s in one step, within which the rates can be trusted.
 _FINEST, _COARSEST = 0.25, 2.0
-# Beside a corner, p is 1 for a slit and 1.09 for a step. The mesh is graded towards a point or a
-# line, so the number of cells grows slowly, and s may be smaller. By dimension:
-_CORNER_RATE, _CORNER_COST, _CORNER_FINEST = 1.0, {2: 0.3, 3: 1.5}, {2: 1 / 128, 3: 1 / 6}
+# The mesh is graded towards a corner, which is a point or a line. So the number of cells grows
+# slowly, and s may be smaller. By dimension:
+_CORNER_COST, _CORNER_FINEST = {2: 0.3, 3: 1.5}, {2: 1 / 128, 3: 1 / 6}
 # A corner is singular if its cells have this many times the error of the next ring. That ratio is
 # 10 to 1,000 at a step, and about 1 on smooth flows.
 _DOMINANT = 4.0
 _GROWTH = 0.9  # the most by which the size may change over a unit of distance
 _ITERATIONS = 60
+_REACHABLE = 0.75  # of a bound: the most that the smallest cells may leave
 _MOST_SLACK = 64  # octaves by which the bounds may be loosened, to limit the growth
 _STEPS_PER_OCTAVE = 16  # sizes are rounded, so that round-off cannot change the mesh
 
@@ -43,25 +44,48 @@ class Sizes:
     is_limited: bool
 
 
-def optimal_sizes(
-    vertices: Array, errors: Array, is_corner: Array, largest: Array, rate: int, most_growth: float
-) -> Sizes:
-    """The sizes with which each column of `errors` adds up to 1 at most.
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """What is known of the old cells.
+
+    Attributes:
+        vertices: Their positions, (cells, dim + 1, dim).
+        errors: Each cell's part in each error, (cells, bounds).
+        corner_rates: The p of a corner at each vertex, or infinity: (cells, dim + 1).
+        data_rates: That of the cell's data if they are rough, likewise: (cells,).
+        coarsest: The largest s that each cell allows.
+    """
+
+    vertices: Array
+    errors: Array
+    corner_rates: Array
+    data_rates: Array
+    coarsest: Array
+
+
+def optimal_sizes(cells: Cells, rate: int, smallest: float, most_growth: float) -> Sizes:
+    """The sizes with which each column of the errors adds up to 1 at most.
 
     Args:
-        vertices: The positions of the cells' vertices, (cells, dim + 1, dim).
-        errors: Each cell's part in each error, (cells, bounds).
-        is_corner: Whether the flow may be singular at each vertex, (cells, dim + 1).
-        largest: The largest s that each cell allows.
+        cells: The old mesh.
         rate: The p of a smooth flow.
+        smallest: The size below which no cell is to shrink.
         most_growth: The limit of `Sizes.growth`.
     """
-    mesh = _Mesh(vertices)
-    is_singular = mesh.singular(is_corner, errors)
+    mesh = _Mesh(cells.vertices)
+    corner_rates = mesh.singular_rates(cells.corner_rates, cells.errors)
+    is_singular, is_rough = np.isfinite(corner_rates), np.isfinite(cells.data_rates)
+    is_beside = is_singular.any(axis=1)
+    rates = np.minimum(np.minimum(corner_rates.min(axis=1), cells.data_rates), rate)
+    # Where a jump happens to lie in its cell says nothing of a larger one.
+    coarsest = np.where(is_beside | is_rough, 1.0, np.minimum(cells.coarsest, _COARSEST))
+    costs = np.where(is_beside, _CORNER_COST[mesh.dim], mesh.dim - is_rough)
+    least = np.minimum(smallest / mesh.sizes, 1.0)
+    finest = np.maximum(np.where(is_beside, _CORNER_FINEST[mesh.dim], _FINEST), least)
 
     def sizes(slack: float) -> Sizes:
-        ratios = _ratios(errors / 2**slack, is_singular.any(axis=1), largest, rate, mesh.dim)
-        new = mesh.at_vertices(ratios, is_singular)
+        ratios = _ratios(cells.errors / 2**slack, rates, costs, least, coarsest)
+        new = mesh.at_vertices(np.maximum(ratios, finest), is_singular, is_rough)
         growth = float(np.mean((mesh.sizes / new.mean(axis=1)) ** mesh.dim))
         return Sizes(mesh.sizes, new, growth, slack > 0)
 
@@ -72,18 +96,17 @@ def optimal_sizes(
     return sizes(slacks[min(enough, len(slacks) - 1)])
 
 
-def _ratios(errors: Array, is_singular: Array, largest: Array, rate: int, dim: int) -> Array:
-    """The s of each cell."""
-    finest = np.where(is_singular, _CORNER_FINEST[dim], _FINEST)
-    coarsest = np.where(is_singular, 1.0, np.minimum(largest, _COARSEST))
-    rates = np.where(is_singular, _CORNER_RATE, rate)
-    costs = np.where(is_singular, _CORNER_COST[dim], dim)
+def _ratios(errors: Array, rates: Array, costs: Array, least: Array, coarsest: Array) -> Array:
+    """The s of each cell, whose error goes as s^rate and whose number goes as s^-cost."""
+    # An error that no size removes must not drive all the others to nothing.
+    errors = errors / np.maximum(least**rates @ errors / _REACHABLE, 1)
     multipliers = np.full(errors.shape[1], float(len(errors)))
     for _ in range(_ITERATIONS):
         ratios = (costs / (rates * (errors @ multipliers) + 1e-200)) ** (1 / (rates + costs))
         # The bounds are to hold in the end, so what this step cannot reach is left for the next.
-        multipliers *= (np.minimum(ratios, coarsest) ** rates @ errors).clip(0.1, 10)
-    return ratios.clip(finest, np.maximum(coarsest, finest))
+        ratios = ratios.clip(least, coarsest)
+        multipliers *= (ratios**rates @ errors).clip(0.1, 10)
+    return ratios
 
 
 class _Mesh:
@@ -100,19 +123,22 @@ class _Mesh:
         volumes = np.abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1]))
         self.sizes = (volumes / np.sqrt(corners / 2**self.dim)) ** (1 / self.dim)
 
-    def singular(self, is_corner: Array, errors: Array) -> Array:
-        """Those of the corners at which the error is concentrated, (cells, dim + 1)."""
-        corners = np.unique(self._cells[is_corner])
+    def singular_rates(self, rates: Array, errors: Array) -> Array:
+        """The `rates` of those corners at which the error is concentrated, (cells, dim + 1)."""
+        slowest = np.full(len(self._points), np.inf)
+        np.minimum.at(slowest, self._cells, rates)
+        corners = np.flatnonzero(np.isfinite(slowest))
         is_inner = np.isin(self._cells, corners).any(axis=1)
         weights = (errors / (errors.sum(axis=0) + 1e-300)).sum(axis=1)
         first = self._touches[corners]
         second = first @ self._touches.T @ self._touches > 0
         outer = second @ (weights * ~is_inner)
         is_dominant = (first @ weights > _DOMINANT * outer) & (outer > 0)
-        return np.isin(self._cells, corners[is_dominant])
+        slowest[corners[~is_dominant]] = np.inf
+        return slowest[self._cells]
 
-    def at_vertices(self, ratios: Array, is_singular: Array) -> Array:
-        """Continuous sizes, (cells, dim + 1). Only a singular vertex takes its cells' own s."""
+    def at_vertices(self, ratios: Array, is_singular: Array, is_rough: Array) -> Array:
+        """Continuous sizes, (cells, dim + 1). Singular vertices and rough cells take s itself."""
         is_beside = is_singular.any(axis=1)
         regular = self.sizes * np.where(is_beside, np.maximum(ratios, 0.5), ratios)
         # This mean keeps the number of cells.
@@ -120,6 +146,7 @@ class _Mesh:
         logarithms = self._touches @ np.log(self.sizes * ratios) / self._touches.sum(axis=1)
         singular = self._cells[is_singular]
         sizes[singular] = np.exp(logarithms[singular])
+        np.minimum.at(sizes, self._cells[is_rough], (self.sizes * ratios)[is_rough, None])
         rounded = np.round(np.log2(self._graded(sizes)) * _STEPS_PER_OCTAVE) / _STEPS_PER_OCTAVE
         return 2 ** rounded[self._cells]
 

@@ -77,7 +77,7 @@ def mesh_advice(report: Report) -> list[str]:
         return [f"{line}, which is within the tolerance."]
     argument = f"{'output_tol' if is_output else 'tol'}={f'{tolerance:g}' if tolerance else '...'}"
     argument += ", pointwise=True" * (is_output and report.pointwise)
-    doubt = ", which may be zero" if is_output and error > 1 else ""
+    doubt = ", which may be zero" if name in report.zero_outputs else ""
     return [f"{line}{doubt}. To lower it, solve problem.refined({argument})."]
 
 
