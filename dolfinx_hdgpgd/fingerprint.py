@@ -11,6 +11,9 @@ from dolfinx_hdgpgd.separated.parameters import Box
 
 type Fingerprint = dict[str, list[float]]
 
+# The names of the parts are stored in files, and so must not change.
+MESH, SHAPES = "mesh", "mesh or mapping"
+
 _SAME = 1e-7  # of the scale: far above round-off, and below any tolerance that a model is held to
 
 
@@ -41,3 +44,12 @@ def first_difference(ours: Fingerprint, theirs: Fingerprint) -> str | None:
         if len(other) != len(sums) or np.abs(np.subtract(sums, other)).max() > _SAME * sums[-1]:
             return name
     return None
+
+
+def is_other_mesh(ours: Fingerprint, theirs: Fingerprint) -> bool:
+    """Whether the reference meshes differ, as far as both fingerprints tell."""
+    if MESH in ours and MESH in theirs:
+        return first_difference({MESH: ours[MESH]}, theirs) is not None
+    # Older files have no such part. But the scale of their shapes is that of the mesh alone.
+    scales = [each[SHAPES][-1] for each in (ours, theirs) if SHAPES in each]
+    return len(scales) == 2 and abs(scales[0] - scales[1]) > _SAME * scales[0]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_hdgpgd.fingerprint import SHAPES
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.model.data import ModelData
@@ -18,7 +19,7 @@ _SAME_DATA, _SAME_SIZES, _SAME_FLOW = 1e-5, 1e-6, 1e-5
 
 def is_format_1(data: ModelData) -> bool:
     """Whether the model was built by a release that wrote format 1. It may be saved again since."""
-    return "mesh or mapping" not in data.fingerprint
+    return SHAPES not in data.fingerprint
 
 
 def model_difference(stokes: Stokes, data: ModelData) -> str | None:

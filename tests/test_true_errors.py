@@ -167,7 +167,11 @@ def test_files_belong_to_their_own_problem_alone(first, data):
             assert hp.solve_pgd(other, checkpoint=folder, **limits).report.factorisations == 1
             other.evaluate(model, a=0.5)
         else:
-            with pytest.raises(hp.HDGPGDError, match="another problem"):
+            with (
+                pytest.warns(UserWarning, match="another mesh")
+                if changed == "mirrored"
+                else pytest.raises(hp.HDGPGDError, match="another problem")
+            ):
                 hp.solve_pgd(other, checkpoint=folder, **limits)
             with pytest.raises(hp.HDGPGDError, match=r"another mesh|differ in|viscosity"):
                 other.evaluate(model, a=0.5)

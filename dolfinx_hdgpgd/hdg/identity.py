@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_hdgpgd.fingerprint import Fingerprint, signed_weights
+from dolfinx_hdgpgd.fingerprint import MESH, SHAPES, Fingerprint, signed_weights
 from dolfinx_hdgpgd.grading import cell_sizes
 from dolfinx_hdgpgd.hdg.contributions import Contribution
 from dolfinx_hdgpgd.hdg.stokes import Stokes
@@ -14,7 +14,8 @@ def fingerprint(stokes: Stokes, points: Array) -> Fingerprint:
     operator, layout = stokes.operator, stokes.layout
     roots = np.sqrt(operator.diagonal)
     sums = {
-        "mesh or mapping": _shapes(stokes, points),
+        MESH: _by_cell(stokes, _in_cell_sizes(stokes, layout.vertices)),
+        SHAPES: _shapes(stokes, points),
         "boundary conditions": _by_cell(
             stokes, operator.constraints.free + 2.0 * layout.walls[..., None]
         ),
@@ -54,12 +55,16 @@ def _by_cell(stokes: Stokes, values: Array) -> Array:
     return np.array([[np.vdot(weights, flat)], [np.vdot(flat, flat)]])
 
 
-def _shapes(stokes: Stokes, points: Array) -> Array:
+def _in_cell_sizes(stokes: Stokes, nodes: Array) -> Array:
     """Each cell's nodes in units of its own size, so that a small body in a large box counts."""
+    local = (nodes - nodes[..., :1, :]) / cell_sizes(stokes.layout.vertices)[:, None, None]
+    local[..., 0, :] = nodes[..., 0, :] / stokes.operator.length
+    return local
+
+
+def _shapes(stokes: Stokes, points: Array) -> Array:
     layout = stokes.layout
-    nodes = layout.deformation.nodes[:, layout.order]
-    local = (nodes - nodes[:, :, :1]) / cell_sizes(layout.vertices)[:, None, None]
-    local[:, :, 0] = nodes[:, :, 0] / stokes.operator.length
+    local = _in_cell_sizes(stokes, layout.deformation.nodes[:, layout.order])
     signed, squares = np.hstack([_by_cell(stokes, mode) for mode in local])
     return np.array([layout.deformation.factors(points) @ signed, np.full(len(points), squares[0])])
 

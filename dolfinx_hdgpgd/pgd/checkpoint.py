@@ -1,8 +1,10 @@
 """A folder that holds each step of a run, from which the run can go on."""
 
 import dataclasses
+import itertools
 import json
 import os
+import warnings
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,12 +14,18 @@ from typing import Any, Literal
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.fingerprint import Fingerprint, fingerprint_points, first_difference
+from dolfinx_hdgpgd.fingerprint import (
+    Fingerprint,
+    fingerprint_points,
+    first_difference,
+    is_other_mesh,
+)
 from dolfinx_hdgpgd.parallel import Array, collective, on_root
 from dolfinx_hdgpgd.pgd.progress import Progress, Work
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
 
 _VERSION = 2
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 # Whether a step of format 1 belongs to the system, from its number, its account and its vectors.
 type OldStepCheck = Callable[[int, dict[str, Any], Array], bool]
@@ -48,6 +56,9 @@ class Checkpoint:
 
     Vectors pass through rank 0 one at a time, in the order of their blocks' ids, so a run can
     resume on any number of ranks. With no `folder`, nothing is kept.
+
+    Steps of another mesh are left as they are. Each further mesh has a subfolder of its own:
+    `mesh-2`, `mesh-3` and so on.
     """
 
     def __init__(
@@ -61,7 +72,8 @@ class Checkpoint:
         self._system, self._comm = system, system.comm
         if folder is not None:
             self._ids = self._comm.gather(self._system.block_ids) or []
-            on_root(self._comm, _prepare, folder)
+            self._choose_subfolder(folder)
+            on_root(self._comm, _prepare, self._folder)
 
     def has(self, number: int) -> bool:
         """Whether this step was saved."""
@@ -94,15 +106,8 @@ class Checkpoint:
         """This step, if it was saved. The last one also restores the account of the work."""
         if not self.has(number):
             return None
-        path = self._path(number)
-        account = on_root(self._comm, lambda: json.loads(_get(path, "account").tobytes()))
-        if account["version"] > _VERSION:
-            raise HDGPGDError(
-                f"The checkpoint {path} is of a newer format. Upgrade dolfinx_hdgpgd."
-            )
+        path, account = self._path(number), self._account(number)
         point, is_current = np.array(account["point"]), account["version"] > 1
-        if account["signature"][-2:] != self._signature():
-            raise self._other("parameters or outputs")
         if is_current and (
             part := first_difference(self._fingerprint(point), account["fingerprint"])
         ):
@@ -117,6 +122,42 @@ class Checkpoint:
         if not self.has(number + 1):
             self._progress.resume(Work(**account["work"]))
         return Step(point, np.array(account["noise"]), vectors, account["exact"], is_current)
+
+    def _account(self, number: int) -> dict[str, Any]:
+        path = self._path(number)
+        account = on_root(self._comm, lambda: json.loads(_get(path, "account").tobytes()))
+        if account["version"] > _VERSION:
+            raise HDGPGDError(
+                f"The checkpoint {path} is of a newer format. Upgrade dolfinx_hdgpgd."
+            )
+        if account["signature"][-2:] != self._signature():
+            raise self._other("parameters or outputs")
+        return account
+
+    def _choose_subfolder(self, folder: Path) -> None:
+        """Go on to the first that is empty or has steps of this mesh."""
+        numbers = itertools.count(2)
+        while self.has(0) and self._is_of_another_mesh():
+            self._folder = folder / f"mesh-{next(numbers)}"
+        if self._folder != folder and not self.has(0):
+            warnings.warn(
+                f"The checkpoint {folder} was made on another mesh, so the run starts afresh. Its "
+                f"steps are kept, and the new ones go to {self._folder}, where this script will "
+                "find them again. Delete the folder if the old steps are no longer needed.",
+                skip_file_prefixes=(_PACKAGE,),
+                stacklevel=2,
+            )
+
+    def _is_of_another_mesh(self) -> bool:
+        account, path = self._account(0), self._path(0)
+        if account["vectors"]:
+            blocks, size = on_root(self._comm, lambda: _get(path, "0").shape)
+            if blocks != sum(self._comm.allgather(len(self._system.block_ids))):
+                return True
+            if size != self._system.block_size:  # the degree differs, and the checksums with it
+                return False
+        ours = self._fingerprint(np.array(account["point"]))
+        return account["version"] > 1 and is_other_mesh(ours, account["fingerprint"])
 
     def _split(self, whole: Array) -> list[Array]:
         if whole.shape != (sum(map(len, self._ids)), self._system.block_size):
