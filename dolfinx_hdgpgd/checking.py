@@ -1,12 +1,13 @@
 """A model's true errors, by fresh full-order solves."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.format_1 import is_format_1
+from dolfinx_hdgpgd.hdg.stokes import FullOrder, Stokes
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.pgd.accuracy import (
@@ -27,6 +28,10 @@ class Check:
         points: The parameter values of each full-order solve.
         field_errors: The errors of "velocity" and "pressure".
         output_errors: The error of each output.
+        reference_errors: With `fresh=True`, the estimated errors of the solutions that the model
+            was compared with, in the same measure and with the keys of `Report.mesh_errors`. Each
+            error above is uncertain by this much. Otherwise empty.
+        notes: What else to know about those solutions, in a line each.
 
     Examples:
         >>> problem.check(model, points={"radius": 2}).points
@@ -36,63 +41,111 @@ class Check:
     points: list[dict[str, float]]
     field_errors: dict[str, float]
     output_errors: dict[str, float]
+    reference_errors: dict[str, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
-        errors = [*self.field_errors.items(), *self.output_errors.items()]
-        listed = ", ".join(f"{name} {error:.1e}" for name, error in errors)
-        return f"Worst errors against {len(self.points)} full-order solves: {listed}"
+        errors = _listed([*self.field_errors.items(), *self.output_errors.items()])
+        if not self.reference_errors:
+            return f"Worst errors against {len(self.points)} full-order solves: {errors}"
+        return "\n".join(
+            [
+                f"Worst errors against {len(self.points)} solves on fresh meshes: {errors}",
+                f"Estimated errors of those solves: {_listed([*self.reference_errors.items()])}",
+                *self.notes,
+            ]
+        )
+
+
+def _listed(errors: list[tuple[str, float]]) -> str:
+    return ", ".join(f"{name} {error:.1e}" for name, error in errors)
+
+
+class Candidate:
+    """A model's answers in the terms of its full-order problem. All is collective.
+
+    Attributes:
+        model: The model.
+        stokes: That problem.
+        columns: The place among its outputs of each component of the model's.
+        output_names: The name of the output that each belongs to.
+        field_names: Those of the norms of the fields that the model was held to.
+    """
+
+    def __init__(self, recogniser: Recogniser, model: Model) -> None:
+        self.model, self.stokes, self._recogniser = model, recogniser.source_of(model), recogniser
+        groups, bodies = self.stokes.quantities.groups, model.data.bodies
+        if missing := [name for name in model.outputs if name not in groups]:
+            raise HDGPGDError(f"The model has outputs that this problem lacks: {missing}.")
+        if bodies and bodies.given_rates is not None:
+            raise HDGPGDError("This model has its rates built in. Check the one that it came from.")
+        functions = bodies.functions if bodies else {n: [f] for n, f in model.data.outputs.items()}
+        self._functions = list(itertools.chain(*functions.values()))
+        self.columns = [
+            groups.index(name) + n for name, each in functions.items() for n in range(len(each))
+        ]
+        self.output_names = [groups[each] for each in self.columns]
+        # A model of format 1 was held to the first of the norms alone.
+        self.field_names = self.stokes.norms.fields[: 2 if is_format_1(model.data) else None]
+        self._at_unit_rates = [model.at_rates(**{n: 1.0}) for n in (bodies.rates if bodies else ())]
+
+    def states(self, point: Array) -> list[Array]:
+        """The state vector of each solution: that with no rates, and that of each rate."""
+        base = self._recogniser.state(self.model, point)
+        return [base, *(self._recogniser.state(each, point) - base for each in self._at_unit_rates)]
+
+    def outputs(self, points: Array) -> Array:
+        """The components of the outputs, (points, columns)."""
+        values = np.empty((len(points), len(self.columns)))
+        for column, function in enumerate(self._functions):
+            values[:, column] = function(points)[:, 0]
+        return values
+
+    def output_errors(self, points: Array, exact: Array, noise: Array) -> tuple[Array, Array]:
+        """The absolute errors, and what they are relative to. Both are (points, columns).
+
+        `exact` has all the outputs of the problem at `points`, and `noise` their round-off.
+        """
+        quantities, report, columns = self.stokes.quantities, self.model.report, self.columns
+        misses = np.abs(self.outputs(points) - exact[:, columns])
+        magnitudes = quantities.magnitudes(exact)[:, columns]
+        if report.pointwise or self.model.data.bodies:
+            floors = np.array([report.output_floors[quantities.names[each]] for each in columns])
+        else:  # the model knows where each output peaks, which need not be at any of the points
+            predicted = self.outputs(np.vstack([points, self.model.data.box.sample(200)]))
+            peaks = np.abs(predicted).max(axis=0) - misses.max(axis=0)
+            peaks = np.maximum(peaks, magnitudes.max(axis=0))
+            floors = peak_floors(peaks, noise[:, columns].max(axis=0), report.output_tol)
+        return misses, np.maximum(magnitudes, floors)
+
+
+def output_noise(stokes: Stokes, point: Array, solved: FullOrder) -> Array:
+    """The round-off in each output of a solve. Collective."""
+    weights = stokes.operator.diagonal.ravel()
+    in_forms = form_noise(stokes.layout.comm, weights, solved.cases, solved.flows)
+    sensitivities = stokes.quantities.sensitivities(point[None], solved.forms[None])[0]
+    return np.tensordot(sensitivities, in_forms, 2)
 
 
 def check_model(recogniser: Recogniser, model: Model, points: Array) -> Check:
     """Compare `model` with the full-order solution at `points`. Collective."""
-    stokes = recogniser.source_of(model)
-    quantities, box, bodies = stokes.quantities, stokes.layout.box, model.data.bodies
-    if missing := [name for name in model.outputs if name not in quantities.groups]:
-        raise HDGPGDError(f"The model has outputs that this problem lacks: {missing}.")
-    if bodies and bodies.given_rates is not None:
-        raise HDGPGDError("This model has its rates built in. Check the one that it came from.")
-    functions = bodies.functions if bodies else {n: [f] for n, f in model.data.outputs.items()}
-    columns = [
-        quantities.groups.index(name) + n
-        for name, each in functions.items()
-        for n in range(len(each))
-    ]
-    at_unit_rates = [model.at_rates(**{name: 1.0}) for name in (bodies.rates if bodies else ())]
-    weights = stokes.operator.diagonal.ravel()
+    candidate = Candidate(recogniser, model)
+    stokes, fields = candidate.stokes, candidate.field_names
     norms, exact, noise = [], [], []
     for point in points:
-        solved, base = stokes.solve(point), recogniser.state(model, point)
-        states = [base, *(recogniser.state(each, point) - base for each in at_unit_rates)]
+        solved, states = stokes.solve(point), candidate.states(point)
         pairs = [
             np.stack([ours - true, true]) for ours, true in zip(states, solved.states, strict=True)
         ]
         products = [stokes.norms.products(solved.operator, pair, pair) for pair in pairs]
         norms.append([field_norms(each, np.ones(1)) for each in products])
         exact.append(solved.outputs)
-        in_forms = form_noise(stokes.layout.comm, weights, solved.cases, solved.flows)
-        sensitivities = quantities.sensitivities(point[None], solved.forms[None])[0]
-        noise.append(np.tensordot(sensitivities, in_forms, 2)[columns])
+        noise.append(output_noise(stokes, point, solved))
     errors, sizes = np.moveaxis(np.array(norms), 2, 0)
     field_errors = (errors / field_scales(sizes)).max(axis=(0, 1))
-    # A model of format 1 was held to the first of the norms alone.
-    fields = stokes.norms.fields[: 2 if is_format_1(model.data) else None]
-
-    # The model knows where each output peaks, which need not be at any of the points.
-    everywhere = np.vstack([points, model.data.box.sample(200)])
-    predicted = np.empty((len(everywhere), len(columns)))
-    for column, function in enumerate(itertools.chain(*functions.values())):
-        predicted[:, column] = function(everywhere)[:, 0]
-    misses = np.abs(predicted[: len(points)] - np.array(exact)[:, columns])
-    magnitudes = quantities.magnitudes(np.array(exact))[:, columns]
-    if model.report.pointwise or bodies:
-        floors = np.array([model.report.output_floors[quantities.names[each]] for each in columns])
-    else:
-        peaks = np.abs(predicted).max(axis=0) - misses.max(axis=0)
-        peaks = np.maximum(peaks, magnitudes.max(axis=0))
-        floors = peak_floors(peaks, np.max(noise, axis=0), model.report.output_tol)
-    output_errors = (misses / np.maximum(magnitudes, floors)).max(axis=0)
+    misses, scales = candidate.output_errors(points, np.array(exact), np.array(noise))
     return Check(
-        [box.values(point) for point in points],
+        [stokes.layout.box.values(point) for point in points],
         worst_by_name(fields, field_errors[: len(fields)]),
-        worst_by_name([quantities.groups[each] for each in columns], output_errors),
+        worst_by_name(candidate.output_names, (misses / scales).max(axis=0)),
     )

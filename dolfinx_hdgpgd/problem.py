@@ -1,5 +1,6 @@
 """The parametrised Stokes problem."""
 
+import functools
 import itertools
 import warnings
 from collections import abc
@@ -7,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.checking import Check, check_model
+from dolfinx_hdgpgd.checking import Candidate, Check, check_model
 from dolfinx_hdgpgd.discretisation import Discretisation, Statement
 from dolfinx_hdgpgd.errors import ConvergenceWarning, HDGPGDError, positive_number, whole_number
 from dolfinx_hdgpgd.flow import Flow
+from dolfinx_hdgpgd.format_1 import is_format_1
+from dolfinx_hdgpgd.fresh_check.references import FreshCheck
+from dolfinx_hdgpgd.fresh_check.shapes import FreshShapes
 from dolfinx_hdgpgd.geometry.distortion import check_unfolded
 from dolfinx_hdgpgd.geometry.mapping import (
     Mapping,
@@ -27,7 +31,7 @@ from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.model.bodies import component_weights, solution_weights
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array, agreed, one_blas_thread, require_same
-from dolfinx_hdgpgd.pgd.accuracy import checked_tolerances
+from dolfinx_hdgpgd.pgd.accuracy import Tolerances, checked_tolerances
 from dolfinx_hdgpgd.physics.assignment import conditions_by_tag
 from dolfinx_hdgpgd.physics.boundary import tags_of
 from dolfinx_hdgpgd.physics.coefficients import Coefficient
@@ -126,7 +130,8 @@ class StokesProblem:
         self.deformation, self.axisymmetric = deformation, statement.axisymmetric
         self.periods, self.periodic_tags = self._discretisation.tiling
         self._box, self._stokes = deformation.box, self._discretisation.stokes
-        self._operator, self._recogniser = self._stokes.operator, Recogniser(self._discretisation)
+        self._operator = self._stokes.operator
+        self._recogniser = Recogniser(self._discretisation, self._mapping)
         self._terms = len(self._operator.terms(operator_tolerance(OUTPUT_TOL)))
 
     @property
@@ -193,8 +198,10 @@ class StokesProblem:
     def evaluate(self, model: Model, /, **parameters: float) -> Flow:
         """The flow on one shape according to `model`, which may have been loaded from a file.
 
+        The model may be of another mesh of the same shapes. The flow is then on the model's mesh.
+
         Raises:
-            HDGPGDError: If the model is of another mesh, mapping, degree, conditions or data.
+            HDGPGDError: If the model is of other shapes, or of another degree, conditions or data.
 
         Examples:
             >>> flow = problem.evaluate(model, radius=2)
@@ -208,25 +215,42 @@ class StokesProblem:
         def at_rates(rates: dict[str, float]) -> Flow:
             return self.evaluate(model.at_rates(**rates), **parameters)
 
-        return Flow(self._operator, point, state, outputs, at_rates)
+        operator = self._recogniser.discretisation_of(model).stokes.operator
+        return Flow(operator, point, state, outputs, at_rates)
 
     @one_blas_thread()
-    def check(self, model: Model, points: int | abc.Iterable[Any] = 8, seed: int = 0) -> Check:
-        """The true errors of `model`, by fresh full-order solves.
+    def check(
+        self,
+        model: Model,
+        points: int | abc.Iterable[Any] = 8,
+        seed: int = 0,
+        *,
+        fresh: bool = False,
+    ) -> Check:
+        """The errors of `model`, by full-order solves on its own mesh or on fresh ones.
 
         Args:
-            model: A model of this problem.
+            model: A model of this problem, on any mesh of its shapes.
             points: The parameter values of each solve, or how many to make. Up to half are then
                 corners of the box, and the rest are random.
             seed: For that choice.
+            fresh: Whether to compare with the true flow, so that the errors of the mesh and of
+                the mapping count too. Each shape is then meshed anew from the script, solved at
+                a higher degree, and refined until its own error is small beside the model's.
 
         Raises:
             HDGPGDError: If the model is of another problem, or has outputs that this one lacks.
+                With `fresh`, also if the mesh has no script, or data live on this mesh alone.
+
+        Warns:
+            ConvergenceWarning: If the solutions on fresh meshes are too poor to judge the model.
 
         Examples:
             >>> problem.check(model, points=2).output_errors["torque"] < 1e-5
             True
         """
+        if not isinstance(fresh, bool | np.bool_):
+            raise HDGPGDError(f"fresh must be True or False, not {fresh!r}.")
         if isinstance(points, abc.Iterable):
             listed = [points] if isinstance(points, abc.Mapping) else list(points)
             if not all(isinstance(values, abc.Mapping) for values in listed):
@@ -237,8 +261,12 @@ class StokesProblem:
             count = whole_number("The number of points", points)
             chosen = self._box.random(count, whole_number("The seed", seed, least=0))
         require_same(self._mesh.comm, "points", chosen)
-        is_current = self._recogniser.source_of(model) is self._stokes
-        if not is_current and self._discretisation.length_ratio > _LARGE_BOX:
+        if fresh:
+            candidate = Candidate(self._recogniser, model)
+            shapes = FreshShapes(self._discretisation, self._mapping, _discretised)
+            return FreshCheck(candidate, shapes, Tolerances(TOL, OUTPUT_TOL)).run(chosen)
+        its_own = self._recogniser.discretisation_of(model)
+        if is_format_1(model.data) and its_own.length_ratio > _LARGE_BOX:
             warnings.warn(
                 "This model is of format 1, whose walls slip in a box far larger than the body. It "
                 "is checked against that discretisation. Run solve_pgd again for a better one.",
@@ -276,7 +304,10 @@ class StokesProblem:
             >>> problem.errors(couette, model=model)["velocity"] < 1e-2
             True
         """
-        exact = ExactSolution(self._operator, velocity, pressure, gradient)
+        judged = (
+            self._discretisation if model is None else self._recogniser.discretisation_of(model)
+        )
+        exact = ExactSolution(judged.stokes.operator, velocity, pressure, gradient)
         degree, squares = whole_number("The number of points", points) - 1, np.zeros(2)
         spaces = [ParametricSpace(np.array([p.lower, p.upper]), degree) for p in self._box]
         for pairs in itertools.product(*(zip(s.nodes, s.weights, strict=True) for s in spaces)):
@@ -326,17 +357,13 @@ class StokesProblem:
         if not tolerances.finest:
             raise HDGPGDError("This problem has no outputs. Give it some, or refine it to a tol.")
         most = MOST_UNKNOWNS[self._mesh.dim] if max_unknowns is None else max_unknowns
-        most, arguments = whole_number("max_unknowns", most), vars(self._discretisation.statement)
-
-        def discretised(mesh: Domain, mapping: Mapping) -> tuple[Discretisation, Mapping]:
-            problem = StokesProblem(mesh, mapping, **arguments)
-            return problem._discretisation, problem.mapping
-
+        most, statement = whole_number("max_unknowns", most), self._discretisation.statement
+        discretised = functools.partial(_discretised, statement=statement)
         refinement = Refinement(discretised, tolerances, most, progress)
         best = refinement.run(self._discretisation, self._mapping)
         for message in refinement.shortfalls:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return StokesProblem(best.mesh, best.mapping, **arguments)
+        return StokesProblem(best.mesh, best.mapping, **vars(statement))
 
     def _point(self, values: abc.Mapping[str, float]) -> Array:
         return agreed(self._mesh.comm, "parameter values", lambda: self._box.point(values))
@@ -345,6 +372,13 @@ class StokesProblem:
 def discretisation_of(problem: StokesProblem) -> Discretisation:
     """What the offline run works on."""
     return problem._discretisation
+
+
+def _discretised(
+    mesh: Domain, mapping: Mapping, statement: Statement
+) -> tuple[Discretisation, Mapping]:
+    problem = StokesProblem(mesh, mapping, **vars(statement))
+    return problem._discretisation, problem.mapping
 
 
 def _made_periodic(

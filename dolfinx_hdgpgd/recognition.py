@@ -7,77 +7,102 @@ import numpy as np
 from dolfinx_hdgpgd import format_1
 from dolfinx_hdgpgd.discretisation import Discretisation
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.fingerprint import fingerprint_points, first_difference
+from dolfinx_hdgpgd.fingerprint import MESH, SHAPES, fingerprint_points, first_difference
+from dolfinx_hdgpgd.geometry.mapping import Mapping
 from dolfinx_hdgpgd.hdg.identity import fingerprint
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.model.cells import fields_in_cells, nodes_in_cells
 from dolfinx_hdgpgd.model.data import ModelData
+from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array, largest, total
+from dolfinx_hdgpgd.stored_mesh import other_shapes
+from dolfinx_hdgpgd.stored_mesh.rebuilding import on_stored_mesh
 
 _SAME_SHAPE = 1e-7  # of the mesh's size
 _CURE = "Build the problem as it was built for the model, or run solve_pgd on this one."
 
 
 class Recogniser:
-    """Refuses the models of other problems, and remembers those of its own. All is collective."""
+    """Refuses the models of other problems, and remembers those of its own. All is collective.
 
-    def __init__(self, discretisation: Discretisation) -> None:
-        self._discretisation, self._layout = discretisation, discretisation.layout
-        self._known: weakref.WeakKeyDictionary[ModelData, Stokes] = weakref.WeakKeyDictionary()
+    Args:
+        discretisation: The problem on its own mesh.
+        mapping: Its mapping. With that, it also takes the models of other meshes of its shapes.
+    """
 
-    def source_of(self, model: Model) -> Stokes:
-        """The full-order problem that `model` stands for."""
+    def __init__(self, discretisation: Discretisation, mapping: Mapping | None = None) -> None:
+        self._own, self._mapping, self._comm = discretisation, mapping, discretisation.layout.comm
+        self._known: weakref.WeakKeyDictionary[ModelData, Discretisation]
+        self._rebuilt: weakref.WeakKeyDictionary[Shapes, Discretisation]
+        self._known, self._rebuilt = weakref.WeakKeyDictionary(), weakref.WeakKeyDictionary()
+
+    def discretisation_of(self, model: Model) -> Discretisation:
+        """The problem on the mesh of `model`."""
         if not isinstance(model, Model):
             raise HDGPGDError(
                 f"Expected a Model from solve_pgd or load, not {type(model).__name__}."
             )
-        if not all(self._layout.comm.allgather(model.data in self._known)):
+        if not all(self._comm.allgather(model.data in self._known)):
             self._known[model.data] = self._compared(model.data)
         return self._known[model.data]
 
+    def source_of(self, model: Model) -> Stokes:
+        """The full-order problem that `model` stands for."""
+        found = self.discretisation_of(model)
+        return found.with_global_length if format_1.is_format_1(model.data) else found.stokes
+
     def state(self, model: Model, point: Array) -> Array:
-        """The state vector that `model` gives at `point`."""
-        stokes, cell = self.source_of(model), self._layout.cell
-        model.data.box.point(self._layout.box.values(point))
-        variables = fields_in_cells(model.data, point, self._layout.cell_ids)
+        """The state vector of `source_of(model)` that `model` gives at `point`."""
+        stokes = self.source_of(model)
+        layout, cell = stokes.layout, stokes.layout.cell
+        model.data.box.point(layout.box.values(point))
+        variables = fields_in_cells(model.data, point, layout.cell_ids)
         state = stokes.lifting(point)
         for name, view in cell.named(cell.by_cell(state)).items():
             view += variables[name]
         stokes.operator.constraints.fill_axis(state)
         return state
 
-    def _compared(self, data: ModelData) -> Stokes:
-        stokes = self._discretisation.stokes
-        _refuse_other_sizes(stokes, data)
-        if format_1.is_format_1(data):
-            _refuse_other_shapes(self._layout, data)
-            stokes = self._discretisation.with_global_length
-            part = format_1.model_difference(stokes, data)
-        else:
-            ours = fingerprint(stokes, fingerprint_points(data.box))
-            part = first_difference(ours, data.fingerprint)
-        if part == "mesh or mapping":
+    def _compared(self, data: ModelData) -> Discretisation:
+        found = self._own
+        _refuse_other_settings(found.stokes, data)
+        part = _difference(found, data)
+        if part in (MESH, SHAPES) and self._mapping is not None:
+            if data.box.parameters != found.layout.box.parameters:
+                raise other_shapes(f"it has the ranges {data.box.parameters}")
+            if not all(self._comm.allgather(data.shapes in self._rebuilt)):
+                self._rebuilt[data.shapes] = on_stored_mesh(found, self._mapping, data.shapes)
+            found = self._rebuilt[data.shapes]
+            part = _difference(found, data)
+        if part in (MESH, SHAPES):
             raise HDGPGDError(f"The model was built on another mesh or mapping. {_CURE}")
         if part:
             raise HDGPGDError(f"The model and this problem differ in their {part}. {_CURE}")
-        return stokes
+        return found
 
 
-def _refuse_other_sizes(stokes: Stokes, data: ModelData) -> None:
+def _difference(discretisation: Discretisation, data: ModelData) -> str | None:
+    """The first part of the problem in which the model differs from it, if any."""
+    layout, shapes = discretisation.layout, data.shapes
+    cells = total(layout.comm, len(layout.order))
+    if (shapes.cell_count, shapes.order) != (cells, layout.deformation.order):
+        return MESH
+    if not format_1.is_format_1(data):
+        ours = fingerprint(discretisation.stokes, fingerprint_points(data.box))
+        return first_difference(ours, data.fingerprint)
+    if not _has_same_nodes(layout, data):
+        return SHAPES
+    return format_1.model_difference(discretisation.with_global_length, data)
+
+
+def _refuse_other_settings(stokes: Stokes, data: ModelData) -> None:
     layout, shapes = stokes.layout, data.shapes
     if data.box.names != layout.box.names:
         raise HDGPGDError(f"The model has the parameters {data.box.names}. {_CURE}")
-    if (shapes.cell_count, shapes.dim) != (total(layout.comm, len(layout.order)), layout.cell.dim):
-        raise HDGPGDError(
-            f"The model was built on another mesh, of {shapes.cell_count} cells. {_CURE}"
-        )
-    if shapes.order != layout.deformation.order:
-        raise HDGPGDError(
-            f"The model was built on another mesh or degree: its shapes have order {shapes.order}, "
-            f"and this problem's {layout.deformation.order}. {_CURE}"
-        )
+    if shapes.dim != layout.cell.dim:
+        raise other_shapes(f"it is in {shapes.dim}D")
     if (data.modes.degree, shapes.axisymmetric) != (layout.cell.degree, layout.cell.axisymmetric):
         raise HDGPGDError(
             f"The model has degree {data.modes.degree} and this problem {layout.cell.degree}, or "
@@ -89,7 +114,7 @@ def _refuse_other_sizes(stokes: Stokes, data: ModelData) -> None:
         )
 
 
-def _refuse_other_shapes(layout: Layout, data: ModelData) -> None:
+def _has_same_nodes(layout: Layout, data: ModelData) -> bool:
     """Compare the nodes themselves, for a model whose fingerprint does not cover them."""
     deformation, nodes = layout.deformation, nodes_in_cells(data.shapes, layout.cell_ids)
     points = fingerprint_points(data.box)
@@ -100,4 +125,5 @@ def _refuse_other_shapes(layout: Layout, data: ModelData) -> None:
         gaps = ours - np.tensordot(stored, nodes, 1)
         size, gap = largest(layout.comm, [np.abs(each).max(initial=0) for each in (ours, gaps)])
         if gap > _SAME_SHAPE * size:
-            raise HDGPGDError(f"The model was built on another mesh or mapping. {_CURE}")
+            return False
+    return True

@@ -89,3 +89,19 @@ def five_heights():
         boundaries={"left": hp.Pressure(1), "right": hp.Traction(), SIDES[2:4]: hp.NoSlip()},
         outputs={"rate": hp.FlowRate("right")},
     )
+
+
+def porous_cell(follow=hp.Mapping.from_geometry, largest=0.2, **constants):
+    """Its stored model is of `refined(tol=0.1, max_unknowns=900)`, which raised the order to 2."""
+    mesh = hp.read_mesh(CASES / "porous_cell.geo", 1, constants=constants, fluid=("water", "plug"))
+    return hp.StokesProblem(
+        mesh,
+        follow(mesh, [hp.Parameter("radius", 0.15, largest)]),
+        degree=1,
+        resistance={"plug": 50.0},
+        boundaries={
+            ("west", "east"): hp.Periodic(pressure_drop=1),
+            ("floor", "roof", "post", "fin"): hp.NoSlip(),
+        },
+        outputs={"rate": hp.FlowRate("gate"), "drag": hp.Force("fin", "x")},
+    )

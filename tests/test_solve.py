@@ -80,8 +80,6 @@ def test_a_loaded_model_goes_back_into_the_problem(problem, model, shared_path):
 @pytest.mark.parametrize(
     ("other", "message"),
     [
-        (lambda: cavity(cells=3), "another mesh"),
-        (lambda: cavity(cells=5), "another mesh"),
         (lambda: cavity(degree=1), "degree"),
         (lambda: cavity(viscosity=2), "viscosity"),
         (lambda: cavity(source=(1, 0)), "differ in their boundary data or source"),

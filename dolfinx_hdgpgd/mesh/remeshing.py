@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -62,7 +64,12 @@ def remesh(
         periodic=tuple(dict.fromkeys([*old.periodic, *((a, b) for a, b in periodic)])),
         sizes=sizes or old.sizes,
     )
-    new = distribute(domain.comm, source, lambda: mesh_geometry(source, _constraints(source)))
+    return meshed(domain.comm, source)
+
+
+def meshed(comm: MPI.Intracomm, source: Source) -> Domain:
+    """The mesh of a `source` that has a geometry, with its periodic sides and sizes. Collective."""
+    new = distribute(comm, source, lambda: mesh_geometry(source, _constraints(source)))
     for pair in source.periodic:
         _check_periodic(new, *pair)
     return new

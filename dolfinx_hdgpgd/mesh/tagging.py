@@ -126,7 +126,7 @@ class Tagging:
         with collective(self._comm):
             if parts is not None:
                 points, which = np.unique(np.concatenate(parts), axis=0, return_inverse=True)
-                holds = np.array([_holds(name, boundaries, points) for name in boundaries])
+                holds = np.array([holds_at(name, boundaries, points) for name in boundaries])
                 shares = np.split(holds[:, which], np.cumsum([*map(len, parts)])[:-1], axis=1)
         share = self._comm.scatter(shares).reshape(len(boundaries), *vertices.shape[:2])
         return dict(zip(boundaries, share, strict=True))
@@ -148,7 +148,8 @@ class Tagging:
         return commonest if 2 * counts.max() > counts.sum() and not is_meant else NO_TAG
 
 
-def _holds(name: str, boundaries: Locators, points: Array) -> Array:
+def holds_at(name: str, boundaries: Locators, points: Array) -> Array:
+    """Whether the function with this name holds at each of `points`, (points, dim)."""
     try:
         holds = np.asarray(boundaries[name](points.T.copy()))
     except Exception as error:

@@ -1,0 +1,142 @@
+"""A whole mesh as arrays with a row for each cell, and the `Domain` that it makes."""
+
+import functools
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx_hdgpgd.mesh.arrays import distinct_rows
+from dolfinx_hdgpgd.mesh.cleaning import CleanMesh
+from dolfinx_hdgpgd.mesh.distribution import distribute
+from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.source import Source
+from dolfinx_hdgpgd.mesh.splitting import add_nodes
+from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.simplex import barycentric, lagrange, values_at
+
+
+@dataclass(frozen=True, eq=False)
+class WholeMesh:
+    """The cells in the order of their ids. Facet i of cell c has the number c * (dim + 1) + i.
+
+    Attributes:
+        nodes: At the equispaced Lagrange points; shape (cells, nodes, dim).
+        order: The polynomial degree of the cells.
+        tags: That of each facet, or -1; shape (facets,).
+        regions: That of each cell, as in `Domain.cell_regions`.
+        two_sided: The tags that may lie inside the fluid. Facets with any other tag are on the
+            boundary even where two of them coincide, as along a slit.
+    """
+
+    nodes: Array
+    order: int
+    tags: Array
+    regions: Array
+    two_sided: list[int]
+
+    @classmethod
+    def gathered(cls, domain: Domain) -> Self | None:
+        """`domain` on rank 0, and None on the others. Collective."""
+        tags = np.maximum(domain.boundary_tags, domain.interface_tags)
+        parts = domain.comm.gather((domain.cell_ids, domain.cell_nodes, tags, domain.cell_regions))
+        if parts is None:
+            return None
+        ids, *arrays = map(np.concatenate, zip(*parts, strict=True))
+        nodes, tags, regions = (each[np.argsort(ids)] for each in arrays)
+        return cls(nodes, domain.order, tags.ravel(), regions, domain.interfaces)
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self.nodes.shape[2]
+
+    @functools.cached_property
+    def twins(self) -> Array:
+        """For each facet, its number in the cell on its other side, or -1 on the boundary."""
+        _, which = distinct_rows(np.sort(self._places[self._facet_corners]))
+        joins = np.flatnonzero((self.tags < 0) | np.isin(self.tags, self.two_sided))
+        joins = joins[np.argsort(which[joins], kind="stable")]
+        first = np.flatnonzero(np.diff(which[joins]) == 0)
+        twins = np.full(len(which), -1)
+        twins[joins[first]], twins[joins[first + 1]] = joins[first + 1], joins[first]
+        return twins
+
+    def facet_nodes(self, facets: Array) -> Array:
+        """Some facets as Lagrange simplices; shape (facets, nodes, dim)."""
+        cell, facet = (barycentric(lagrange(self.dim - n, self.order).points) for n in (0, 1))
+        wanted = np.array([np.insert(facet, side, 0, axis=1) for side in range(self.dim + 1)])
+        local = np.abs(wanted[:, :, None] - cell).sum(axis=3).argmin(axis=2)
+        cells, sides = np.divmod(facets, self.dim + 1)
+        return self.nodes[cells[:, None], local[sides]]
+
+    def pieces(self, cuts: Array) -> Array:
+        """A number for each cell, shared by those that reach each other without crossing `cuts`."""
+        facets = np.flatnonzero((self.twins >= 0) & ~cuts)
+        cells = np.array([facets, self.twins[facets]]) // (self.dim + 1)
+        return _components(cells, len(self.nodes))
+
+    def at_order(self, order: int) -> Self:
+        """The same cells, interpolated at another order."""
+        nodes = values_at(self.nodes, self.order, lagrange(self.dim, order).points)
+        nodes[:, : self.dim + 1] = self.nodes[:, : self.dim + 1]
+        return replace(self, nodes=nodes, order=order)
+
+    def cleaned(self, like: Domain) -> CleanMesh:
+        """The mesh with the groups of `like`. Each cell keeps its id, and its vertices' order."""
+        dim, corners = self.dim, self._facet_corners
+        corners = np.take_along_axis(corners, np.argsort(self._places[corners]), axis=1)
+        inner = np.flatnonzero(self.twins >= 0)
+        links = np.array([corners[inner].ravel(), corners[self.twins[inner]].ravel()])
+        vertices = _components(links, len(self._places))
+        points = np.empty((vertices.max() + 1, dim))
+        points[vertices] = self.nodes[:, : dim + 1].reshape(-1, dim)
+        points, cells = add_nodes(
+            points, vertices.reshape(-1, dim + 1), self.nodes[:, dim + 1 :], self.order
+        )
+        tagged = np.flatnonzero((self.tags >= 0) & (self.twins < np.arange(len(self.tags))))
+        groups, regions = like.groups()
+        return CleanMesh(
+            points,
+            cells,
+            self.order,
+            self.regions,
+            regions,
+            vertices[corners[tagged]],
+            self.tags[tagged].astype(np.int32),
+            groups,
+            tuple(range(dim)),
+            np.zeros(3),
+        )
+
+    @functools.cached_property
+    def _places(self) -> Array:
+        """For each vertex of each cell, a number that it shares with those at the same place."""
+        return distinct_rows(self.nodes[:, : self.dim + 1].reshape(-1, self.dim))[1]
+
+    @property
+    def _facet_corners(self) -> Array:
+        """The entries of `_places` that are each facet's vertices; shape (facets, dim)."""
+        own = np.array([np.delete(np.arange(self.dim + 1), i) for i in range(self.dim + 1)])
+        starts = (self.dim + 1) * np.arange(len(self.nodes))
+        return (starts[:, None, None] + own).reshape(-1, self.dim)
+
+
+def distributed(whole: WholeMesh | None, like: Domain) -> Domain:
+    """The mesh that rank 0 has, with the groups and the source of `like`. Collective."""
+
+    def read() -> tuple[CleanMesh, dict]:
+        assert whole is not None
+        return whole.cleaned(like), {}
+
+    domain = distribute(like.comm, Source(Path()), read)
+    domain.source = like.source and replace(like.source, order=domain.order)
+    return domain
+
+
+def _components(links: Array, count: int) -> Array:
+    graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
