@@ -22,11 +22,7 @@ from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.parallel import largest
-from dolfinx_hdgpgd.physics.assignment import (
-    conditions_by_tag,
-    impose_conditions,
-    multiplier_facets,
-)
+from dolfinx_hdgpgd.physics.assignment import impose_conditions, slip_walls
 from dolfinx_hdgpgd.physics.balance import refuse_net_inflow
 from dolfinx_hdgpgd.physics.bodies import Body, FreeBody
 from dolfinx_hdgpgd.physics.body_outputs import body_measures
@@ -74,7 +70,7 @@ class Discretisation:
         # Like cells sit together, so that most batches skip most terms, and all boundary data.
         order = np.lexsort([domain.cell_ids, domain.boundary_tags.max(axis=1), *self._modes.moving])
         self.layout = Layout(deformation, cell, order, statement.jit_options)
-        walls = multiplier_facets(self.layout, conditions_by_tag(domain, statement.boundaries))
+        walls, self._kinks = slip_walls(self.layout, statement.boundaries)
         if any(domain.comm.allgather(walls.any())):
             cell = ReferenceCell(domain.dim, cell.degree, cell.axisymmetric, has_multipliers=True)
             self.layout = Layout(deformation, cell, order, statement.jit_options, walls)
@@ -161,6 +157,7 @@ class Discretisation:
     def _equations(self, floating: frozenset[int]) -> Equations:
         statement = self.statement
         equations = Equations(self.layout, self.viscosity.reference, self.viscosity.ratio)
+        equations.kinks = self._kinks
         if self.viscosity.varies:
             equations.factors.append(self.viscosity.ratio)
         if statement.source is not None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
+from dolfinx_hdgpgd.hdg.kinks import Kinks
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.periodicity import PeriodicFacets
 from dolfinx_hdgpgd.hdg.quadrature import Patch
@@ -43,6 +44,7 @@ class Equations:
         periodic_facets: Which facets share their û.
         periods: The translation and the pressure drop of each such pair of sides.
         wall_terms: What the slip wall with each tag adds to the operator.
+        kinks: The angles between the facets along which the fluid slips, if there are any.
         resistances: Some cells, with σ over the viscosity's ratio.
         factors: Functions of the parameters that show where the coefficients change quickly.
         viscosity: The reference viscosity.
@@ -63,6 +65,7 @@ class Equations:
         self.periodic_facets = PeriodicFacets(layout)
         self.periods: list[Period] = []
         self.wall_terms: dict[int, list[WallTerm]] = {}
+        self.kinks: Kinks | None = None
         self.resistances: list[tuple[Array, Scalar]] = []
         self.factors: list[Scalar] = []
 

@@ -1,5 +1,7 @@
 """The ridges of a surface: the points (in 2D) or edges (in 3D) at which two of its facets meet."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,19 +11,33 @@ from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, facet_rule
 from dolfinx_hdgpgd.parallel import Array
 
+_MATCH = 1e-4  # of a cell's size: how far a ridge may be from the image of its periodic partner
+
 
 class Ridges:
     """Quadrature points on the ridges, once from each side. All is collective.
 
+    Args:
+        layout: The state vectors.
+        surface: (cells, facets): which facets belong to it.
+        translations: Those of periodic sides, across which the surface goes on.
+
     Attributes:
+        sides: (cells, sides of facets): whether each is a ridge.
+        seams: Likewise for the ridges that lie on periodic sides.
         patch: The points. Their tangent runs anticlockwise around their own facet.
     """
 
-    def __init__(self, layout: Layout, surface: Array) -> None:
-        self._layout, self._chosen = layout, layout.facet_sides(surface, uses=2)
-        self.patch = layout.sides(self._chosen)
-        positions = layout.comm.allgather(self.patch.sites.positions[:, 0])
-        own = sum(map(len, positions[: layout.comm.rank])) + np.arange(len(self.patch.sites))
+    def __init__(self, layout: Layout, surface: Array, translations: Sequence[Array] = ()) -> None:
+        self._layout, self.sides = layout, layout.facet_sides(surface, uses=2)
+        self.seams, shifts = _seams(layout, surface, translations)
+        self.sides |= self.seams
+        self.patch = patch = layout.sides(self.sides)
+        # The two sides of a seam meet half way. Further coordinates keep other ridges from there.
+        moves = shifts[patch.cells, patch.entities].repeat(len(patch.rule.weights), axis=0) / 2
+        places = np.hstack([patch.sites.positions[:, 0] + moves, np.abs(moves)])
+        positions = layout.comm.allgather(places)
+        own = sum(map(len, positions[: layout.comm.rank])) + np.arange(len(patch.sites))
         self._partners = own
         if len(own):  # of the two nearest points, one is the point itself
             everywhere = np.vstack(positions)
@@ -31,6 +47,14 @@ class Ridges:
         """`values`, (sites, ...), as the other facet has them."""
         return np.concatenate(self._layout.comm.allgather(values))[self._partners]
 
+    def seams_within(self, facets: Array) -> Array:
+        """Those of the `seams` that have some of these `facets` on both sides."""
+        patch, found = self.patch, np.zeros_like(self.seams)
+        ours = facets[patch.cells, patch.rule.facets[patch.entities]]
+        theirs = patch.by_entity(self.opposite(ours.repeat(len(patch.rule.weights))))[:, 0]
+        found[patch.cells, patch.entities] = ours & theirs
+        return found & self.seams
+
     def facet_tangents(self) -> Array:
         """The modes' tangents along each site's facet, in an order that makes its normal outward.
 
@@ -39,10 +63,31 @@ class Ridges:
         layout, rule = self._layout, self.patch.rule
         signs = facet_rule(layout.cell, 1).signs[rule.facets]
         rule = replace(rule, directions=layout.cell.facet_edges[rule.facets], signs=signs)
-        sites = Patch(layout.deformation, layout.order, rule, self._chosen).sites
+        sites = Patch(layout.deformation, layout.order, rule, self.sides).sites
         tangents = sites.tangents.copy()
         tangents[:, :, 0] *= sites.signs[:, None, None]
         return tangents
+
+
+def _seams(layout: Layout, surface: Array, translations: Sequence[Array]) -> tuple[Array, Array]:
+    """Which sides of the rim are translates of others, and the shift from each to that other."""
+    dim = layout.cell.dim
+    seams = np.zeros((len(layout.order), dim * (dim + 1)), bool)
+    shifts = np.zeros((*seams.shape, dim))
+    if not len(translations):
+        return seams, shifts
+    rim = layout.rim(surface)
+    middles = rim.by_entity(rim.sites.positions[:, 0]).mean(axis=1)
+    tree = KDTree(np.vstack(layout.comm.allgather(middles)))
+    allowed = _MATCH * np.linalg.norm(np.ptp(layout.vertices[rim.cells], axis=1), axis=1)
+    # A wall may leave through a corner of the cell, and so across several pairs at once.
+    for steps in itertools.product((-1, 0, 1), repeat=len(translations)):
+        if any(steps) and len(middles):
+            shift = np.dot(steps, translations)
+            is_met = tree.query(middles + shift)[0] <= allowed
+            sides = rim.cells[is_met], rim.entities[is_met]
+            seams[sides], shifts[sides] = True, shift
+    return seams, shifts
 
 
 def ridge_step(at: MappedPoints) -> Array:

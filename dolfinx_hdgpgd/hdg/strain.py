@@ -33,7 +33,8 @@ class BoundaryStrain:
         surface = layout.is_exterior & (moving | equations.is_open)
         self._patch = layout.facets(surface)
         # Jumps count on the surface's rim too, where it meets a wall along which the fluid slips.
-        self._ridges = Ridges(layout, layout.is_exterior & ~equations.periodic_facets.is_paired)
+        outside = layout.is_exterior & ~equations.periodic_facets.is_paired
+        self._ridges = Ridges(layout, outside, [each.translation[0] for each in equations.periods])
         ridge = self._ridges.patch
         inside = surface[ridge.cells, ridge.rule.facets[ridge.entities]].repeat(
             len(ridge.rule.weights)

@@ -8,11 +8,13 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.blocks import RADIAL
 from dolfinx_hdgpgd.hdg.equations import Equations
+from dolfinx_hdgpgd.hdg.kinks import Kinks
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.physics.boundary import Boundary, BoundaryKey, tags_of
 from dolfinx_hdgpgd.physics.conditions import Condition
+from dolfinx_hdgpgd.physics.periodic import translations
 from dolfinx_hdgpgd.physics.planes import lies_on
 
 _CHOICES = (
@@ -44,10 +46,18 @@ def conditions_by_tag(domain: Domain, boundaries: Mapping[Any, Condition]) -> di
     return {tag: boundaries[keys[tag]] for tag in sorted(keys)}
 
 
-def multiplier_facets(layout: Layout, conditions: dict[int, Condition]) -> Array:
-    """Which facets need multipliers, (cells, facets). Collective."""
-    needs = [each.multiplier_facets(Boundary.tagged(layout, t)) for t, each in conditions.items()]
-    return np.any(needs, axis=0)
+def slip_walls(layout: Layout, boundaries: Mapping[Any, Condition]) -> tuple[Array, Kinks | None]:
+    """Which facets need multipliers, and the kinks between all that slip. Collective."""
+    pairs = [
+        (condition, Boundary.tagged(layout, tag))
+        for tag, condition in conditions_by_tag(layout.domain, boundaries).items()
+    ]
+    walls = np.any([condition.multiplier_facets(each) for condition, each in pairs], axis=0)
+    slipping = np.any([condition.slip_facets(each) for condition, each in pairs], axis=0)
+    if not any(layout.comm.allgather(slipping.any())):
+        return walls, None
+    kinks = Kinks(layout, slipping, translations(layout, boundaries))
+    return walls | kinks.bent_facets(), kinks
 
 
 def impose_conditions(

@@ -12,7 +12,7 @@ from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.physics.boundary import Boundary, BoundaryKey, tags_of
 from dolfinx_hdgpgd.physics.coefficients import Coefficient, coefficient, least_value
 from dolfinx_hdgpgd.physics.planes import axis_facets, lies_on, plane_normals
-from dolfinx_hdgpgd.physics.slip import wall_terms
+from dolfinx_hdgpgd.physics.slip import RidgeForce, wall_terms
 
 
 class Condition:
@@ -26,6 +26,10 @@ class Condition:
 
     def multiplier_facets(self, boundary: Boundary) -> Array:
         """Which facets need multipliers in the state vector, (cells, facets). Collective."""
+        return np.zeros_like(boundary.facets)
+
+    def slip_facets(self, boundary: Boundary) -> Array:
+        """Along which facets the fluid slips, likewise."""
         return np.zeros_like(boundary.facets)
 
     def impose_on(self, key: BoundaryKey, equations: Equations) -> None:
@@ -123,19 +127,22 @@ class Slip(Condition):
 
     def multiplier_facets(self, boundary: Boundary) -> Array:
         """A plane with no friction, which no shape turns, merely loses a component of û."""
-        walls = np.zeros_like(boundary.facets)
-        if not self._is_free or plane_normals(boundary) is None:
-            walls[boundary.facets] = ~axis_facets(boundary)
-        return walls
+        is_plane = self._is_free and plane_normals(boundary) is not None
+        return _off_axis(boundary) & (not is_plane)
+
+    def slip_facets(self, boundary: Boundary) -> Array:
+        """All but those on the axis."""
+        return _off_axis(boundary)
 
     def impose(self, boundary: Boundary, equations: Equations) -> None:
         """Keep û in its plane, or else add the wall's terms."""
         layout = boundary.layout
         equations.on_axis[boundary.facets] = axis_facets(boundary)
         wall, length = boundary.only(layout.walls), None
+        if self._is_free and (normals := plane_normals(boundary)) is not None:
+            equations.plane_normals[boundary.facets] = normals
+            equations.plane_normals[wall.facets] = 0.0
         if not any(layout.comm.allgather(wall.facets.any())):
-            if self._is_free:
-                equations.plane_normals[boundary.facets] = plane_normals(boundary)
             return
         if not self._is_free:
             what, extent = f"The slip length on {boundary.name}", wall.extent()
@@ -144,11 +151,24 @@ class Slip(Condition):
             equations.has_friction |= wall.facets
             # The flow changes most where the length passes the wall's size.
             equations.factors += [factor, lambda points: 1 / (1 + 10 * factor(points) / extent)]
-        equations.wall_terms[boundary.tags[0]] = wall_terms(wall, length, equations)
+        ridges = self._ridge_force(wall, equations)
+        equations.wall_terms[boundary.tags[0]] = wall_terms(wall, length, ridges, equations)
+
+    def _ridge_force(self, wall: Boundary, equations: Equations) -> RidgeForce:
+        kinks = equations.kinks
+        assert kinks is not None
+        sides = kinks.sides & wall.facets.repeat(wall.layout.cell.dim, axis=1)
+        return RidgeForce(wall.layout.sides(sides), kinks.data(sides), kinks.friction)
 
     @property
     def _is_free(self) -> bool:
         return self.length is None or (isinstance(self.length, float) and self.length == math.inf)
+
+
+def _off_axis(boundary: Boundary) -> Array:
+    facets = boundary.facets.copy()
+    facets[boundary.facets] = ~axis_facets(boundary)
+    return facets
 
 
 @dataclass(frozen=True)

@@ -127,7 +127,10 @@ class Meter:
         lifting, loads = layout.projected(*on(layout.facets(facets), "motion", motion)), []
         lifting.integrand(layout.box.centre[None])
         if self.anywhere(moving := facets & layout.is_exterior & ~equations.is_at_rest):
-            loads.append(on(layout.rim(moving), "rim", along_rim))
+            rim = layout.facet_sides(moving, uses=1)
+            if spin is None and equations.kinks is not None:  # a seam is a ridge like any other
+                rim &= ~equations.kinks.ridges.seams_within(moving)
+            loads.append(on(layout.sides(rim), "rim", along_rim))
             if spin is not None:
                 loads.append(on(layout.facets(moving), "spin", lambda at: cross(at.normal, spin)))
         viscosity = equations.viscosity

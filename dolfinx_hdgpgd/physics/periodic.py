@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.hdg.blocks import RADIAL
 from dolfinx_hdgpgd.hdg.equations import Equations, Period
+from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parallel import Array, collective, largest, total
 from dolfinx_hdgpgd.physics.boundary import Boundary, BoundaryKey, tags_of
@@ -64,6 +65,14 @@ class Periodic(Condition):
 def periodic_pairs(boundaries: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
     """The sides of each periodic condition."""
     return [_sides(key) for key, each in boundaries.items() if isinstance(each, Periodic)]
+
+
+def translations(layout: Layout, boundaries: Mapping[Any, Any]) -> list[Array]:
+    """That from the first side of each pair to its second, on the reference mesh. Collective."""
+    return [
+        _matched_nodes(*(Boundary.named(layout, side) for side in pair))[1][0]
+        for pair in periodic_pairs(boundaries)
+    ]
 
 
 def sides_match(domain: Domain, pairs: list[tuple[Any, Any]]) -> bool:

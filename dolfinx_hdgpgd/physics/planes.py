@@ -1,7 +1,6 @@
 """Boundaries that lie on the axis, or in planes that the mapping does not turn."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.hdg.blocks import RADIAL
 from dolfinx_hdgpgd.hdg.quadrature import perpendicular, unit
@@ -9,7 +8,7 @@ from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.physics.boundary import Boundary
 
 _ANGLE = 1e-6  # normals closer than this are equal
-CORNER = np.radians(25)  # facets that meet at less than this stand for a curved wall
+
 
 
 def lies_on(boundary: Boundary, coordinate: int) -> Array:
@@ -38,15 +37,9 @@ def plane_normals(boundary: Boundary) -> Array | None:
     pointwise = unit(perpendicular(tangents[:, :, 0]))
     normals = unit(pointwise.mean(axis=1))
     is_curved = np.abs(pointwise - normals[:, None]).max(initial=0) > _ANGLE
-    outward = normals * patch.by_entity(patch.sites.signs)[:, :1]
-    distinct = np.vstack(layout.comm.allgather(np.unique(outward.round(7), axis=0)))
-    near = [
-        KDTree(distinct).query_ball_point(outward, angle, return_length=True)
-        for angle in (100 * _ANGLE, CORNER)
-    ]
     moved = np.einsum("sk,fqktd->fsqtd", layout.deformation.spanning_factors, tangents)
     tilt = np.abs(np.einsum("fsqtd,fd->fsqt", unit(moved), normals)).max(initial=0)
-    is_flat = not is_curved and np.array_equal(*near) and tilt <= 10 * _ANGLE
+    is_flat = not is_curved and tilt <= 10 * _ANGLE
     return normals if all(layout.comm.allgather(is_flat)) else None
 
 

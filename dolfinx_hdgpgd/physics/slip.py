@@ -10,29 +10,37 @@ So the constraint is exactly separated, and λ may be zero. The natural conditio
 
     C = -ν w |N| S
 
-Where two facets meet at a small angle, that angle is curvature too. Without it, the error of
-cubic cells would be of second order, and straight facets would give another flow altogether.
+`hdg/kinks.py` adds to C where two facets meet at an angle.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, perpendicular, unit
-from dolfinx_hdgpgd.hdg.ridges import Ridges, cross, ridge_step
 from dolfinx_hdgpgd.hdg.walls import WallTerm
 from dolfinx_hdgpgd.parallel import Array, largest, total
 from dolfinx_hdgpgd.physics.boundary import Boundary
-from dolfinx_hdgpgd.physics.planes import CORNER
 from dolfinx_hdgpgd.separated.factor import Factor
 
 _FLAT = 1e-8  # a wall's extent times its curvature: below this it is round-off
 
 
-def wall_terms(wall: Boundary, length: Factor | None, equations: Equations) -> list[WallTerm]:
+class RidgeForce(NamedTuple):
+    """A force on the ridges of a wall: their points, the sites' data, and the force over -ν u."""
+
+    patch: Patch
+    data: Array
+    friction: Callable[[MappedPoints], Array]
+
+
+def wall_terms(
+    wall: Boundary, length: Factor | None, ridges: RidgeForce, equations: Equations
+) -> list[WallTerm]:
     """The terms of a wall with this slip `length`, or with no friction at all. Collective."""
     layout, dim, viscosity = wall.layout, wall.layout.cell.dim, equations.viscosity
     extent = wall.extent()
@@ -65,7 +73,7 @@ def wall_terms(wall: Boundary, length: Factor | None, equations: Equations) -> l
             slip,
         ),
     ]
-    for patch, matrix in (_curvature(wall, viscosity), _kinks(wall, viscosity)):
+    for patch, matrix in (_curvature(wall, viscosity), _kinks(wall, ridges, viscosity)):
         peaks = [
             np.abs(matrix(each) / matrix.units).max(initial=0)
             for each in matrix.chunks(matrix.samples(4))
@@ -106,27 +114,16 @@ def _curvature(wall: Boundary, viscosity: float) -> tuple[Patch, Integrand]:
     return wall.patch, _matrix(wall, wall.patch, curvature, data, typical)
 
 
-def _kinks(wall: Boundary, viscosity: float) -> tuple[Patch, Integrand]:
-    """Each facet takes half of the angle at each of its ridges, unless that is a corner."""
-    layout, ridges = wall.layout, Ridges(wall.layout, wall.facets)
-    own = ridges.facet_tangents()
-    other = ridges.opposite(own)
-    cosines = (unit(perpendicular(own[:, 0])) * unit(perpendicular(other[:, 0]))).sum(axis=1)
-    other = np.where((cosines > np.cos(CORNER))[:, None, None, None], other, own)
+def _kinks(wall: Boundary, ridges: RidgeForce, viscosity: float) -> tuple[Patch, Integrand]:
+    """What the angles between the facets add to that."""
 
     def kink(at: MappedPoints) -> Array:
-        tangents = np.einsum("pk,sfkai->fpsai", at.factors, at.sites.data)
-        ours, theirs = unit(perpendicular(tangents))
-        outward = -at.sites.signs[:, None] * cross(ours, ridge_step(at))
-        length = np.linalg.norm(outward, axis=-1, keepdims=True)
-        half_angle = (theirs * outward).sum(axis=-1) / (1 + (ours * theirs).sum(axis=-1))
-        strength = viscosity * np.abs(at.weight) * half_angle[..., None] / length**2
-        return -strength[..., None] * outward[..., None] * outward[..., None, :]
+        return viscosity * ridges.friction(at)
 
     # A ridge stands for a facet's worth of the wall, so its errors count against that.
-    at = MappedPoints(
-        wall.patch.sites, np.empty((1, 0)), np.eye(1, own.shape[1]), layout.cell.axisymmetric
-    )
-    area, count = total(layout.comm, np.array([at.measure.sum(), len(at.sites)]))
-    data, typical = np.stack([own, other], axis=1), viscosity / wall.extent() * area / count
-    return ridges.patch, _matrix(wall, ridges.patch, kink, data, typical)
+    layout, sites = wall.layout, wall.patch.sites
+    reference = np.eye(1, sites.positions.shape[1])
+    at = MappedPoints(sites, np.empty((1, 0)), reference, layout.cell.axisymmetric)
+    area, count = total(layout.comm, np.array([at.measure.sum(), len(sites)]))
+    typical = viscosity / wall.extent() * area / count
+    return ridges.patch, _matrix(wall, ridges.patch, kink, ridges.data, typical)
