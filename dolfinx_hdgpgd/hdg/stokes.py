@@ -69,8 +69,12 @@ class Stokes:
         self.solver.factorise(operator, np.ones(1))
         liftings = np.array([case.lifting for case in cases])
         functionals = np.array([case.load for case in cases])
-        functionals -= operator.apply(np.ones((len(cases), 1)), liftings)
-        flows = self.solver.solve(functionals[:count]) + liftings[:count]
+
+        def apply(vectors: Array) -> Array:
+            return operator.apply(np.ones((len(vectors), 1)), vectors)
+
+        functionals -= apply(liftings)
+        flows = self.solver.solve_closely(functionals[:count], apply) + liftings[:count]
         forms = total(self.layout.comm, functionals @ flows.T)
         if self.quantities.bilinear:
             first, form = self.quantities.bilinear
