@@ -11,6 +11,7 @@ from dolfinx_hdgpgd import body_names
 from dolfinx_hdgpgd.adaptivity.estimator import Estimator
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.exchange import model_function, model_shapes
+from dolfinx_hdgpgd.fingerprint import Fingerprint
 from dolfinx_hdgpgd.geometry.deformation import Deformation
 from dolfinx_hdgpgd.geometry.jacobian import ModeJacobians
 from dolfinx_hdgpgd.geometry.wall_motion import WallError
@@ -21,7 +22,7 @@ from dolfinx_hdgpgd.hdg.operator import StokesOperator
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.model.parts import Shapes
-from dolfinx_hdgpgd.parallel import largest
+from dolfinx_hdgpgd.parallel import Array, largest
 from dolfinx_hdgpgd.physics.assignment import impose_conditions, slip_walls
 from dolfinx_hdgpgd.physics.balance import refuse_net_inflow
 from dolfinx_hdgpgd.physics.bodies import Body, FreeBody
@@ -29,10 +30,15 @@ from dolfinx_hdgpgd.physics.body_outputs import body_measures
 from dolfinx_hdgpgd.physics.boundary import tags_of
 from dolfinx_hdgpgd.physics.coefficients import Viscosity
 from dolfinx_hdgpgd.physics.conditions import Condition
+from dolfinx_hdgpgd.physics.hydrostatics import take_out_hydrostatics
 from dolfinx_hdgpgd.physics.outputs import Output, measured
 from dolfinx_hdgpgd.physics.placement import placed_coefficients
+from dolfinx_hdgpgd.physics.released_slip import with_released_slip
 from dolfinx_hdgpgd.physics.superposition import Superposition
 from dolfinx_hdgpgd.physics.volume import add_resistance, add_source
+
+# A part of the fingerprint. Files of the first releases are known by its absence.
+_HYDROSTATICS = "ambient pressure or gravity"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,19 +64,27 @@ class Discretisation:
         deformation: The mapping on its mesh.
         statement: The rest of the problem.
         floating: The tags of interior facets that drift with the mesh.
+        as_released: Whether to discretise as the first releases did. See `as_stored`.
     """
 
     def __init__(
-        self, deformation: Deformation, statement: Statement, floating: frozenset[int]
+        self,
+        deformation: Deformation,
+        statement: Statement,
+        floating: frozenset[int],
+        as_released: bool = False,
     ) -> None:
-        domain, self.statement = deformation.domain, statement
+        domain, self.statement, self._floating = deformation.domain, statement, floating
+        self._conditions = (
+            with_released_slip(statement.boundaries) if as_released else statement.boundaries
+        )
         cell = ReferenceCell(domain.dim, statement.degree, statement.axisymmetric)
         check_memory(domain.comm, cell, domain.num_cells, domain.num_cells)
         self._modes = ModeJacobians(deformation, cell.axisymmetric)
         # Like cells sit together, so that most batches skip most terms, and all boundary data.
         order = np.lexsort([domain.cell_ids, domain.boundary_tags.max(axis=1), *self._modes.moving])
         self.layout = Layout(deformation, cell, order, statement.jit_options)
-        walls, self._kinks = slip_walls(self.layout, statement.boundaries)
+        walls, self._kinks = slip_walls(self.layout, self._conditions)
         if any(domain.comm.allgather(walls.any())):
             cell = ReferenceCell(domain.dim, cell.degree, cell.axisymmetric, has_multipliers=True)
             self.layout = Layout(deformation, cell, order, statement.jit_options, walls)
@@ -78,10 +92,11 @@ class Discretisation:
         self.equations = self._equations(floating)
         operator = self._operator(local_length=True)
         refuse_net_inflow(self.equations, operator.regions)
+        still = None if as_released else take_out_hydrostatics(self.equations, operator.regions)
 
         by_tags = sorted(statement.boundaries.items(), key=lambda each: tags_of(domain, each[0]))
         bodies = [Body(key, c, self.equations) for key, c in by_tags if isinstance(c, FreeBody)]
-        self.flows = flows = Superposition(self.equations, bodies)
+        self.flows = flows = Superposition(self.equations, bodies, still)
         measures = body_measures(flows, bool(operator.regions.enclosed.any()))
         for name, output in statement.outputs.items():
             if bodies and name in body_names.ALL:
@@ -90,7 +105,36 @@ class Discretisation:
         identities = {f"output {name!r}": m.identity for name, m in measures.items() if m.identity}
         identities |= placed_coefficients(self.layout, statement.boundaries)
         quantities = flows.quantities(measures)
-        self.stokes = Stokes(operator, flows.cases, quantities, statement.petsc_options, identities)
+        if not as_released:
+            identities[_HYDROSTATICS] = [still.gravity, still.open_levels] if still else [_zeros]
+        self.stokes = Stokes(
+            operator,
+            flows.cases,
+            quantities,
+            statement.petsc_options,
+            identities,
+            still,
+            flows.static_outputs,
+        )
+
+    def as_stored(self, stored: Fingerprint) -> "Discretisation":
+        """The problem as it was discretised for a file with this fingerprint. Collective.
+
+        The first releases solved for the whole pressure, and had other forces on the kinks of slip
+        walls. A problem that neither affects is its own earlier form.
+        """
+        return self if _HYDROSTATICS in stored else self._as_released
+
+    @functools.cached_property
+    def _as_released(self) -> "Discretisation":
+        layout = self.layout
+        if _HYDROSTATICS not in self.stokes.identities:
+            return self
+        walls, _ = slip_walls(layout, with_released_slip(self.statement.boundaries))
+        has_same_walls = all(layout.comm.allgather(np.array_equal(walls, layout.walls)))
+        if has_same_walls and not self.equations.has_kinks and not self.flows.hydrostatics:
+            return self
+        return Discretisation(layout.deformation, self.statement, self._floating, as_released=True)
 
     @functools.cached_property
     def shapes(self) -> Shapes:
@@ -140,6 +184,8 @@ class Discretisation:
             stokes.quantities,
             self.statement.petsc_options,
             stokes.identities,
+            stokes.hydrostatics,
+            stokes.static_outputs,
         )
 
     @property
@@ -164,5 +210,9 @@ class Discretisation:
             add_source(equations, statement.source)
         if statement.resistance is not None:
             add_resistance(equations, statement.resistance)
-        impose_conditions(equations, statement.boundaries, floating)
+        impose_conditions(equations, self._conditions, floating)
         return equations
+
+
+def _zeros(points: Array) -> Array:
+    return np.zeros(len(points))

@@ -15,6 +15,7 @@ from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.parallel import Array, on_root
 from dolfinx_hdgpgd.pgd.progress import Outcome
+from dolfinx_hdgpgd.physics.static_modes import with_hydrostatics
 from dolfinx_hdgpgd.physics.superposition import Superposition
 from dolfinx_hdgpgd.separated.compression import prune
 from dolfinx_hdgpgd.separated.function import Separated
@@ -77,7 +78,8 @@ def _groups(domain: Domain, used: set[int]) -> dict[str | int, list[int]]:
 def model_solution(
     flows: Superposition, quantities: Quantities, outcome: Outcome
 ) -> dict[str, Any]:
-    """The members of `ModelData` that a run has found."""
+    """The members of `ModelData` that a run has found. Collective."""
+    outcome = with_hydrostatics(flows, outcome)
     functions: dict[str, list[Any]] = {}  # with free bodies, they are all separated
     for group, function in zip(quantities.groups, outcome.outputs, strict=True):
         functions.setdefault(group, []).append(function)

@@ -30,6 +30,7 @@ class Integrand:
         function: Returns (points, sites, components).
         factors: The user's functions of the parameters that it involves.
         is_physical: Whether it involves a user's function of the deformed position too.
+        noise: The round-off of a difference of larger values, in its `units`.
         is_density: Whether it includes the measure of its entities.
         floor: In separating it, errors are relative to this at least, in its `units`.
         given: The user's data that it is, if any.
@@ -44,6 +45,7 @@ class Integrand:
     function: Callable[[MappedPoints], Array]
     factors: Sequence[Factor] = ()
     is_physical: bool = False
+    noise: float = 0.0
     is_density: bool = False
     floor: float = 0.0
     given: Given | None = None

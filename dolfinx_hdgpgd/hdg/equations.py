@@ -39,6 +39,7 @@ class Equations:
         on_axis: The facets on the axis of revolution, where û has no equation.
         plane_normals: (cells, facets, dim): where û must stay in a plane, its normal.
         flow: The loads, and the lifting of the given û.
+        forces: The data of those loads in their order, each with its cells or facets.
         velocities: The data of that lifting, each with its facets.
         has_friction: Where a wall or the cell's resistance holds the fluid back in every shape.
         periodic_facets: Which facets share their û.
@@ -60,6 +61,7 @@ class Equations:
         self.on_axis = np.zeros(layout.tags.shape, bool)
         self.plane_normals = np.zeros((*layout.tags.shape, layout.cell.dim))
         self.flow: LoadCase[list[Contribution]] = LoadCase([], [])
+        self.forces: list[tuple[Patch, Integrand]] = []
         self.velocities: list[tuple[Patch, Integrand]] = []
         self.has_friction = np.zeros(layout.tags.shape, bool)
         self.periodic_facets = PeriodicFacets(layout)
@@ -69,10 +71,16 @@ class Equations:
         self.resistances: list[tuple[Array, Scalar]] = []
         self.factors: list[Scalar] = []
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether any slip wall has a force on its ridges."""
+        return any(not term.matrix.is_density for each in self.wall_terms.values() for term in each)
+
     def load(self, variable: str, patch: Patch, force: Integrand) -> None:
         """Add a force, with its measure, to the rows of "velocity" or "trace"."""
         load = self.layout.tested(variable, patch, force)
         self.flow.load.append(load.times(lambda points: 1 / self.ratio(points)))
+        self.forces.append((patch, force))
 
     def lift(self, patch: Patch, velocity: Integrand) -> None:
         """Give û on fixed facets a value."""

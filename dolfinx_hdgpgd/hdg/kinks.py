@@ -11,6 +11,8 @@ part of the flow holds the rest back by -ν (θ + 2 |θ|) u. With this force the
 of the sharp corner, and not by way of a corner that is rounded over one cell.
 """
 
+import math
+
 import numpy as np
 
 from dolfinx_hdgpgd.fingerprint import fingerprint_points
@@ -63,7 +65,7 @@ class Kinks:
         """What `friction` needs at the sites of some of the `sides`."""
         patch = self.ridges.patch
         weights = np.column_stack([self._shares, self._corners]).repeat(len(patch.rule.weights), 0)
-        flat = self._tangents.reshape(len(weights), np.prod(self._tangents.shape[1:]))
+        flat = self._tangents.reshape(len(weights), math.prod(self._tangents.shape[1:]))
         chosen = sides[patch.cells, patch.entities].repeat(len(patch.rule.weights))
         return np.hstack([weights, flat])[chosen]
 
@@ -105,13 +107,15 @@ class Kinks:
             # The pieces of a straight facet still stand for a curve, which lies h θ / 12 away.
             corners = layout.vertices[patch.cells[:, None], layout.cell.facet_vertices[facets]]
             sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
-            around = np.maximum(around, 12 * np.abs(gaps[layout.order][patch.cells, facets]) / sizes)
+            around = np.maximum(
+                around, 12 * np.abs(gaps[layout.order][patch.cells, facets]) / sizes
+            )
         beyond = self.ridges.opposite(around.repeat(len(patch.rule.weights)))
         return np.maximum(around, patch.by_entity(beyond)[:, 0])
 
 
 def _turn(at: MappedPoints, tangents: Array) -> tuple[Array, Array, Array]:
-    """sin θ, cos θ, and the direction out of the facet times the length of the ridge."""
+    """The sine and cosine of θ, and the way out of the facet times the length of the ridge."""
     ours, theirs = unit(perpendicular(np.einsum("pk,sfkai->fpsai", at.factors, tangents)))
     outward = at.sites.signs[:, None] * cross(ours, ridge_step(at))
     return np.vecdot(theirs, unit(outward)), np.vecdot(ours, theirs), outward

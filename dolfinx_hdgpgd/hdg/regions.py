@@ -80,6 +80,11 @@ class Regions:
                 by_facet = shift[..., None] * self._layout.walls * self._layout.cell.constant
                 self._wall_pressure(states)[...] -= by_facet[..., None]
 
+    def gauges(self, pressures: Array) -> Array:
+        """The mean of `pressures`, (..., cells, basis), in each region that is enclosed, else 0."""
+        means = (pressures * self._means).sum(axis=-1) * self._layout.cell.constant
+        return total(self._layout.comm, means @ self.membership)
+
     def _wall_pressure(self, states: Array) -> Array:
         """The multiplier of u·n = 0, which shares the level of the pressure."""
         cell = self._layout.cell

@@ -49,7 +49,8 @@ def separated_integrand(integrand: Integrand, tolerance: float, size: float) -> 
         EmpiricalBasis(comm, len(integrand.sites) * integrand.components),
         integrand.units,
     )
-    features, floor = _features(integrand), max(_ROUND_OFF * size, tolerance * integrand.floor)
+    features = _features(integrand)
+    floor = max(_ROUND_OFF * size, tolerance * integrand.floor, integrand.noise)
     points = np.vstack([integrand.samples(16 * len(box)), features])
     for seed in itertools.count(1):  # until fresh points teach it nothing
         terms = len(basis)

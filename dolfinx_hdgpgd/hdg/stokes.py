@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_hdgpgd.hdg.contributions import Contribution, vector_at
+from dolfinx_hdgpgd.hdg.hydrostatics import Hydrostatics
 from dolfinx_hdgpgd.hdg.norms import FieldNorms
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
 from dolfinx_hdgpgd.hdg.solver import Solver
@@ -18,7 +19,7 @@ from dolfinx_hdgpgd.separated.load_cases import LoadCase, Quantities
 
 @dataclass(frozen=True, eq=False)
 class FullOrder:
-    """The result of a full-order solve.
+    """The result of a full-order solve. Only its states and outputs have the hydrostatic pressure.
 
     Attributes:
         operator: The operator of that shape.
@@ -43,6 +44,8 @@ class Stokes:
     Attributes:
         cases: The load cases, flows first, by the names that messages give them.
         identities: Likewise for outputs with no load case: functions that tell them from others.
+        hydrostatics: The pressure that the load cases leave out, if any.
+        static_outputs: From points to the hydrostatic part of each output, which `quantities` lack.
     """
 
     def __init__(
@@ -52,8 +55,11 @@ class Stokes:
         quantities: Quantities,
         petsc_options: Mapping[str, Any] | None,
         identities: Mapping[str, Sequence[Callable[[Array], Array]]],
+        hydrostatics: Hydrostatics | None,
+        static_outputs: Callable[[Array], Array],
     ) -> None:
         self.identities = identities
+        self.hydrostatics, self.static_outputs = hydrostatics, static_outputs
         self.operator, self.cases, self.quantities = operator, cases, quantities
         self.layout, self.solver = operator.layout, Solver(operator, petsc_options)
 
@@ -83,9 +89,12 @@ class Stokes:
                 form.coefficients(point[None])[0], products, 1
             )
         states = self.quantities.superposition(point[None], forms[None])[0] @ flows
+        states[0] += self.static_state(point)
         self.operator.constraints.fill_axis(states)
-        outputs = self.quantities.outputs(point[None], forms[None])[0]
-        return FullOrder(operator, cases, flows, forms, states, outputs)
+        outputs = self.quantities.outputs(point[None], forms[None]) + self.static_outputs(
+            point[None]
+        )
+        return FullOrder(operator, cases, flows, forms, states, outputs[0])
 
     def at(self, case: LoadCase[list[Contribution]], point: Array) -> LoadCase[Array]:
         """The vectors of `case` for one shape."""
@@ -95,3 +104,11 @@ class Stokes:
     def lifting(self, point: Array) -> Array:
         """That of the first flow, which a model leaves to its problem."""
         return vector_at(next(iter(self.cases.values())).lifting, point, self.layout.size)
+
+    def static_state(self, point: Array) -> Array:
+        """The hydrostatic part of the first solution. The others have none."""
+        state, cell = np.zeros(self.layout.size), self.layout.cell
+        if self.hydrostatics:
+            pressure = self.hydrostatics.pressure(point) / self.operator.ratio(point[None])[0]
+            cell.split(cell.by_cell(state)).pressure[...] = pressure
+        return state

@@ -10,6 +10,7 @@ from scipy.linalg import null_space
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.equations import Equations
+from dolfinx_hdgpgd.hdg.hydrostatics import Hydrostatics
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
@@ -113,6 +114,23 @@ class Body:
             return meter.reaction(self.key, lambda at: -cross(at.x - self.pivot[:dim], spin), spin)
 
         return [case(motion[:3], motion[3:]) for motion in self.motions]
+
+    def buoyancy(self, hydrostatics: Hydrostatics) -> Callable[[Array], Array]:
+        """The like of `external_loads`, for the hydrostatic pressure on the whole body."""
+        cell = self.boundary.layout.cell
+
+        def power(motion: Array) -> Callable[[MappedPoints], Array]:
+            def density(at: MappedPoints) -> Array:
+                velocity = motion[: cell.dim] - cross(at.x - self.pivot[: cell.dim], motion[3:])
+                return cell.revolution * np.vecdot(at.normal, velocity)[..., None]
+
+            return density
+
+        moments = [hydrostatics.moments(self.boundary.facets, power(m)) for m in self.motions]
+        return lambda points: np.vecdot(
+            np.stack([each(points) for each in moments], axis=1),
+            hydrostatics.coefficients(points)[:, None],
+        )
 
     @functools.cached_property
     def _origin(self) -> Array:

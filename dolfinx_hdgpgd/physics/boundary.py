@@ -24,6 +24,18 @@ def tags_of(domain: Domain, boundary: BoundaryKey) -> list[int]:
     return sorted({tag for key in keys for tag in domain.all_tags_of(key)})  # type: ignore[arg-type]
 
 
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """Some data, times a measure or a normal."""
+
+    values: Callable[[MappedPoints], Array]
+    weight: Callable[[MappedPoints], Array]
+
+    def __call__(self, at: MappedPoints) -> Array:
+        """The product."""
+        return self.values(at) * self.weight(at)
+
+
 def data_integrand(
     layout: Layout,
     patch: Patch,
@@ -39,7 +51,7 @@ def data_integrand(
     """
     shape = () if scalar else (layout.cell.dim,)
     values = Data(data, patch, shape, names[1], layout.jit_options)
-    function = values if weight is None else lambda at: values(at) * weight(at)
+    function = values if weight is None else Weighted(values, weight)
     integrand = layout.integrand(patch, names, function, values, is_density=weight is not None)
     integrand(layout.box.centre[None])
     return replace(integrand, given=Given(values.fields, shape, patch, weight))

@@ -128,7 +128,7 @@ class Meter:
         lifting.integrand(layout.box.centre[None])
         if self.anywhere(moving := facets & layout.is_exterior & ~equations.is_at_rest):
             rim = layout.facet_sides(moving, uses=1)
-            if spin is None and equations.kinks is not None:  # a seam is a ridge like any other
+            if spin is None and equations.kinks and equations.has_kinks:  # a seam is no rim
                 rim &= ~equations.kinks.ridges.seams_within(moving)
             loads.append(on(layout.sides(rim), "rim", along_rim))
             if spin is not None:

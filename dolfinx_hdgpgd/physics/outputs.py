@@ -3,13 +3,15 @@
 import math
 import numbers
 from abc import ABC, abstractmethod
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.contributions import Contribution
+from dolfinx_hdgpgd.hdg.hydrostatics import Function, Hydrostatics
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, perpendicular, unit
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.parallel import Array
@@ -17,7 +19,7 @@ from dolfinx_hdgpgd.physics.boundary import BoundaryKey
 from dolfinx_hdgpgd.physics.meter import Direction, Functional, Meter, scaled
 from dolfinx_hdgpgd.physics.sections import section_signs
 from dolfinx_hdgpgd.physics.superposition import Measure, Superposition
-from dolfinx_hdgpgd.separated.factor import component_factors
+from dolfinx_hdgpgd.separated.factor import Factor, component_factors
 from dolfinx_hdgpgd.separated.load_cases import LoadCase
 
 
@@ -44,7 +46,17 @@ class LinearOutput(Output):
     def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
         """The form of its load case, on the whole body."""
         scale = self.scale * meter.layout.cell.revolution
-        return flows.linear(f"output {name!r}", scaled(self.functional(meter), lambda _: scale))
+        found = flows.linear(f"output {name!r}", scaled(self.functional(meter), lambda _: scale))
+        still = flows.hydrostatics
+        if still is None or (moments := self.static_moments(meter, still)) is None:
+            return found
+        return replace(
+            found, static=lambda at: scale * np.vecdot(moments(at), still.coefficients(at))
+        )
+
+    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function | None:
+        """Its `Hydrostatics.moments`, per radian, if it depends on the pressure."""
+        return None
 
     @abstractmethod
     def functional(self, meter: Meter) -> Functional:
@@ -74,6 +86,11 @@ class Force(LinearOutput):
             raise HDGPGDError(f"{meter.what}: a body of revolution feels a force along x alone.")
         return meter.as_stress(meter.reaction(self.boundary, lambda at: along))
 
+    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
+        """The buoyancy, or the thrust on a wall."""
+        along = meter.direction(self.component, meter.layout.cell.dim, "component")
+        return still.moments(meter.facets(self.boundary), lambda at: at.normal @ along[:, None])
+
 
 @dataclass(frozen=True)
 class Torque(LinearOutput):
@@ -96,6 +113,18 @@ class Torque(LinearOutput):
 
     def functional(self, meter: Meter) -> Functional:
         """The reaction to a rotation."""
+        return meter.as_stress(meter.reaction(self.boundary, *self._rotation(meter)))
+
+    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
+        """That of the buoyancy, or of the thrust on a wall."""
+        rotation = self._rotation(meter)[0]
+        return still.moments(
+            meter.facets(self.boundary), lambda at: np.vecdot(at.normal, rotation(at))[..., None]
+        )
+
+    def _rotation(
+        self, meter: Meter
+    ) -> tuple[Callable[[MappedPoints], Array], Array, list[Factor]]:
         dim, spin = meter.layout.cell.dim, meter.direction(self.axis, 3, "axis")
         if meter.layout.cell.axisymmetric:
             raise HDGPGDError(f"{meter.what}: an axisymmetric flow exerts no torque. Solve in 3D.")
@@ -108,7 +137,7 @@ class Torque(LinearOutput):
             arm = at.x - np.column_stack([each(at.points) for each in centre])[:, None]
             return -cross(arm, spin)
 
-        return meter.as_stress(meter.reaction(self.boundary, rotation, spin, centre))
+        return rotation, spin, centre
 
 
 @dataclass(frozen=True)
@@ -165,6 +194,16 @@ class MeanPressure(LinearOutput):
         integral = meter.integral("pressure", meter.layout.facets(facets), lambda at: at.measure)
         return meter.as_stress(meter.per_area(facets, LoadCase([integral], [])))
 
+    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
+        """Each region's share of the area, and the centroid."""
+        moments = still.moments(meter.facets(self.boundary), lambda at: at.measure)
+
+        def means(points: Array) -> Array:
+            found, cell = moments(points), meter.layout.cell
+            return found / found[:, : -cell.dim].sum(axis=1, keepdims=True) / cell.revolution
+
+        return means
+
 
 @dataclass(frozen=True)
 class PressureDrop(LinearOutput):
@@ -181,6 +220,13 @@ class PressureDrop(LinearOutput):
         """The difference of two means."""
         inlet, outlet = (MeanPressure(each).functional(meter) for each in (self.inlet, self.outlet))
         return LoadCase(inlet.load + [part.times(lambda _: -1.0) for part in outlet.load], [])
+
+    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
+        """A level that both share cancels exactly."""
+        inlet, outlet = (
+            MeanPressure(each).static_moments(meter, still) for each in (self.inlet, self.outlet)
+        )
+        return lambda points: inlet(points) - outlet(points)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from dolfinx_hdgpgd.physics.boundary import Boundary
 _ANGLE = 1e-6  # normals closer than this are equal
 
 
-
 def lies_on(boundary: Boundary, coordinate: int) -> Array:
     """Whether this coordinate is zero on each facet of a 2D boundary."""
     positions = boundary.patch.by_entity(boundary.patch.sites.positions)

@@ -15,6 +15,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.equations import Equations
+from dolfinx_hdgpgd.hdg.hydrostatics import Hydrostatics
 from dolfinx_hdgpgd.hdg.strain import BoundaryStrain
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.physics.bodies import Body
@@ -53,12 +54,14 @@ class Measure:
         magnitudes: From them, and from the weights of the rigid motions, to what their errors are
             relative to.
         identity: Numbers that tell it from other outputs, if it has no load case to do so.
+        static: What the hydrostatic pressure adds to its first component, (points,).
     """
 
     count: int
     values: Callable[[Balanced], Array]
     magnitudes: Callable[[Array, Array], Array]
     identity: Sequence[Function] = field(default=())
+    static: Function | None = None
 
 
 class Superposition:
@@ -72,10 +75,14 @@ class Superposition:
         flows: How many of them are flows.
         solutions: How many solutions they make.
         rigid: Which of the flows are rigid motions.
+        hydrostatics: The pressure that the flows leave out, if any.
     """
 
-    def __init__(self, equations: Equations, bodies: list[Body]) -> None:
-        self.equations, self.bodies = equations, bodies
+    def __init__(
+        self, equations: Equations, bodies: list[Body], hydrostatics: Hydrostatics | None
+    ) -> None:
+        self.equations, self.bodies, self.hydrostatics = equations, bodies, hydrostatics
+        self._buoyancy = [body.buoyancy(hydrostatics) for body in bodies] if hydrostatics else []
         self.rates, self.fixed_parameters = deformation_rates(equations, bodies)
         self.cases: dict[str, Functional] = {"boundary data or source": equations.flow}
         for body in bodies:
@@ -86,6 +93,7 @@ class Superposition:
         self.flows, self.solutions = len(self.cases), 1 + len(self.rates)
         self._starts = np.cumsum([0, *(len(body.motions) for body in bodies)])
         self._first_power: int | None = None
+        self._measures: list[Measure] = []
         self._external_loads = remembering(self._all_external_loads)
 
     def body(self, key: BoundaryKey, what: str) -> tuple[Body, slice]:
@@ -148,6 +156,7 @@ class Superposition:
 
     def quantities(self, measures: dict[str, Measure]) -> Quantities:
         """The `measures` by name. With free bodies, the first is the rigid motions' weights."""
+        self._measures = list(measures.values())
         ends = np.cumsum([0, *(each.count for each in measures.values())])
 
         def outputs(points: Array, forms: Array) -> Array:
@@ -170,6 +179,15 @@ class Superposition:
             bilinear = self._first_power, BoundaryStrain(self.equations)
         return Quantities(names, outputs, self.flows, self._weights, magnitudes, bilinear, groups)
 
+    def static_outputs(self, points: Array) -> Array:
+        """What the hydrostatic pressure adds to the outputs of the `quantities`."""
+        starts = np.cumsum([0, *(each.count for each in self._measures)])
+        found = np.zeros((len(points), starts[-1]))
+        for start, measure in zip(starts, self._measures, strict=False):
+            if measure.static:
+                found[:, start] = measure.static(points)
+        return found
+
     def _weights(self, points: Array, forms: Array) -> Array:
         driving = [0, *range(self.rigid.stop, self.flows)]
         weights = np.zeros((len(points), self.solutions, self.flows), forms.dtype)
@@ -182,6 +200,8 @@ class Superposition:
 
     def _all_external_loads(self, points: Array) -> Array:
         loads = np.hstack([body.external_loads(points) for body in self.bodies])
+        if self._buoyancy:
+            loads += np.hstack([each(points) for each in self._buoyancy])
         return loads / self.force_unit(points)[:, None]
 
 

@@ -48,9 +48,12 @@ def under_a_roof(dim, reference, is_split=False, dips=None):
     walls = ("top",)
     if is_split:
         is_near = {"near": lambda x: (x[0] < 0.501) & (x[1] > 0.999 - reference * x[0])}
-        mesh, walls = hp.Domain(mesh.mesh, mesh.facet_tags, mesh.names, boundaries=is_near), (
-            "top",
-            "near",
+        mesh, walls = (
+            hp.Domain(mesh.mesh, mesh.facet_tags, mesh.names, boundaries=is_near),
+            (
+                "top",
+                "near",
+            ),
         )
 
     def lowering(X):
@@ -139,9 +142,7 @@ def test_bubbles_in_the_corners_of_a_cell_bear_the_whole_source():
         occ.synchronize()
         gmsh.option.setNumber("Mesh.MeshSizeMax", 0.1)
 
-    sides = {
-        name: lambda x, n=n: np.isclose(x[n // 2], n % 2) for n, name in enumerate(SIDES[:4])
-    }
+    sides = {name: lambda x, n=n: np.isclose(x[n // 2], n % 2) for n, name in enumerate(SIDES[:4])}
     flow = hp.StokesProblem(
         hp.read_mesh(cell, 3, boundaries=sides),
         boundaries={SIDES[:2]: hp.Periodic(), SIDES[2:4]: hp.Periodic(), "untagged": hp.Slip()},
@@ -154,20 +155,26 @@ def test_bubbles_in_the_corners_of_a_cell_bear_the_whole_source():
 def test_a_curved_wall_that_ends_on_a_mirror_gives_half_of_the_whole():
     half = unit_box(3, 3, MPI.COMM_SELF).mesh.geometry
 
-    def rate(nodes, cells):
+    def rate(nodes, cells, tau):
         nodes, numbers = np.unique(nodes + 0.0, axis=0, return_inverse=True)
         nodes[:, 1] *= 1 - 0.1 * np.sin(np.pi * nodes[:, 0]) ** 2 * np.cos(nodes[:, 2]) ** 2
         element = ufl.Mesh(basix.ufl.element("P", "tetrahedron", 1, shape=(3,)))
         sides = {name: lambda x, n=n: x[n // 2] == n % 2 for n, name in enumerate(SIDES[:3])}
         ends = {"left": hp.Pressure(1), "right": hp.Traction(), "bottom": hp.NoSlip()}
         mesh = create_mesh(MPI.COMM_SELF, numbers.ravel()[cells], element, nodes)
-        return hp.StokesProblem(
-            hp.Domain(mesh, boundaries=sides),
-            boundaries=ends | {"untagged": hp.Slip()},
-            outputs={"rate": hp.FlowRate("right")},
-            degree=2,
-        ).solve().output("rate")
+        return (
+            hp.StokesProblem(
+                hp.Domain(mesh, boundaries=sides),
+                boundaries=ends | {"untagged": hp.Slip()},
+                outputs={"rate": hp.FlowRate("right")},
+                degree=2,
+                tau=tau,
+            )
+            .solve()
+            .output("rate")
+        )
 
     nodes, cells = half.x.round(12), half.dofmaps[0]
-    whole = rate(np.vstack([nodes, nodes * [1, 1, -1]]), np.vstack([cells, cells + len(nodes)]))
-    assert 2 * rate(nodes, cells) == pytest.approx(whole, rel=1e-3)
+    # The whole has a fifth more volume for its area, and so needs that much more tau.
+    whole = rate(np.vstack([nodes, nodes * [1, 1, -1]]), np.vstack([cells, cells + len(nodes)]), 12)
+    assert 2 * rate(nodes, cells, 10) == pytest.approx(whole, rel=3e-4)
