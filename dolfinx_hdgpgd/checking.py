@@ -1,12 +1,14 @@
 """A model's true errors, by fresh full-order solves."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.format_1 import is_format_1
+from dolfinx_hdgpgd.hdg.hydrostatics import STORED_TO
 from dolfinx_hdgpgd.hdg.stokes import FullOrder, Stokes
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array
@@ -94,6 +96,14 @@ class Candidate:
         base = self._recogniser.state(self.model, point)
         return [base, *(self._recogniser.state(each, point) - base for each in self._at_unit_rates)]
 
+    def without_hydrostatics(self, states: Sequence[Array], point: Array) -> list[Array]:
+        """What the errors of these `states` are relative to: what the flow itself makes of them.
+
+        Enough of the pressure at rest is left for its round-off to stay within the tolerance.
+        """
+        left = STORED_TO / (self.model.report.tol or 1)
+        return [states[0] - (1 - left) * self.stokes.static_state(point), *states[1:]]
+
     def outputs(self, points: Array) -> Array:
         """The components of the outputs, (points, columns)."""
         values = np.empty((len(points), len(self.columns)))
@@ -108,15 +118,18 @@ class Candidate:
         """
         quantities, report, columns = self.stokes.quantities, self.model.report, self.columns
         misses = np.abs(self.outputs(points) - exact[:, columns])
-        magnitudes = quantities.magnitudes(exact)[:, columns]
+        static = self.stokes.static_outputs
+        magnitudes = quantities.magnitudes(exact - static(points))[:, columns]
         if report.pointwise or self.model.data.bodies:
             floors = np.array([report.output_floors[quantities.names[each]] for each in columns])
         else:  # the model knows where each output peaks, which need not be at any of the points
-            predicted = self.outputs(np.vstack([points, self.model.data.box.sample(200)]))
+            everywhere = np.vstack([points, self.model.data.box.sample(200)])
+            predicted = self.outputs(everywhere) - static(everywhere)[:, columns]
             peaks = np.abs(predicted).max(axis=0) - misses.max(axis=0)
             peaks = np.maximum(peaks, magnitudes.max(axis=0))
             floors = peak_floors(peaks, noise[:, columns].max(axis=0), report.output_tol)
-        return misses, np.maximum(magnitudes, floors)
+        stored = STORED_TO * np.abs(static(points))[:, columns].max(axis=0)
+        return misses, np.maximum(magnitudes, np.maximum(floors, stored / (report.output_tol or 1)))
 
 
 def output_noise(stokes: Stokes, point: Array, solved: FullOrder) -> Array:
@@ -134,9 +147,8 @@ def check_model(recogniser: Recogniser, model: Model, points: Array) -> Check:
     norms, exact, noise = [], [], []
     for point in points:
         solved, states = stokes.solve(point), candidate.states(point)
-        pairs = [
-            np.stack([ours - true, true]) for ours, true in zip(states, solved.states, strict=True)
-        ]
+        felt = candidate.without_hydrostatics(list(solved.states), point)
+        pairs = np.stack([states - solved.states, felt], axis=1)
         products = [stokes.norms.products(solved.operator, pair, pair) for pair in pairs]
         norms.append([field_norms(each, np.ones(1)) for each in products])
         exact.append(solved.outputs)

@@ -16,6 +16,7 @@ from dolfinx_hdgpgd.geometry.deformation import Deformation
 from dolfinx_hdgpgd.geometry.jacobian import ModeJacobians
 from dolfinx_hdgpgd.geometry.wall_motion import WallError
 from dolfinx_hdgpgd.hdg.equations import Equations
+from dolfinx_hdgpgd.hdg.identity import fingerprint
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.limits import check_memory
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
@@ -124,6 +125,11 @@ class Discretisation:
         walls. A problem that neither affects is its own earlier form.
         """
         return self if _HYDROSTATICS in stored else self._as_released
+
+    def earlier_fingerprint(self, stored: Fingerprint, points: Array) -> Fingerprint | None:
+        """That of `as_stored`, unless it is this very discretisation. Collective."""
+        earlier = self.as_stored(stored)
+        return None if earlier is self else fingerprint(earlier.stokes, points)
 
     @functools.cached_property
     def _as_released(self) -> "Discretisation":

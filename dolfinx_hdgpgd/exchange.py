@@ -79,7 +79,7 @@ def model_solution(
     flows: Superposition, quantities: Quantities, outcome: Outcome
 ) -> dict[str, Any]:
     """The members of `ModelData` that a run has found. Collective."""
-    outcome = with_hydrostatics(flows, outcome)
+    flowing, outcome = len(outcome.modes), with_hydrostatics(flows, outcome)
     functions: dict[str, list[Any]] = {}  # with free bodies, they are all separated
     for group, function in zip(quantities.groups, outcome.outputs, strict=True):
         functions.setdefault(group, []).append(function)
@@ -105,7 +105,12 @@ def model_solution(
     outputs = {
         name: each[0] for name, each in functions.items() if not (bodies and name in body_names.ALL)
     }
-    return {"modes": _modes(layout, outcome.modes, base), "outputs": outputs, "bodies": bodies}
+    return {
+        "modes": _modes(layout, outcome.modes, base),
+        "outputs": outputs,
+        "bodies": bodies,
+        "static_modes": len(outcome.modes) - flowing,
+    }
 
 
 def _modes(layout: Layout, vectors: Array, coefficients: ParametricFunction) -> Modes:

@@ -48,6 +48,7 @@ def owns_step(stokes: Stokes, number: int, account: dict[str, Any], vectors: Arr
         return False
     if number:  # the first step has shown whose folder this is
         return True
+    vectors = vectors.reshape(len(vectors), layout.size)
     cases = [stokes.at(case, layout.box.arbitrary) for case in stokes.cases.values()]
     liftings = np.vstack([vectors[:1], *(case.lifting for case in cases)])
     images = stokes.operator.at(layout.box.arbitrary).apply(np.ones((len(liftings), 1)), liftings)

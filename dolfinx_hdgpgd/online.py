@@ -377,9 +377,10 @@ class Model:
             1
         """
         with collective(self.data.shapes.comm):
-            count = whole_number("The number of modes", modes, most=self.data.modes.count)
+            most = self.data.modes.count - self.data.static_modes
+            count = whole_number("The number of modes", modes, most=most)
         require_same(self.data.shapes.comm, "numbers of modes", np.array(count))
-        return self if count == self.data.modes.count else Model(truncated(self.data, count))
+        return self if count == most else Model(truncated(self.data, count))
 
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file for `load`. A file already there stays whole until it is replaced.

@@ -66,15 +66,15 @@ class Recogniser:
         return state
 
     def _compared(self, data: ModelData) -> Discretisation:
-        found = self._own
-        _refuse_other_settings(found.stokes, data)
+        _refuse_other_settings(self._own.stokes, data)
+        found = self._own.as_stored(data.fingerprint)
         part = _difference(found, data)
         if part in (MESH, SHAPES) and self._mapping is not None:
             if data.box.parameters != found.layout.box.parameters:
                 raise other_shapes(f"it has the ranges {data.box.parameters}")
             if not all(self._comm.allgather(data.shapes in self._rebuilt)):
                 self._rebuilt[data.shapes] = on_stored_mesh(found, self._mapping, data.shapes)
-            found = self._rebuilt[data.shapes]
+            found = self._rebuilt[data.shapes].as_stored(data.fingerprint)
             part = _difference(found, data)
         if part in (MESH, SHAPES):
             raise HDGPGDError(f"The model was built on another mesh or mapping. {_CURE}")

@@ -113,7 +113,9 @@ def solve_pgd(
     most_factorisations = _limit("max_factorisations", max_factorisations, _FACTORISATIONS)
 
     def owns_old_step(number: int, account: dict, vectors: Array) -> bool:
-        return format_1.owns_step(discretisation.with_global_length, number, account, vectors)
+        return format_1.owns_step(
+            discretisation.as_stored({}).with_global_length, number, account, vectors
+        )
 
     with one_blas_thread():
         facts = discretisation.model_facts
@@ -127,7 +129,9 @@ def solve_pgd(
                 outcome = progressive(system, settings, tolerances, limits, account)
             else:
                 folder = None if checkpoint is None else Path(checkpoint)
-                steps = Checkpoint(folder, system, account, owns_old_step)
+                steps = Checkpoint(
+                    folder, system, account, owns_old_step, discretisation.earlier_fingerprint
+                )
                 outcome = accelerated(system, tolerances, limits, account, steps)
         report = _report(
             "greedy" if settings else "accelerated", system, tolerances, outcome, account

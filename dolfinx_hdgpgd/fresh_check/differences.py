@@ -62,7 +62,7 @@ class Samples:
         states, operator = candidate.states(point), stokes.operator.at(point)
         values = cell.values(patch.rule.points[0]) @ _fields(stokes, states, point).mT
         self._values = values.reshape(len(states), -1, cell.dim + 1)
-        twice = [np.stack([each, each]) for each in states]
+        twice = [np.stack([each, each]) for each in candidate.without_hydrostatics(states, point)]
         sizes = [field_norms(stokes.norms.products(operator, x, x), np.ones(1))[1] for x in twice]
         self._sizes = np.array(sizes)[:, : len(self._weights)]
 
@@ -139,7 +139,9 @@ def _outputs_at_level(
     changes = np.array([uniform @ case.load - images @ case.lifting for case in solved.cases])
     forms = solved.forms.copy()
     forms[:, [0, *range(flows.rigid.stop, flows.flows)]] += total(stokes.layout.comm, changes)
-    return stokes.quantities.outputs(point[None], forms[None])[0]
+    return (
+        stokes.quantities.outputs(point[None], forms[None]) + stokes.static_outputs(point[None])
+    )[0]
 
 
 def _about_pivots(reference: Discretisation, outputs: Array, pivots: Array) -> Array:

@@ -14,6 +14,7 @@ from dolfinx_hdgpgd.hdg.regions import Regions
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.parallel import Array, total
 
+STORED_TO = 1e-12  # of its size: how closely a model holds each part of it
 _CANCELLED = 1e-11  # of the integral of its magnitude: a moment that is zero but for round-off
 
 type Function = Callable[[Array], Array]

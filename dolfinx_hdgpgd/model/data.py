@@ -48,6 +48,8 @@ class ModelData:
         box: The parameters.
         shapes: The mesh and the mapping. A loaded model reads them when they are first used.
         modes: The flow, likewise.
+        static_modes: How many of the last modes hold the hydrostatic pressure alone. The report
+            does not count them.
         outputs: A scalar function of the parameters for each output, by name.
         report: How the model was built, and its estimated errors.
         viscosity: The viscosity ν, or its reference value if it varies.
@@ -70,6 +72,7 @@ class ModelData:
     outputs: Mapping[str, ParametricFunction]
     report: Report
     viscosity: float
+    static_modes: int = 0
     viscosity_ratio: Separated | None = None
     periods: list[list[list[float]]] = field(default_factory=list)
     pressure_drops: list[Separated] = field(default_factory=list)

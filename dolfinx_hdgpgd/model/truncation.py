@@ -9,7 +9,7 @@ from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.grading import cellwise_weights
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.model.parts import Modes, Shapes
+from dolfinx_hdgpgd.model.parts import VARIABLES, Modes, Shapes
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
 from dolfinx_hdgpgd.parallel import Array, total
 
@@ -18,27 +18,32 @@ _SAMPLES = 48
 
 
 def truncated(data: ModelData, count: int) -> ModelData:
-    """The first `count` modes. Each field's error grows by what is dropped. Collective."""
+    """The first `count` modes, and the static ones. Errors grow by what is dropped. Collective."""
     report, modes = data.report, data.modes
     if data.bodies and data.bodies.rates:
         raise HDGPGDError(
             "The modes of a deforming body serve all its rates. Truncate model.at_rates(...)."
         )
-    losses = _losses(data.box.sample(_SAMPLES), data.shapes, modes, count)
+    flowing = modes.count - data.static_modes
+    losses = _losses(data.box.sample(_SAMPLES), data.shapes, modes.first(flowing), count)
     errors = {name: report.field_errors[name] + loss for name, loss in losses.items()}
     within = report.tol is None or max(errors.values()) <= report.tol
     report = replace(
         report,
         converged=report.converged and within,
-        reason=f"truncated from {modes.count} to {count} modes",
+        reason=f"truncated from {flowing} to {count} modes",
         field_errors=errors,
         modes=count,
         amplitudes={name: sizes[:count] for name, sizes in report.amplitudes.items()},
     )
+    kept = modes.first(count)
+    if data.static_modes:
+        chosen = [*range(count), *range(flowing, modes.count)]
+        variables = {name: np.array([modes.mode(name, n) for n in chosen]) for name in VARIABLES}
+        weights = modes.coefficients.weights[:, chosen]
+        kept = Modes(modes.degree, variables, modes.coefficients.with_weights(weights))
     units, provenance = dict(data.units), dict(data.provenance)
-    return replace(
-        data, modes=modes.first(count), report=report, units=units, provenance=provenance
-    )
+    return replace(data, modes=kept, report=report, units=units, provenance=provenance)
 
 
 def _losses(

@@ -29,6 +29,9 @@ _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 # Whether a step of format 1 belongs to the system, from its number, its account and its vectors.
 type OldStepCheck = Callable[[int, dict[str, Any], Array], bool]
+# From a stored fingerprint and its points, the system's own as it was discretised then. None if
+# that is as today.
+type EarlierForm = Callable[[Fingerprint, Array], Fingerprint | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,7 @@ class Step:
         noise: The round-off in each output there.
         vectors: The new free vectors of the basis.
         exact: How many of them, at the front, come from exact solutions at `point`.
-        is_current: Whether they were made with today's stabilisation, which format 1 lacks. If
+        is_current: Whether they were made with today's discretisation, which format 1 lacks. If
             not, they are good vectors for the basis, but neither exact nor orthonormal.
     """
 
@@ -67,9 +70,10 @@ class Checkpoint:
         system: ParametricSystem,
         progress: Progress,
         owns_old_step: OldStepCheck = lambda number, account, vectors: False,
+        earlier_form: EarlierForm = lambda stored, points: None,
     ) -> None:
         self._folder, self._progress, self._owns_old_step = folder, progress, owns_old_step
-        self._system, self._comm = system, system.comm
+        self._system, self._comm, self._earlier_form = system, system.comm, earlier_form
         if folder is not None:
             self._ids = self._comm.gather(self._system.block_ids) or []
             self._choose_subfolder(folder)
@@ -107,21 +111,35 @@ class Checkpoint:
         if not self.has(number):
             return None
         path, account = self._path(number), self._account(number)
-        point, is_current = np.array(account["point"]), account["version"] > 1
-        if is_current and (
-            part := first_difference(self._fingerprint(point), account["fingerprint"])
-        ):
-            raise self._other(part)
-        vectors = np.empty((account["vectors"], len(self._system.weights)))
-        for index, vector in enumerate(vectors):
+        point, noise = np.array(account["point"]), np.array(account["noise"])
+        is_current = has_fingerprint = account["version"] > 1
+        if has_fingerprint:
+            earlier = self._earlier_form(account["fingerprint"], self._fingerprint_points(point))
+            if part := first_difference(
+                earlier or self._fingerprint(point), account["fingerprint"]
+            ):
+                raise self._other(part)
+            is_current = earlier is None
+        blocks = []
+        for index in range(account["vectors"]):
             with collective(self._comm):
-                parts = self._split(_get(path, str(index))) if self._comm.rank == 0 else None
-            vector[:] = self._comm.scatter(parts).ravel()
-        if not is_current and not self._owns_old_step(number, account, vectors):
+                whole = _get(path, str(index)) if self._comm.rank == 0 else None
+                parts = None if whole is None else self._split(whole, is_current)
+            blocks.append(self._comm.scatter(parts))
+        if not has_fingerprint and not self._owns_old_step(
+            number, account, np.array([each.ravel() for each in blocks])
+        ):
             raise self._other("mesh, mapping, conditions or data")
+        # An earlier discretisation may have had more or fewer unknowns at the end of each block.
+        size = self._system.block_size
+        by_block = np.zeros((len(blocks), len(self._system.block_ids), size))
+        for vector, stored in zip(by_block, blocks, strict=True):
+            vector[:, : stored.shape[1]] = stored[:, :size]
         if not self.has(number + 1):
             self._progress.resume(Work(**account["work"]))
-        return Step(point, np.array(account["noise"]), vectors, account["exact"], is_current)
+        vectors = by_block.reshape(len(blocks), len(self._system.weights))
+        # Its round-off may have been that of a far larger pressure.
+        return Step(point, noise * is_current, vectors, account["exact"], is_current)
 
     def _account(self, number: int) -> dict[str, Any]:
         path = self._path(number)
@@ -159,8 +177,9 @@ class Checkpoint:
         ours = self._fingerprint(np.array(account["point"]))
         return account["version"] > 1 and is_other_mesh(ours, account["fingerprint"])
 
-    def _split(self, whole: Array) -> list[Array]:
-        if whole.shape != (sum(map(len, self._ids)), self._system.block_size):
+    def _split(self, whole: Array, is_current: bool) -> list[Array]:
+        is_as_wide = whole.shape[1] == self._system.block_size
+        if len(whole) != sum(map(len, self._ids)) or (is_current and not is_as_wide):
             raise self._other("mesh or degree")
         return [whole[ids] for ids in self._ids]
 
@@ -182,8 +201,11 @@ class Checkpoint:
         return [ranges, list(system.quantities.names)]
 
     def _fingerprint(self, point: Array) -> Fingerprint:
+        return self._system.fingerprint(self._fingerprint_points(point))
+
+    def _fingerprint_points(self, point: Array) -> Array:
         """The step's own point is included, so that its vectors are known to be exact there."""
-        return self._system.fingerprint(np.vstack([fingerprint_points(self._system.box), point]))
+        return np.vstack([fingerprint_points(self._system.box), point])
 
 
 def _as_bytes(account: dict) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_hdgpgd.geometry.deformation import ROUGHEST
+from dolfinx_hdgpgd.hdg.hydrostatics import STORED_TO
 from dolfinx_hdgpgd.hdg.separation import factor_features
 from dolfinx_hdgpgd.parallel import Array, largest, on_root
 from dolfinx_hdgpgd.pgd.progress import Outcome
@@ -16,7 +17,7 @@ from dolfinx_hdgpgd.separated.implicit import Implicit, ParametricFunction
 from dolfinx_hdgpgd.separated.interpolation import approximate
 from dolfinx_hdgpgd.separated.joining import each_joined
 
-_FINEST = 1e-13  # of each part's size, since the flow's own pressure may be a tiny share of that
+_FINEST = STORED_TO / 10
 _NOISE_GAIN = 20  # by which interpolation magnifies round-off
 _CHECKS = 500
 

@@ -87,6 +87,21 @@ def test_a_small_drop_on_a_large_pressure(left, right, weight, plain_report, sha
     assert errors["velocity"] < 1e-3 and errors["pressure"] < 1e-3 * DROP / AIR
 
 
+def test_check_sees_a_wrong_pressure_under_a_large_one():
+    problem = channel(hp.Pressure(AIR + DROP), hp.Pressure(AIR))
+    with pytest.warns(hp.ConvergenceWarning):
+        model = hp.solve_pgd(problem, max_modes=1, mesh_errors=False, progress=False)
+    check = problem.check(model, 3)
+    assert check.field_errors["pressure"] > 1e-2 and check.output_errors["lift"] > 1e-3
+
+
+def test_a_truncated_model_keeps_its_level():
+    problem = channel(hp.Pressure(AIR + DROP), hp.Pressure(AIR))
+    model = hp.solve_pgd(problem, mesh_errors=False, progress=False).truncate(1)
+    assert abs(model.probe([0.5, 0.5], height=1)[1] - AIR) < 2 * DROP
+    assert model.report.modes == 1 and model.report.field_errors["pressure"] > 1e-2
+
+
 def test_the_ambient_pressure_and_the_viscosity_may_be_parameters():
     parameters = [("height", 0.5, 2), ("air", -AIR, AIR), ("nu", 1, 100)]
     mapping = hp.Mapping(
@@ -131,7 +146,9 @@ def test_a_model_of_fluid_at_rest_has_its_pressure():
     sides, outputs = {SIDES[:4]: hp.NoSlip()}, {"weight": hp.Force(SIDES[:4], "y")}
     problem = stretched_channel(boundaries=sides, outputs=outputs, source=(0, -WATER))
     model = hp.solve_pgd(problem, progress=False)
-    assert model.report.converged
+    check = problem.check(model, 2)
+    assert model.report.converged and check.field_errors["pressure"] < 1e-3
+    assert check.output_errors["weight"] < 1e-5
     assert model.output("weight", height=1.5) == pytest.approx(-1.5 * WATER, rel=1e-11)
     assert model.probe([0.2, 0.25], height=1.5)[1] == pytest.approx(WATER / 2, rel=1e-11)
 
