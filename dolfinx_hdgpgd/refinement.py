@@ -20,6 +20,7 @@ from dolfinx_hdgpgd.discretisation import Discretisation
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.geometry.mapping import Mapping, remade
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.pgd.accuracy import Tolerances
 
 MOST_UNKNOWNS = {2: 1_000_000, 3: 400_000}  # each about 4 GB
@@ -63,16 +64,24 @@ class Refinement:
         tolerances: On the errors of the mesh.
         most_unknowns: The limit on the size of the global system.
         shown: Whether rank 0 shows each step.
+        only: The one shape that the mesh must serve, if not all. Such a mesh is used once, so
+            the first that meets the tolerances is taken.
 
     Attributes:
         shortfalls: What the user must be warned of.
     """
 
     def __init__(
-        self, build: Build, tolerances: Tolerances, most_unknowns: int, shown: bool
+        self,
+        build: Build,
+        tolerances: Tolerances,
+        most_unknowns: int,
+        shown: bool,
+        only: Array | None = None,
     ) -> None:
         self._build, self._tolerances, self._most = build, tolerances, most_unknowns
         self._shown, self._start = shown, time.perf_counter()
+        self._only = only
         self._trials: list[Trial] = []
         self._smallest = 0.0
         self.shortfalls: list[str] = []
@@ -140,6 +149,7 @@ class Refinement:
         """Solve on a mesh, and add it to the trials."""
         mesh, estimator = discretisation.layout.domain, discretisation.estimator(mapping.wall_error)
         points = trial_shapes(estimator.stokes, len(self._trials), earlier)
+        points = points if self._only is None else self._only[None]
         verdict = judge(estimator, self._tolerances, points, self._smallest)
         excess, worst = reducible_excess(mesh, verdict), verdict.worst_entry
         is_stuck = has_geometry(mesh) or verdict.on_stuck[worst] > verdict.on_walls[worst]
@@ -165,7 +175,7 @@ class Refinement:
         if self._is_met:  # smaller meshes are tried until one gains nothing, or two miss
             since = self._trials[self._trials.index(self._best) + 1 :]
             has_stalled = len(since) > 1 or any(t.unknowns > self._worth_trying for t in since)
-            has_stalled |= len(excesses) >= _MOST_STEPS
+            has_stalled |= len(excesses) >= _MOST_STEPS or self._only is not None
             return "" if has_stalled or not excesses[-1] else None
         fitting = [each.excess for each in self._trials[:-1] if self._fits(each)]
         if is_limited and excesses[-1] > min(fitting, default=float("inf")) / 2:

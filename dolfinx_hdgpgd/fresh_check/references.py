@@ -114,7 +114,7 @@ class FreshCheck:
             fields, outputs = np.split(_AIM * yardsticks, [self._fields])
             outputs = (outputs * scales[-1] / result.output_sizes).min(initial=np.inf)
             wanted = Tolerances(float(fields.min()), float(outputs) if outputs < np.inf else None)
-            refinement = Refinement(self._shapes.build, wanted, self._most, shown=False)
+            refinement = Refinement(self._shapes.build, wanted, self._most, shown=False, only=point)
             try:
                 best = refinement.run(reference, mapping)
             except HDGPGDError:  # the reference is then judged as it is
