@@ -6,6 +6,7 @@ from collections.abc import Callable
 import basix.ufl
 import numpy as np
 from dolfinx import fem, la, mesh
+from dolfinx.mesh import MeshTags
 
 from dolfinx_hdgpgd.adaptivity.postprocessing import postprocessed_velocity
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
@@ -72,8 +73,18 @@ class Flow:
 
     @functools.cached_property
     def mesh(self) -> mesh.Mesh:
-        """The deformed mesh. It shares the topology, and so the facet tags, of the reference."""
+        """The deformed mesh. It shares the topology of the reference that the flow was found on."""
         return self._operator.layout.deformation.mesh_at(self._point)
+
+    @property
+    def facet_tags(self) -> MeshTags:
+        """The tags of the facets of `mesh`, also for a model of another mesh than the problem's.
+
+        Examples:
+            >>> problem.solve(radius=2).facet_tags.dim
+            1
+        """
+        return self._operator.layout.domain.own_facet_tags
 
     @functools.cached_property
     def velocity(self) -> fem.Function:

@@ -216,6 +216,7 @@ class StokesProblem:
             return self.evaluate(model.at_rates(**rates), **parameters)
 
         operator = self._recogniser.discretisation_of(model).stokes.operator
+        self._mesh.has_stand_in |= operator is not self._operator
         return Flow(operator, point, state, outputs, at_rates)
 
     @one_blas_thread()

@@ -9,6 +9,8 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import stored
+import ufl
+from dolfinx import fem
 from flows import SIDES, divided_box, poiseuille, stretched_channel, unit_box
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -53,6 +55,16 @@ def test_a_slightly_different_problem_refuses_it(released, change, message):
 def test_a_model_of_format_1_goes_into_a_finer_mesh():
     model = hp.load(DATA / "channel-v1.h5")
     assert stretched_channel(cells=5).errors(poiseuille, model=model)["velocity"] < 1e-6
+
+
+def test_a_flow_on_another_mesh_has_its_own_facet_tags():
+    problem = stretched_channel(cells=5)
+    flow = problem.evaluate(hp.load(DATA / "channel-v1.h5"), height=1.5)
+    ds = ufl.Measure("ds", flow.mesh, subdomain_data=flow.facet_tags)
+    rate = fem.assemble_scalar(fem.form(flow.velocity[0] * ds(problem.mesh.names["right"])))
+    assert MPI.COMM_WORLD.allreduce(rate) == pytest.approx(1.5**3 / 12, rel=1e-5)
+    with pytest.warns(UserWarning, match="Use flow.facet_tags"):
+        assert problem.mesh.facet_tags is not flow.facet_tags
 
 
 def ring(size_factor, order=2, gain=1.0, level=2.0, push=1.0, **constants):

@@ -1,6 +1,7 @@
 """A distributed mesh with named boundaries and regions."""
 
 import copy
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -38,7 +39,8 @@ class Domain:
 
     Attributes:
         mesh: The DOLFINx mesh.
-        facet_tags: The facet tags.
+        own_facet_tags: The facet tags, which `facet_tags` gives to users.
+        has_stand_in: Whether a problem on this mesh has given a `Flow` on a model's other mesh.
         names: The tag of each name.
         order: The polynomial degree of the geometry.
         num_cells: The number of cells that this rank owns.
@@ -82,12 +84,13 @@ class Domain:
         self.mesh = mesh
         self.comm = mesh.comm
         self.dim: int = mesh.topology.dim
+        self.has_stand_in = False
         self.source: Source | None = None
         self.wall_gaps: Array | None = None
         mesh.topology.create_entities(self.dim - 1)
         mesh.topology.create_connectivity(self.dim, self.dim - 1)
         mesh.topology.create_connectivity(self.dim - 1, self.dim)
-        self.facet_tags = _checked_tags(mesh, facet_tags, self.dim - 1, "facet")
+        self.own_facet_tags = _checked_tags(mesh, facet_tags, self.dim - 1, "facet")
         cell_tags = _checked_tags(mesh, cell_tags, self.dim, "cell")
         self.order: int = mesh.geometry.cmaps[0].degree
         self.num_cells: int = mesh.topology.index_map(self.dim).size_local
@@ -98,7 +101,7 @@ class Domain:
         facets = mesh.topology.connectivity(self.dim, self.dim - 1).array
         self.cell_facets: Array = facets.reshape(-1, self.dim + 1)[: self.num_cells]
 
-        self._groups = self._grouped(self.facet_tags, names, "names")
+        self._groups = self._grouped(self.own_facet_tags, names, "names")
         if groups:
             self._groups.tags = {group: list(tags) for group, tags in groups.items()}
         self._tag_facets(boundaries)
@@ -121,6 +124,17 @@ class Domain:
         }
         groups = ", ".join(f"{kind} {keys}" for kind, keys in lists.items() if keys)
         return f"<Domain of {cells} {shape} of order {self.order}, {groups}>"
+
+    @property
+    def facet_tags(self) -> dolfinx.mesh.MeshTags:
+        """The facet tags. DOLFINx would apply them to any other mesh without a word."""
+        if self.has_stand_in:
+            warnings.warn(
+                "problem.evaluate has given a flow on the model's mesh, which is not this one. "
+                "These tags would mark the wrong facets of flow.mesh. Use flow.facet_tags there.",
+                stacklevel=2,
+            )
+        return self.own_facet_tags
 
     def tags_of(self, key: str | int) -> list[int]:
         """The disjoint exterior tags that make up the boundary with this name or number."""
@@ -211,7 +225,7 @@ class Domain:
         """Set the facets' tags and names, and refuse geometry that they would leave out."""
         overlaps = Overlaps(self.mesh, self.cell_nodes, self.order, self.cell_facets)
         overlaps.refuse_inverted()
-        tagging = Tagging(self.mesh, self.cell_facets, self.facet_tags, self._groups)
+        tagging = Tagging(self.mesh, self.cell_facets, self.own_facet_tags, self._groups)
         given = tagging.tags.copy()
         if boundaries:
             tagging.locate(boundaries, self.cell_nodes[:, : self.dim + 1])
@@ -222,7 +236,7 @@ class Domain:
             is_tagged = tagging.tags != NO_TAG
             facets, first = np.unique(self.cell_facets[is_tagged], return_index=True)
             values = tagging.tags[is_tagged][first]
-            self.facet_tags = dolfinx.mesh.meshtags(self.mesh, self.dim - 1, facets, values)
+            self.own_facet_tags = dolfinx.mesh.meshtags(self.mesh, self.dim - 1, facets, values)
 
         self.boundary_tags = np.where(tagging.exterior, tagging.tags, INTERIOR)
         self.interface_tags = np.where(tagging.exterior, INTERIOR, tagging.tags)
