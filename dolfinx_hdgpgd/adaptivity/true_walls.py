@@ -129,7 +129,7 @@ class TrueWalls:
                 lambda walls: departures(layout.comm, walls, np.empty(0), reference, order)
             )
             pieces = self._on_reference and self._on_reference.carried(reference, in_mesh, order)
-        return pieces and weighed(layout, self._walls, self._points, pieces, nodes)
+        return weighed(layout, self._walls, self._points, pieces, nodes) if pieces else None
 
     def _ask[T](self, question: Callable[[Walls], T]) -> T | None:
         """The geometry's answer. After a failure, which is warned of, it is not asked again."""

@@ -24,8 +24,6 @@ _SHARE, _FEWEST = 0.2, {2: 3, 3: 1}
 _MOST = {2: 6, 3: 4}  # in all, unless that share is more
 _MOST_DOUBT = 4.0  # the factor by which the jumps were seen to underrate an error
 _WORSE = 1.5  # how much worse than all before it any other shape may be, to be solved
-# An output's error does not vanish where the output does. This much of its peak stands in for it.
-_SMALL_OUTPUT = 0.1
 _TINY = 1e-300
 
 
@@ -124,10 +122,9 @@ def _exposure(system: ParametricSystem, outcome: Outcome, points: Array, energie
     """What a relative error in the energy makes of each column's error, (points, columns)."""
     values = np.hstack([np.empty((len(points), 0)), *(each(points) for each in outcome.outputs)])
     magnitudes = system.quantities.magnitudes(values)
-    # An output that is small because the whole flow is has a small error too.
+    # An output's error does not vanish where the output does, unless the whole flow fades.
     likeness = np.exp(-np.abs(np.subtract.outer(np.log(energies), np.log(energies))))
-    peaks = (likeness[..., None] * magnitudes).max(axis=1)
-    outputs = np.maximum(magnitudes, _SMALL_OUTPUT * peaks) + _TINY
+    outputs = (likeness[..., None] * magnitudes).max(axis=1) + _TINY
     fields = energies / (field_scales(np.sqrt(energies)) ** 2 + _TINY)
     return np.column_stack(
         [*[fields] * len(system.fields), outputs / np.maximum(magnitudes, outcome.floors)]
@@ -159,6 +156,9 @@ def _predicted_excess(
     seen = seen.sum(axis=0)[:, None] + 1 / total(system.comm, roughness.shape[1])
     weights = shares / seen + 0.01
     predicted = total(system.comm, roughness @ weights) * exposure
-    excess = (predicted / (predicted[chosen].max(axis=0) + _TINY)).max(axis=1)
+    measured = found.relative / (found.relative.max(axis=0) + _TINY)
+    measured[:, : len(system.fields)] **= 2
+    # The model's own error can only add to its jumps, so the shape that they overrate least counts.
+    excess = (predicted * (measured / (predicted[chosen] + _TINY)).max(axis=0)).max(axis=1)
     excess[chosen] = 0.0
     return excess

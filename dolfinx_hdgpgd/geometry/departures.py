@@ -63,7 +63,7 @@ def departures(
     """Those of the geometry's `shape`, on which the cells have these `nodes`. Collective."""
     dim = nodes.shape[2]
     facets = nodes[walls.cells[:, None], nodes_by_facet(dim, order)[walls.sides]]
-    parts, shares = comm.gather((walls.keys, walls.numbers, walls.rows, facets)), None
+    parts, shares = comm.gather((walls.keys, walls.numbers, walls.rows, facets)) or [], None
     with collective(comm):
         if comm.rank == 0:
             keys, numbers, rows, facets = map(np.concatenate, zip(*parts, strict=True))

@@ -27,7 +27,7 @@ def is_free_form(wall: Edge | Face) -> bool:
     return not PLAIN_KINDS.issuperset(wall.kinds if isinstance(wall, Edge) else [wall.kind])
 
 
-def pieces(wall: Edge | Face, centres: Array, sizes: Array) -> tuple[Array, Array]:
+def pieces(wall: Edge | Face, centres: Array, sizes: Array) -> tuple[Array, ...]:
     """The middle of each piece, (pieces, 3), and the vectors that span it, (pieces, 1 or 2, 3).
 
     `centres` and `sizes` are those of the wall's facets.

@@ -184,7 +184,7 @@ def nearest(geometry: Geometry, shape: Array, points: Array, walls: Array) -> Ar
 
 def survey(
     geometry: Geometry, shape: Array, vertices: Array, walls: Array
-) -> dict[int, tuple[Array, Array]]:
+) -> dict[int, tuple[Array, ...]]:
     """The `pieces` of each free-form wall in this shape, whose facets have these `vertices`."""
     shapes, centres, sizes = _state(geometry).shapes, vertices.mean(axis=1), _sizes(vertices)
     shapes.open(shape)
