@@ -81,13 +81,15 @@ def worst_errors(
     shapes = [estimator(separated_solutions(stokes, system, points[chosen[0]], is_factorised))]
 
     is_corner = ((points == system.box.lower) | (points == system.box.upper)).all(axis=1)
-    dim, doubts = stokes.layout.cell.dim, np.full(len(points), _MOST_DOUBT)
+    dim, unlikeness = stokes.layout.cell.dim, []
     budget = np.clip(round(_SHARE * progress.work.factorisations), _FEWEST[dim], _MOST[2])
     for step in range(max(budget, _MOST[dim])):
-        doubts = np.minimum(doubts, _unlikeness(estimator, stretch, points, points[chosen[-1]]))
+        unlikeness.append(_unlikeness(estimator, stretch, points, points[chosen[-1]]))
+        doubts = np.min(unlikeness, axis=0)
         found, is_due = WorstErrors.of(shapes, outcome.floors), is_corner & (step < budget)
         excess = _predicted_excess(system, found, chosen, roughness, exposure)
-        excess *= np.where(is_due, _MOST_DOUBT, doubts)
+        excess = np.where(unlikeness <= _WORSE * doubts, excess, 0).max(axis=0)
+        excess *= np.where(is_due, _MOST_DOUBT, np.minimum(doubts, _MOST_DOUBT))
         excess[~is_due & (excess < _WORSE)] = 0.0
         best = system.comm.bcast(int(excess.argmax()) if excess.any() else None)
         if best is None:
@@ -146,8 +148,9 @@ def _predicted_excess(
     roughness: Array,
     exposure: Array,
 ) -> Array:
-    """For each point, the most by which an error there seems to exceed the worst one so far.
+    """The most by which an error seems to exceed the worst one so far, as (measured, points).
 
+    Each measured shape gives its own prediction, since the model's error may add to its jumps.
     Each error is taken to follow the roughness, in the cells that were seen to matter to it.
     """
     shares = sum(each.shares for each in found.shapes)
@@ -158,7 +161,7 @@ def _predicted_excess(
     predicted = total(system.comm, roughness @ weights) * exposure
     measured = found.relative / (found.relative.max(axis=0) + _TINY)
     measured[:, : len(system.fields)] **= 2
-    # The model's own error can only add to its jumps, so the shape that they overrate least counts.
-    excess = (predicted * (measured / (predicted[chosen] + _TINY)).max(axis=0)).max(axis=1)
-    excess[chosen] = 0.0
+    scales = measured / (predicted[chosen] + _TINY)
+    excess = (scales[:, None] * predicted).max(axis=2)
+    excess[:, chosen] = 0.0
     return excess
