@@ -12,6 +12,7 @@ from dolfinx_hdgpgd.adaptivity.estimator import Estimator, ShapeErrors
 from dolfinx_hdgpgd.adaptivity.roughness import Stretch, model_roughness
 from dolfinx_hdgpgd.adaptivity.solving import separated_solutions
 from dolfinx_hdgpgd.adaptivity.wall_layers import layer_shapes, layer_strengths
+from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.accuracy import field_scales
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
@@ -21,9 +22,10 @@ _MOST_CORNERS, _INSIDE, _MOST_FEATURES, _MOST_LAYERS = 32, 6, 8, 64  # shapes to
 # New factorisations that go to corners, where errors peak, however mild those look: a share of the
 # run's own, but some in any case. In 2D they are cheap.
 _SHARE, _FEWEST = 0.2, {2: 3, 3: 1}
-_MOST = {2: 6, 3: 4}  # in all, unless that share is more
-_MOST_DOUBT = 4.0  # the factor by which the jumps were seen to underrate an error
-_WORSE = 1.5  # how much worse than all before it any other shape may be, to be solved
+# More go to any shape that looks worse, until their number times √unknowns reaches this.
+_WORK, _MOST = 600, 6
+_CORNER_DOUBT = 4.0  # the factor by which the jumps were seen to underrate an error there
+_WORSE = 1.5  # how much worse than all before it any other shape must look, to be solved
 _TINY = 1e-300
 
 
@@ -81,15 +83,15 @@ def worst_errors(
     shapes = [estimator(separated_solutions(stokes, system, points[chosen[0]], is_factorised))]
 
     is_corner = ((points == system.box.lower) | (points == system.box.upper)).all(axis=1)
-    dim, unlikeness = stokes.layout.cell.dim, []
-    budget = np.clip(round(_SHARE * progress.work.factorisations), _FEWEST[dim], _MOST[2])
-    for step in range(max(budget, _MOST[dim])):
+    budget, most = _budgets(stokes, progress)
+    unlikeness = []
+    for step in range(most):
         unlikeness.append(_unlikeness(estimator, stretch, points, points[chosen[-1]]))
         doubts = np.min(unlikeness, axis=0)
         found, is_due = WorstErrors.of(shapes, outcome.floors), is_corner & (step < budget)
         excess = _predicted_excess(system, found, chosen, roughness, exposure)
         excess = np.where(unlikeness <= _WORSE * doubts, excess, 0).max(axis=0)
-        excess *= np.where(is_due, _MOST_DOUBT, np.minimum(doubts, _MOST_DOUBT))
+        excess *= np.where(is_due, _CORNER_DOUBT, np.minimum(np.sqrt(doubts), _CORNER_DOUBT))
         excess[~is_due & (excess < _WORSE)] = 0.0
         best = system.comm.bcast(int(excess.argmax()) if excess.any() else None)
         if best is None:
@@ -97,6 +99,13 @@ def worst_errors(
         chosen.append(best)
         shapes.append(estimator(separated_solutions(stokes, system, points[best], False)))
     return WorstErrors.of(shapes, outcome.floors)
+
+
+def _budgets(stokes: Stokes, progress: Progress) -> tuple[int, int]:
+    """The new factorisations that corners may have in any case, and the most of all."""
+    fewest, unknowns = _FEWEST[stokes.layout.cell.dim], stokes.operator.numbering.starts[-1]
+    budget = int(np.clip(round(_SHARE * progress.work.factorisations), fewest, _MOST))
+    return budget, int(np.clip(_WORK / np.sqrt(unknowns + 1), max(budget, fewest + 1), _MOST))
 
 
 def _candidates(
