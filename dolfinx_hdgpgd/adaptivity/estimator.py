@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_hdgpgd.adaptivity.corners import Corners
 from dolfinx_hdgpgd.adaptivity.data_errors import DataErrors, DataShares, Jump
 from dolfinx_hdgpgd.adaptivity.discontinuities import is_large, velocity_jumps
 from dolfinx_hdgpgd.adaptivity.field_errors import FieldErrors
@@ -84,6 +85,7 @@ class Estimator:
         self.true_walls = TrueWalls(stokes.layout, *walls, wall_error)
         self._fields = FieldErrors(stokes.operator)
         self._data = DataErrors(stokes, self._fields.extent)
+        self._corners = Corners(equations, self.residuals.walls)
 
     def __call__(self, solved: Solved) -> ShapeErrors:
         """The errors of these solutions."""
@@ -95,7 +97,7 @@ class Estimator:
         at_ridges = velocity_jumps(self.equations, self.residuals.walls, point, solved.cases)
         # A body's motions are continuous, however coarse its facets.
         at_ridges[..., 1 : quantities.flows] = False
-        corner_rates = np.where(self.residuals.walls.corner_vertices(nodes), 1.0, np.inf)
+        found, corner_rates = self._corners(found, point, solved.solutions, at_ridges.any(axis=2))
         in_energy, in_outputs = self._form_errors(found, point, weights, slopes)
         data = self._data(solved, slopes, self.residuals.resistance(point))
         in_outputs[0] += data.outputs

@@ -126,17 +126,17 @@ class WallFacets:
         """About the angle by which the wall turns along each facet."""
         return 2 * (self._layout.cell.dim - 1) * _bends(self.ridge_frames(nodes))
 
-    def corner_vertices(self, nodes: Array) -> Array:
-        """Where a wall juts into the fluid or changes its tag, as (cells, dim + 1). Collective."""
+    def corner_angles(self, nodes: Array) -> Array:
+        """The fluid's angle at each ridge that juts into it or has two tags, or else NaN.
+
+        A ridge that has no other facet may be the tip of a slit, for all that is known. Collective.
+        """
         layout, dim = self._layout, self._layout.cell.dim
         kinks = self._kinks(self.ridge_frames(nodes))
         tags = np.repeat(layout.tags[self.cells, self.sides, None], dim, axis=1)
-        is_corner = (kinks < -_SHALLOW) | (kinks > np.pi - _SHALLOW) | (tags != self.across(tags))
-        is_corner |= self._is_lone[self._own]
-        facets, ends = np.nonzero(is_corner.sum(axis=1, keepdims=True) > is_corner)
-        found = np.zeros(layout.tags.shape, bool)
-        found[self.cells[facets], layout.cell.facet_vertices[self.sides[facets], ends]] = True
-        return found
+        is_corner = (kinks < -_SHALLOW) | (tags != self.across(tags))
+        is_tip = (kinks > np.pi - _SHALLOW) | self._is_lone[self._own]
+        return np.where(is_tip, 2 * np.pi, np.where(is_corner, np.pi - kinks, np.nan))
 
     def _kinks(self, at: Frames) -> Array:
         """The angle at each ridge, which is positive where the fluid is convex."""

@@ -40,6 +40,7 @@ class Kinks:
     Attributes:
         ridges: All of them, flat or not.
         sides: (cells, sides of facets): those that take a force on some shape.
+        corners: How surely each ridge is a corner and no part of a curve, from 0 to 1.
     """
 
     def __init__(self, layout: Layout, facets: Array, translations: list[Array]) -> None:
@@ -50,7 +51,7 @@ class Kinks:
         angles = np.maximum(-lowest, highest)
         self._shares = np.interp(highest, _OPEN, [0, 1])
         around = np.maximum(self._curve_angles(angles), _STRAIGHT)
-        self._corners = np.interp(angles / around, _ALONE, [0, 1])
+        self.corners = np.interp(angles / around, _ALONE, [0, 1])
         self.sides = np.zeros_like(self.ridges.sides)
         self.sides[patch.cells, patch.entities] = self._shares > 0
         self._is_bent = (self._shares > 0) & (angles > _STRAIGHT)
@@ -64,7 +65,7 @@ class Kinks:
     def data(self, sides: Array) -> Array:
         """What `friction` needs at the sites of some of the `sides`."""
         patch = self.ridges.patch
-        weights = np.column_stack([self._shares, self._corners]).repeat(len(patch.rule.weights), 0)
+        weights = np.column_stack([self._shares, self.corners]).repeat(len(patch.rule.weights), 0)
         flat = self._tangents.reshape(len(weights), math.prod(self._tangents.shape[1:]))
         chosen = sides[patch.cells, patch.entities].repeat(len(patch.rule.weights))
         return np.hstack([weights, flat])[chosen]
@@ -81,15 +82,19 @@ class Kinks:
         strength = np.abs(at.weight[..., 0]) * share * (curve / 2 + corner * magnitude)
         return strength[..., None, None] * unit(outward)[..., None] * outward[..., None, :]
 
+    def turns(self, at: MappedPoints) -> tuple[Array, Array]:
+        """At the sites of all ridges, θ and the way out of the facet times the ridge's length."""
+        sine, cosine, outward = _turn(at, self._tangents)
+        angles = np.arctan2(sine, cosine)
+        # Two facets that lie on each other are the sides of a slit.
+        return np.where(angles < _STRAIGHT - np.pi, np.pi, angles), outward
+
     def _angle_range(self) -> tuple[Array, Array]:
         """The least and the greatest θ of each ridge, over some shapes."""
         layout, patch, found = self._layout, self.ridges.patch, []
         for point in np.unique(fingerprint_points(layout.box), axis=0)[:, None]:
             at = MappedPoints(patch.sites, point, layout.deformation.factors(point), False)
-            sine, cosine, _ = _turn(at, self._tangents)
-            # Two facets that lie on each other are the sides of a slit.
-            angles = patch.by_entity(np.arctan2(sine, cosine)[0])
-            found.append(np.where(angles < _STRAIGHT - np.pi, np.pi, angles))
+            found.append(patch.by_entity(self.turns(at)[0][0]))
         return np.min(found, axis=(0, 2)), np.max(found, axis=(0, 2))
 
     def _curve_angles(self, angles: Array) -> Array:

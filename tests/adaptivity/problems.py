@@ -7,8 +7,17 @@ import ufl
 from geometry.samples import MESHES
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.adaptivity.solving import assembled_solutions
+from dolfinx_hdgpgd.problem import discretisation_of
 
 QUIET = {"progress": False}
+
+
+def estimate(problem):
+    """The errors of the mesh on the shape at the lower end of every range."""
+    discretisation = discretisation_of(problem)
+    stokes = discretisation.stokes
+    return discretisation.estimator(None)(assembled_solutions(stokes, stokes.layout.box.lower))
 
 
 def radial(X):

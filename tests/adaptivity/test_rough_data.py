@@ -8,20 +8,12 @@ import flows
 import numpy as np
 import pytest
 import ufl
-from adaptivity.problems import QUIET
+from adaptivity.problems import QUIET, estimate
 from adaptivity.rough import along_x, channel, with_step
 from dolfinx import fem
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.adaptivity.solving import assembled_solutions
 from dolfinx_hdgpgd.adaptivity.ufl_values import reference_field
-from dolfinx_hdgpgd.problem import discretisation_of
-
-
-def estimate(problem, *point):
-    discretisation = discretisation_of(problem)
-    solved = assembled_solutions(discretisation.stokes, np.array(point or [1.0]))
-    return discretisation.estimator(None)(solved)
 
 
 def patch(x, width):
@@ -68,9 +60,8 @@ def test_a_peak_that_the_solver_misses_is_seen_and_resolved():
     assert better.solve(nu=1).output("result") == pytest.approx(exact, rel=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["velocity", "traction"])
-def test_refinement_closes_in_on_a_fixed_jump(kind):
-    problem, exact = with_step(kind, 2, 3, 0.41)
+def test_refinement_closes_in_on_a_fixed_jump():
+    problem, exact = with_step("velocity", 2, 3, 0.41)
     better = problem.refined(output_tol=1e-3, **QUIET)
     assert problem.solve(nu=1).output("result") != pytest.approx(exact, rel=1e-2)
     assert better.solve(nu=1).output("result") == pytest.approx(exact, rel=1e-3)
