@@ -148,7 +148,7 @@ class Refinement:
     ) -> tuple[Estimator, Verdict]:
         """Solve on a mesh, and add it to the trials."""
         mesh, estimator = discretisation.layout.domain, discretisation.estimator(mapping.wall_error)
-        points = trial_shapes(estimator.stokes, len(self._trials), earlier)
+        points = trial_shapes(estimator, len(self._trials), earlier)
         points = points if self._only is None else self._only[None]
         verdict = judge(estimator, self._tolerances, points, self._smallest)
         excess, worst = reducible_excess(mesh, verdict), verdict.worst_entry

@@ -144,6 +144,7 @@ def solve_pgd(
         if mesh_errors:
             estimator = discretisation.estimator(problem.mapping.wall_error)
             worst = worst_errors(estimator, system, outcome, account)
+            report = replace(report, notes=[*report.notes, *estimator.true_walls.notes])
             report, shares = with_mesh_errors(report, stokes, worst)
         data = ModelData(
             box=system.box,

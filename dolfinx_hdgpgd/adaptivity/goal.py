@@ -6,13 +6,14 @@ import numpy as np
 
 from dolfinx_hdgpgd.adaptivity.estimator import Estimator, ShapeErrors
 from dolfinx_hdgpgd.adaptivity.solving import assembled_solutions
+from dolfinx_hdgpgd.adaptivity.wall_layers import layer_shapes
 from dolfinx_hdgpgd.adaptivity.worst_shapes import WorstErrors
 from dolfinx_hdgpgd.grading import cell_sizes
-from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.accuracy import Tolerances, output_floors
 
 _MOST_CORNERS, _MOST_FEATURES, _INSIDE = 8, 4, {2: 2, 3: 0}  # shapes, besides the centre
+_MOST_LAYERS = {2: 24, 3: 8}
 _NEARLY = 4.0  # a mesher's cells at a vertex are up to this many times the size that was asked
 
 
@@ -104,19 +105,22 @@ def judge(estimator: Estimator, tolerances: Tolerances, points: Array, smallest:
     return Verdict(worst, names, excess, walls, is_stuck, stuck, hopeless, len(fields))
 
 
-def trial_shapes(stokes: Stokes, seed: int, earlier: Verdict | None) -> Array:
-    """The corners, the centre and others. Of many corners, each step keeps the worst."""
-    box, features = stokes.layout.box, stokes.operator.features
+def trial_shapes(estimator: Estimator, seed: int, earlier: Verdict | None) -> Array:
+    """The corners, the centre, wall layers and others. Of too many, each step keeps the worst."""
+    stokes = estimator.stokes
+    box, features, dim = stokes.layout.box, stokes.operator.features, stokes.layout.cell.dim
     if not len(box):
         return np.empty((1, 0))
-    corners = box.corners()
+    corners, kept = box.corners(), [] if earlier is None else [earlier.worst_points()]
     if len(corners) > _MOST_CORNERS:
         drawn = box.random(2 * _MOST_CORNERS, seed)[:_MOST_CORNERS]
-        kept = [] if earlier is None else [earlier.worst_points()]
         corners = np.vstack([box.lower, box.upper, drawn, *kept])
-    inside = box.sample(_INSIDE[stokes.layout.cell.dim], seed)[len(box.corners()) :]
+    layers = np.random.default_rng(seed).permutation(layer_shapes(estimator, corners, per_decade=1))
+    if len(layers) > _MOST_LAYERS[dim]:
+        layers = np.vstack([layers[: _MOST_LAYERS[dim]], *kept])
+    inside = box.sample(_INSIDE[dim], seed)[len(box.corners()) :]
     features = features[:: len(features) // _MOST_FEATURES + 1]
-    return np.unique(np.vstack([corners, box.centre, inside, features]), axis=0)
+    return np.unique(np.vstack([corners, box.centre, inside, features, layers]), axis=0)
 
 
 def _floors(shapes: list[ShapeErrors], fields: int, tolerances: Tolerances) -> tuple[Array, Array]:
