@@ -12,8 +12,10 @@ from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances
 from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
 from dolfinx_hdgpgd.pgd.progress import Progress
 from dolfinx_hdgpgd.pgd.progressive import progressive
+from dolfinx_hdgpgd.pgd.system import case_at
 from dolfinx_hdgpgd.separated.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.separated.parameters import Box, Parameter
+from dolfinx_hdgpgd.separated.spacing import Spacing
 from dolfinx_hdgpgd.separated.vectors import SeparatedVector
 
 NODES = 61
@@ -54,6 +56,7 @@ class Rod:
         self, pieces, law=np.exp, end=lambda points: 1 + points[:, :1], heat=20.0, cheap=0
     ):
         self.box = Box(Parameter(f"k{i}", -1, 1) for i in range(pieces))
+        self.spacing, self.verifying_solves = Spacing(self.box, law), 8
         self.terms, self._law, self.modes_per_factorisation = pieces + 1, law, cheap
         x, step = np.linspace(0, 1, NODES, retstep=True)
         slopes = np.diff(np.eye(NODES), axis=0)
@@ -81,6 +84,17 @@ class Rod:
 
     def factorise(self, coefficients):
         self._inverse = np.linalg.inv(np.tensordot(coefficients, self.matrices, 1)[1:, 1:])
+
+    def full_order(self, point):
+        terms = self.coefficients(point[None])[0]
+        Rod.factorise(self, terms)
+        cases, matrix = (
+            [case_at(c, point) for c in self.cases],
+            np.tensordot(terms, self.matrices, 1),
+        )
+        functionals = np.array([each.load - matrix @ each.lifting for each in cases])
+        flows = self.solve(functionals[:1]) + cases[0].lifting
+        return flows, functionals @ flows.T
 
     def apply(self, coefficients, vectors):
         return self.batches[0].apply_sum(coefficients, vectors)

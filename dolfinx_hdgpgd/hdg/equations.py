@@ -48,6 +48,7 @@ class Equations:
         kinks: The angles between the facets along which the fluid slips, if there are any.
         resistances: Some cells, with σ over the viscosity's ratio.
         factors: Functions of the parameters that show where the coefficients change quickly.
+        scales: Positive ones whose ratios matter to the flow, and which may span many decades.
         viscosity: The reference viscosity.
         ratio: The true viscosity over that, by which all forces are divided.
     """
@@ -70,6 +71,7 @@ class Equations:
         self.kinks: Kinks | None = None
         self.resistances: list[tuple[Array, Scalar]] = []
         self.factors: list[Scalar] = []
+        self.scales: list[Scalar] = [ratio]
 
     @property
     def has_kinks(self) -> bool:

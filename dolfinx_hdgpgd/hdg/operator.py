@@ -33,6 +33,7 @@ class StokesOperator:
         layout: The state vectors.
         viscosity: The reference viscosity, at which the operator is.
         ratio: The true one over that, as a function of the parameters.
+        scales: As in `Equations`.
         length: The global ℓ.
         lengths: That of each cell.
     """
@@ -51,6 +52,7 @@ class StokesOperator:
             equations.factors,
         )
         self.comm, self.cell, self.viscosity = layout.comm, layout.cell, viscosity
+        self.scales = equations.scales
         self.forms = ScalarForms(layout.deformation, layout.cell)
         self.regions = Regions(equations, self._moments)
         self.constraints = Constraints(equations)
@@ -107,10 +109,14 @@ class StokesOperator:
 
     @functools.cached_property
     def diagonal(self) -> Array:
-        """(cells, slots): the weights of a natural norm, like ν|∇u|² + (|L|² + p²)/ν, mid-box."""
+        """`diagonal_at` the centre of the box. Stored fingerprints depend on it."""
+        return self.diagonal_at(self.layout.box.centre)
+
+    def diagonal_at(self, point: Array) -> Array:
+        """(cells, slots): the weights of a natural norm, like ν|∇u|² + (|L|² + p²)/ν."""
         cell = self.cell
         diagonal = np.empty((len(self.layout.order), cell.slots))
-        for batch in self.at(self.layout.box.centre).batches:
+        for batch in self.at(point).batches:
             blocks = batch.blocks[0]
             assert blocks.mass is not None and blocks.derivative is not None
             assert blocks.velocity is not None
@@ -135,7 +141,11 @@ class StokesOperator:
     @functools.cached_property
     def condensed_scaling(self) -> Array:
         """What brings the global matrix's entries near 1, in any units."""
-        summed = self.numbering.assemble(self.cell.condensed(self.diagonal))
+        return self.scaling_by(self.diagonal)
+
+    def scaling_by(self, diagonal: Array) -> Array:
+        """The inverse root of a `diagonal`, summed over the cells that share each unknown."""
+        summed = self.numbering.assemble(self.cell.condensed(diagonal))
         return self.numbering.gather(summed**-0.5)
 
     def with_true_stress(self, state: Array, point: Array) -> Array:

@@ -23,6 +23,7 @@ _RESIDUAL_SHARE = 1e-4  # likewise for a solve, whose error can be a hundred tim
 _CORRECTION = 1e-4  # will do for a correction, since later ones remove what it leaves
 # Six rough solves at once take about as long as setting the iterative solver up.
 _ITERATIVE_MODES = 8.0
+_VERIFYING = {2: 700, 3: 400}  # solves times √unknowns, which take about a fifth of a run's time
 
 
 def operator_tolerance(finest: float) -> float:
@@ -44,6 +45,7 @@ class SeparatedStokes:
     def __init__(self, stokes: Stokes, finest: float) -> None:
         self._stokes, self._operator, layout = stokes, stokes.operator, stokes.layout
         self.box, self.quantities = layout.box, stokes.quantities
+        self.spacing = stokes.spacing
         self.comm: Communicator = layout.comm
         self.block_ids, self.block_size = layout.cell_ids, layout.cell.slots
 
@@ -66,13 +68,13 @@ class SeparatedStokes:
         self.features = np.unique(np.vstack([stokes.operator.features, *features]), axis=0)
 
         self.fields, self.energy = stokes.norms.fields, stokes.norms.energy
-        self.weights = stokes.operator.diagonal.ravel()
+        self.weights = stokes.diagonal.ravel()
         self.inert_loads = stokes.operator.regions.inert_loads()
 
     @functools.cached_property
     def sketch(self) -> csc_array:
         """See the protocol."""
-        return residual_sketch(self._operator)
+        return residual_sketch(self._operator, self._stokes.diagonal)
 
     @functools.cached_property
     def _trace_norm(self) -> TraceNorm:
@@ -85,6 +87,17 @@ class SeparatedStokes:
             return _ITERATIVE_MODES
         unknowns = float(self._operator.numbering.starts[-1])
         return 1 + unknowns**0.5 / (42 if self._operator.cell.dim == 2 else 24)
+
+    @property
+    def verifying_solves(self) -> int:
+        """Fewer as they get dearer: a solve's cost grows far faster with the mesh than a run's."""
+        root = float(self._operator.numbering.starts[-1]) ** 0.5
+        return int(np.clip(_VERIFYING[self._operator.cell.dim] / (root + 1), 2, 12))
+
+    def full_order(self, point: Array) -> tuple[Array, Array]:
+        """The flows at `point` and the forms on them, with nothing separated."""
+        solved = self._stokes.solve(point)
+        return solved.flows, solved.forms
 
     def factors(self, points: Array) -> Array:
         """Those of the mapping and of any other part of the operator."""

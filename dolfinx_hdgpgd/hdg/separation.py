@@ -91,14 +91,19 @@ def factor_features(factors: Sequence[Callable[[Array], Array]], box: Box) -> Ar
     return feature_points(lambda points: np.column_stack([f(points) for f in varying]), box)
 
 
+def at_few_sites(integrand: Integrand) -> Integrand:
+    """The integrand at a few hundred of its sites, which are the same on all ranks. Collective."""
+    parts = integrand.deformation.domain.comm.allgather(_scattered(integrand.sites))
+    return replace(integrand, sites=_scattered(Sites.joined(parts)))
+
+
 def _features(integrand: Integrand) -> Array:
     deformation = integrand.deformation
     comm, box = deformation.domain.comm, deformation.box
     if not integrand.is_physical:  # it is then a tame function of its factors
         own = on_root(comm, factor_features, integrand.factors, box)
     else:
-        some = _scattered(Sites.joined(comm.allgather(_scattered(integrand.sites))))
-        scanned = replace(integrand, sites=some)
+        scanned = at_few_sites(integrand)
         units = scanned.units
         own = on_root(comm, feature_points, lambda points: scanned.local(points) / units, box)
     return np.vstack([deformation.features, own])

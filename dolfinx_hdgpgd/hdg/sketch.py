@@ -8,12 +8,13 @@ from scipy.sparse import csc_array
 
 from dolfinx_hdgpgd.fingerprint import split_mix
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
+from dolfinx_hdgpgd.parallel import Array
 
 _ROWS = 4096
 
 
-def residual_sketch(operator: StokesOperator) -> csc_array:
-    """This rank's columns of a matrix S such that |S r| is about the scaled norm of a residual.
+def residual_sketch(operator: StokesOperator, diagonal: Array) -> csc_array:
+    """This rank's columns of a matrix S such that |S r| is about |r / √diagonal|.
 
     Each equation goes to one row with a random sign. Both are hashed from numbers that do not
     depend on the partition, and the two shares of an equation of û meet in the same row.
@@ -21,14 +22,14 @@ def residual_sketch(operator: StokesOperator) -> csc_array:
     cell, layout, numbering = operator.cell, operator.layout, operator.numbering
     own_keys = layout.cell_ids[:, None] * cell.slots + np.arange(cell.slots)
     keys = own_keys.astype(float)
-    weights = operator.diagonal**-0.5
+    weights = diagonal**-0.5
     shared_keys = numbering.gather(numbering.assemble(np.sqrt(cell.condensed(keys))))
     trace_shape = len(keys), cell.dim, cell.trace
     cell.named(keys)["trace"][...] = shared_keys[:, :-1].reshape(trace_shape)
-    cell.named(weights)["trace"][...] = operator.condensed_scaling[:, :-1].reshape(trace_shape)
+    cell.named(weights)["trace"][...] = operator.scaling_by(diagonal)[:, :-1].reshape(trace_shape)
     # A wall's û is an unknown of its cell alone.
     cell.by_facet(keys)[layout.walls] = cell.by_facet(own_keys)[layout.walls]
-    cell.by_facet(weights)[layout.walls] = cell.by_facet(operator.diagonal)[layout.walls] ** -0.5
+    cell.by_facet(weights)[layout.walls] = cell.by_facet(diagonal)[layout.walls] ** -0.5
     hashes = split_mix(keys.view(np.uint64))
     rows = (hashes % _ROWS).astype(np.int32)
     weights = np.where(hashes >> 63, weights, -weights)

@@ -11,10 +11,12 @@ from dolfinx_hdgpgd.hdg.contributions import Contribution, vector_at
 from dolfinx_hdgpgd.hdg.hydrostatics import Hydrostatics
 from dolfinx_hdgpgd.hdg.norms import FieldNorms
 from dolfinx_hdgpgd.hdg.operator import StokesOperator
+from dolfinx_hdgpgd.hdg.scales import problem_spacing
 from dolfinx_hdgpgd.hdg.solver import Solver
 from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.separated.load_cases import LoadCase, Quantities
+from dolfinx_hdgpgd.separated.spacing import Spacing
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,19 @@ class Stokes:
     def norms(self) -> FieldNorms:
         """The norms of the fields."""
         return FieldNorms(self.operator)
+
+    @functools.cached_property
+    def spacing(self) -> Spacing:
+        """How to spread points over the box, so that they reach every decade of its ranges."""
+        flow = next(iter(self.cases.values()))
+        return problem_spacing(self.operator, [*flow.load, *flow.lifting])
+
+    @functools.cached_property
+    def diagonal(self) -> Array:
+        """The operator's, in the middle decade of every range."""
+        centre = self.spacing.centre
+        is_plain = np.array_equal(centre, self.layout.box.centre)
+        return self.operator.diagonal if is_plain else self.operator.diagonal_at(centre)
 
     def solve(self, point: Array) -> FullOrder:
         """The flows and the outputs at `point`."""

@@ -19,6 +19,7 @@ from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.reduced import ReducedProblem
 from dolfinx_hdgpgd.pgd.seeding import is_worth_seeding, leading_modes
 from dolfinx_hdgpgd.pgd.system import FEW_PARAMETERS, ParametricSystem
+from dolfinx_hdgpgd.pgd.verification import Verification
 
 _TRUSTED_GAIN = 30  # the most by which an estimate may claim to improve on the measured error
 _ROUND = 6  # modes found together from residuals
@@ -42,13 +43,13 @@ def accelerated(
     """Enrich until the estimated errors meet `tolerances`, and return the separated solution."""
     run = _Run(system, tolerances, limits, progress)
     estimate, finished, reason = run.enrich(checkpoint)
+    floors = estimate.scales.floors
     modes, coefficients, outputs, losses = explicit_solution(
-        run.enrichment, estimate.floors, run.allowed, estimate.errors, progress.interpolating
+        run.enrichment, floors, run.allowed, estimate.errors, progress.interpolating
     )
     errors = estimate.errors + losses + system.separation_error
-    return Outcome(
-        modes, coefficients, outputs, estimate.floors, errors, finished, reason, run.last_point
-    )
+    outcome = Outcome(modes, coefficients, outputs, floors, errors, finished, reason)
+    return run.verification.measured(outcome, estimate.scales)
 
 
 class _Run:
@@ -58,7 +59,9 @@ class _Run:
         self._system, self._tolerances = system, tolerances
         self._limits, self._progress, self._fields = limits, progress, len(system.fields)
         self.enrichment = Enrichment(system, limits.modes, progress)
-        self.last_point: Array | None = None
+        self.verification = Verification(system, progress)
+        self._visited: list[Array] = []  # the point of each step
+        self._shortfall: Array | float = 1.0  # of the estimate, when it was last verified
         self.allowed = tolerances.each(self._fields, len(system.quantities.names))
         # With no tolerance at all, the limits are spent on every error alike.
         self._targets = SHARE * self.allowed if tolerances.finest else self.allowed.clip(max=1e-20)
@@ -93,7 +96,11 @@ class _Run:
             if ending and is_vouched and not checkpoint.has(number + 1):
                 if progress.work.history["modes"][-1] < enrichment.reduced.modes:
                     progress.record(enrichment.reduced.modes, estimate.errors)
-                return estimate, *ending
+                estimate, missed = self._verify(estimate)
+                if not (ending[0] and missed):
+                    return estimate, *ending
+                if ending := self._limit_reached():
+                    return estimate, *ending
             arguments = number + 1, enrichment.reduced, estimate, self._factorisations_left
             plan = on_root(self._system.comm, self._chooser.plan, *arguments)
 
@@ -101,18 +108,41 @@ class _Run:
         self, number: int, before: ReducedProblem, step: Step, plan: Plan
     ) -> tuple[Estimate, _Ending]:
         """The errors that `step` has left, calibrated by those that it has removed."""
-        self._noise, self.last_point = np.maximum(self._noise, step.noise), step.point
+        self._noise = np.maximum(self._noise, step.noise)
+        self._visited += [step.point, *plan.points[:-1]]
+        self.verification.forget(np.array(self._visited))
         for points in self._chooser.trials(number, plan.suspects):
-            points, after = np.vstack([step.point, points]), self.enrichment.reduced
+            points, after = (
+                np.vstack([step.point, points, self.verification.points]),
+                self.enrichment.reduced,
+            )
             estimate = calibrated(before, after, points, self._noise, self._tolerances)
             if len(self._system.box) > FEW_PARAMETERS:
                 self._constants[number:] = [estimate.constants[0]]
                 least = np.median(self._constants[-_REMEMBERED:], axis=0)
                 estimate = replace(estimate, constants=np.maximum(estimate.constants, least))
+            estimate = replace(estimate, constants=self._shortfall * estimate.constants)
             self._excesses[number:] = [self._excess(estimate)]
             if not (ending := self._ending(step.exact, estimate)):
                 return self._chooser.candidates(estimate), None
         return estimate, ending
+
+    def _verify(self, estimate: Estimate) -> tuple[Estimate, bool]:
+        """The estimate as true errors correct it, and whether it then misses the targets."""
+        verification, count = self.verification, self._system.verifying_solves
+        worst = estimate.points[(estimate.by_point / self._targets).max(axis=1).argmax()]
+        fresh = max(count - 1 - len(verification.points), count // 3, 1)
+        verification.solve_at(self._system.comm.bcast(worst))
+        verification.solve_farthest(estimate.points, np.array(self._visited), fresh)
+        # A basis that holds the true flows too shows the error between their shapes as well.
+        reduced, richer = (
+            self.enrichment.reduced,
+            self.enrichment.with_more(verification.free_flows),
+        )
+        found = calibrated(reduced, richer, estimate.points, self._noise, self._tolerances)
+        better = replace(estimate, constants=np.maximum(estimate.constants, found.constants))
+        self._shortfall = self._shortfall * better.errors / estimate.errors
+        return better, bool((better.errors > self._targets).any())
 
     def _seed(self, estimate: Estimate) -> Estimate:
         """Add the POD modes that should about meet the targets."""
@@ -152,15 +182,20 @@ class _Run:
         is_whole = len(self._system.box) <= FEW_PARAMETERS
         return is_whole and self._is_well_met(estimate) and self._excess(estimate) <= 1
 
+    def _limit_reached(self) -> _Ending:
+        if self._factorisations_left <= 0:
+            return False, f"max_factorisations={self._limits.factorisations} was reached"
+        if self.enrichment.room <= 0:
+            return False, f"max_modes={self._limits.modes} was reached"
+        return None
+
     def _ending(self, gained: int, estimate: Estimate) -> _Ending:
         """Whether the targets are met, and why the run ends, if it does."""
         excesses = self._excesses
         if len(excesses) > 1 and excesses[-1] <= 1:
             return _MET
-        if self._factorisations_left <= 0:
-            return False, f"max_factorisations={self._limits.factorisations} was reached"
-        if self.enrichment.room <= 0:
-            return False, f"max_modes={self._limits.modes} was reached"
+        if ending := self._limit_reached():
+            return ending
         recent, earlier = excesses[-_PATIENCE:], excesses[1:-_PATIENCE]
         is_fine = estimate.errors[: self._fields].max() < _FINE
         has_stalled = is_fine and min(recent) > min(earlier, default=np.inf)

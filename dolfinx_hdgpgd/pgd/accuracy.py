@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError, positive_number
 from dolfinx_hdgpgd.parallel import Array, Communicator, total
 from dolfinx_hdgpgd.separated.load_cases import LoadCase
-from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.separated.spacing import Spacing
 from dolfinx_hdgpgd.separated.vectors import SeparatedVector
 
 # Of a tolerance, for the basis. The rest is for separation, compression and interpolation.
@@ -82,9 +82,37 @@ def field_norms(products: Array, coefficients: Array) -> Array:
     return np.sqrt(np.maximum(squares, 0))
 
 
-def field_scales(sizes: Array) -> Array:
-    """What the errors of fields of these `sizes`, (points, ...), are relative to."""
-    return np.maximum(sizes, _FADED * sizes.max(axis=0) + _TINY)
+def field_scales(sizes: Array, peaks: Array | None = None) -> Array:
+    """What the errors of fields of these `sizes`, (points, ...), are relative to.
+
+    `peaks` are the largest sizes as `Spacing.peaks` gives them, and by default just the largest.
+    """
+    return np.maximum(sizes, _FADED * (sizes.max(axis=0) if peaks is None else peaks) + _TINY)
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """What errors are relative to on any shape, from a sample of the whole box.
+
+    Attributes:
+        spacing: That of the box.
+        points: The sample.
+        sizes: Those of the fields there, (points, solutions, fields).
+        floors: The least that each output's error is relative to.
+    """
+
+    spacing: Spacing
+    points: Array
+    sizes: Array
+    floors: Array
+
+    def of_fields(self, points: Array, sizes: Array) -> Array:
+        """The scales of fields that have these `sizes` at `points`."""
+        return field_scales(sizes, self.spacing.peaks(self.sizes, self.points, points))
+
+    def of_outputs(self, magnitudes: Array) -> Array:
+        """The scales of outputs that have these `magnitudes`, (points, outputs)."""
+        return np.maximum(magnitudes, self.floors)
 
 
 def form_noise(
@@ -135,10 +163,11 @@ def changes_sign(outputs: Array, errors: Array) -> Array:
     return (signs > 0).any(axis=0) & (signs < 0).any(axis=0)
 
 
-def corner_pairs(box: Box) -> Array:
+def corner_pairs(spacing: Spacing) -> Array:
     """The corners of the box, and then a point just inside each."""
-    corners = box.corners()
-    return np.vstack([corners, corners + 2 * _JUST_INSIDE * (box.centre - corners)])
+    corners = spacing.box.corners()
+    inside = corners + 2 * _JUST_INSIDE * (spacing.box.centre - corners)
+    return np.vstack([corners, spacing.placed(inside)])
 
 
 def starts_from_zero(magnitudes: Array) -> Array:
@@ -148,7 +177,11 @@ def starts_from_zero(magnitudes: Array) -> Array:
 
 
 def output_floors(
-    magnitudes: Array, reaches_zero: Array, noise: Array, tolerances: Tolerances
+    magnitudes: Array,
+    reaches_zero: Array,
+    noise: Array,
+    tolerances: Tolerances,
+    contrast: float = 1.0,
 ) -> Array:
     """The least that each output's error is relative to.
 
@@ -157,11 +190,14 @@ def output_floors(
         reaches_zero: Whether each is known to do so, which matters to pointwise tolerances.
         noise: The round-off in each.
         tolerances: What is asked for.
+        contrast: That of the problem's scales. Small outputs then have less round-off.
     """
     peaks = magnitudes.max(axis=0)
     whole = peak_floors(peaks, noise, tolerances.outputs)
     if not tolerances.pointwise:
         return whole
     tolerance = max(tolerances.outputs or 0, _FINEST_OUTPUT_TOL)
-    shares = np.where(reaches_zero, _CROSSING_FLOOR, _FINEST_ERROR / tolerance)
-    return np.where(peaks <= _ZERO * noise, whole, np.maximum(shares * peaks, noise / tolerance))
+    finest = np.maximum(_FINEST_ERROR * peaks, noise) / contrast
+    least = np.maximum(finest, _ROUND_OFF * peaks) / tolerance
+    floors = np.where(reaches_zero, np.maximum(_CROSSING_FLOOR * peaks, noise / tolerance), least)
+    return np.where(peaks <= _ZERO * noise, whole, floors)

@@ -70,7 +70,7 @@ class Chooser:
     def first_plan(self) -> Plan:
         """Just off the centre, where a flow that is odd in a parameter would vanish."""
         system, box = self._system, self._system.box
-        points = (box.centre + (box.upper - box.lower) / 16)[None]
+        points = system.spacing.placed((box.centre + (box.upper - box.lower) / 16)[None])
         has_outputs = np.isfinite(self._targets[len(system.fields) :]).any()
         return Plan(points, np.full(len(system.cases), has_outputs), points)
 
@@ -94,7 +94,7 @@ class Chooser:
     def trials(self, number: int, suspects: Array) -> Iterator[Array]:
         """The sets of points at which step `number` estimates the errors, the smaller first."""
         system, box = self._system, self._system.box
-        points = training_points(system, training_count(box), seed=number)
+        points = training_points(system, training_count(system), seed=number)
         if not self._has_many:
             yield points
             return
@@ -135,8 +135,8 @@ class Chooser:
 
     def _near(self, estimate: Estimate, point: Array) -> Array:
         """The `_needs`, weighted by how well a factorisation at `point` can serve them."""
-        box, needs = self._system.box, self._needs(estimate)
-        offsets = (estimate.points - point) / (box.upper - box.lower)
+        box, spacing, needs = self._system.box, self._system.spacing, self._needs(estimate)
+        offsets = spacing.positions(estimate.points) - spacing.positions(point[None])
         distances = np.linalg.norm(offsets, axis=1) * np.sqrt(2 / max(len(box), 2))
         return needs * np.where(needs > _LEAST_NEED, np.exp(-_NEARNESS * distances)[:, None], 1e-9)
 

@@ -1,5 +1,7 @@
 """The ways in which the default loop adds vectors to its basis. Everything is collective."""
 
+import copy
+
 import numpy as np
 
 from dolfinx_hdgpgd.parallel import Array, on_root
@@ -8,6 +10,7 @@ from dolfinx_hdgpgd.pgd.checkpoint import Step
 from dolfinx_hdgpgd.pgd.choosing import Plan, Rows
 from dolfinx_hdgpgd.pgd.progress import Progress
 from dolfinx_hdgpgd.pgd.projection import Projection
+from dolfinx_hdgpgd.pgd.reduced import ReducedProblem
 from dolfinx_hdgpgd.pgd.system import FEW_PARAMETERS, ParametricSystem
 
 _DEPENDENT = 1e-5  # a residual this close to the span of others brings nothing
@@ -33,6 +36,13 @@ class Enrichment(Projection):
         if not are_orthonormal:
             vectors = self.basis.new_directions(vectors, np.zeros(len(vectors)))
         self.extend(vectors)
+
+    def with_more(self, vectors: Array) -> ReducedProblem:
+        """The reduced problem that these free vectors would give. The basis stays as it is."""
+        other = copy.copy(self)  # its arrays are only replaced, or written beyond their ends
+        other.basis = copy.copy(self.basis)
+        other.add(vectors, are_orthonormal=False)
+        return other.reduced
 
     def carry_out(self, plan: Plan) -> Step:
         """Factorise at its points, and make the basis exact there."""

@@ -2,9 +2,9 @@
 
 With r_a the norm of the residual of case a, a flow's error is C r_a and that of the form of case a
 on flow b is C r_a r_b, for stability constants C that are costly to bound. They are measured
-instead: each factorisation makes the reduced solution exact at one point, so the change there is
-the true error that it had before, and elsewhere the change is most of it. docs/method.md derives
-each step.
+instead, whenever the basis grows by exact solutions. At their points the change is the true error
+that the old basis had. At any point, a flow's change over that of its residual is a sample of C.
+docs/method.md derives each step.
 """
 
 from dataclasses import dataclass, replace
@@ -14,10 +14,10 @@ import numpy as np
 
 from dolfinx_hdgpgd.parallel import Array, on_root, spread
 from dolfinx_hdgpgd.pgd.accuracy import (
+    Scales,
     Tolerances,
     changes_sign,
     corner_pairs,
-    field_scales,
     output_floors,
     starts_from_zero,
 )
@@ -29,8 +29,8 @@ _TINY = 1e-150
 # Unlike a norm, the error of an output can be small by chance where it is measured. The estimate of
 # an output is proportional to this, which keeps true errors near the request on the demos.
 _OUTPUT_CAUTION = 2.0
-# Of the largest indicator. Where the old residual was smaller, its ratio to a change means little.
-_DAMPING = 0.1
+# Of the largest indicator. Where the cause of a change is smaller, their ratio means little.
+_FIELD_DAMPING, _OUTPUT_DAMPING = 1e-3, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class Estimate:
         indicators: What the errors are proportional to.
         constants: The ratios of the errors to those, (points, errors).
         measured: The worst errors of the basis as it was before the last factorisation.
-        floors: The least that each output's error is relative to.
+        scales: What the errors are relative to.
     """
 
     points: Array
@@ -92,7 +92,7 @@ class Estimate:
     indicators: Indicators
     constants: Array
     measured: Array
-    floors: Array
+    scales: Scales
 
     @property
     def by_point(self) -> Array:
@@ -123,8 +123,8 @@ class Estimate:
 def calibrated(
     old: ReducedProblem, new: ReducedProblem, points: Array, noise: Array, tolerances: Tolerances
 ) -> Estimate:
-    """The errors of `new`, which unlike `old` is exact at one of `points`. Collective."""
-    quantities = new.system.quantities
+    """The errors of `new`, which unlike `old` is exact at some of `points`. Collective."""
+    quantities, spacing = new.system.quantities, new.system.spacing
 
     def compare(share: Array) -> tuple[Array, ...]:
         before, after = new.solve_with(old, share)
@@ -133,26 +133,29 @@ def calibrated(
         now = new.superposed(after)
         moved = now.coordinates.copy()
         moved[..., : was.coordinates.shape[-1]] -= was.coordinates
+        left, now_left = old.residuals(before), new.residuals(after)
         return (
             new.field_norms(after.terms, moved, 0),
-            new.field_norms(after.terms, now.coordinates, 1),
+            new.field_sizes(after, now.weights),
             np.abs(now.weights),
             np.abs(now.outputs - np.where(np.isfinite(was.outputs), was.outputs, 0.0)),
             now.outputs,
             quantities.sensitivities(share, now.forms),
             np.abs(new.bilinear_forms(after) - old.bilinear_forms(before)),
-            _residual_norms(old, before),
-            _residual_norms(new, after),
+            np.linalg.norm(left, axis=2),
+            np.linalg.norm(left - now_left[..., : left.shape[2]], axis=2),
+            np.linalg.norm(now_left, axis=2),
         )
 
-    found = spread(new.system.comm, compare, points)
-    moves, sizes, weights, changes, outputs, sensitivities, drifts, old_residuals, residuals = found
+    *found, old_residuals, removed, residuals = spread(new.system.comm, compare, points)
+    moves, sizes, weights, changes, outputs, sensitivities, drifts = found
     magnitudes = quantities.magnitudes(outputs)
     reaches_zero = changes_sign(outputs, changes) & (magnitudes <= np.abs(outputs)).all(axis=0)
     if tolerances.pointwise:
         reaches_zero |= on_root(new.system.comm, _starts_from_zero, new)
-    floors = output_floors(magnitudes, reaches_zero, noise, tolerances)
-    field_units, output_units = field_scales(sizes), np.maximum(magnitudes, floors)
+    floors = output_floors(magnitudes, reaches_zero, noise, tolerances, spacing.contrast)
+    scales = Scales(spacing, points, sizes, floors)
+    field_units, output_units = scales.of_fields(points, sizes), scales.of_outputs(magnitudes)
     offsets = np.zeros(residuals.shape[1])
     if quantities.bilinear:
         first, peaks = quantities.bilinear[0], old_residuals[:, : quantities.flows].max(axis=0)
@@ -165,22 +168,19 @@ def calibrated(
         offsets,
     )
     changes = np.hstack([(moves / field_units).max(axis=1), changes / output_units])
-    constants = _stability_constants(changes, indicators(old_residuals))
-    constants[:, sizes.shape[2] :] *= _OUTPUT_CAUTION
-    return Estimate(points, residuals, indicators, constants, changes.max(axis=0), floors)
+    fields, before = sizes.shape[2], indicators(old_residuals)
+    peaks = spacing.peaks(before, points) + _TINY
+    causes = before + _OUTPUT_DAMPING * peaks
+    causes[:, :fields] = (indicators(removed) + _FIELD_DAMPING * peaks)[:, :fields]
+    # The ratio of the peaks stands in where a change is small by chance.
+    constants = np.maximum(changes / causes, spacing.peaks(changes, points) / peaks)
+    constants[:, fields:] *= _OUTPUT_CAUTION
+    return Estimate(points, residuals, indicators, constants, changes.max(axis=0), scales)
 
 
 def _starts_from_zero(reduced: ReducedProblem) -> Array:
-    outputs = reduced.superposed(reduced.solve(corner_pairs(reduced.system.box))).outputs
+    outputs = reduced.superposed(reduced.solve(corner_pairs(reduced.system.spacing))).outputs
     return starts_from_zero(reduced.system.quantities.magnitudes(outputs))
-
-
-def _stability_constants(errors: Array, indicators: Array) -> Array:
-    """Error over indicator at each point, and no less than the ratio of their peaks."""
-    peaks = indicators.max(axis=0) + _TINY
-    local = errors / (indicators + _DAMPING * peaks)
-    overall = errors.max(axis=0) / peaks
-    return np.maximum(local, overall)
 
 
 def _residual_norms(reduced: ReducedProblem, solutions: Solutions) -> Array:

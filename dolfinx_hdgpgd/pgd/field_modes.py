@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.pgd.accuracy import field_scales
 from dolfinx_hdgpgd.pgd.least_squares import Solutions
-from dolfinx_hdgpgd.pgd.reduced import ReducedProblem
+from dolfinx_hdgpgd.pgd.reduced import ReducedProblem, weighted_norms
 
 
 class FieldModes:
@@ -23,19 +23,24 @@ class FieldModes:
     """
 
     def __init__(self, reduced: ReducedProblem, sample: Solutions, allowed: float) -> None:
-        self._reduced, self._terms = reduced, sample.terms
+        self._reduced, self._terms, system = reduced, sample.terms, reduced.system
         self._skipped = skipped = len(reduced.system.cases[0].lifting.vectors)
-        coordinates = reduced.superposed(sample).coordinates
-        scales = field_scales(reduced.field_norms(sample.terms, coordinates, 1))
+        superposed = reduced.superposed(sample)
+        coordinates, sizes = superposed.coordinates, reduced.field_sizes(sample, superposed.weights)
+        scales = field_scales(sizes, system.spacing.peaks(sizes, sample.points))
         self.sizes = scales[..., -1:].max(axis=0)
         self._exact = exact = coordinates[..., skipped:] / self.sizes
         self._scales = scales / self.sizes
 
         # Compression is judged by the norms that errors are relative to, as those cover everything.
+        # Geometric means keep the metric in the middle of sizes that run over many decades.
         is_driven = exact.any(axis=(0, 2))
-        weights = (self._scales[:, is_driven] ** -2).sum(axis=1).T @ sample.terms / len(exact)
+        logarithms = np.log(self._scales[:, is_driven])
+        typical = logarithms.mean(axis=0)
+        weights = np.outer(np.exp(-2 * typical).sum(axis=0), sample.terms.mean(axis=0))
         metric = np.tensordot(weights, reduced.field_products[1, :, :, skipped:, skipped:], 2)
-        snapshots = exact[:, is_driven].reshape(len(exact) * is_driven.sum(), len(metric))
+        snapshots = exact[:, is_driven] / np.exp((logarithms - typical).mean(axis=2))[..., None]
+        snapshots = snapshots.reshape(len(exact) * is_driven.sum(), len(metric))
         combinations, projection = _proper_orthogonal_modes(snapshots, metric)
 
         def is_enough(rank: int) -> bool:
@@ -44,7 +49,19 @@ class FieldModes:
 
         rank = 1 + bisect.bisect_left(range(1, len(combinations)), True, key=is_enough)
         self.combinations, self._projection = combinations[:rank], projection[:, :rank]
-        self.sampled = self.coefficients(coordinates)
+        self.sampled, self._points = self.coefficients(coordinates), sample.points
+        products = reduced.field_products[1, :, :, skipped:, skipped:]
+        self._products = self.combinations @ products @ self.combinations.T
+
+    def norm(self, points: Array, coefficients: Array, misfits: Array) -> Array:
+        """The largest relative error of any field that `misfits` of the `coefficients` make."""
+        system = self._reduced.system
+        both = np.hstack([coefficients, misfits]).reshape(len(points), 2 * len(self.sizes), -1)
+        norms = weighted_norms(self._products, system.coefficients(points), both)
+        sizes, errors = np.hsplit(norms, 2)
+        peaks = system.spacing.peaks(self._scales, self._points, points)
+        sizes[:, 1:] = peaks[:, 1:]  # a later solution may vanish, and has the size of the others
+        return (errors / field_scales(sizes, peaks)).max(axis=(1, 2))
 
     def coefficients(self, coordinates: Array) -> Array:
         """From (points, solutions, vectors) to the coefficients of the modes, a row a point."""
@@ -72,8 +89,6 @@ def _proper_orthogonal_modes(samples: Array, metric: Array) -> tuple[Array, Arra
         return np.zeros((1, len(metric))), np.zeros((len(metric), 1))
     strengths, directions = np.linalg.eigh(metric)
     root = directions * np.sqrt(np.maximum(strengths, 0))
-    sizes = np.linalg.norm(samples @ root, axis=1, keepdims=True)
-    samples = samples / field_scales(sizes)
     left, singular, right = np.linalg.svd(samples @ root, full_matrices=False)
     kept = singular > 1e-14 * singular[0]
     # The sign of a singular vector is arbitrary, and would differ between runs.

@@ -3,6 +3,7 @@
 Where those would need too many terms, the functions keep the reduced problem instead.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -93,15 +94,20 @@ class _Fitting:
         self._targets, self._breaks = targets.clip(max=0.1), smooth_pieces(system)
         self._spare = (SHARE * self._targets - reached).clip(min=0)
         self._target = self._targets[: self._fields].max()
-        count = training_count(system.box) + 2 * reduced.modes
+        count = training_count(system) + 2 * reduced.modes
         self._sample = reduced.solve(training_points(system, count, seed=1001))
         self._modes = FieldModes(reduced, self._sample, _COMPRESSION * self._target)
 
     def best(self) -> Explicit:
         """The explicit form if it is small, and else whichever form loses less."""
         is_many = len(self._system.box) > FEW_PARAMETERS and self._reduced.modes
-        if not (is_many and is_linear(self._reduced, self._sample)):
-            return self._explicit()
+        if is_many and is_linear(self._reduced, self._sample):
+            # A kept problem is solved by its normal equations, which a great contrast defeats.
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return self._explicit_or_kept()
+        return self._explicit()
+
+    def _explicit_or_kept(self) -> Explicit:
         if len(self._system.box) <= _SOME_PARAMETERS:
             found = self._explicit()
             return (
@@ -162,27 +168,30 @@ class _Fitting:
         def watch(count: int, error: float) -> None:
             self._watcher(count, error / tolerance)
 
-        for _ in range(3):  # the mean metric can underrate the error of an extreme shape
+        allowed = (_COMPRESSION + 1.5 * _FIELD_FIT) * self._target
+        for _ in range(3):  # the norm can underrate the error of a later solution
             fit, error = approximate(
                 lambda at: modes.coefficients(self._reduced.wanted_solutions(at)),
                 self._system.box,
                 tolerance,
                 breaks=self._breaks,
                 checks=(points, exact),
+                norm=modes.norm,
                 most_terms=_SMALL_TERMS if is_trial else _MOST_TERMS,
                 give_up=is_trial,
                 progress=watch,
             )
-            fit = prune(fit, tolerance / 4)
-            fitted = fit(points)
-            lost = modes.losses(fitted)
+            for pruned in (prune(fit, tolerance / each) for each in (4, 400, np.inf)):
+                if (lost := modes.losses(fitted := pruned(points))).max() <= allowed:
+                    break
             if error > tolerance:
-                lost *= max(error / max(np.linalg.norm(fitted - exact, axis=1).max(), tolerance), 1)
-                break
-            if lost.max() <= (_COMPRESSION + 1.5 * _FIELD_FIT) * self._target:
+                lost *= max(
+                    error / max(modes.norm(points, exact, fitted - exact).max(), tolerance), 1
+                )
+            if error > tolerance or lost.max() <= allowed:
                 break
             tolerance = max(tolerance / 5, _FINEST_FIT)
-        return fit, lost
+        return pruned, lost
 
     def _kept(self, explicit: Explicit | None) -> Explicit:
         """The form that keeps the reduced problem, with the outputs of `explicit` if given."""
@@ -220,7 +229,7 @@ def smooth_pieces(system: ParametricSystem) -> list[Array]:
         sums = [v.coefficients(points) @ np.cos(np.arange(len(v.vectors))) for v in vectors]
         return np.column_stack([system.factors(points), *sums])
 
-    return find_breaks(probes, system.box, system.features)
+    return find_breaks(probes, system.box, system.features, system.spacing.pieces())
 
 
 def fit_outputs(
@@ -239,24 +248,30 @@ def fit_outputs(
     """
     if not len(floors):
         return [], np.empty(0)
-    points = checks[0] if checks else training_points(system, 100 * len(system.box), seed=1000)
+    points = checks[0] if checks else training_points(system, training_count(system), seed=1000)
     values = checks[1] if checks else outputs(points)
     scales = np.maximum(system.quantities.magnitudes(values), floors)
-    units = scales.min(axis=0) * np.maximum(_OUTPUT_FIT * targets, _FINEST_FIT)
-    units = np.maximum(units, _ROUND_OFF * scales.max(axis=0))
+    shares, least = np.maximum(_OUTPUT_FIT * targets, _FINEST_FIT), _ROUND_OFF * scales.max(axis=0)
+
+    def norm(points: Array, values: Array, misfits: Array) -> Array:
+        allowed = shares * np.maximum(system.quantities.magnitudes(values), floors)
+        return np.linalg.norm(misfits / np.maximum(allowed, least), axis=1)
+
     joint, error = approximate(
-        lambda at: outputs(at) / units,
+        outputs,
         system.box,
         1.0,
         breaks=breaks,
-        checks=(points, values / units),
+        checks=(points, values),
+        norm=norm,
         most_terms=_SMALL_TERMS if is_trial else _MOST_TERMS,
         give_up=is_trial,
         progress=watcher,
     )
-    fits = [shorten(joint.with_weights(column[:, None]), 0.1) for column in joint.weights.T]
+    units = np.maximum(shares * scales.min(axis=0), least)
+    fits = [shorten(joint.with_weights(each[:, None]), 0.1) for each in (joint.weights / units).T]
     fits = [each.with_weights(each.weights * unit) for each, unit in zip(fits, units, strict=True)]
     misses = np.abs(np.hstack([each(points) for each in fits]) - values)
     # The interpolation has checked more points than these, and may have found a worse one.
-    unseen = max(error / max(np.linalg.norm(misses / units, axis=1).max(), 1.0), 1.0)
+    unseen = max(error / max(norm(points, values, misses).max(), 1.0), 1.0)
     return fits, unseen * (misses / scales).max(axis=0)

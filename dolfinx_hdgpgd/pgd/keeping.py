@@ -17,6 +17,7 @@ from scipy.linalg import solve_triangular
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.pgd.least_squares import Solutions
 from dolfinx_hdgpgd.pgd.reduced import ReducedProblem, applied
+from dolfinx_hdgpgd.pgd.system import training_points
 from dolfinx_hdgpgd.separated.compression import prune
 from dolfinx_hdgpgd.separated.implicit import Implicit, SmallProblem
 from dolfinx_hdgpgd.separated.interpolation import approximate
@@ -80,7 +81,7 @@ def keep(
     )
     loads = sample.loads.shape[2]
     given, basis = loads + reduced.liftings, _pod_basis(reduced, images, sample)
-    more = reduced.data(system.box.sample(4 * system.terms + 500, seed=1002), cases)
+    more = reduced.data(training_points(system, 4 * system.terms + 500, seed=1002), cases)
     matrix = _residuals(reduced, images, basis)
     forms = [] if output_scales is None else _forms(reduced, basis)
 
@@ -135,7 +136,8 @@ def keep(
     values, summed = coefficients(sample.points), sum(map(len, (matrix, *forms)))
     units = np.abs(values).max(axis=0)
     units[:summed], units[units == 0] = 1.0, 1.0
-    tolerance, checks = max(_COEFFICIENT_FIT * finest, _FINEST_FIT), (sample.points, values / units)
+    tolerance = max(_COEFFICIENT_FIT * finest / system.spacing.contrast, _FINEST_FIT)
+    checks = sample.points, values / units
     fit, _ = approximate(
         lambda at: coefficients(at) / units, system.box, tolerance, breaks=breaks, checks=checks
     )

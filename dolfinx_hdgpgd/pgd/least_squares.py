@@ -4,17 +4,22 @@ A residual is a combination of *images*: the loads, and then each term times eac
 vector. With Q terms and n vectors, the products of the images give the normal equations of a point
 in Q²n² operations. A sketch of some 4n rows gives them in 8Qn² + 4n³, and takes far less memory
 (Balabanov and Nouy, "Randomized linear algebra for model reduction. Part II", 2021).
+
+Normal equations square the condition number, which is about the contrast of the operator's
+coefficients. Where that loses too many digits, the sketch is factorised by QR instead.
 """
 
 import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from dolfinx_hdgpgd.parallel import Array
 
 _CHUNK_NUMBERS = 1_000_000
 _CHUNK_POINTS = 64  # enough for a product of matrices to run at the processor's speed
+_QR_BLOCK = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +69,10 @@ class ImageProducts:
         terms, modes, known = lifted.terms, self.modes, lifted.residual_weights
         coupling = self.gram[: known.shape[2], known.shape[2] :]
         coordinates = np.pad(lifted.coordinates, [(0, 0), (0, 0), (0, modes)])
-        first, second = np.triu_indices(self.terms)
         step = _CHUNK_NUMBERS // (modes * max(modes, self.terms * known.shape[1]) + 1) + 1
         for start in range(0, len(terms) if modes else 0, step):
             here, theta = slice(start, start + step), terms[start : start + step]
-            matrices = np.tensordot(theta[:, first] * theta[:, second], self._pairs, 1)
+            matrices = self.normal_matrices(theta)
             sides = np.tensordot(known[here], coupling, 1).reshape(len(theta), -1, self.terms)
             sides = (sides @ theta[:, :, None]).reshape(len(theta), -1, modes)
             coordinates[here, :, -modes:] = np.linalg.solve(matrices, sides.mT).mT
@@ -77,6 +81,11 @@ class ImageProducts:
     def residuals(self, solutions: Solutions) -> Array:
         """Short vectors that stand for the residuals, (points, cases, rows)."""
         return np.tensordot(solutions.residual_weights, self.short_images, 1)
+
+    def normal_matrices(self, terms: Array) -> Array:
+        """For each row of the operator's coefficients, (points, modes, modes)."""
+        first, second = np.triu_indices(self.terms)
+        return np.tensordot(terms[:, first] * terms[:, second], self._pairs, 1)
 
     @functools.cached_property
     def _pairs(self) -> Array:
@@ -90,17 +99,19 @@ class ImageProducts:
 
 @dataclass(frozen=True, eq=False)
 class ImageSketches:
-    """The way for an operator of many terms.
+    """The way for an operator of many terms, or of a great contrast.
 
     Attributes:
         modes: The number of free vectors.
         rough: A sketch of the images, (images, rows).
         smooth: More rows, one for each free vector. The norm of both is minimised.
+        by_qr: Whether to avoid the normal equations, at twice their cost.
     """
 
     modes: int
     rough: Array
     smooth: Array
+    by_qr: bool = False
 
     def solve(self, lifted: Solutions) -> Solutions:
         """The solutions whose liftings have the coordinates of `lifted`, with their residuals."""
@@ -126,7 +137,7 @@ class ImageSketches:
             for count, found, left in zip(counts, coordinates, residuals, strict=True):
                 free = images[:, liftings : liftings + count, : rows + count]
                 side = sides[here, :, : rows + count]
-                found[here, :, liftings:] = np.linalg.solve(free @ free.mT, free @ side.mT).mT
+                found[here, :, liftings:] = self._nearest(free, side)
                 left[here] = side - found[here, :, liftings:] @ free
         return [
             replace(lifted, coordinates=found, residuals=left)
@@ -137,3 +148,25 @@ class ImageSketches:
         """Those that `solve` gave, (points, cases, rows)."""
         assert solutions.residuals is not None
         return solutions.residuals
+
+    def normal_matrices(self, terms: Array) -> Array:
+        """For each row of the operator's coefficients, (points, modes, modes)."""
+        count = self.modes * terms.shape[1]
+        images = [
+            (terms @ level[-count:].reshape(self.modes, terms.shape[1], -1)).swapaxes(0, 1)
+            for level in (self.rough, self.smooth)
+        ]
+        return sum(each @ each.mT for each in images)
+
+    def _nearest(self, images: Array, sides: Array) -> Array:
+        """At each point, the combination of the `images` that is nearest to each of `sides`."""
+        count = images.shape[1]
+        if not (self.by_qr and count):
+            return np.linalg.solve(images @ images.mT, images @ sides.mT).mT
+        # LAPACK's recursive QR is three times quicker on these tall matrices than NumPy's.
+        factors = [
+            lapack.dgeqrt(min(_QR_BLOCK, count), each.T, overwrite_a=True)[0][:count]
+            for each in np.hstack([images, sides])
+        ]
+        triangles, projected = np.dsplit(np.triu(factors), [count])
+        return np.linalg.solve(triangles, projected).mT

@@ -7,9 +7,9 @@ import numpy as np
 
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.accuracy import (
+    Scales,
     Tolerances,
     changes_sign,
-    field_scales,
     form_noise,
     output_floors,
 )
@@ -26,7 +26,7 @@ class Probes:
     They are solved for on first use. All is collective.
 
     Attributes:
-        floors: The least that each output's error is relative to, once errors have been measured.
+        points: (points, parameters).
     """
 
     def __init__(
@@ -37,45 +37,62 @@ class Probes:
         inside = 3 + len(system.box)
         spread = system.box.random(2 * corners, 0)[:corners], system.box.sample(inside)[-inside:]
         stride = len(system.features) // (_MOST_FEATURES + 1) + 1
-        self._points = np.vstack([*spread, system.features[::stride]])
-        self._terms = system.coefficients(self._points)
+        self.points = np.vstack([*map(system.spacing.placed, spread), system.features[::stride]])
+        self._free: list[Array] = []
+
+    def add(self, points: Array) -> None:
+        """Measure at these points too."""
+        self.points = np.vstack([self.points, points])
+        del self._exact
+
+    @property
+    def scales(self) -> Scales:
+        """What the errors are relative to."""
+        return self._exact[1]
+
+    @property
+    def _terms(self) -> Array:
+        return self._system.coefficients(self.points)
 
     def errors(
         self, modes: Array, coefficients: Callable[[Array], Array], fits: Sequence[Separated] = ()
     ) -> Array:
         """The worst error of each field, and then of each output: of the fields, or of `fits`."""
-        free, sizes, forms = self._exact
-        quantities, points = self._system.quantities, self._points
+        free, scales, forms = self._exact
+        quantities, points = self._system.quantities, self.points
         misfits = coefficients(points) @ modes - free
-        fields = self._field_norms(misfits, 0) / sizes
+        fields = self._field_norms(misfits, 0) / scales.of_fields(points, scales.sizes)[:, 0]
         exact = quantities.outputs(points, forms)
         if fits:
             found = np.hstack([fit(points) for fit in fits])
         else:
             found = quantities.outputs(points, forms + self._forms(misfits))
         misses = np.abs(found - exact)
-        outputs = misses / np.maximum(quantities.magnitudes(exact), self.floors)
+        outputs = misses / scales.of_outputs(quantities.magnitudes(exact))
         return np.hstack([fields, outputs]).max(axis=0)
 
     @functools.cached_property
-    def _exact(self) -> tuple[Array, Array, Array]:
-        """The free part of each solution, the scales of its fields, and the forms on it."""
-        system, free, solutions, noise = self._system, [], [], []
-        for point in self._points:
+    def _exact(self) -> tuple[Array, Scales, Array]:
+        """The free part of each solution, the scales that they set, and the forms on each."""
+        system, solutions, noise = self._system, [], []
+        self._free += [self._progress.solve_at(p, [0])[0] for p in self.points[len(self._free) :]]
+        for point, free in zip(self.points, self._free, strict=True):
             cases = [case_at(each, point) for each in system.cases]
-            free.append(self._progress.solve_at(point, [0])[0])
-            solutions.append(free[-1] + cases[0].lifting)
+            solutions.append(free + cases[0].lifting)
             noise.append(form_noise(system.comm, system.weights, cases, solutions[-1][None]))
         quantities, forms = system.quantities, self._forms(np.array(solutions))
-        sensitivities = quantities.sensitivities(self._points, forms)
+        sensitivities = quantities.sensitivities(self.points, forms)
         output_noise = np.einsum("poab,pab->po", sensitivities, noise).max(axis=0)
-        outputs = quantities.outputs(self._points, forms)
+        outputs = quantities.outputs(self.points, forms)
         magnitudes = quantities.magnitudes(outputs)
         reaches_zero = changes_sign(outputs, output_noise) | (magnitudes <= output_noise).any(
             axis=0
         )
-        self.floors = output_floors(magnitudes, reaches_zero, output_noise, self._tolerances)
-        return np.array(free), field_scales(self._field_norms(np.array(solutions), 1)), forms
+        spacing, sizes = system.spacing, self._field_norms(np.array(solutions), 1)[:, None]
+        floors = output_floors(
+            magnitudes, reaches_zero, output_noise, self._tolerances, spacing.contrast
+        )
+        return np.array(self._free), Scales(spacing, self.points, sizes, floors), forms
 
     def _field_norms(self, vectors: Array, half: int) -> Array:
         products = self._system.field_products(vectors, vectors)[half]
@@ -83,7 +100,7 @@ class Probes:
 
     def _forms(self, vectors: Array) -> Array:
         """The form of each case on one vector for each point, (points, cases, 1)."""
-        system, points = self._system, self._points
+        system, points = self._system, self.points
         images = system.apply(self._terms, vectors)
         values = np.zeros((len(points), len(system.cases)))
         for column, case in zip(values.T, system.cases, strict=True):

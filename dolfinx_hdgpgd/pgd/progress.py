@@ -30,7 +30,9 @@ class Outcome:
         errors: The estimated error of each field, and then of each output.
         finished: Whether the loop's own criterion was met.
         reason: Why the loop ended.
-        last_point: The last shape on which the loop solved exactly, if it solves on any.
+        verified: The true errors, (points, errors), at the `verified_points`.
+        verified_points: The shapes of the full-order solves that ended the run.
+        last_point: The shape whose operator is still factorised, if there is one.
     """
 
     modes: Array
@@ -40,6 +42,8 @@ class Outcome:
     errors: Array
     finished: bool
     reason: str
+    verified: Array = field(default_factory=lambda: np.empty((0, 0)))
+    verified_points: Array = field(default_factory=lambda: np.empty((0, 0)))
     last_point: Array | None = None
 
 
@@ -91,6 +95,11 @@ class Progress:
         self.factorise(terms[0])
         lifted = system.apply(terms.repeat(len(data), 0), np.array([each.lifting for each in data]))
         return self.solve(np.array([each.load for each in data]) - lifted)
+
+    def full_order(self, point: Array) -> tuple[Array, Array]:
+        """The system's. It makes no mode, so it is not counted."""
+        self.factorised = self._system.coefficients(point[None])[0]
+        return self._system.full_order(point)
 
     def correct(self, residuals: Array) -> Array:
         """Solve with the last factorisation, for the `residuals` of reduced solutions."""

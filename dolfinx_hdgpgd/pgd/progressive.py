@@ -21,7 +21,8 @@ from dolfinx_hdgpgd.pgd.fitting import explicit_solution, fit_outputs, smooth_pi
 from dolfinx_hdgpgd.pgd.probes import Probes
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.projection import Projection
-from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at
+from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at, training_count, training_points
+from dolfinx_hdgpgd.pgd.verification import Verification
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.implicit import ParametricFunction
 from dolfinx_hdgpgd.separated.space import ParametricSpace
@@ -96,9 +97,12 @@ def progressive(
 ) -> Outcome:
     """Add modes until their amplitude, or the errors against a few exact solutions, are small."""
     run = ProgressiveRun(system, settings, tolerances, limits, progress)
-    while run.add_mode():
-        pass
-    return run.outcome(settings.update)
+    while True:
+        while run.add_mode():
+            pass
+        outcome, goes_on = run.verified(run.outcome(settings.update))
+        if not goes_on:
+            return outcome
 
 
 class ProgressiveRun:
@@ -152,7 +156,24 @@ class ProgressiveRun:
         finished, reason = self._finished, self._reason
         if self._tolerances.finest and (errors <= self._allowed).all():
             finished, reason = True, _MET  # if without the margin that the loop seeks
-        return Outcome(modes, coefficients, outputs, self._probes.floors, errors, finished, reason)
+        return Outcome(
+            modes, coefficients, outputs, self._probes.scales.floors, errors, finished, reason
+        )
+
+    def verified(self, outcome: Outcome) -> tuple[Outcome, bool]:
+        """With its true errors away from the probes, and whether those call for more modes."""
+        system, probes = self._system, self._probes
+        verification = Verification(system, self._progress)
+        candidates = training_points(system, training_count(system), seed=len(self.amplitudes))
+        verification.solve_farthest(candidates, probes.points, system.verifying_solves)
+        measured = verification.measured(outcome, probes.scales)
+        is_missed = (measured.verified > self._allowed).any(axis=1)
+        can_go_on = self._reason == _MET and not self._verdict(None)[1]
+        if goes_on := bool(
+            can_go_on and is_missed.any() and (outcome.errors <= self._allowed).all()
+        ):
+            probes.add(measured.verified_points[is_missed])
+        return measured, goes_on
 
     def _verdict(self, errors: Array | None) -> tuple[bool, str]:
         """Whether the goal is met, and why the loop must end, if it must."""
@@ -176,7 +197,13 @@ class ProgressiveRun:
             breaks = [space.breaks for space in expansion.spaces]
         outputs = _output_function(system, expansion.vectors, coefficients)
         targets = np.minimum(errors, self._allowed)[fields:].clip(max=_LOOSEST_FIT)
-        arguments = system, self._probes.floors, targets, breaks, self._progress.interpolating
+        arguments = (
+            system,
+            self._probes.scales.floors,
+            targets,
+            breaks,
+            self._progress.interpolating,
+        )
         fits, losses = on_root(system.comm, fit_outputs, outputs, *arguments)
         errors[fields:] += losses
         return expansion.modes, coefficients, fits, errors
@@ -206,7 +233,7 @@ class ProgressiveRun:
         )
         if len(system.cases) > 1:
             extend(self._adjoints)
-        arguments = system, probes.floors, targets[fields:], self._breaks, watcher
+        arguments = system, probes.scales.floors, targets[fields:], self._breaks, watcher
         fits, _ = on_root(system.comm, fit_outputs, outputs, *arguments)
         return modes, coefficients, fits, probes.errors(modes, coefficients, fits)
 

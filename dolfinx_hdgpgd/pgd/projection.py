@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.sparse import csc_array
 
-from dolfinx_hdgpgd.parallel import Array, total
+from dolfinx_hdgpgd.parallel import Array, on_root, total
 from dolfinx_hdgpgd.pgd.basis import Basis
 from dolfinx_hdgpgd.pgd.least_squares import ImageProducts, ImageSketches
 from dolfinx_hdgpgd.pgd.reduced import ReducedProblem
@@ -22,6 +22,7 @@ _FEW_TERMS = 40  # at which the two ways of `least_squares` cost the same, for 1
 # The least residual of a sketch is about √(1 - vectors / rows) of the true one, and the true one of
 # its solution is larger by as much. These keep that within a fifth.
 _FIRST_ROWS, _ROWS_PER_VECTOR = 512, 3
+_MOST_CONDITION = 1e9  # of the normal equations, which then lose 1e-7 of a solution
 _AT_ONCE = 24  # vectors, so that the work arrays stay small
 
 
@@ -31,6 +32,7 @@ class Projection:
     Attributes:
         basis: The spatial vectors.
         reduced: The reduced problem on them, which each extension replaces.
+        is_ill_conditioned: Whether its normal equations were found to lose too many digits.
     """
 
     def __init__(self, system: ParametricSystem) -> None:
@@ -38,8 +40,12 @@ class Projection:
         self._loads = np.vstack([case.load.vectors for case in cases])
         liftings = np.vstack([case.lifting.vectors for case in cases])
         self.basis = Basis(system.comm, system.weights, liftings)
-        self._has_few_terms = system.terms <= _FEW_TERMS
-        self._start_sketch(system.sketch.shape[0] if self._has_few_terms else _FIRST_ROWS)
+        self._uses_products, self.is_ill_conditioned = system.terms <= _FEW_TERMS, False
+        self._start_sketch(system.sketch.shape[0] if self._uses_products else _FIRST_ROWS)
+        box = system.box
+        self._extremes = system.coefficients(
+            np.vstack([box.lower, box.upper, box.random(8, 0)[:4]])
+        )
         self._galerkin = np.empty((system.terms, 0, 0))
         self._load_products = np.empty((len(self._loads), 0))
         self._field_products = np.empty((2, len(system.fields), system.terms, 0, 0))
@@ -53,7 +59,12 @@ class Projection:
         for start in range(0, len(vectors), _AT_ONCE):
             self.basis.append(vectors[start : start + _AT_ONCE])
             self._project(vectors[start : start + _AT_ONCE])
-        if len(vectors):
+        if not len(vectors):
+            return
+        self.reduced = self._reduced()
+        if not self.is_ill_conditioned and on_root(self._system.comm, self._loses_digits):
+            self._uses_products, self.is_ill_conditioned = False, True
+            self._sketch_again(_rows_for(len(self.basis.free)))
             self.reduced = self._reduced()
 
     def residuals(self, terms: Array, loads: Array, coordinates: Array) -> Array:
@@ -90,13 +101,21 @@ class Projection:
 
     def _lengthen_sketch(self, modes: int) -> None:
         """Make enough rows for so many `modes`, which may mean sketching the basis again."""
-        rows, most, old = self._images.shape[1], self._system.sketch.shape[0], self.basis.vectors
-        while rows < min(_ROWS_PER_VECTOR * modes, most):
-            rows *= 2
-        if rows > self._images.shape[1]:
-            self._start_sketch(rows)
-            for start in range(0, len(old), _AT_ONCE):
-                self._add_terms(old[start : start + _AT_ONCE], old[:0])
+        if min(_rows_for(modes), self._system.sketch.shape[0]) > self._images.shape[1]:
+            self._sketch_again(_rows_for(modes))
+
+    def _sketch_again(self, rows: int) -> None:
+        old = self.basis.vectors
+        self._start_sketch(rows)
+        for start in range(0, len(old), _AT_ONCE):
+            self._add_terms(old[start : start + _AT_ONCE], old[:0])
+
+    def _loses_digits(self) -> bool:
+        """Whether the normal equations are ill conditioned at some corners of the box."""
+        matrices = self.reduced.least_squares.normal_matrices(self._extremes)
+        scales = np.abs(np.einsum("pii->pi", matrices)) ** -0.5
+        values = np.linalg.eigvalsh(matrices * scales[:, None] * scales[..., None])
+        return bool((_MOST_CONDITION * values[:, 0] < values[:, -1]).any())
 
     def _add_terms(self, new: Array, vectors: Array) -> Array:
         """Add the images of `new`. Returns this rank's share of their products with `vectors`."""
@@ -139,8 +158,8 @@ class Projection:
 
     def _least_squares(self) -> ImageProducts | ImageSketches:
         smooth, modes = self._smooth_images(), len(self.basis.free)
-        if not self._has_few_terms:
-            return ImageSketches(modes, self._images, smooth)
+        if not self._uses_products:
+            return ImageSketches(modes, self._images, smooth, self.is_ill_conditioned)
         gram = self._gram + smooth @ smooth.T
         return ImageProducts(self._system.terms, modes, gram, np.hstack([self._folded, smooth]))
 
@@ -154,7 +173,7 @@ class Projection:
             larger[: self._count] = self._images
             self._storage = larger
         self._storage[self._count : count], self._count = sketches, count
-        if self._has_few_terms:
+        if self._uses_products:
             self._folded = np.vstack([self._folded, np.add.reduceat(sketches, self._folds, 1)])
             self._gram = _bordered(self._gram, sketches @ self._images.T)
 
@@ -172,6 +191,14 @@ class Projection:
         by_term = images[loads:].reshape(-1, system.terms, modes).swapaxes(0, 1)
         np.matmul(self._galerkin[:, :, free], whitening, out=by_term)
         return images
+
+
+def _rows_for(modes: int) -> int:
+    """How many rows a sketch needs for so many `modes`."""
+    rows = _FIRST_ROWS
+    while rows < _ROWS_PER_VECTOR * modes:
+        rows *= 2
+    return rows
 
 
 def _bordered(matrices: Array, rows: Array) -> Array:

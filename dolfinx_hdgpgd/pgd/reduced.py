@@ -118,13 +118,22 @@ class ReducedProblem:
             return self.solve(points, 1).coordinates
         return self.superposed(self.solve(points)).coordinates
 
+    def field_sizes(self, solutions: Solutions, weights: Array) -> Array:
+        """`Quantities.field_sizes` of the flows among `solutions`, summed with these `weights`."""
+        flows = solutions.coordinates[:, : self.system.quantities.flows]
+        return self.system.quantities.field_sizes(
+            lambda each: self.field_norms(solutions.terms, each @ flows, 1), weights
+        )
+
     def field_norms(self, terms: Array, coordinates: Array, half: int) -> Array:
         """The norms (points, solutions, fields) of `coordinates`, by a half of `field_products`."""
-        squares = [
-            (applied(products, terms, coordinates) * coordinates).sum(axis=2)
-            for products in self.field_products[half]
-        ]
-        return np.sqrt(np.maximum(np.stack(squares, axis=2), 0))
+        return weighted_norms(self.field_products[half], terms, coordinates)
+
+
+def weighted_norms(products: Array, terms: Array, vectors: Array) -> Array:
+    """The norms (points, count, kinds) of `vectors` in `products`, (kinds, terms, size, size)."""
+    squares = [(applied(each, terms, vectors) * vectors).sum(axis=2) for each in products]
+    return np.sqrt(np.maximum(np.stack(squares, axis=2), 0))
 
 
 def applied(matrices: Array, terms: Array, vectors: Array) -> Array:

@@ -43,7 +43,9 @@ def leading_modes(
     held, shapes, rank = np.empty((0, len(root))), 0, 1
     while shapes < min(_SHAPES_PER_MODE * rank, limits.factorisations):
         points = _shapes(system.box, min(_CHUNK, limits.factorisations - shapes), seed=shapes)
-        found = np.array([root * progress.solve_at(each, wanted) for each in points])
+        found = np.array(
+            [root * progress.solve_at(p, wanted) for p in system.spacing.placed(points)]
+        )
         sizes = np.sqrt(total(system.comm, np.vecdot(found, found)))
         found /= (np.where(sizes > 0, sizes, 1) * accuracies[wanted])[..., None]
         held, shapes = np.vstack([held, *found]), shapes + len(points)

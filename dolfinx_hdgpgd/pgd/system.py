@@ -10,6 +10,7 @@ from dolfinx_hdgpgd.fingerprint import Fingerprint
 from dolfinx_hdgpgd.parallel import Array, Communicator
 from dolfinx_hdgpgd.separated.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.separated.spacing import Spacing
 from dolfinx_hdgpgd.separated.vectors import SeparatedVector
 
 # Up to here, hundreds of points cover the box, and polynomials of thousands of terms follow a flow.
@@ -47,6 +48,7 @@ class ParametricSystem(Protocol):
 
     Attributes:
         box: The parameters.
+        spacing: How points are spread over them.
         comm: The ranks.
         terms: The number of terms A_q.
         cases: The load cases: the flows, and then those that only measure outputs.
@@ -65,6 +67,7 @@ class ParametricSystem(Protocol):
     """
 
     box: Box
+    spacing: Spacing
     comm: Communicator
     terms: int
     cases: list[LoadCase[SeparatedVector]]
@@ -89,6 +92,16 @@ class ParametricSystem(Protocol):
     @property
     def modes_per_factorisation(self) -> float:
         """How many modes it pays to draw from one factorisation, judged from sizes alone."""
+
+    @property
+    def verifying_solves(self) -> int:
+        """How many full-order solves should end a run, judged likewise."""
+
+    def full_order(self, point: Array, /) -> tuple[Array, Array]:
+        """The unseparated system's flows, (flows, size), and its forms, (cases, flows).
+
+        This leaves the operator of `point` factorised.
+        """
 
     def coefficients(self, points: Array, /) -> Array:
         """The coefficient of each term, (points, terms). This does not communicate."""
@@ -132,9 +145,16 @@ def case_at(case: LoadCase[SeparatedVector], point: Array) -> LoadCase[Array]:
     return LoadCase(case.load.at(point), case.lifting.at(point))
 
 
-def training_count(box: Box) -> int:
-    """How many points to spread over it. With many parameters, its corners matter more."""
-    return 100 * min(len(box), FEW_PARAMETERS)
+def field_norms_at(system: ParametricSystem, point: Array, vectors: Array) -> Array:
+    """Those of `vectors` on one shape, as errors and as sizes: (2, vectors, fields). Collective."""
+    products, terms = system.field_products(vectors, vectors), system.coefficients(point[None])[0]
+    return np.sqrt(np.einsum("hfqss,q->hsf", products, terms).clip(min=0))
+
+
+def training_count(system: ParametricSystem) -> int:
+    """How many points to spread over its box. With many parameters, the corners matter more."""
+    decades = system.spacing.lengths.max() - 1
+    return int(100 * min(len(system.box), FEW_PARAMETERS) * (1 + decades / 4))
 
 
 def training_points(system: ParametricSystem, count: int, seed: int) -> Array:
@@ -146,4 +166,4 @@ def training_points(system: ParametricSystem, count: int, seed: int) -> Array:
             points = np.where(
                 np.abs(points - face) < _ON_FACE * (box.upper - box.lower), face, points
             )
-    return np.vstack([points, system.features])
+    return np.vstack([system.spacing.placed(points), system.features])

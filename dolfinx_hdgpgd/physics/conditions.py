@@ -151,6 +151,7 @@ class Slip(Condition):
             equations.has_friction |= wall.facets
             # The flow changes most where the length passes the wall's size.
             equations.factors += [factor, lambda points: 1 / (1 + 10 * factor(points) / extent)]
+            equations.scales.append(lambda points: 1 + 10 * factor(points) / extent)
         ridges = self._ridge_force(wall, equations)
         equations.wall_terms[boundary.tags[0]] = wall_terms(wall, length, ridges, equations)
 

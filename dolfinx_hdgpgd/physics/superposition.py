@@ -143,8 +143,7 @@ class Superposition:
 
     def rate_magnitudes(self, values: Array) -> Array:
         """|values|, where the effects of the rates are compared over their parameters' ranges."""
-        box = self.equations.layout.box
-        spans = (box.upper - box.lower)[[rate.axis for rate in self.rates]]
+        spans = np.array(self._spans)
         largest = np.abs(values[:, 1:] * spans).max(axis=1, keepdims=True, initial=0)
         return np.hstack([np.abs(values[:, :1]), largest / spans])
 
@@ -177,7 +176,15 @@ class Superposition:
         bilinear = None
         if self._first_power is not None:
             bilinear = self._first_power, BoundaryStrain(self.equations)
-        return Quantities(names, outputs, self.flows, self._weights, magnitudes, bilinear, groups)
+        return Quantities(
+            names, outputs, self.flows, self._weights, magnitudes, bilinear, groups, self._spans
+        )
+
+    @property
+    def _spans(self) -> tuple[float, ...]:
+        """The range of each rate's parameter."""
+        box = self.equations.layout.box
+        return tuple((box.upper - box.lower)[[rate.axis for rate in self.rates]])
 
     def static_outputs(self, points: Array) -> Array:
         """What the hydrostatic pressure adds to the outputs of the `quantities`."""

@@ -56,3 +56,4 @@ def _add(equations: Equations, cells: Array, value: Any, what: str) -> None:
     equations.resistances.append((cells, sigma))
     # The second is the thickness of the wall layer, which is what the flow follows.
     equations.factors += [sigma, lambda points: (1 + time * sigma(points)) ** -0.5]
+    equations.scales.append(lambda points: 1 + time * sigma(points))

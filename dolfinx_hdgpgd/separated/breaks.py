@@ -1,6 +1,7 @@
 """Finding the kinks, jumps and narrow peaks of a function, to fit polynomials between them."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -23,7 +24,10 @@ _MOST_LINES = 5  # a slanted kink crosses each at another place, which adds a us
 
 
 def find_breaks(
-    function: Callable[[Array], Array], box: Box, features: Array | None = None
+    function: Callable[[Array], Array],
+    box: Box,
+    features: Array | None = None,
+    pieces: list[Array] | None = None,
 ) -> list[Array]:
     """For each parameter, the ends of a few intervals on which `function` is smooth.
 
@@ -36,6 +40,7 @@ def find_breaks(
         function: Maps (points, parameters) to (points, components).
         box: The parameters.
         features: Its `feature_points`, if they are known.
+        pieces: For each parameter, the ends of intervals that are to be kept apart in any case.
     """
     features = feature_points(function, box) if features is None else features
     samples = box.sample(64)
@@ -51,7 +56,9 @@ def find_breaks(
     for axis, each in enumerate(box):
         anchors = _on_distinct_lines(np.vstack([samples[-2:], features]), axis)[:_MOST_LINES]
         line = functools.partial(along, axis, anchors)
-        breaks.append(_smooth_pieces(line, each.lower, each.upper))
+        ends = (each.lower, each.upper) if pieces is None else pieces[axis]
+        found = [_smooth_pieces(line, *piece) for piece in itertools.pairwise(ends)]
+        breaks.append(np.unique(np.concatenate(found)))
     return breaks
 
 

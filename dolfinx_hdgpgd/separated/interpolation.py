@@ -16,7 +16,7 @@ from dolfinx_hdgpgd.separated.breaks import find_breaks
 from dolfinx_hdgpgd.separated.features import feature_points
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.parameters import Box
-from dolfinx_hdgpgd.separated.sparse_grid import SparseInterpolant
+from dolfinx_hdgpgd.separated.sparse_grid import Norm, SparseInterpolant, euclidean
 
 _CHECKS, _CHECKS_PER_ELEMENT, _FRESH_CHECKS = 1000, 32, 100
 _FIRST_REVIEW = 128  # terms. The error's decay is then reviewed whenever they have doubled.
@@ -34,6 +34,7 @@ def approximate(
     *,
     breaks: list[Array] | None = None,
     checks: tuple[Array, Array] | None = None,
+    norm: Norm = euclidean,
     most_terms: int = 10_000,
     give_up: bool = False,
     progress: Callable[[int, float], None] | None = None,
@@ -45,12 +46,13 @@ def approximate(
     Args:
         function: Maps (points, parameters) to (points, components).
         box: The parameters.
-        tolerance: On the Euclidean norm of the error at any point.
+        tolerance: On the norm of the error at any point.
         breaks: For each parameter, the ends of the intervals on which the function is smooth.
             By default the function is taken to be cheap, and is scanned for kinks and narrow
             features at the resolution of `feature_points`.
         checks: Points at which to measure the error, and the function's values there. By default
             there are 1,000. Points in every interval, and on the features found, are added.
+        norm: Measures an error, and may follow the size of the function.
         most_terms: Refinement ends here, whatever the error.
         give_up: Whether to end as soon as the error's decay shows that `most_terms` will not do.
         progress: Is called with the number of terms and the error, whenever that is measured.
@@ -59,7 +61,7 @@ def approximate(
         The best interpolant found, and its largest error at the checks, which may miss the
         tolerance.
     """
-    validation = _Validation(function, box, checks)
+    validation = _Validation(function, box, checks, norm)
     if breaks is None:
         features = feature_points(function, box)
         breaks = find_breaks(function, box, features)
@@ -68,7 +70,7 @@ def approximate(
     if (elements := max(map(len, breaks)) - 1) > 1:
         validation.add_random(_CHECKS_PER_ELEMENT * elements, breaks)
 
-    interpolant = SparseInterpolant(function, breaks)
+    interpolant = SparseInterpolant(function, breaks, norm)
     threshold, review = tolerance, _FIRST_REVIEW
     history: list[tuple[int, float]] = []
     for _ in range(_MOST_ROUNDS):
@@ -113,8 +115,13 @@ class _Validation:
     """The points at which the error is measured, and the function's values there."""
 
     def __init__(
-        self, function: Callable[[Array], Array], box: Box, checks: tuple[Array, Array] | None
+        self,
+        function: Callable[[Array], Array],
+        box: Box,
+        checks: tuple[Array, Array] | None,
+        norm: Norm,
     ) -> None:
+        self.norm = norm
         self._function, self._box, self._rng = function, box, np.random.default_rng(0)
         self.points = box.sample(_CHECKS, seed=1) if checks is None else checks[0]
         self.values = function(self.points) if checks is None else checks[1]
@@ -138,14 +145,16 @@ class _Validation:
         self.add(self._rng.permuted(np.repeat(features, 8, axis=0), axis=0))
 
     def errors(self, interpolant: SparseInterpolant, terms: int | None = None) -> Array:
-        return np.linalg.norm(interpolant(self.points, terms) - self.values, axis=1)
+        return self.norm(self.points, self.values, interpolant(self.points, terms) - self.values)
 
     def noise(self, chosen: Array) -> float:
         """The largest second difference at some points, over steps too short for any curvature."""
         points = self.points[chosen]
         step = 1e-10 * (self._box.centre - points)
         near, far = np.split(self._function(np.vstack([points + step, points + 2 * step])), 2)
-        return float(np.linalg.norm(self.values[chosen] - 2 * near + far, axis=1).max())
+        return float(
+            self.norm(points, self.values[chosen], self.values[chosen] - 2 * near + far).max()
+        )
 
 
 def _error_before(history: list[tuple[int, float]], ratio: float) -> tuple[int, float]:
@@ -158,7 +167,7 @@ def _has_stalled_at_noise(
     history: list[tuple[int, float]], validation: _Validation, errors: Array
 ) -> bool:
     """An unresolved feature stalls the error too, but only for a while, and far above the noise."""
-    error, size = errors.max(), np.linalg.norm(validation.values, axis=1).max()
+    error = errors.max()
     if 2 * error < _error_before(history, 1.9)[1]:
         return False
     least = min(each for _, each in history)
@@ -166,6 +175,7 @@ def _has_stalled_at_noise(
         return True
     # Values rounded to a few digits are constant over short steps, so their noise is inferred.
     is_stuck = error > _NOISE_GAIN * least or 2 * least >= _error_before(history, 7)[1]
+    size = validation.norm(validation.points, validation.values, validation.values).max()
     return bool(is_stuck and least <= _SINGLE_PRECISION * size)
 
 

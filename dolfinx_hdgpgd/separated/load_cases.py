@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_hdgpgd.parallel import Array
 
 _COMPLEX_STEP = 1e-20  # of the largest form: any step whose square is lost in round-off will do
+_CANCELLED = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,7 @@ class Quantities:
             of the free unknowns.
         groups: For each output, the name under which a user knows it, which it may share with
             other components. By default, its own.
+        spans: (solutions - 1,): multiples of the later solutions that are comparable in size.
     """
 
     names: tuple[str, ...]
@@ -68,6 +70,7 @@ class Quantities:
     magnitudes: Callable[[Array], Array] = np.abs
     bilinear: tuple[int, BilinearForm] | None = None
     groups: tuple[str, ...] = ()
+    spans: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "groups", self.groups or self.names)
@@ -76,6 +79,24 @@ class Quantities:
     def linear(cls, names: Iterable[str]) -> Self:
         """One flow, followed by the load case of each output."""
         return cls(tuple(names), lambda points, forms: forms[:, 1:, 0])
+
+    def field_sizes(self, norms: Callable[[Array], Array], weights: Array) -> Array:
+        """What the errors of each solution's fields are relative to, (points, solutions, fields).
+
+        A later solution may vanish, as that of a rate which only carries a free body along does.
+        So it counts as large as the others, and as a small part of the flow that drives it.
+
+        Args:
+            norms: From weights of the flows, (points, sums, flows), to the sizes of those sums.
+            weights: The `superposition`.
+        """
+        if not self.spans:
+            return norms(weights)
+        count, spans = len(self.spans), np.reshape(self.spans, (-1, 1))
+        driving = np.broadcast_to(np.eye(self.flows)[-count:], (len(weights), count, self.flows))
+        first, later, alone = np.hsplit(norms(np.hstack([weights, driving])), [1, 1 + count])
+        largest = (np.maximum(later, _CANCELLED * alone) * spans).max(axis=1, keepdims=True)
+        return np.hstack([first, largest / spans])
 
     def sensitivities(self, points: Array, forms: Array) -> Array:
         """The magnitudes of the `slopes`."""

@@ -23,17 +23,29 @@ from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.space import ParametricSpace
 
 type Index = tuple[int, ...]
+# From points, a function's values there and misfits of those, to the size of each misfit.
+type Norm = Callable[[Array, Array, Array], Array]
 
 _MOST_DEGREE = 160
 _BATCH = 128  # points, for which the products of thousands of terms stay near the cache
 _LOOK_AHEAD = 8  # degrees beyond the highest so far, among which a missed error is sought
 
 
-class _Axis:
-    """Node i is Leja point i // elements of element i % elements. Node 0 carries the constant."""
+def euclidean(points: Array, values: Array, misfits: Array) -> Array:
+    """The `Norm` that is the same everywhere."""
+    return np.linalg.norm(misfits, axis=1)
 
-    def __init__(self, breaks: Array) -> None:
+
+class _Axis:
+    """Node i is Leja point i // elements of element i % elements. Node 0 carries the constant.
+
+    The elements are numbered from the upper end if `is_reversed`.
+    """
+
+    def __init__(self, breaks: Array, is_reversed: bool) -> None:
         self.breaks, self.elements = breaks, len(breaks) - 1
+        self._order = np.arange(self.elements)[:: -1 if is_reversed else 1]
+        self._starts, self._widths = breaks[self._order], np.diff(breaks)[self._order]
 
     def parent(self, node: int) -> int:
         return max(node - self.elements, 0)
@@ -44,11 +56,11 @@ class _Axis:
         return [node + self.elements] if node // self.elements < _MOST_DEGREE else []
 
     def element(self, positions: Array) -> Array:
-        return np.searchsorted(self.breaks[1:-1], positions, side="right")
+        return self._order[np.searchsorted(self.breaks[1:-1], positions, side="right")]
 
     def positions(self, nodes: Array) -> Array:
         level, element = np.divmod(nodes, self.elements)
-        return self.breaks[element] + np.diff(self.breaks)[element] * (_leja()[0][level] + 1) / 2
+        return self._starts[element] + self._widths[element] * (_leja()[0][level] + 1) / 2
 
     def at_nodes(self, count: int, nodes: Array) -> Array:
         """The first `count` polynomials at `nodes`, (count, nodes)."""
@@ -58,7 +70,7 @@ class _Axis:
     def at_positions(self, count: int, positions: Array) -> Array:
         """The first `count` polynomials anywhere, (count, positions)."""
         element, degree = self.element(positions), (count - 1) // self.elements
-        local = 2 * (positions - self.breaks[element]) / np.diff(self.breaks)[element] - 1
+        local = 2 * (positions - self._starts[element]) / self._widths[element] - 1
         newton = _newton(local, _leja()[0][:degree]) / _leja()[3][: degree + 1]
         return self._by_node(count, newton.T, element)
 
@@ -66,7 +78,7 @@ class _Axis:
         level, element = np.divmod(nodes, self.elements)
         degree = int(level.max())
         curves = np.zeros((self.elements, degree + 1, len(nodes)))
-        curves[element, :, np.arange(len(nodes))] = _leja()[2][level, : degree + 1]
+        curves[self._order[element], :, np.arange(len(nodes))] = _leja()[2][level, : degree + 1]
         curves[:, 0, nodes == 0] = 1.0
         return ParametricSpace(self.breaks, degree), curves
 
@@ -80,12 +92,14 @@ class _Axis:
 class SparseInterpolant:
     """The interpolant of `function`, which is smooth between the `breaks` of each parameter.
 
-    Its first terms, however many, are an interpolant too.
+    Its first terms, however many, are an interpolant too. Surpluses are judged by `norm`.
     """
 
-    def __init__(self, function: Callable[[Array], Array], breaks: list[Array]) -> None:
-        self._function = function
-        self._axes = [_Axis(each) for each in breaks]
+    def __init__(
+        self, function: Callable[[Array], Array], breaks: list[Array], norm: Norm = euclidean
+    ) -> None:
+        self._function, self._norm = function, norm
+        self._axes = [_Axis(each, self._falls(breaks, j)) for j, each in enumerate(breaks)]
         root = (0,) * len(breaks)
         self._indices = np.array([root])
         self._surpluses = function(self._points(self._indices))
@@ -137,7 +151,8 @@ class SparseInterpolant:
             nodes = np.union1d([0], axis.element(point[j]) + axis.elements * np.arange(degree + 1))
             line = np.tile(point, (len(nodes), 1))
             line[:, j] = axis.positions(nodes)
-            errors = np.linalg.norm(self._function(line) - self(line), axis=1)
+            values = self._function(line)
+            errors = self._norm(line, values, values - self(line))
             earliest = int(np.argmax(errors >= errors.max() / 4))
             point, ancestors = line[earliest], ancestors * (earliest + 1)
             index.append(int(nodes[earliest]))
@@ -152,6 +167,19 @@ class SparseInterpolant:
         parts = [axis.curves(self._indices[:terms, j]) for j, axis in enumerate(self._axes)]
         spaces, curves = zip(*parts, strict=True)
         return Separated(spaces, curves, self._surpluses[:terms])
+
+    def _falls(self, breaks: list[Array], axis: int) -> bool:
+        """Whether the function is far smaller in the last element of an axis than in the first.
+
+        The terms of the first node reach all elements, and would swamp those of smaller values.
+        """
+        if len(ends := breaks[axis]) < 3:
+            return False
+        points = np.tile([(each[0] + each[1]) / 2 for each in breaks], (2, 1))
+        points[1, axis] = ends[-2:].mean()
+        values = self._function(points)
+        from_first, from_last = self._norm(points, values, values[::-1])
+        return bool(from_last > 10 * from_first)
 
     def _refine_leaf(self, index: Index, fresh: list[Index]) -> None:
         """List the children of `index` that are due. Its ancestors matter if it does."""
@@ -189,7 +217,8 @@ class SparseInterpolant:
         self._indices = np.vstack([self._indices, new])
         self._stems = np.vstack([self._stems, [self._stem(index) for index in fresh]])
         # The function's values, which become surpluses batch by batch.
-        surpluses = np.vstack([self._surpluses, self._function(self._points(new))])
+        values = self._function(points := self._points(new))
+        surpluses = np.vstack([self._surpluses, values])
         for start in range(first, len(self), _BATCH):
             batch = slice(start, start + _BATCH)
             products = self._products(_Axis.at_nodes, self._indices[batch]).T
@@ -197,7 +226,7 @@ class SparseInterpolant:
             own = products[:, batch]
             surpluses[batch] = solve_triangular(own, misfit, lower=True, check_finite=False)
         self._surpluses = surpluses
-        self._leaves.update(zip(fresh, np.linalg.norm(surpluses[first:], axis=1), strict=True))
+        self._leaves.update(zip(fresh, self._norm(points, values, surpluses[first:]), strict=True))
 
     def _stem(self, index: Index) -> tuple[int, int, int]:
         varying = [j for j, node in enumerate(index) if node]

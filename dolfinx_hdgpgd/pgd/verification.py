@@ -1,0 +1,103 @@
+"""Full-order solves at the end of a run, which measure the true error of its result."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.pgd.accuracy import Scales
+from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
+from dolfinx_hdgpgd.pgd.system import ParametricSystem, field_norms_at
+
+
+@dataclass(frozen=True, eq=False)
+class _Truth:
+    """The flows on one shape, their `Quantities.superposition`, and what follows from that."""
+
+    point: Array
+    flows: Array
+    weights: Array
+    sizes: Array
+    outputs: Array
+
+
+class Verification:
+    """The true solutions at some shapes. They use neither the separated terms nor the basis.
+
+    All is collective.
+    """
+
+    def __init__(self, system: ParametricSystem, progress: Progress) -> None:
+        self._system, self._progress = system, progress
+        self._truths: list[_Truth] = []
+
+    @property
+    def points(self) -> Array:
+        """The shapes, (points, parameters)."""
+        return np.reshape([each.point for each in self._truths], (-1, len(self._system.box)))
+
+    @property
+    def free_flows(self) -> Array:
+        """The flows on all of them, less their liftings."""
+        return np.array(
+            [
+                flow - case.lifting.at(truth.point)
+                for truth in self._truths
+                for flow, case in zip(truth.flows, self._system.cases, strict=False)
+            ]
+        )
+
+    def solve_at(self, point: Array) -> None:
+        """Add this shape, unless it is known."""
+        if (self.points == point).all(axis=1).any():
+            return
+        system, (flows, forms) = self._system, self._progress.full_order(point)
+        weights = system.quantities.superposition(point[None], forms[None])
+        sizes = system.quantities.field_sizes(
+            lambda each: field_norms_at(system, point, each[0] @ flows)[1:], weights
+        )
+        outputs = system.quantities.outputs(point[None], forms[None])
+        self._truths.append(_Truth(point, flows, weights[0], sizes[0], outputs[0]))
+
+    def solve_farthest(self, candidates: Array, known: Array, count: int) -> None:
+        """Add `count` of the candidates, each the farthest from `known` points and all before it.
+
+        A basis is exact where it was enriched, so its errors tend to be largest far from there.
+        """
+        spacing = self._system.spacing
+        positions, distances = spacing.positions(candidates), np.full(len(candidates), np.inf)
+
+        def keep_away_from(point: Array) -> None:
+            gaps = np.linalg.norm(positions - spacing.positions(point[None]), axis=1)
+            np.minimum(distances, gaps.round(9), out=distances)  # so that ties stay ties
+
+        for point in np.vstack([known, self.points]):
+            keep_away_from(point)
+        for _ in range(count):
+            self.solve_at(point := candidates[distances.argmax()])
+            keep_away_from(point)
+
+    def forget(self, points: Array) -> None:
+        """Drop the shapes that have gone into the model, since they then prove nothing."""
+        self._truths = [t for t in self._truths if (t.point != points).any(axis=1).all()]
+
+    def measured(self, outcome: Outcome, scales: Scales) -> Outcome:
+        """The result of a run with its true errors, below which none of its estimates stays."""
+        system, points, in_fields = self._system, self.points, []
+        for truth, weights in zip(self._truths, outcome.coefficients(points), strict=True):
+            misfits = weights.reshape(len(truth.weights), -1) @ outcome.modes
+            misfits[0] += system.cases[0].lifting.at(truth.point)
+            misfits -= truth.weights @ truth.flows
+            in_fields.append(field_norms_at(system, truth.point, misfits)[0])
+        sizes = scales.of_fields(points, np.array([each.sizes for each in self._truths]))
+        exact = np.array([each.outputs for each in self._truths])
+        found = np.hstack([exact[:, :0], *(each(points) for each in outcome.outputs)])
+        in_outputs = np.abs(found - exact) / scales.of_outputs(system.quantities.magnitudes(exact))
+        true = system.comm.bcast(np.hstack([(in_fields / sizes).max(axis=1), in_outputs]))
+        return replace(
+            outcome,
+            errors=np.maximum(outcome.errors, true.max(axis=0)),
+            verified=true,
+            verified_points=points,
+            last_point=points[-1],
+        )
