@@ -1,5 +1,6 @@
 """A model's true errors, by fresh full-order solves."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from dolfinx_hdgpgd.pgd.accuracy import (
     field_scales,
     form_noise,
     peak_floors,
+    solution_sizes,
     worst_by_name,
 )
 from dolfinx_hdgpgd.recognition import Recogniser
@@ -123,7 +125,9 @@ class Candidate:
         if report.pointwise or self.model.data.bodies:
             floors = np.array([report.output_floors[quantities.names[each]] for each in columns])
         else:  # the model knows where each output peaks, which need not be at any of the points
-            everywhere = np.vstack([points, self.model.data.box.sample(200)])
+            everywhere = np.vstack(
+                [points, self.stokes.spacing.placed(self.model.data.box.sample(200))]
+            )
             predicted = self.outputs(everywhere) - static(everywhere)[:, columns]
             peaks = np.abs(predicted).max(axis=0) - misses.max(axis=0)
             peaks = np.maximum(peaks, magnitudes.max(axis=0))
@@ -134,10 +138,16 @@ class Candidate:
 
 def output_noise(stokes: Stokes, point: Array, solved: FullOrder) -> Array:
     """The round-off in each output of a solve. Collective."""
-    weights = stokes.operator.diagonal.ravel()
+    weights = stokes.diagonal.ravel()
     in_forms = form_noise(stokes.layout.comm, weights, solved.cases, solved.flows)
     sensitivities = stokes.quantities.sensitivities(point[None], solved.forms[None])[0]
     return np.tensordot(sensitivities, in_forms, 2)
+
+
+def _field_sizes(stokes: Stokes, point: Array, solved: FullOrder) -> Array:
+    products = functools.partial(stokes.norms.products, solved.operator)
+    quantities, terms = stokes.quantities, np.ones(1)
+    return solution_sizes(quantities, point, solved.flows, solved.forms, products, terms)
 
 
 def check_model(recogniser: Recogniser, model: Model, points: Array) -> Check:
@@ -150,11 +160,15 @@ def check_model(recogniser: Recogniser, model: Model, points: Array) -> Check:
         felt = candidate.without_hydrostatics(list(solved.states), point)
         pairs = np.stack([states - solved.states, felt], axis=1)
         products = [stokes.norms.products(solved.operator, pair, pair) for pair in pairs]
-        norms.append([field_norms(each, np.ones(1)) for each in products])
+        norms.append(np.array([field_norms(each, np.ones(1)) for each in products]))
+        if len(states) > 1:
+            norms[-1][1:, 1] = _field_sizes(stokes, point, solved)[1:]
         exact.append(solved.outputs)
         noise.append(output_noise(stokes, point, solved))
     errors, sizes = np.moveaxis(np.array(norms), 2, 0)
-    field_errors = (errors / field_scales(sizes)).max(axis=(0, 1))
+    field_errors = (errors / field_scales(sizes, stokes.spacing.peaks(sizes, points))).max(
+        axis=(0, 1)
+    )
     misses, scales = candidate.output_errors(points, np.array(exact), np.array(noise))
     return Check(
         [stokes.layout.box.values(point) for point in points],

@@ -260,7 +260,7 @@ class StokesProblem:
             whole_number("The number of points", len(chosen))
         else:
             count = whole_number("The number of points", points)
-            chosen = self._box.random(count, whole_number("The seed", seed, least=0))
+            chosen = self._stokes.spacing.random(count, whole_number("The seed", seed, least=0))
         require_same(self._mesh.comm, "points", chosen)
         if fresh:
             candidate = Candidate(self._recogniser, model)

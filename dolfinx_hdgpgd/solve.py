@@ -26,7 +26,7 @@ from dolfinx_hdgpgd.fingerprint import fingerprint_points
 from dolfinx_hdgpgd.hdg.separated_system import SeparatedStokes
 from dolfinx_hdgpgd.mesh_errors import with_mesh_errors
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.model.report import Report
+from dolfinx_hdgpgd.model.report import Report, field_key
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array, on_root, one_blas_thread
 from dolfinx_hdgpgd.pgd.accelerated import accelerated
@@ -58,7 +58,9 @@ def solve_pgd(
     """The flow and the outputs of `problem` for all values of its parameters. Collective.
 
     Tolerances are worst cases over the parameter box, against the full-order solution on the same
-    mesh. A run that stops short of them gives a `ConvergenceWarning`, and the model that it has.
+    mesh. A run ends on a few more such solutions, which measure its true errors as
+    `report.verified`, and it goes on if they show a miss. One that stops short of the tolerances
+    gives a `ConvergenceWarning`, and the model that it has.
 
     Args:
         problem: The parametrised problem.
@@ -70,7 +72,8 @@ def solve_pgd(
         method: "accelerated", or the paper's Algorithm 1 as "greedy" or as `Greedy(settings)`.
         max_modes: The most modes to compute: by default 600, or 60 for Algorithm 1, or as many as
             fit in memory.
-        max_factorisations: The most factorisations to spend on them: by default 1,000.
+        max_factorisations: The most factorisations to spend on them: by default 1,000. Those
+            that verify the result come on top.
         checkpoint: A folder in which the accelerated method saves each step. If it holds steps of
             this problem, the run goes on from them, on any number of ranks and to any tolerance.
         mesh_errors: Whether to estimate the error of the mesh too, as `report.mesh_errors`. That
@@ -178,6 +181,8 @@ def _report(
         reason = "polynomials in the parameters cannot follow the solution closely enough"
         if 3 * system.separation_error > tolerances.finest:
             reason = "the operator or the data cannot be separated closely enough"
+    groups = system.quantities.groups
+    keys = [*(field_key(name, groups) for name in system.fields), *groups]
     curve_peaks = np.abs(outcome.coefficients(system.box.sample(1000))).max(axis=0)
     curve_peaks = curve_peaks.reshape(-1, len(outcome.modes)).max(axis=0)
     peaks = [system.peaks(mode) for mode in outcome.modes]
@@ -188,7 +193,7 @@ def _report(
         tol=tolerances.fields,
         output_tol=tolerances.outputs,
         field_errors=worst_by_name(system.fields, errors[:fields]),
-        output_errors=worst_by_name(system.quantities.groups, errors[fields:]),
+        output_errors=worst_by_name(groups, errors[fields:]),
         modes=len(outcome.modes),
         factorisations=account.work.factorisations,
         back_solves=account.work.back_solves,
@@ -197,6 +202,8 @@ def _report(
         history=account.work.history,
         pointwise=tolerances.pointwise,
         output_floors=dict(zip(names, outcome.floors.tolist(), strict=True)),
+        verified=worst_by_name(keys, outcome.verified.max(axis=0)),
+        verified_shapes=[system.box.values(point) for point in outcome.verified_points],
     )
 
 

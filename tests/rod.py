@@ -93,8 +93,16 @@ class Rod:
             np.tensordot(terms, self.matrices, 1),
         )
         functionals = np.array([each.load - matrix @ each.lifting for each in cases])
-        flows = self.solve(functionals[:1]) + cases[0].lifting
-        return flows, functionals @ flows.T
+        count = self.quantities.flows
+        flows = self.solve(functionals[:count]) + [each.lifting for each in cases[:count]]
+        forms = functionals @ flows.T
+        if self.quantities.bilinear:
+            first, form = self.quantities.bilinear
+            products = form.products(flows, flows)
+            forms[first : first + count] += np.tensordot(
+                form.coefficients(point[None])[0], products, 1
+            )
+        return flows, forms
 
     def apply(self, coefficients, vectors):
         return self.batches[0].apply_sum(coefficients, vectors)

@@ -109,7 +109,7 @@ class Estimator:
         squares, output_errors = np.split(sums, [in_fields.shape[2]])
 
         outputs = quantities.outputs(point[None], solved.forms[None])
-        flows, diagonal = solved.solutions[: quantities.flows], self.stokes.operator.diagonal
+        flows, diagonal = solved.solutions[: quantities.flows], self.stokes.diagonal
         noise = form_noise(comm, diagonal.ravel(), solved.cases, flows)
         roots = np.sqrt(np.diag(found.energy))
         return ShapeErrors(

@@ -87,7 +87,8 @@ def judge(estimator: Estimator, tolerances: Tolerances, points: Array, smallest:
     stokes = estimator.stokes
     shapes = [estimator(assembled_solutions(stokes, point)) for point in points]
     fields, outputs = stokes.norms.fields, stokes.quantities.groups
-    worst = WorstErrors.of(shapes, *_floors(shapes, len(fields), tolerances))
+    floors = _floors(shapes, len(fields), tolerances, stokes.spacing.contrast)
+    worst = WorstErrors.of(shapes, stokes.spacing, *floors)
     allowed, names = tolerances.each(len(fields), len(outputs)), [*fields, *outputs]
     places = {len(fields) + output: place for output, place in worst.unbounded.items()}
     if jumps := [shape.jumps[0] for shape in shapes if len(shape.jumps)]:
@@ -120,10 +121,13 @@ def trial_shapes(estimator: Estimator, seed: int, earlier: Verdict | None) -> Ar
         layers = np.vstack([layers[: _MOST_LAYERS[dim]], *kept])
     inside = box.sample(_INSIDE[dim], seed)[len(box.corners()) :]
     features = features[:: len(features) // _MOST_FEATURES + 1]
-    return np.unique(np.vstack([corners, box.centre, inside, features, layers]), axis=0)
+    inside = stokes.spacing.placed(np.vstack([box.centre, inside]))
+    return np.unique(np.vstack([corners, inside, features, layers]), axis=0)
 
 
-def _floors(shapes: list[ShapeErrors], fields: int, tolerances: Tolerances) -> tuple[Array, Array]:
+def _floors(
+    shapes: list[ShapeErrors], fields: int, tolerances: Tolerances, contrast: float
+) -> tuple[Array, Array]:
     """The least that each output's error is relative to, and whether it changes sign.
 
     An output that stays small and within its own error, as a lift does by symmetry, may be zero.
@@ -138,6 +142,6 @@ def _floors(shapes: list[ShapeErrors], fields: int, tolerances: Tolerances) -> t
     crosses = (signs > 0).any(axis=0) & (signs < 0).any(axis=0)
     crosses &= (sizes == np.abs(values)).all(axis=0)  # an entry of a matrix has the matrix's size
     is_zero = is_lost & [each.is_small for each in shapes]
-    floors = output_floors(sizes, crosses | is_zero.any(axis=0), noise, tolerances)
+    floors = output_floors(sizes, crosses | is_zero.any(axis=0), noise, tolerances, contrast)
     bounds = np.max([each.bounds for each in shapes], axis=0)
     return np.where(is_zero.all(axis=0), np.maximum(floors, bounds), floors), crosses

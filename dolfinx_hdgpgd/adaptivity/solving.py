@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_hdgpgd.adaptivity.solved import Solved
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.parallel import Array, total
+from dolfinx_hdgpgd.pgd.accuracy import solution_sizes
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at
 from dolfinx_hdgpgd.separated.load_cases import LoadCase
 
@@ -51,7 +52,6 @@ def _solved(
         first, form = quantities.bilinear
         products = np.tensordot(form.coefficients(point[None])[0], form.products(flows, flows), 1)
         forms[first : first + len(flows)] += products
-    wanted = quantities.superposition(point[None], forms[None])[0] @ flows
-    squares = np.einsum("fqss,q->sf", field_products(wanted, wanted)[1], terms)
+    sizes = solution_sizes(quantities, point, flows, forms, field_products, terms)
     applied = apply(np.tile(terms, (len(cases), 1)), solutions)
-    return Solved(point, cases, solutions, forms, np.sqrt(squares.clip(min=0)), applied)
+    return Solved(point, cases, solutions, forms, sizes, applied)

@@ -17,6 +17,7 @@ from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.accuracy import field_scales
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
+from dolfinx_hdgpgd.separated.spacing import Spacing
 
 _MOST_CORNERS, _INSIDE, _MOST_FEATURES, _MOST_LAYERS = 32, 6, 8, 64  # shapes to choose from
 # New factorisations that go to corners, where errors peak, however mild those look: a share of the
@@ -43,7 +44,11 @@ class WorstErrors:
 
     @classmethod
     def of(
-        cls, shapes: list[ShapeErrors], floors: Array, crosses: Array | bool = False
+        cls,
+        shapes: list[ShapeErrors],
+        spacing: Spacing,
+        floors: Array,
+        crosses: Array | bool = False,
     ) -> "WorstErrors":
         """`floors` are the least that each output's error is relative to.
 
@@ -51,8 +56,9 @@ class WorstErrors:
         """
         sizes = np.array([each.sizes for each in shapes])
         fields, outputs = np.hsplit(sizes, [sizes.shape[1] - len(floors)])
+        peaks = spacing.peaks(fields, np.array([each.point for each in shapes]))
         scales = np.hstack(
-            [field_scales(fields), np.maximum(np.where(crosses, 0, outputs), floors)]
+            [field_scales(fields, peaks), np.maximum(np.where(crosses, 0, outputs), floors)]
         )
         return cls(shapes, np.array([each.errors for each in shapes]) / scales)
 
@@ -88,7 +94,8 @@ def worst_errors(
     for step in range(most):
         unlikeness.append(_unlikeness(estimator, stretch, points, points[chosen[-1]]))
         doubts = np.min(unlikeness, axis=0)
-        found, is_due = WorstErrors.of(shapes, outcome.floors), is_corner & (step < budget)
+        found = WorstErrors.of(shapes, system.spacing, outcome.floors)
+        is_due = is_corner & (step < budget)
         excess = _predicted_excess(system, found, chosen, roughness, exposure)
         excess = np.where(unlikeness <= _WORSE * doubts, excess, 0).max(axis=0)
         excess *= np.where(is_due, _CORNER_DOUBT, np.minimum(np.sqrt(doubts), _CORNER_DOUBT))
@@ -98,7 +105,7 @@ def worst_errors(
             break
         chosen.append(best)
         shapes.append(estimator(separated_solutions(stokes, system, points[best], False)))
-    return WorstErrors.of(shapes, outcome.floors)
+    return WorstErrors.of(shapes, system.spacing, outcome.floors)
 
 
 def _budgets(stokes: Stokes, progress: Progress) -> tuple[int, int]:
@@ -115,7 +122,7 @@ def _candidates(
     box, corners = system.box, system.box.corners()
     if len(corners) > _MOST_CORNERS:
         corners = box.random(2 * _MOST_CORNERS, 0)[:_MOST_CORNERS]
-    inside = box.sample(_INSIDE)[-_INSIDE:]
+    inside = system.spacing.placed(box.sample(_INSIDE)[-_INSIDE:])
     features = system.features[:: len(system.features) // _MOST_FEATURES + 1]
     layers = layer_shapes(estimator, corners, per_decade=2)
     layers = np.random.default_rng(0).permutation(layers)[:_MOST_LAYERS]
@@ -136,7 +143,8 @@ def _exposure(system: ParametricSystem, outcome: Outcome, points: Array, energie
     # An output's error does not vanish where the output does, unless the whole flow fades.
     likeness = np.exp(-np.abs(np.subtract.outer(np.log(energies), np.log(energies))))
     outputs = (likeness[..., None] * magnitudes).max(axis=1) + _TINY
-    fields = energies / (field_scales(np.sqrt(energies)) ** 2 + _TINY)
+    sizes = np.sqrt(energies)
+    fields = energies / (field_scales(sizes, system.spacing.peaks(sizes, points)) ** 2 + _TINY)
     return np.column_stack(
         [*[fields] * len(system.fields), outputs / np.maximum(magnitudes, outcome.floors)]
     )

@@ -161,8 +161,10 @@ class FreshCheck:
         Each has a row for each shape. The columns are the fields' norms, and then the outputs.
         """
         found = [each.difference for each in results]
-        sizes = np.array([each.sizes for each in found])
-        in_fields = (np.array([each.errors for each in found]) / field_scales(sizes)).max(axis=1)
+        stokes, points = self._candidate.stokes, np.array([each.point for each in results])
+        sizes = stokes.quantities.comparable(np.array([each.sizes for each in found]))
+        sizes = field_scales(sizes, stokes.spacing.peaks(sizes, points))
+        in_fields = (np.array([each.errors for each in found]) / sizes).max(axis=1)
         misses, scales, _ = self._output_errors(results)
         doubts = [
             np.where(
@@ -170,7 +172,7 @@ class FreshCheck:
             )
             for each, scale in zip(results, scales, strict=True)
         ]
-        comm = self._candidate.stokes.layout.comm
+        comm = stokes.layout.comm
         return comm.bcast((np.hstack([in_fields, misses / scales]), np.array(doubts), scales))
 
     def _output_errors(self, results: list[_Result]) -> tuple[Array, Array, Array]:

@@ -33,6 +33,7 @@ class FieldNorms:
         if cellwise is not None:
             self._weights.append(cellwise)
             self._ratios.append(operator.viscosity**2)
+        self._floors = _FLOOR**2 / _most_drag(operator), _FLOOR**2
         self.fields = ("velocity", "pressure") * len(self._weights)
         self.energy = (np.arange(len(self.fields)) == 1) / operator.viscosity
 
@@ -57,9 +58,19 @@ class FieldNorms:
                 )
         velocity, pressure, mixed = total(self._operator.comm, products)
         stress, ratios = pressure + mixed, np.reshape(self._ratios, (-1, 1, 1, 1))
-        sizes = velocity + _FLOOR**2 / ratios * stress, stress + _FLOOR**2 * ratios * velocity
+        sizes = (
+            velocity + self._floors[0] / ratios * stress,
+            stress + self._floors[1] * ratios * velocity,
+        )
         halves = np.array([(velocity, pressure), sizes]).swapaxes(1, 2)
         return self._operator.viscosity * halves.reshape(2, len(self.fields), *halves.shape[3:])
+
+
+def _most_drag(operator: StokesOperator) -> float:
+    """How many times slower a resistance makes the flow. Its velocity is then small, not absent."""
+    points = operator.layout.box.sample(16)
+    sigma = max((each(points).max() for _, each in operator.resistances), default=0.0)
+    return 1 + sigma * operator.length**2 / operator.viscosity
 
 
 def _weighted_products(left: Array, masses: list[Array], right: Array, weights: Array) -> Array:

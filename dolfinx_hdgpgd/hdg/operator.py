@@ -34,6 +34,7 @@ class StokesOperator:
         viscosity: The reference viscosity, at which the operator is.
         ratio: The true one over that, as a function of the parameters.
         scales: As in `Equations`.
+        resistances: Likewise.
         length: The global ℓ.
         lengths: That of each cell.
     """
@@ -52,7 +53,7 @@ class StokesOperator:
             equations.factors,
         )
         self.comm, self.cell, self.viscosity = layout.comm, layout.cell, viscosity
-        self.scales = equations.scales
+        self.scales, self.resistances = equations.scales, equations.resistances
         self.forms = ScalarForms(layout.deformation, layout.cell)
         self.regions = Regions(equations, self._moments)
         self.constraints = Constraints(equations)

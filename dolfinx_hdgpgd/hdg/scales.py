@@ -1,5 +1,7 @@
 """The scales of a Stokes problem, which may run over many decades as the parameters vary."""
 
+import itertools
+
 import numpy as np
 
 from dolfinx_hdgpgd import simplex
@@ -44,5 +46,5 @@ def _most_deformed_cells(layout: Layout) -> Array:
         changes = np.abs(np.log(volumes[1] / volumes[0])).round(6)
         best = np.lexsort([layout.cell_ids, changes])[-1:]
         own = [(changes[cell], layout.cell_ids[cell], edges[:, cell]) for cell in best]
-        found.append(max(sum(layout.comm.allgather(own), []), key=lambda each: each[:2])[2])
+        found.append(max(itertools.chain(*layout.comm.allgather(own)), key=lambda e: e[:2])[2])
     return np.array(found)

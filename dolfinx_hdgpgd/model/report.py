@@ -43,11 +43,17 @@ class Report:
         mesh_error_shapes: The parameter values at which each of those is worst.
         zero_outputs: The outputs that may be zero, as a lift is by symmetry. They are lost in the
             error of the mesh, and far smaller than they would be if nothing in them cancelled.
+        verified: The largest true error of each field and output at the full-order solves that
+            ended the run, with the keys of `mesh_errors`. The estimates are never below these.
+            Empty in a file from before such solves were made.
+        verified_shapes: The parameter values of those solves. None of them went into the model.
 
     Examples:
         >>> model.report.converged
         True
         >>> model.report.output_errors["torque"] <= model.report.output_tol
+        True
+        >>> model.report.verified["torque"] <= model.report.output_errors["torque"]
         True
         >>> sorted(model.report.mesh_errors)
         ['pressure', 'torque', 'velocity']
@@ -73,6 +79,8 @@ class Report:
     mesh_errors: dict[str, float] = field(default_factory=dict)
     mesh_error_shapes: dict[str, dict[str, float]] = field(default_factory=dict)
     zero_outputs: list[str] = field(default_factory=list)
+    verified: dict[str, float] = field(default_factory=dict)
+    verified_shapes: list[dict[str, float]] = field(default_factory=list)
 
     @property
     def error(self) -> float:

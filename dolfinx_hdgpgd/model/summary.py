@@ -11,6 +11,7 @@ type Rows = list[tuple[str, str]]
 type Sections = dict[str, Rows]
 
 _ROUND_OFF = 1e-11  # a smaller error of the mesh is not worth a word
+_VERIFIED = "against {} full-order solves, at shapes that the model was not built from"
 _SOLVED = "solve the reduced problem, as no small explicit form exists"
 
 
@@ -91,7 +92,8 @@ def sections(data: ModelData) -> Sections:
         for name in names:
             key = name if found is report.output_errors else field_key(name, report.output_errors)
             own, mesh = found.get(name, math.nan), mesh_error(report.mesh_errors.get(key))
-            rows.append((name, f"error {own:.1e}{scale} ({asked}), {mesh}"))
+            true = f", verified {report.verified[key]:.1e}" if key in report.verified else ""
+            rows.append((name, f"error {own:.1e}{scale} ({asked}){true}, {mesh}"))
         return rows
 
     scale = " of its value at each shape" if report.pointwise else ""
@@ -103,6 +105,11 @@ def sections(data: ModelData) -> Sections:
         "Fields": errors(("velocity", "pressure"), report.field_errors, report.tol),
         "Run": [
             ("converged", f"{'yes' if report.converged else 'NO'}: {report.reason}"),
+            *(
+                [("verified", _VERIFIED.format(len(report.verified_shapes)))]
+                if report.verified
+                else []
+            ),
             ("method", report.method),
             ("modes", str(report.modes)),
             *([("queries", _SOLVED)] if data.reduced_problem else []),

@@ -33,6 +33,7 @@ def truncated(data: ModelData, count: int) -> ModelData:
         converged=report.converged and within,
         reason=f"truncated from {flowing} to {count} modes",
         field_errors=errors,
+        verified={n: e for n, e in report.verified.items() if n in report.output_errors},
         modes=count,
         amplitudes={name: sizes[:count] for name, sizes in report.amplitudes.items()},
     )

@@ -76,7 +76,7 @@ class _Run:
         while True:
             number, before = len(self._excesses), enrichment.reduced
             if saved := checkpoint.read(number):
-                enrichment.add(saved.vectors[: saved.exact], saved.is_current)
+                enrichment.add(saved.vectors[: saved.exact])
             step = saved or enrichment.carry_out(plan)
             estimate, ending = self._judge(number, before, step, plan)
             if saved is None:
@@ -87,7 +87,7 @@ class _Run:
                 vectors = enrichment.basis.free[before.modes :]
                 checkpoint.write(number, replace(step, vectors=vectors))
             elif len(saved.vectors) > saved.exact:
-                enrichment.add(saved.vectors[saved.exact :], saved.is_current)
+                enrichment.add(saved.vectors[saved.exact :])
                 estimate = estimate.for_larger(enrichment.reduced)
             if not ending and number and self._needs_no_confirming(estimate):
                 ending = _MET
@@ -148,7 +148,7 @@ class _Run:
         """Add the POD modes that should about meet the targets."""
         limits = Limits(self.enrichment.room, self._factorisations_left)
         modes = leading_modes(self._system, self._targets, limits, self._progress)
-        self.enrichment.add(modes, are_orthonormal=False)
+        self.enrichment.add(modes)
         return estimate.for_larger(self.enrichment.reduced)
 
     def _reuse(self, estimate: Estimate, step: Step) -> Estimate:

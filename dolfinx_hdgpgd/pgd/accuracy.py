@@ -4,14 +4,14 @@ Errors travel as one array: an entry for each field, and then one for each outpu
 error is relative to its own magnitude, or to its floor where that is larger.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError, positive_number
 from dolfinx_hdgpgd.parallel import Array, Communicator, total
-from dolfinx_hdgpgd.separated.load_cases import LoadCase
+from dolfinx_hdgpgd.separated.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.separated.spacing import Spacing
 from dolfinx_hdgpgd.separated.vectors import SeparatedVector
 
@@ -80,6 +80,24 @@ def field_norms(products: Array, coefficients: Array) -> Array:
     """From the `field_products` of (error, solution) with itself, their norms: (2, fields)."""
     squares = np.stack([products[0, :, :, 0, 0], products[1, :, :, 1, 1]]) @ coefficients
     return np.sqrt(np.maximum(squares, 0))
+
+
+def solution_sizes(
+    quantities: Quantities,
+    point: Array,
+    flows: Array,
+    forms: Array,
+    field_products: Callable[[Array, Array], Array],
+    terms: Array,
+) -> Array:
+    """`Quantities.field_sizes` on one shape, from its whole `flows`: (solutions, fields)."""
+
+    def norms(weights: Array) -> Array:
+        sums = weights[0] @ flows
+        squares = np.einsum("fqss,q->sf", field_products(sums, sums)[1], terms)
+        return np.sqrt(squares.clip(min=0))[None]
+
+    return quantities.field_sizes(norms, quantities.superposition(point[None], forms[None]))[0]
 
 
 def field_scales(sizes: Array, peaks: Array | None = None) -> Array:

@@ -44,7 +44,7 @@ class Step:
         vectors: The new free vectors of the basis.
         exact: How many of them, at the front, come from exact solutions at `point`.
         is_current: Whether they were made with today's discretisation, which format 1 lacks. If
-            not, they are good vectors for the basis, but neither exact nor orthonormal.
+            not, they are good vectors for the basis, but not exact.
     """
 
     point: Array

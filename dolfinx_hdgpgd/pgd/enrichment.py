@@ -31,17 +31,15 @@ class Enrichment(Projection):
         """How many more modes it may take."""
         return self._most_modes - self.reduced.modes
 
-    def add(self, vectors: Array, are_orthonormal: bool) -> None:
+    def add(self, vectors: Array) -> None:
         """Add any free vectors."""
-        if not are_orthonormal:
-            vectors = self.basis.new_directions(vectors, np.zeros(len(vectors)))
-        self.extend(vectors)
+        self.extend(self.basis.new_directions(vectors, np.zeros(len(vectors))))
 
     def with_more(self, vectors: Array) -> ReducedProblem:
         """The reduced problem that these free vectors would give. The basis stays as it is."""
         other = copy.copy(self)  # its arrays are only replaced, or written beyond their ends
         other.basis = copy.copy(self.basis)
-        other.add(vectors, are_orthonormal=False)
+        other.add(vectors)
         return other.reduced
 
     def carry_out(self, plan: Plan) -> Step:

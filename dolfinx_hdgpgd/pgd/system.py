@@ -145,12 +145,6 @@ def case_at(case: LoadCase[SeparatedVector], point: Array) -> LoadCase[Array]:
     return LoadCase(case.load.at(point), case.lifting.at(point))
 
 
-def field_norms_at(system: ParametricSystem, point: Array, vectors: Array) -> Array:
-    """Those of `vectors` on one shape, as errors and as sizes: (2, vectors, fields). Collective."""
-    products, terms = system.field_products(vectors, vectors), system.coefficients(point[None])[0]
-    return np.sqrt(np.einsum("hfqss,q->hsf", products, terms).clip(min=0))
-
-
 def training_count(system: ParametricSystem) -> int:
     """How many points to spread over its box. With many parameters, the corners matter more."""
     decades = system.spacing.lengths.max() - 1

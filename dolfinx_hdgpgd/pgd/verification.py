@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.pgd.accuracy import Scales
+from dolfinx_hdgpgd.pgd.accuracy import Scales, solution_sizes
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
-from dolfinx_hdgpgd.pgd.system import ParametricSystem, field_norms_at
+from dolfinx_hdgpgd.pgd.system import ParametricSystem
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +52,11 @@ class Verification:
         if (self.points == point).all(axis=1).any():
             return
         system, (flows, forms) = self._system, self._progress.full_order(point)
-        weights = system.quantities.superposition(point[None], forms[None])
-        sizes = system.quantities.field_sizes(
-            lambda each: field_norms_at(system, point, each[0] @ flows)[1:], weights
-        )
-        outputs = system.quantities.outputs(point[None], forms[None])
-        self._truths.append(_Truth(point, flows, weights[0], sizes[0], outputs[0]))
+        quantities, terms = system.quantities, system.coefficients(point[None])[0]
+        weights = quantities.superposition(point[None], forms[None])[0]
+        sizes = solution_sizes(quantities, point, flows, forms, system.field_products, terms)
+        outputs = quantities.outputs(point[None], forms[None])[0]
+        self._truths.append(_Truth(point, flows, weights, sizes, outputs))
 
     def solve_farthest(self, candidates: Array, known: Array, count: int) -> None:
         """Add `count` of the candidates, each the farthest from `known` points and all before it.
@@ -84,11 +83,13 @@ class Verification:
     def measured(self, outcome: Outcome, scales: Scales) -> Outcome:
         """The result of a run with its true errors, below which none of its estimates stays."""
         system, points, in_fields = self._system, self.points, []
-        for truth, weights in zip(self._truths, outcome.coefficients(points), strict=True):
+        rows = self._truths, outcome.coefficients(points), system.coefficients(points)
+        for truth, weights, terms in zip(*rows, strict=True):
             misfits = weights.reshape(len(truth.weights), -1) @ outcome.modes
             misfits[0] += system.cases[0].lifting.at(truth.point)
             misfits -= truth.weights @ truth.flows
-            in_fields.append(field_norms_at(system, truth.point, misfits)[0])
+            squares = np.einsum("fqss,q->sf", system.field_products(misfits, misfits)[0], terms)
+            in_fields.append(np.sqrt(squares.clip(min=0)))
         sizes = scales.of_fields(points, np.array([each.sizes for each in self._truths]))
         exact = np.array([each.outputs for each in self._truths])
         found = np.hstack([exact[:, :0], *(each(points) for each in outcome.outputs)])

@@ -84,7 +84,7 @@ class Quantities:
         """What the errors of each solution's fields are relative to, (points, solutions, fields).
 
         A later solution may vanish, as that of a rate which only carries a free body along does.
-        So it counts as large as the others, and as a small part of the flow that drives it.
+        So the sizes are made `comparable`, and at least a small part of those of the driving flows.
 
         Args:
             norms: From weights of the flows, (points, sums, flows), to the sizes of those sums.
@@ -92,11 +92,16 @@ class Quantities:
         """
         if not self.spans:
             return norms(weights)
-        count, spans = len(self.spans), np.reshape(self.spans, (-1, 1))
+        count = len(self.spans)
         driving = np.broadcast_to(np.eye(self.flows)[-count:], (len(weights), count, self.flows))
         first, later, alone = np.hsplit(norms(np.hstack([weights, driving])), [1, 1 + count])
-        largest = (np.maximum(later, _CANCELLED * alone) * spans).max(axis=1, keepdims=True)
-        return np.hstack([first, largest / spans])
+        return self.comparable(np.hstack([first, np.maximum(later, _CANCELLED * alone)]))
+
+    def comparable(self, sizes: Array) -> Array:
+        """`sizes`, (points, solutions, fields), with each later one as large as all the others."""
+        spans = np.reshape(self.spans, (-1, 1))
+        largest = (sizes[:, 1:] * spans).max(axis=1, keepdims=True, initial=0)
+        return np.hstack([sizes[:, :1], largest / spans])
 
     def sensitivities(self, points: Array, forms: Array) -> Array:
         """The magnitudes of the `slopes`."""

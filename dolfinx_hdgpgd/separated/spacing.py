@@ -71,6 +71,16 @@ class Spacing:
             points[:, axis] = np.where(points[:, axis] < values[-1], inside, values[-1])
         return points
 
+    def random(self, count: int, seed: int) -> Array:
+        """As `Box.random`, but the points inside share out the decades of each stretched axis."""
+        box, points = self.box, self.box.random(count, seed)
+        inside = points[min(count // 2, len(box.corners())) :]
+        for axis in self._stretched:
+            lower, values = box.lower[axis], inside[:, axis]
+            ranks = values.argsort().argsort()
+            values[:] = lower + (ranks * (box.upper[axis] - lower) + values - lower) / len(values)
+        return self.placed(points)
+
     def pieces(self) -> list[Array]:
         """For each parameter, the ends of intervals over which no scale changes much."""
         box, pieces = self.box, []
