@@ -1,7 +1,8 @@
 """What corners add to the estimate, and how slowly their errors fall.
 
-Where the velocity goes as r^λ, the error of a form falls as h^(2λ). A cell's residuals measure what
-the next few halvings of it would gain. All the later ones add up to a multiple of that, as 1 / λ.
+Where the velocity goes as r^λ, the error of a form falls at the rate 2λ, or at λ if its adjoint
+jumps there. A cell's residuals measure what the next few halvings of it would gain. With all the
+later ones, that grows as the inverse of the rate. The residuals' own weights suit a rate of 1.
 
 Between two slip walls, λ vanishes with the angle θ by which they turn, and the residuals vanish
 faster than the error does. But the flow that the cells cannot hold is then known: it resists the
@@ -16,13 +17,14 @@ import numpy as np
 from dolfinx_hdgpgd.adaptivity.exponents import Kind, exponents
 from dolfinx_hdgpgd.adaptivity.indicators import Indicators
 from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
+from dolfinx_hdgpgd.adaptivity.solved import Solved
 from dolfinx_hdgpgd.adaptivity.walls import WallFacets
 from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.kinks import Kinks
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, unit
 from dolfinx_hdgpgd.parallel import Array
 
-_SLIT = 0.5  # down to this λ, the weights of the residuals are right as they stand
+_SLOWEST = 0.02  # a lower rate would magnify the residuals of the smooth flow beside the corner
 _MARGIN = 1.5  # on the force at a slip corner, which is right to first order in the angle
 _STRAIGHT = 1e-6  # a smaller angle is round-off
 
@@ -38,38 +40,56 @@ class Corners:
             numbers = layout.vertex_numbers(cells, np.full(len(cells), facet))
             self._vertices[:, layout.cell.facet_vertices[facet]] = numbers
 
-    def __call__(
-        self, found: Indicators, point: Array, solutions: Array, jumps: Array
-    ) -> tuple[Indicators, Array]:
-        """Complete the indicators that were `found` for the `solutions` on one shape.
+    def __call__(self, found: Indicators, solved: Solved, jumps: Array) -> tuple[Indicators, Array]:
+        """Complete the indicators that were `found` on one shape.
 
-        `jumps` tells whether the velocity of any load case jumps at each ridge of the walls.
+        `jumps` tells whether each case's given velocity jumps at each ridge of the walls.
 
         Returns:
             The indicators, and the power of h in the error at each vertex, (cells, dim + 1). That
             is infinite where there is no corner.
         """
         layout, walls, dim = self._layout, self._walls, self._layout.cell.dim
-        nodes, kinds = deformed_nodes(layout, point), self._kinds(point)
-        angles, ours = (
-            walls.corner_angles(nodes),
-            kinds[walls.cells, walls.sides, None].repeat(dim, 1),
-        )
-        theirs = walls.across(ours)
+        nodes, kinds = deformed_nodes(layout, solved.point), self._kinds(solved.point)
+        ours = kinds[walls.cells, walls.sides, None].repeat(dim, axis=1)
+        angles, theirs = walls.corner_angles(nodes), walls.across(ours)
         chosen = np.isfinite(angles) & ((ours != Kind.SLIP) | (theirs != Kind.SLIP))
-        powers = exponents(angles[chosen], ours[chosen], theirs[chosen], dim)
-        facets, ridges = np.nonzero(chosen)
-        sides = walls.cells[facets], walls.sides[facets] * dim + ridges
-        # A form whose adjoint jumps has the error of one singular flow, and not of two.
-        rates = self._at_vertices(*sides, powers * np.where(jumps[chosen], 1, 2))
-        tails = np.maximum(_SLIT / self._at_vertices(*sides, powers).min(axis=1), 1)[:, None, None]
-        forms, stress = found.forms * tails, found.stress * tails
+        powers = self._on_walls(
+            chosen, exponents(angles[chosen], ours[chosen], theirs[chosen], dim)
+        )
+        rates = np.repeat(2 * powers[..., None], len(solved.cases), axis=2)
+        missing = np.zeros_like(found.forms)
         if (kinks := self._equations.kinks) is not None:
-            missing, slip_rates = self._between_slip_walls(kinks, point, kinds, solutions)
-            flows = stress.shape[1]
-            forms, rates = forms + missing, np.minimum(rates, slip_rates)
-            stress += self._equations.viscosity * missing[:, :flows, :flows]
-        return replace(found, forms=forms, stress=stress), rates
+            missing, slip_powers = self._between_slip_walls(kinks, solved, kinds)
+            powers = np.minimum(powers, slip_powers)
+        # A form whose adjoint jumps has the error of one singular flow, and not of two.
+        for case, is_cut in enumerate(
+            np.moveaxis(jumps | self._cuts(solved, nodes, ours, theirs), 2, 0)
+        ):
+            at_vertices = np.isfinite(self._on_walls(is_cut, np.zeros(is_cut.sum())))
+            rates[at_vertices, case] = powers[at_vertices]
+        tails = 1 / rates.min(axis=1).clip(_SLOWEST, 1)
+        tails, flows = np.maximum(tails[:, :, None], tails[:, None]), slice(found.stress.shape[1])
+        stress = found.stress * tails[:, flows, flows]
+        stress += self._equations.viscosity * missing[:, flows, flows]
+        found = replace(found, forms=found.forms * tails + missing, stress=stress)
+        return found, np.minimum(rates.min(axis=2), 2 * powers)
+
+    def _cuts(self, solved: Solved, nodes: Array, ours: Array, theirs: Array) -> Array:
+        """Like `jumps`, beside slip walls: where a force ends, or a pressure is measured."""
+        cell, walls = self._layout.cell, self._walls
+        liftings = cell.by_facet(cell.by_cell(np.array([each.lifting for each in solved.cases])))
+        loads = cell.split(cell.by_cell(np.array([each.load for each in solved.cases]))).pressure
+        motions = liftings[:, walls.cells, walls.sides].mean(axis=3).swapaxes(0, 1)
+        motions = motions[:, None].repeat(cell.dim, axis=1)
+        others, normals = walls.across(motions), walls.ridge_frames(nodes).normals[:, :, None]
+        # The adjoint of a drag is continuous where its wall ends on a plane along the drag.
+        crosses = np.abs(np.vecdot(others, normals)) > _STRAIGHT * np.linalg.norm(others, axis=3)
+        is_beside_fixed = (theirs == Kind.FIXED)[..., None]
+        is_cut = np.where(motions.any(axis=3), is_beside_fixed, crosses)
+        is_cut &= (ours == Kind.SLIP)[..., None]
+        is_cut |= loads[:, walls.cells].any(axis=2).T[:, None]
+        return is_cut & ((ours == Kind.SLIP) | (theirs == Kind.SLIP))[..., None]
 
     def _kinds(self, point: Array) -> Array:
         """(cells, facets). A slip length that is far below a facet's size acts there as none."""
@@ -83,9 +103,10 @@ class Corners:
         return np.where(is_fixed, Kind.FIXED, np.where(equations.is_open, Kind.OPEN, Kind.SLIP))
 
     def _between_slip_walls(
-        self, kinks: Kinks, point: Array, kinds: Array, solutions: Array
+        self, kinks: Kinks, solved: Solved, kinds: Array
     ) -> tuple[Array, Array]:
-        """Each cell's part in the errors of the forms, and the rates at its vertices."""
+        """Each cell's part in the errors of the forms, and λ at its vertices."""
+        point, relative = solved.point, solved.solutions - [each.lifting for each in solved.cases]
         layout, cell, patch = self._layout, self._layout.cell, kinks.ridges.patch
         factors, rule = layout.deformation.factors(point[None]), patch.rule
         at = MappedPoints(patch.sites, point[None], factors, cell.axisymmetric)
@@ -103,9 +124,9 @@ class Corners:
         weights *= corners[:, None]
 
         table = np.stack([cell.trace_values(points) for points in rule.on_facet])[patch.entities]
-        traces = cell.by_facet(cell.by_cell(solutions))[:, *facets]
+        traces = cell.by_facet(cell.by_cell(relative))[:, *facets]
         speeds = np.einsum("aeib,eqb,eqi->eaq", traces, table, unit(outward), optimize=True)
-        forms = np.zeros((len(layout.order), len(solutions), len(solutions)))
+        forms = np.zeros((len(layout.order), len(relative), len(relative)))
         np.add.at(forms, patch.cells, (speeds * weights[:, None]) @ speeds.mT)
 
         ours, chosen = kinds[facets], corners > 0
@@ -113,7 +134,7 @@ class Corners:
         powers = exponents(
             np.pi + turns[chosen].mean(axis=1), ours[chosen], theirs[chosen], cell.dim
         )
-        return forms, self._at_vertices(patch.cells[chosen], patch.entities[chosen], 2 * powers)
+        return forms, self._at_vertices(patch.cells[chosen], patch.entities[chosen], powers)
 
     def _true_corners(self, kinks: Kinks, point: Array, angles: Array) -> Array:
         """How surely each ridge with these `angles` is a corner, from 0 to 1."""
@@ -126,6 +147,12 @@ class Corners:
         own = bends[patch.cells, patch.rule.facets[patch.entities]].repeat(len(patch.rule.weights))
         bends = patch.by_entity(np.maximum(own, kinks.ridges.opposite(own)))[:, 0] + _STRAIGHT
         return np.where(angles > bends, 1.0, kinks.corners * (angles > _STRAIGHT + bends**2 / 4))
+
+    def _on_walls(self, chosen: Array, values: Array) -> Array:
+        """`_at_vertices` for the `chosen` ridges of the walls, (facets, dim)."""
+        walls, (facets, ridges) = self._walls, np.nonzero(chosen)
+        sides = walls.sides[facets] * self._layout.cell.dim + ridges
+        return self._at_vertices(walls.cells[facets], sides, values)
 
     def _at_vertices(self, cells: Array, sides: Array, values: Array) -> Array:
         """The least of the `values` on some ridges at each vertex of every cell, or infinity."""

@@ -97,7 +97,7 @@ class Estimator:
         at_ridges = velocity_jumps(self.equations, self.residuals.walls, point, solved.cases)
         # A body's motions are continuous, however coarse its facets.
         at_ridges[..., 1 : quantities.flows] = False
-        found, corner_rates = self._corners(found, point, solved.solutions, at_ridges.any(axis=2))
+        found, corner_rates = self._corners(found, solved, at_ridges)
         in_energy, in_outputs = self._form_errors(found, point, weights, slopes)
         data = self._data(solved, slopes, self.residuals.resistance(point))
         in_outputs[0] += data.outputs

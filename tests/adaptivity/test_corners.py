@@ -50,25 +50,34 @@ def roof(dip=0.25, tip=0.2):
         geo.addPoint(x, y, 0, size)
     geo.addPlaneSurface([geo.addCurveLoop([geo.addLine(i, i % 5 + 1) for i in range(1, 6)])])
     geo.synchronize()
-    for name, curves in {"floor": [1], "out": [2], "roof": [3, 4], "in": [5]}.items():
+    gmsh.option.setNumber("Mesh.Algorithm", 5)
+    for name, curves in {"floor": [1], "out": [2], "back": [3], "front": [4], "in": [5]}.items():
         gmsh.model.addPhysicalGroup(1, curves, name=name)
 
 
-def duct(mesh):
+def duct(mesh, **outputs):
     boundaries = {"in": hp.Pressure(1), "out": hp.Traction(), "floor": hp.NoSlip()}
-    boundaries |= {"roof": hp.Slip()}
-    return hp.StokesProblem(mesh, boundaries=boundaries, outputs={"rate": hp.FlowRate("out")})
+    boundaries |= {("back", "front"): hp.Slip()}
+    return hp.StokesProblem(mesh, boundaries=boundaries, outputs=outputs)
 
 
 def test_a_slip_corner_is_graded_as_far_as_cells_can_go():
     """The limit of 0.06594 is extrapolated at the rate 0.27 from cells of 1e-4 and 1e-6."""
-    problem, limit = duct(hp.read_mesh(roof, 1)), 0.06594
+    problem, limit = duct(hp.read_mesh(roof, 1), rate=hp.FlowRate("out")), 0.06594
     found = estimate(problem)
     assert 1 < found.errors[-1] / abs(found.outputs[0] - limit) < 4
     with pytest.warns(hp.ConvergenceWarning, match=r"\(1, 0.75\).*power 0.27. Round that corner"):
         better = problem.refined(output_tol=1e-3, **QUIET)
     found = estimate(better)
     assert abs(found.outputs[0] - limit) < found.errors[-1] < 0.015 * limit
+
+
+def test_what_is_measured_on_one_side_of_a_slip_corner_converges_at_half_the_rate():
+    outputs = {"lift": hp.Force("back", "y"), "pressure": hp.MeanPressure("back")}
+    meshes = (hp.read_mesh(roof, 1, constants={"tip": tip}) for tip in (1e-1, 1e-4))
+    coarse, fine = (estimate(duct(mesh, **outputs)) for mesh in meshes)
+    true = np.abs(coarse.outputs - fine.outputs) / (1 - 1e-3**0.135)
+    assert (true < coarse.errors[-2:]).all() and (coarse.errors[-2:] < 6 * true).all()
 
 
 @pytest.mark.parallel
