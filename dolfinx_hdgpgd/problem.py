@@ -216,7 +216,7 @@ class StokesProblem:
             return self.evaluate(model.at_rates(**rates), **parameters)
 
         operator = self._recogniser.discretisation_of(model).stokes.operator
-        self._mesh.has_stand_in |= operator is not self._operator
+        self._mesh.has_stand_in |= operator.layout.domain is not self._mesh
         return Flow(operator, point, state, outputs, at_rates)
 
     @one_blas_thread()

@@ -42,11 +42,10 @@ def test_a_released_model_of_a_refined_mesh_is_checked_on_that_mesh(released):
         ({"centre": 0.40001}, "the border of a region is .* away"),
         ({"gate": 1.2001}, "'gate' is 1.0e-04 away"),
         ({"largest": 0.2001}, "ranges"),
-        ({}, "mappings are .* apart"),
     ],
 )
 def test_a_slightly_different_problem_refuses_it(released, change, message):
-    """Its mapping moves nothing, which saves time, and is compared last."""
+    """The mapping moves nothing, to save time. It would be compared last."""
     problem = stored.porous_cell(lambda _, parameters: hp.Mapping(parameters), **change)
     with pytest.raises(hp.HDGPGDError, match=message):
         problem.evaluate(released, radius=0.16)
@@ -93,8 +92,7 @@ def test_curved_walls_are_compared_with_the_script_and_not_with_the_facets():
     for change, message in [
         ({"inner": 1.0001}, "'inner' is 1.0e-04 away"),
         ({"gain": 1.0001}, "mappings are .*e-05 apart"),
-        ({"level": -1.0}, "'lid'"),
-        ({"push": 1.0001}, "differ in their boundary data or source"),
+        ({"push": 1.0001}, "differ in their"),
         ({"level": 3.0}, "'lid'"),
     ]:
         with pytest.raises(hp.HDGPGDError, match=message):

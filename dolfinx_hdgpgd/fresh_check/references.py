@@ -90,7 +90,7 @@ class FreshCheck:
                 f"The true values of {zeros} cannot be told from zero, so their errors are against "
                 "the size that they would have if nothing in them cancelled."
             )
-        excess = doubts / self._yardsticks(errors)
+        excess = doubts / self._yardsticks(results, errors)
         if (excess > _DOUBTFUL).any():
             notes.append(self._shortfall(results, keys, excess, doubts))
             warnings.warn(notes[-1], ConvergenceWarning, stacklevel=4)
@@ -107,7 +107,9 @@ class FreshCheck:
         result = self._result(samples, point, reference, mapping)
         for _ in range(_ROUNDS):
             errors, doubts, scales = self._relative([*earlier, result])
-            yardsticks = np.where(result.has_limit, self._yardsticks(errors), np.inf)
+            yardsticks = np.where(
+                result.has_limit, self._yardsticks([*earlier, result], errors), np.inf
+            )
             excess = (doubts[-1][result.has_limit] / yardsticks[result.has_limit]).max()
             if excess <= _ENOUGH or result.unknowns >= self._most:
                 break
@@ -192,12 +194,15 @@ class FreshCheck:
         uncancelled = np.max([each.output_sizes for each in results], axis=0)
         return misses, np.maximum(scales, is_zero * uncancelled), is_zero
 
-    def _yardsticks(self, errors: Array) -> Array:
+    def _yardsticks(self, results: list[_Result], errors: Array) -> Array:
         """What a reference's errors must be small beside: the figures that the check will give."""
         names = [(True, name) for name in self._candidate.field_names]
         names += [(False, name) for name in self._candidate.output_names]
         is_alike = np.array([[one == other for other in names] for one in names])
-        return np.maximum((is_alike * errors.max(axis=0)).max(axis=1), self._tolerances)
+        # A symmetric mesh gets a zero right however coarse it is, which need not be matched.
+        is_zero = np.append(np.zeros(self._fields), self._output_errors(results)[2])
+        least = np.maximum(self._tolerances, is_zero * min(errors.max(), _CANCELLED))
+        return np.maximum((is_alike * errors.max(axis=0)).max(axis=1), least)
 
     def _shortfall(
         self, results: list[_Result], keys: list[str], excess: Array, doubts: Array
