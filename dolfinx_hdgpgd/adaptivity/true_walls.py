@@ -20,6 +20,7 @@ from dolfinx_hdgpgd.parallel import Array, largest, total
 from dolfinx_hdgpgd.separated.parameters import Box
 
 _ROUND_OFF = 1e-12  # of the coordinates
+_HIDDEN_RATE = 1.0  # a feature's error hardly falls until the cells are as small as it is
 
 
 class TrueWalls:
@@ -33,6 +34,8 @@ class TrueWalls:
 
     Attributes:
         notes: The warning that was given, if the geometry was needed and could not be opened.
+        rates: The power of h in each cell's error, if a hidden feature has led it on any shape so
+            far, or else infinity.
     """
 
     def __init__(
@@ -46,6 +49,7 @@ class TrueWalls:
         self._session = contextlib.ExitStack()
         weakref.finalize(self, self._session.close)
         self.notes: list[str] = []
+        self.rates = np.full(len(layout.order), np.inf)
 
     def added(self, point: Array, found: Indicators, slopes: Array, in_cells: Array) -> Array:
         """The errors `in_cells` and those of the walls, as (2, cells, columns).
@@ -63,10 +67,13 @@ class TrueWalls:
         smooth = self._slivers(point, nodes, density, in_cells)
         np.add.at(parts[1], self._walls.cells, smooth)
         if features := self._features(point, nodes):
-            slivers = np.abs(np.einsum("fpc,fp->fc", density, features.distances))
+            steep = features.volumes[:, None] * np.abs(by_column(found.dissipation))
             obstacles = features.obstacles[:, None] * np.abs(by_column(found.slip))
-            np.add.at(parts[0], self._walls.cells, (slivers - smooth).clip(min=0) + obstacles)
-            parts[0] += features.volumes[:, None] * np.abs(by_column(found.dissipation))
+            np.add.at(steep, self._walls.cells, obstacles)
+            slivers = np.abs(np.einsum("fpc,fp->fc", density, features.distances))
+            np.add.at(parts[0], self._walls.cells, (slivers - smooth).clip(min=0))
+            self.rates[(steep > parts.sum(axis=0)).any(axis=1)] = _HIDDEN_RATE
+            parts[0] += steep
         # A script's Gmsh is slow to start, so it is kept for the next shape. A function's is a
         # fork, which would hold on to the memory of this shape's factorisation.
         source = self._layout.domain.source
