@@ -7,6 +7,8 @@ and a thinner one hardly slows the flow. So over a wide range, the worst shape i
 import numpy as np
 
 from dolfinx_hdgpgd.adaptivity.estimator import Estimator
+from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
+from dolfinx_hdgpgd.grading import cell_sizes
 from dolfinx_hdgpgd.parallel import Array
 
 _MOST_DECADES = 12  # of a parameter, towards each end of its range
@@ -21,6 +23,20 @@ def layer_strengths(estimator: Estimator, points: Array) -> Array:
     operator, resistances = estimator.stokes.operator, estimator.equations.resistances
     sigmas = np.reshape([sigma(points) for _, sigma in resistances], (-1, len(points))).T
     return np.maximum(sigmas * operator.length**2 / operator.viscosity, 1)
+
+
+def layer_rates(estimator: Estimator, points: Array) -> Array:
+    """The power of h in the error of each cell on a wall that cannot hold its layer, or infinity.
+
+    That is for the worst of these `points`, whose layer gets thinner as the cells do.
+    """
+    layout, equations = estimator.stokes.layout, estimator.equations
+    is_thin = np.zeros(len(layout.order), bool)
+    for point in points if equations.resistances else ():
+        sizes = cell_sizes(deformed_nodes(layout, point)[:, : layout.cell.facets])
+        layers = sizes * np.sqrt(estimator.residuals.resistance(point) / equations.viscosity)
+        is_thin |= layers > (layout.cell.degree + 1) ** 2
+    return np.where(is_thin & equations.is_fixed.any(axis=1), 1.0, np.inf)
 
 
 def layer_shapes(estimator: Estimator, starts: Array, per_decade: int) -> Array:

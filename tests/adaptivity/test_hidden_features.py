@@ -64,7 +64,9 @@ def script(tmp_path):
 
 
 def stretching(high=1.01):
-    return hp.Mapping([hp.Parameter("tall", 1, high)], [(lambda X: (0, X[1]), lambda tall: tall - 1)])
+    return hp.Mapping(
+        [hp.Parameter("tall", 1, high)], [(lambda X: (0, X[1]), lambda tall: tall - 1)]
+    )
 
 
 def channel(mesh, mapping=None, top=None, axisymmetric=False):
