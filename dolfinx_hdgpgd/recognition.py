@@ -58,7 +58,9 @@ class Recogniser:
         stokes = self.source_of(model)
         layout, cell = stokes.layout, stokes.layout.cell
         model.data.box.point(layout.box.values(point))
-        variables = fields_in_cells(model.data, point, layout.cell_ids)
+        variables = fields_in_cells(
+            model.data, point, layout.cell_ids, stokes.operator.ratio(point[None])
+        )
         state = stokes.lifting(point)
         for name, view in cell.named(cell.by_cell(state)).items():
             view += variables[name]

@@ -91,6 +91,11 @@ class Estimator:
         """The errors of these solutions."""
         quantities, comm, point = self.stokes.quantities, self._layout.comm, solved.point
         found = self.residuals(point, solved.solutions, quantities.flows)
+        if still := self.stokes.hydrostatics:
+            gravity, bodies = still.gravity(point[None])[0], slice(1, quantities.flows)
+            gravity = gravity / self.equations.ratio(point[None])
+            motions = np.array([case.lifting for case in solved.cases])[bodies]
+            found.walls[..., bodies, 0] += self.residuals.buoyancy_density(point, motions, gravity)
         slopes = quantities.slopes(point[None], solved.forms[None])[0]
         weights = quantities.superposition(point[None], solved.forms[None])[0]
         nodes = deformed_nodes(self._layout, point)

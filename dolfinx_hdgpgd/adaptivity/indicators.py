@@ -166,6 +166,13 @@ class Residuals:
         means = np.einsum("faip,fbip,p->fab", traces, traces, weights)
         return self._viscosity * means * walls.is_slipping[:, None, None]
 
+    def buoyancy_density(self, point: Array, motions: Array, gravity: Array) -> Array:
+        """g·û dS of the bodies' `motions`, (facets, points, motions), as a wall displaces less."""
+        cells, sides, own = self.walls.cells, self.walls.sides, np.arange(len(self.walls.cells))
+        states = self._layout.cell.by_cell(motions).swapaxes(0, 1)[cells]
+        areas = self._facets(deformed_nodes(self._layout, point)[cells])[0][own, sides]
+        return np.einsum("faip,i,fp->fpa", self._traces(states)[own, :, :, sides], gravity, areas)
+
     def _wall_density(self, nodes: Array, states: Array) -> Array:
         """2 ν ε : ε dS. A rigid motion has no strain, so a wall may move as it likes."""
         cell, cells, sides = self._layout.cell, self.walls.cells, self.walls.sides

@@ -16,15 +16,17 @@ def nodes_in_cells(shapes: Shapes, cell_ids: Array) -> Array:
     return nodes.swapaxes(0, 1)
 
 
-def fields_in_cells(data: ModelData, point: Array, cell_ids: Array) -> dict[str, Array]:
+def fields_in_cells(
+    data: ModelData, point: Array, cell_ids: Array, ratio: Array | None = None
+) -> dict[str, Array]:
     """Each variable at `point` in the cells `cell_ids`, as (cells, components, basis).
 
-    These are the plain sums of the modes, which belong to the reference viscosity.
+    They belong to the reference viscosity. `ratio` is as in `ModelData.reference_weights`.
     """
     shapes, modes = data.shapes, data.modes
     ids = _checked_ids(shapes, cell_ids)
     require_same(shapes.comm, "parameter values", point)
-    weights = modes.coefficients(point[None])[0]
+    weights = data.reference_weights(point[None], ratio)[0]
     if isinstance(modes, StoredModes):
         fields = [modes.part(ids).combine(name, weights) for name in VARIABLES]
     else:

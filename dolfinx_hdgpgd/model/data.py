@@ -49,7 +49,7 @@ class ModelData:
         shapes: The mesh and the mapping. A loaded model reads them when they are first used.
         modes: The flow, likewise.
         static_modes: How many of the last modes hold the hydrostatic pressure alone. The report
-            does not count them.
+            does not count them, and the viscosity does not scale them.
         outputs: A scalar function of the parameters for each output, by name.
         report: How the model was built, and its estimated errors.
         viscosity: The viscosity ν, or its reference value if it varies.
@@ -101,6 +101,17 @@ class ModelData:
             return np.ones((len(points), 1))
         return self.viscosity_ratio(points)
 
+    def reference_weights(self, points: Array, ratios: Array | None = None) -> Array:
+        """Those of the modes at the reference viscosity, (points, modes), before any `scale`.
+
+        The static modes are divided by the viscosity's `ratios`, by default the stored ones.
+        """
+        weights = self.modes.coefficients(points)
+        if self.static_modes:
+            ratios = self.scale("pressure", points) if ratios is None else ratios[:, None]
+            weights[:, -self.static_modes :] /= ratios
+        return weights
+
     def weights(self, variable: str, points: Array) -> Array:
         """The weights of the modes in a variable's true value at `points`, as (points, modes)."""
-        return self.scale(variable, points) * self.modes.coefficients(points)
+        return self.scale(variable, points) * self.reference_weights(points)

@@ -35,7 +35,7 @@ class Prober:
         """The components of the variables `names`, one after another, as (..., components)."""
 
         def evaluate(point: Array, _: Locator, found: Located) -> Array:
-            weights = self._modes.coefficients(point[None])
+            weights = self._data.reference_weights(point[None])
             return self._expand(names, weights, found)[:, 0, 0] * self._scales(names, point)
 
         return self._query(evaluate, points, parameters)
@@ -48,11 +48,15 @@ class Prober:
 
         def of_sums(point: Array, locator: Locator, found: Located) -> Array:
             weights, factors = (np.vstack([f(point[None]) for f in each]) for each in self._slopes)
+            if static := self._data.static_modes:  # which the viscosity does not scale
+                weights[:, -static:] /= self._data.scale("pressure", point[None])
             material = self._expand(names, weights, found)[:, 0]
             if moving:
                 return material
             # At a fixed point, ∂u/∂μ = Du/Dμ - (∂x/∂μ)·∇u.
-            slopes = self._expand(names, self._modes.coefficients(point[None]), found, 1)[:, 1:, 0]
+            slopes = self._expand(names, self._data.reference_weights(point[None]), found, 1)[
+                :, 1:, 0
+            ]
             gradients = locator.inverse_jacobians(found.cells, found.reference) @ slopes
             table = simplex.lagrange_basis(shapes.order, found.reference)[0]
             motions = np.einsum("pn,kpni->pki", table, shapes.nodes[:, found.cells])
@@ -62,7 +66,9 @@ class Prober:
             rates = of_sums(point, locator, found) * self._scales(names, point)
             if (ratio := self._data.viscosity_ratio) is not None:  # the product rule
                 slopes = [ratio.derivative(axis)(point[None]).item() for axis in range(len(point))]
-                sums = self._expand(("pressure",), self._modes.coefficients(point[None]), found)
+                flowing = self._modes.coefficients(point[None])
+                flowing[:, self._modes.count - self._data.static_modes :] = 0.0
+                sums = self._expand(("pressure",), flowing, found)
                 rates[..., -1] += sums[:, 0, 0] * slopes
             return rates
 

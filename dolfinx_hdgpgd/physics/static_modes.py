@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_hdgpgd.geometry.deformation import ROUGHEST
-from dolfinx_hdgpgd.hdg.hydrostatics import STORED_TO
+from dolfinx_hdgpgd.hdg.hydrostatics import STORED_TO, Function
 from dolfinx_hdgpgd.hdg.separation import factor_features
 from dolfinx_hdgpgd.parallel import Array, largest, on_root
 from dolfinx_hdgpgd.pgd.progress import Outcome
@@ -15,9 +15,11 @@ from dolfinx_hdgpgd.separated.compression import prune
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.implicit import Implicit, ParametricFunction
 from dolfinx_hdgpgd.separated.interpolation import approximate
-from dolfinx_hdgpgd.separated.joining import each_joined
+from dolfinx_hdgpgd.separated.joining import each_joined, joined
+from dolfinx_hdgpgd.separated.parameters import Box
 
 _FINEST = STORED_TO / 10
+_SHARE = 0.05  # of an output's error, which its hydrostatic part may add to it
 _NOISE_GAIN = 20  # by which interpolation magnifies round-off
 _CHECKS = 500
 
@@ -28,46 +30,33 @@ def with_hydrostatics(flows: Superposition, outcome: Outcome) -> Outcome:
     if still is None:
         return outcome
     reach = largest(layout.comm, np.abs(still.fields).max(axis=(1, 2), initial=0))
-    regions, count = len(still.regions.enclosed), len(reach)
+    regions, known = len(still.regions.enclosed), outcome.coefficients
+    # These know the kinks of all factors.
+    spaces = (known.problem.coefficients if isinstance(known, Implicit) else known).spaces
 
-    def parts(points: Array) -> Array:
-        weights = still.weights(points) / flows.equations.ratio(points)[:, None]
-        return np.hstack([weights, flows.static_outputs(points)])
-
-    def fit() -> tuple[Separated, Array, float]:
-        box, known = layout.box, outcome.coefficients
+    def fit() -> tuple[Separated, Array, Array, float]:
+        box, breaks = layout.box, [space.breaks for space in spaces]
         points = np.vstack([box.sample(_CHECKS), factor_features(flows.equations.factors, box)])
-        values, step = parts(points), 1e-9 * (box.centre - points[:64])
-        sizes = np.abs(values).max(axis=0)
-        sizes[:count] *= reach > 0
-        # A part may be a difference of larger ones, as the drop between two ends at one depth is.
-        bends = values[:64] - 2 * parts(points[:64] + step) + parts(points[:64] + 2 * step)
-        noise = _NOISE_GAIN * np.abs(bends).max(axis=0)
-        used = np.flatnonzero(sizes > noise)
         # A small mode of the mapping counts for what it moves.
-        heads = (sizes[:count] * reach)[regions:].max()
-        sizes[regions:count] = heads / np.where(reach > 0, reach, 1)[regions:]
-        units = np.maximum(sizes, noise / _FINEST)[used]
-        spaces = (known.problem.coefficients if isinstance(known, Implicit) else known).spaces
-        found, error = approximate(
-            lambda at: parts(at)[:, used] / units,
-            box,
-            _FINEST,
-            breaks=[space.breaks for space in spaces],  # which know the kinks of all factors
-            checks=(points, values[:, used] / units),
+        allowed = np.zeros(len(reach))
+        heads = (np.abs(still.weights(points)) * reach)[:, regions:].max()
+        allowed[regions:] = _FINEST * heads / np.where(reach > 0, reach, 1)[regions:]
+        weights, fields, error = _fitted(
+            lambda at: still.weights(at) * (reach > 0), box, breaks, points, allowed
         )
-        found = prune(found, _FINEST / 10)
-        return found.with_weights(found.weights * units), used, error
+        errors = outcome.errors[len(outcome.errors) - len(outcome.floors) :]
+        allowed = _SHARE * errors * outcome.floors
+        offsets, columns, miss = _fitted(flows.static_outputs, box, breaks, points, allowed)
+        return joined(weights, offsets), fields, columns, max(error, miss)
 
-    extra, used, error = on_root(layout.comm, fit)
+    extra, fields, columns, error = on_root(layout.comm, fit)
     if error > ROUGHEST:
         warnings.warn(
-            f"The ambient pressure or the gravity is stored only to {error:.0e} of its size, which "
-            "adds to the errors of the pressure and the forces. Avoid singular factors in it, and "
-            "kinks that involve two parameters.",
+            f"The hydrostatic pressure and its forces are stored only to {error:.0e} of their "
+            "size, which adds to the reported errors. Avoid singular factors in the ambient "
+            "pressure and the source, and kinks that involve two parameters.",
             stacklevel=4,
         )
-    fields = used[used < count]
     modes = np.zeros((len(fields), layout.size))
     layout.cell.split(layout.cell.by_cell(modes)).pressure[...] = still.fields[fields]
 
@@ -80,7 +69,7 @@ def with_hydrostatics(flows: Superposition, outcome: Outcome) -> Outcome:
         for n, each in enumerate(np.hsplit(ours, flows.solutions))
     ]
     for column, function in enumerate(outputs):
-        shares = np.append(1.0, used == count + column)
+        shares = np.concatenate([[1.0], np.zeros(len(fields)), columns == column])
         outputs[column] = _without_idle_terms(
             function.with_weights(function.weights @ shares[:, None])
         )
@@ -90,6 +79,29 @@ def with_hydrostatics(flows: Superposition, outcome: Outcome) -> Outcome:
         coefficients=_without_idle_terms(coefficients.with_weights(np.hstack(blocks))),
         outputs=outputs,
     )
+
+
+def _fitted(
+    function: Function, box: Box, breaks: list[Array], points: Array, allowed: Array
+) -> tuple[Separated, Array, float]:
+    """The components that are not zero, their numbers, and any miss relative to their sizes.
+
+    Each is fitted to within its `allowed` error, or else as closely as its round-off permits.
+    """
+    values, step = function(points), 1e-9 * (box.centre - points[:64])
+    # A component may be a difference of larger ones, as the drop between two ends at one depth is.
+    bends = values[:64] - 2 * function(points[:64] + step) + function(points[:64] + 2 * step)
+    sizes, noise = np.abs(values).max(axis=0), _NOISE_GAIN * np.abs(bends).max(axis=0)
+    used = np.flatnonzero(sizes > noise)
+    units = np.max([_FINEST * sizes, noise, allowed], axis=0)[used]
+    checks = points, values[:, used] / units
+    found, _ = approximate(
+        lambda at: function(at)[:, used] / units, box, 1.0, breaks=breaks, checks=checks
+    )
+    found = prune(found, 0.1)
+    misses = np.abs(found(points) - checks[1]).max(axis=0)
+    relative = (misses * units / sizes[used])[misses > 1 / _SHARE].max(initial=0)
+    return found.with_weights(found.weights * units), used, float(relative)
 
 
 def _without_idle_terms(function: ParametricFunction) -> ParametricFunction:

@@ -64,7 +64,7 @@ class FieldNoise:
     def of_flow(self, point: Array) -> Array:
         """On the shape at `point`, as (cells,)."""
         modes = self._data.modes
-        weights = modes.coefficients(point[None])[0]
+        weights = self._data.reference_weights(point[None])[0]
         discretisation = self._of_discretisation(lambda name: modes.combine(name, weights))
         size = _peak(self._sizes(modes.combine(self._scaled_by, weights)))
         envelope, largest = self._envelope
@@ -98,7 +98,7 @@ class FieldNoise:
     def _envelope(self) -> tuple[Array, float]:
         """Each cell's largest share of the field's peak on sample shapes, and the largest peak."""
         modes = self._data.modes
-        weights = modes.coefficients(sample_shapes(self._data))
+        weights = self._data.reference_weights(sample_shapes(self._data))
         sizes = np.array([self._sizes(modes.combine(self._scaled_by, each)) for each in weights])
         peaks = sizes.max(axis=1, initial=0)
         scales = np.maximum(peaks, FADED * peaks.max() + np.finfo(float).tiny)

@@ -115,6 +115,8 @@ def test_the_ambient_pressure_and_the_viscosity_may_be_parameters():
     assert_exact(problem.evaluate(model, height=1.3, air=9e4, nu=1).outputs, 1.3, 9e4)
     pressure = model.probe([0.5, 0.5], height=1.3, air=9e4, nu=70)[1]
     assert abs(pressure - 9e4 - DROP / 2) < 1e-3 * DROP
+    slopes = model.sensitivity([0.5, 0.5], height=1.3, air=9e4, nu=70)
+    assert abs(slopes["air"][1] - 1) < 1e-9 and abs(slopes["nu"][1]) < 1e-3 * DROP
 
 
 def test_a_kept_reduced_problem_takes_further_functions_exactly():
@@ -167,6 +169,26 @@ def test_a_heavy_sphere_falls_by_its_weight_less_its_buoyancy():
     in_water, in_space = fall(-3 * volume, (-2, 0)), fall(-volume, None)
     assert in_water.output("speed") == pytest.approx(in_space.output("speed"), rel=1e-4)
     assert in_water.output("force") == pytest.approx(3 * volume, rel=1e-10)
+
+
+def test_the_error_of_the_mesh_has_that_of_a_bodys_buoyancy():
+    """The disc is a tenth denser than the fluid, and its straight facets leave out some of it."""
+
+    def model(order, force, source):
+        problem = hp.StokesProblem(
+            hp.read_mesh(MESHES / "couette.geo", order, size_factor=2),
+            hp.Mapping([hp.Parameter("nu", 1, 2)]),
+            viscosity="nu",
+            boundaries={"inner": hp.FreeBody(force=(0, force)), "outer": hp.NoSlip()},
+            outputs={"speed": hp.BodyVelocity("inner", "y")},
+            source=source,
+            degree=2,
+        )
+        return hp.solve_pgd(problem, progress=False)
+
+    sinking, true = model(1, -1.1 * np.pi, (0, -1)), model(2, -0.1 * np.pi, None)
+    error = abs(1 - true.output("speed", nu=1) / sinking.output("speed", nu=1))
+    assert error > 0.05 and 0.7 < sinking.report.mesh_errors["speed"] / error < 1.5
 
 
 def test_each_side_of_a_membrane_has_its_own_level():

@@ -58,7 +58,7 @@ def contents(
         if shapes.comm.rank:
             return None
         points = np.vstack([checks, data.box.sample(max(64, 2 * modes.count))])
-        weights = np.vstack([each.modes.coefficients(points) for each in (typical, *by_rate)])
+        weights = np.vstack([each.reference_weights(points) for each in (typical, *by_rate)])
         widths = {"velocity": mesh.dim, "pressure": 1}
         positions = np.array([skin.positions(nodes, mesh.order) for nodes in mesh.nodes])
         fields = {
@@ -92,6 +92,7 @@ def contents(
             "positions": _packed(positions.reshape(len(positions), -1), "<f4"),
             "coefficients": _function(modes.coefficients),
             "reduced": data.reduced_problem and _reduced_problem(data.reduced_problem),
+            "staticModes": data.static_modes,
             "viscosityRatio": data.viscosity_ratio and _function(data.viscosity_ratio),
             **fields,
         }

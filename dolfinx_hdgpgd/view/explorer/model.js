@@ -138,10 +138,13 @@ function coefficientsAt({ coefficients, rateCoefficients }, point, rates) {
 /** The positions, velocity and pressure at the corners of the triangles, on one shape. */
 function flowAt(model, point, rates, tiles) {
   const factors = evaluate(model.factors, point);
-  const coefficients = coefficientsAt(model, point, rates);
+  const [ratio] = model.viscosityRatio ? evaluate(model.viscosityRatio, point) : [1];
+  // The last modes may hold the pressure at rest, which the viscosity does not scale.
+  const coefficients = coefficientsAt(model, point, rates).map((x, mode, all) =>
+    mode < all.length - model.staticModes ? x : x / ratio,
+  );
   const field = ({ mix, modes }) => combine(combine(coefficients, mix), modes);
   const [velocity, pressure] = [field(model.velocity), field(model.pressure)];
-  const [ratio] = model.viscosityRatio ? evaluate(model.viscosityRatio, point) : [1];
   const cell = {
     positions: combine(factors, model.positions),
     velocity,
