@@ -1,5 +1,7 @@
 """What a user should hear of a model that has met its tolerances."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dolfinx_hdgpgd.errors import format_position
@@ -51,8 +53,13 @@ def no_digit(outputs: list[str], error: float, shape: str, place: str) -> str:
     )
 
 
-def small_outputs(system: ParametricSystem, outcome: Outcome) -> list[str]:
-    """A note for each output that keeps one sign, and gets smaller than its own error."""
+def small_outputs(
+    system: ParametricSystem, outcome: Outcome, static: Callable[[Array], Array]
+) -> list[str]:
+    """A note for each output that keeps one sign, and gets smaller than its own error.
+
+    `static` gives the hydrostatic parts of the outputs, which `outcome` lacks.
+    """
     if not outcome.outputs:
         return []
     box = system.box
@@ -61,6 +68,7 @@ def small_outputs(system: ParametricSystem, outcome: Outcome) -> list[str]:
     magnitudes = system.quantities.magnitudes(values)
     errors = outcome.errors[len(system.fields) :] * np.maximum(magnitudes, outcome.floors)
     is_lost = (magnitudes < _UNDERRATED * errors).any(axis=0) & ~changes_sign(values, errors)
+    is_lost &= (np.abs(static(points)) <= _UNDERRATED * errors).any(axis=0)
     is_zero = (magnitudes < _UNDERRATED * errors).all(axis=0) | (
         outcome.floors > 2 * magnitudes.max(axis=0)
     )

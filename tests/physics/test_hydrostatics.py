@@ -95,6 +95,14 @@ def test_check_sees_a_wrong_pressure_under_a_large_one():
     assert check.field_errors["pressure"] > 1e-2 and check.output_errors["lift"] > 1e-3
 
 
+def test_the_ambient_pressure_on_an_outlet_is_not_taken_for_zero():
+    sides = {"left": hp.Velocity((1, 0)), "right": hp.Pressure(AIR), SIDES[2:4]: hp.Slip()}
+    problem = stretched_channel(boundaries=sides, outputs={"end": hp.MeanPressure("right")})
+    model = hp.solve_pgd(problem, progress=False)
+    assert model.output("end", height=1.1) == pytest.approx(AIR, rel=1e-12)
+    assert not model.report.zero_outputs and not model.report.notes
+
+
 def test_a_truncated_model_keeps_its_level():
     problem = channel(hp.Pressure(AIR + DROP), hp.Pressure(AIR))
     model = hp.solve_pgd(problem, mesh_errors=False, progress=False).truncate(1)
