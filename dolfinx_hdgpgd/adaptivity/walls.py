@@ -127,15 +127,13 @@ class WallFacets:
         return 2 * (self._layout.cell.dim - 1) * _bends(self.ridge_frames(nodes))
 
     def corner_angles(self, nodes: Array) -> Array:
-        """The fluid's angle at each ridge that juts into it or has two tags, or else NaN.
-
-        A ridge that has no other facet may be the tip of a slit, for all that is known. Collective.
-        """
+        """The fluid's angle where a wall juts in, ends or changes tag, or else NaN. Collective."""
         layout, dim = self._layout, self._layout.cell.dim
         kinks = self._kinks(self.ridge_frames(nodes))
         tags = np.repeat(layout.tags[self.cells, self.sides, None], dim, axis=1)
         is_corner = (kinks < -_SHALLOW) | (tags != self.across(tags))
-        is_tip = (kinks > np.pi - _SHALLOW) | self._is_lone[self._own]
+        is_corner |= self._is_lone[self._own]
+        is_tip = kinks > np.pi - _SHALLOW
         return np.where(is_tip, 2 * np.pi, np.where(is_corner, np.pi - kinks, np.nan))
 
     def _kinks(self, at: Frames) -> Array:
