@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_hdgpgd.adaptivity.estimator import Estimator
 from dolfinx_hdgpgd.adaptivity.goal import Verdict
 from dolfinx_hdgpgd.adaptivity.sizing import Cells, Sizes, optimal_sizes
+from dolfinx_hdgpgd.adaptivity.wall_layers import layer_rates
 from dolfinx_hdgpgd.grading import cell_sizes
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import remesh
@@ -84,6 +85,8 @@ def plan(
     coarsest = np.where(may_coarsen & ~verdict.is_stuck, np.inf, 1.0)
     np.minimum.at(coarsest, walls.cells, np.maximum(_MOST_TURN / (walls.turns(nodes) + 1e-9), 1))
     data_rates = np.min([each.data_rates for each in verdict.worst.shapes], axis=0)
+    layers = layer_rates(estimator, verdict.worst_points())
+    data_rates = np.min([data_rates, layers, estimator.true_walls.rates], axis=0)
     corner_rates = np.min([each.corner_rates for each in verdict.worst.shapes], axis=0)
     own = layout.cell_ids, layout.vertices, errors, corner_rates, data_rates, coarsest
     parts = layout.comm.gather(own)

@@ -88,6 +88,12 @@ def test_the_worst_decade_of_a_resistance_is_found(kind, pointwise):
     assert 0.8 < report.mesh_errors["rate"] / errors.max() < 7
 
 
+def test_refinement_meets_its_tolerance_at_every_decade():
+    refined = porous("exponent").refined(output_tol=3e-3, pointwise=True, **QUIET)
+    errors, exact = porous_errors(refined, "exponent")
+    assert (errors / exact).max() < 3e-3
+
+
 def test_refinement_meets_its_tolerance_on_a_stretched_duct():
     coarse = duct(0.2, 5, degree=3)
     assert rate_error(coarse, duct_rate(5), width=5) > 3e-3
