@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import stored
+from dolfinx import fem
 from flows import stretched_channel
 
 import dolfinx_hdgpgd as hp
@@ -112,6 +113,21 @@ def test_the_motion_of_a_free_body_is_compared_about_one_point(tmp_path):
     )
     check = problem.check(hp.solve_pgd(problem, **QUICK), {"y": 0.38}, fresh=True)
     assert check.output_errors["motion of the bodies"] < 0.05
+
+
+def test_data_that_live_on_one_mesh_are_refused():
+    mesh = hp.read_mesh(stored.MESHES / "couette.geo", 1, size_factor=4)
+    source = fem.Function(fem.functionspace(mesh.mesh, ("Lagrange", 1, (2,))))
+    problem = hp.StokesProblem(
+        mesh,
+        hp.Mapping([hp.Parameter("nu", 1, 2)]),
+        boundaries={"inner": TURNING, "outer": hp.NoSlip()},
+        source=source,
+        viscosity="nu",
+        degree=1,
+    )
+    with pytest.raises(hp.HDGPGDError, match=r"The source: .* not DOLFINx Functions"):
+        problem.check(hp.solve_pgd(problem, **QUICK), 1, fresh=True)
 
 
 def test_a_mesh_with_no_script_is_refused():

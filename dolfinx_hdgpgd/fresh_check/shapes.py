@@ -70,8 +70,9 @@ class FreshShapes:
             except HDGPGDError as error:
                 failure = error
         raise HDGPGDError(
-            f"fresh=True cannot state the problem on a new mesh for {self._box.describe(point)}. "
-            f"{failure}"
+            f"On a fresh mesh for {self._box.describe(point)}, the problem fails with "
+            f'"{failure}" For fresh=True the script must mesh every shape, and fields must be '
+            "numbers, functions of X or Physical, and not DOLFINx Functions."
         ) from failure
 
     def build(self, mesh: Domain, mapping: Mapping) -> tuple[Discretisation, Mapping]:

@@ -53,8 +53,9 @@ def _carried_over[T](build: Callable[[], T]) -> T:
         return build()
     except HDGPGDError as error:
         raise HDGPGDError(
-            "The model was built on another mesh or mapping, and this problem cannot be carried "
-            f"to that mesh. {error}"
+            "The model was built on another mesh or mapping, and on that mesh this problem fails "
+            f'with "{error}" To be carried there, its fields must be numbers, functions of X or '
+            "Physical, and not DOLFINx Functions."
         ) from error
 
 
