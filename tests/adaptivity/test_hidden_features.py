@@ -2,8 +2,6 @@
 
 from mpi4py import MPI
 
-import gmsh
-import numpy as np
 import pytest
 from adaptivity.problems import QUIET
 
