@@ -4,7 +4,7 @@ The error of the form between two load cases a and b is the product of their err
 It is estimated by four products of residuals, which need no neighbours and no conditions:
 
     τ ν / ℓ <u - û, u - û>  +  4 ν (∇u* + L / ν, ∇u* + L / ν)  +  ν / h <P u* - û, P u* - û>
-                            +  2 h₀ / (ν k²) <t, t>
+                            +  2 √(h h₀) / (ν k²) <t, t>
 
 Here h is the cell's height over a facet, h₀ its least height, P projects onto the space of û, and
 t = τ ν / ℓ (u - û) is the stabilisation's traction. All are taken on the deformed cell.
@@ -31,7 +31,7 @@ from dolfinx_hdgpgd.parallel import Array, largest, total
 # nearly all and the estimate is in proportion to it. On smooth flows it adds about a half.
 _GRADIENT_WEIGHT = 4.0
 # Fitted to ducts whose cells are stretched or squeezed 20 times, at k = 1 to 3 and τ = 10 and 100.
-# On smooth flows in regular cells it adds about a sixth.
+# On smooth flows in regular cells it adds about a quarter.
 _TRACTION_WEIGHT = 2.0
 
 
@@ -156,7 +156,8 @@ class Residuals:
         friction = np.minimum(sigma * reach, np.sqrt(viscosity * sigma))
         # The stabilisation's traction stands for the part of the stress beyond degree k.
         traction = stabilisation**2 / np.where(areas > 0, areas, np.inf) * reach
-        thinness = heights.mean(axis=2).min(axis=1)[:, None, None] / heights
+        # In a thin cell, an imbalance on a narrow facet does not reach as far as the cell is long.
+        thinness = np.sqrt(heights.mean(axis=2).min(axis=1)[:, None, None] / heights)
         imbalance = _TRACTION_WEIGHT * thinness * traction / viscosity
         return stabilisation + friction * areas + imbalance, traction
 
