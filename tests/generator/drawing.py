@@ -56,6 +56,9 @@ def outputs(recipe, dice):
     weights = {name: 3 if each.keeps_sign else 1 for name, each in recipe.outputs.items()}
     if recipe.has("fixed jump", "moving jump", "capped swimmer", "plug inflow"):
         weights["power"] = 0.2  # it is infinite
+    if recipe.has("resistance") and recipe.has("decades", "decades as 10**e"):
+        # No coarse mesh holds the thinnest layers, so a wall's friction rightly draws a warning.
+        weights |= {name: 0.3 for name in ("shear", "roof") if name in weights}
     chosen = dice.some(weights, dice.pick({1: 3, 2: 5, 3: 2}))
     recipe.outputs = {name: recipe.outputs[name] for name in chosen}
 

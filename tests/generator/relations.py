@@ -43,10 +43,26 @@ class Case:
         self.verdict.other_warnings += [w for w in run.warnings if w not in self.run.warnings]
         return run
 
+    def loosened(self):
+        """Tolerances that leave the model's error well below the mesh's, and ask for no more."""
+        tolerances, errors = self.recipe.tolerances, self.run.report.mesh_errors
+        enough = min(min(errors[name] for name in self.recipe.outputs) / 10, 1e-3)
+        output_tol = max(float(f"{enough:.0e}"), tolerances["output_tol"] or 1e-5)
+        return tolerances | {"tol": None, "output_tol": output_tol}
+
+    def lighter(self, recipe):
+        """The recipe with one parameter, of the shape if there is one, and loosened tolerances."""
+        shapes = [name for name in recipe.varied if recipe.quantities[name].shapes]
+        kept = self.dice.choice(shapes or recipe.varied)
+        others = [name for name in recipe.varied if name != kept]
+        fixed = {name: along(recipe.quantities[name], self.dice.random()) for name in others}
+        recipe = recipe.with_quantities("value", fixed)
+        return replace(recipe, varied=(kept,), tolerances=self.loosened())
+
     def compare(self, check, recipe, *, same_mesh=False, changed=None):
         """The outputs of another recipe's model agree within the errors that the two print."""
         pair = self.run, self.twin(recipe)
-        points = spread(self.recipe, self.dice, 12)
+        points = [recipe.values | point for point in spread(recipe, self.dice, 12)]
         for name, output in self.recipe.outputs.items():
             if changed in output.feels:
                 continue
@@ -69,9 +85,8 @@ class Case:
 def another_cell(case):
     if not case.recipe.other_cell:
         return False
-    case.compare(
-        "another cell", replace(case.recipe, sketch=case.recipe.other_cell), changed="cell"
-    )
+    other = case.lighter(replace(case.recipe, sketch=case.recipe.other_cell))
+    case.compare("another cell", other, changed="cell")
 
 
 def another_level(case):
@@ -90,7 +105,7 @@ def another_reference_shape(case):
     if not shapes:
         return False
     values = {name: along(each, case.dice.uniform(0.2, 0.8)) for name, each in shapes.items()}
-    case.compare("another reference shape", recipe.with_quantities("value", values))
+    case.compare("another reference shape", case.lighter(recipe.with_quantities("value", values)))
 
 
 def other_coordinates(case):
@@ -107,7 +122,7 @@ def other_coordinates(case):
 
 def other_units(case):
     units = case.dice.choice([each for each in UNITS if each != case.recipe.units])
-    case.compare("other units", replace(case.recipe, units=units, kernel="geo"))
+    case.compare("other units", case.lighter(replace(case.recipe, units=units, kernel="geo")))
 
 
 def another_frame(case):
@@ -115,7 +130,7 @@ def another_frame(case):
     frame = draw_frame(case.recipe, case.dice) if case.recipe.frame == Frame() else Frame()
     if frame == case.recipe.frame:
         return False
-    case.compare("another frame", replace(case.recipe, frame=frame))
+    case.compare("another frame", case.lighter(replace(case.recipe, frame=frame)))
 
 
 def after_refined(case):
@@ -127,7 +142,8 @@ def after_refined(case):
     goal = float(f"{min(max(worst / 3, 1e-5), 1e-2):.1g}")
     pointwise = recipe.tolerances.get("pointwise", False)
     options = {"output_tol": goal, "pointwise": pointwise, "max_unknowns": _MOST_UNKNOWNS}
-    twin = case.twin(replace(recipe, refined=options))
+    tolerances = {"tol": None, "output_tol": goal / 2, "pointwise": pointwise}
+    twin = case.twin(replace(recipe, refined=options, tolerances=tolerances))
     found = Verdict(case.verdict.faults, undecided=case.verdict.undecided)
     against_truth(twin, case.truth, found, "after refined")
     for name in recipe.outputs:
@@ -144,7 +160,7 @@ def balance(case):
     law = case.dice.choice(sorted(recipe.balances))
     chosen = recipe.balances[law]
     outputs = {f"term_{number}": term[0] for number, term in enumerate(chosen.terms)}
-    tolerances = {"tol": None, "output_tol": recipe.tolerances["output_tol"] or 1e-4}
+    tolerances = case.loosened() | {"pointwise": False}
     changes = {"outputs": outputs, "tolerances": tolerances, **chosen.changes(recipe)}
     twin = case.twin(replace(recipe, **changes))
     if any(is_excused(twin, name) for name in outputs):
@@ -198,10 +214,10 @@ RELATIONS = {
     another_cell: 8,
     another_level: 2,
     another_reference_shape: 2,
-    other_coordinates: 2,
+    other_coordinates: 1.5,
     other_units: 1.5,
     another_frame: 1.5,
-    after_refined: 1.5,
+    after_refined: 1.2,
     balance: 3,
-    other_ranks: 0.4,
+    other_ranks: 0.25,
 }

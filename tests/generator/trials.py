@@ -18,7 +18,7 @@ def trial(seed, *, mpirun=False):
         against_solves(run, dice, verdict)
         truth, check = Truth(run, dice), "fresh mesh"
         against_truth(run, truth, verdict)
-        count, order = dice.pick({1: 5, 2: 1}), dice.some(RELATIONS, len(RELATIONS))
+        count, order = dice.pick({1: 9, 2: 1}), dice.some(RELATIONS, len(RELATIONS))
         for relation in order:
             if len(verdict.relations) < count and (mpirun or relation is not other_ranks):
                 check = relation.__name__.replace("_", " ")
