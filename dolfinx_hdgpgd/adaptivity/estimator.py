@@ -19,6 +19,7 @@ from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.accuracy import form_noise
 
 _TINY = 1e-300
+_ROUND_OFF = 1e-14
 # Of an output's bound. One that is zero by symmetry stays below this even on a coarse mesh.
 _SMALL = 0.03
 
@@ -159,6 +160,7 @@ class Estimator:
         are_large = is_large(self._layout, solved.cases[0], data.wall_jumps)
         middles = np.vstack([middles, data.wall_places[are_large]])
         jumps = np.vstack([jumps, data.wall_cases[are_large]])
+        middles *= np.abs(middles) > _ROUND_OFF * self._fields.extent  # so the origin reads (0, 0)
         is_singular = np.einsum("pa,oab,pb->op", jumps, slopes != 0, jumps[:, :flows])
 
         def places(chosen: Array) -> Array:
