@@ -83,6 +83,7 @@ def keep(
     given, basis = loads + reduced.liftings, _pod_basis(reduced, images, sample)
     more = reduced.data(training_points(system, 4 * system.terms + 500, seed=1002), cases)
     matrix = _residuals(reduced, images, basis)
+    entry_units = _entry_units(matrix, _entries(sample)[..., :given])
     forms = [] if output_scales is None else _forms(reduced, basis)
 
     def output_weights(points: Array) -> Array:
@@ -132,10 +133,11 @@ def keep(
         parts += [_entries(reduced.data(points, cases)), output_weights(points)]
         return np.hstack([each.reshape(len(points), -1) for each in parts])
 
-    # The sums' coefficients are scaled by their effects already, and the others by their sizes.
+    # The sums' coefficients are scaled by their effects already, and the outputs' by their sizes.
     values, summed = coefficients(sample.points), sum(map(len, (matrix, *forms)))
     units = np.abs(values).max(axis=0)
-    units[:summed], units[units == 0] = 1.0, 1.0
+    units[: summed + entry_units.size] = np.append(np.ones(summed), entry_units)
+    units[units == 0] = 1.0
     tolerance = max(_COEFFICIENT_FIT * finest / system.spacing.contrast, _FINEST_FIT)
     checks = sample.points, values / units
     fit, _ = approximate(
@@ -291,6 +293,16 @@ def _output_weights(reduced: ReducedProblem, points: Array) -> Array:
     if not quantities.bilinear:
         return slopes[:, :, None]
     return np.stack([slopes, slopes[..., quantities.bilinear[0], None] * np.eye(cases)[0]], axis=2)
+
+
+def _entry_units(matrix: _Sum, given: Array) -> Array:
+    """The value at which each `given` entry alone would match its case's load, (cases, given).
+
+    The late terms of a separated load are tiny and rough, so their own sizes would mislead.
+    """
+    driving = np.linalg.norm(matrix.terms[:, : given.shape[2]], axis=(0, 2))
+    sizes = np.linalg.norm(given * driving, axis=2).max(axis=0)
+    return sizes[:, None] / np.where(driving > 0, driving, np.inf)
 
 
 def _residual_metric(matrix: _Sum, entries: Array, given: int) -> Array:
