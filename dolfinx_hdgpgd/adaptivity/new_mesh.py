@@ -8,6 +8,7 @@ from dolfinx_hdgpgd.adaptivity.estimator import Estimator
 from dolfinx_hdgpgd.adaptivity.goal import Verdict
 from dolfinx_hdgpgd.adaptivity.sizing import Cells, Sizes, optimal_sizes
 from dolfinx_hdgpgd.adaptivity.wall_layers import layer_rates
+from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.grading import cell_sizes
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import remesh
@@ -20,6 +21,7 @@ from dolfinx_hdgpgd.parallel import Array, largest, on_root
 _AIM, _AIM_WHEN_MET = 0.6, 0.25
 _MOST_TURN = np.radians(45)  # of a wall along one facet, beyond which curved cells tend to fold
 _MOST_ORDER = {2: 6, 3: 4}
+_FLAT = 1e-7  # a cell's volume over that of a regular one as wide
 _ALL = 0.9  # of a tolerance
 # Gmsh merges points that are closer than 1e-8 of the extent. Cells stay well above that, unless the
 # user's own come near it, as those on a body in a vast box do.
@@ -65,10 +67,21 @@ class Plan:
         layout = self.estimator.stokes.layout
         old, sizes = layout.domain, factor * self.sizes.new
         if has_geometry(old):
-            return remesh(old, order=self.order, sizes=SizeField(self.vertices, sizes))
+            new = remesh(old, order=self.order, sizes=SizeField(self.vertices, sizes))
+            _refuse_collapse(new)
+            return new
         ratios = (sizes / self.sizes.old[:, None])[old.cell_ids]
         periods = [each.translation[0] for each in self.estimator.equations.periods]
         return subdivided(old, ratios, self.estimator.true_walls.gaps(), periods)
+
+
+def _refuse_collapse(mesh: Domain) -> None:
+    """Among tiny cells, Gmsh may join three points of one line."""
+    vertices = mesh.cell_nodes[:, : mesh.dim + 1]
+    widths = np.linalg.norm(np.ptp(vertices, axis=1), axis=1)
+    is_flat = (cell_sizes(vertices) / widths) ** mesh.dim < _FLAT
+    if len(places := np.vstack(mesh.comm.allgather(vertices[is_flat, 0]))):
+        raise HDGPGDError(f"A cell at {format_position(np.unique(places, axis=0)[0])} is flat.")
 
 
 def plan(

@@ -9,6 +9,7 @@ import pytest
 from adaptivity.problems import QUIET, estimate
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.adaptivity import new_mesh
 from dolfinx_hdgpgd.adaptivity.exponents import Kind, exponents
 
 
@@ -107,6 +108,24 @@ def test_a_shallow_slip_corner_has_the_error_of_its_point_force(dim):
     assert flat.errors[-1] < 1e-12
     missed = sum(2 * 0.02 / 16 - (flat.outputs[0] - each.outputs[0]) for each in bent)
     assert 0.9 < sum(each.errors[-1] for each in bent) / missed < 2.5
+
+
+def test_a_mesh_with_a_collapsed_cell_is_made_again(monkeypatch):
+    """Gmsh does that by chance, so one vertex of its finest mesh is moved onto the far side."""
+    remesh, collapsed = new_mesh.remesh, []
+
+    def faulty(*arguments, sizes, **options):
+        mesh = remesh(*arguments, sizes=sizes, **options)
+        if sizes.sizes.min() < 1e-6:
+            mesh.cell_nodes[0, 0] = mesh.cell_nodes[0, 1:3].mean(axis=0)
+            collapsed.append(mesh)
+        return mesh
+
+    monkeypatch.setattr(new_mesh, "remesh", faulty)
+    problem = duct(hp.read_mesh(roof, 1, constants={"tip": 1e-4}), rate=hp.FlowRate("out"))
+    with pytest.warns(hp.ConvergenceWarning, match="can be made no smaller"):
+        better = problem.refined(output_tol=1e-3, **QUIET)
+    assert len(collapsed) == 1 and estimate(better).errors[-1] < estimate(problem).errors[-1]
 
 
 def test_the_mean_pressure_on_a_thin_wall_stops_at_its_tip():
