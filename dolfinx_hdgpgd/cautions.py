@@ -1,7 +1,5 @@
 """What a user should hear of a model that has met its tolerances."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from dolfinx_hdgpgd.errors import format_position
@@ -53,22 +51,17 @@ def no_digit(outputs: list[str], error: float, shape: str, place: str) -> str:
     )
 
 
-def small_outputs(
-    system: ParametricSystem, outcome: Outcome, static: Callable[[Array], Array]
-) -> list[str]:
-    """A note for each output that keeps one sign, and gets smaller than its own error.
-
-    `static` gives the hydrostatic parts of the outputs, which `outcome` lacks.
-    """
+def small_outputs(system: ParametricSystem, outcome: Outcome) -> list[str]:
+    """A note for each output that keeps one sign, and gets smaller than its own error."""
     if not outcome.outputs:
         return []
     box = system.box
     points = box.centre + (1 - 2 * _INSET) * (training_points(system, 1000, seed=0) - box.centre)
     values = np.hstack([each(points) for each in outcome.outputs])
-    magnitudes = system.quantities.magnitudes(values)
-    errors = outcome.errors[len(system.fields) :] * np.maximum(magnitudes, outcome.floors)
+    (_, values), (flowing, magnitudes) = system.quantities.readings(points, values)
+    scales = np.maximum(np.minimum(flowing, magnitudes), outcome.floors)
+    errors = outcome.errors[len(system.fields) :] * scales
     is_lost = (magnitudes < _UNDERRATED * errors).any(axis=0) & ~changes_sign(values, errors)
-    is_lost &= (np.abs(static(points)) <= _UNDERRATED * errors).any(axis=0)
     is_zero = (magnitudes < _UNDERRATED * errors).all(axis=0) | (
         outcome.floors > 2 * magnitudes.max(axis=0)
     )

@@ -17,6 +17,7 @@ from dolfinx_hdgpgd.pgd.accuracy import (
     field_norms,
     field_scales,
     form_noise,
+    joint_floors,
     peak_floors,
     solution_sizes,
     worst_by_name,
@@ -120,20 +121,26 @@ class Candidate:
         """
         quantities, report, columns = self.stokes.quantities, self.model.report, self.columns
         misses = np.abs(self.outputs(points) - exact[:, columns])
-        static = self.stokes.static_outputs
-        magnitudes = quantities.magnitudes(exact - static(points))[:, columns]
+        static = self._static(points)
+        magnitudes = quantities.readings(points, exact - static)[1][..., columns]
         if report.pointwise or self.model.data.bodies:
             floors = np.array([report.output_floors[quantities.names[each]] for each in columns])
         else:  # the model knows where each output peaks, which need not be at any of the points
             everywhere = np.vstack(
                 [points, self.stokes.spacing.placed(self.model.data.box.sample(200))]
             )
-            predicted = self.outputs(everywhere) - static(everywhere)[:, columns]
-            peaks = np.abs(predicted).max(axis=0) - misses.max(axis=0)
-            peaks = np.maximum(peaks, magnitudes.max(axis=0))
-            floors = peak_floors(peaks, noise[:, columns].max(axis=0), report.output_tol)
-        stored = STORED_TO * np.abs(static(points))[:, columns].max(axis=0)
-        return misses, np.maximum(magnitudes, np.maximum(floors, stored / (report.output_tol or 1)))
+            whole, noise = self.outputs(everywhere), noise[:, columns].max(axis=0)
+            predicted = np.array([whole - self._static(everywhere)[:, columns], whole])
+            peaks = np.abs(predicted).max(axis=1) - misses.max(axis=0)
+            peaks = np.maximum(peaks, magnitudes.max(axis=1))
+            floors = peak_floors(peaks, noise, report.output_tol)
+            floors = joint_floors(peaks[:, None], floors, noise)
+        stored = STORED_TO * np.abs(static[:, columns]).max(axis=0) / (report.output_tol or 1)
+        return misses, np.maximum(magnitudes.min(axis=0), np.maximum(floors, stored))
+
+    def _static(self, points: Array) -> Array:
+        quantities = self.stokes.quantities
+        return quantities.whole(points, np.zeros((len(points), len(quantities.names))))
 
 
 def output_noise(stokes: Stokes, point: Array, solved: FullOrder) -> Array:

@@ -39,7 +39,7 @@ from dolfinx_hdgpgd.physics.superposition import Superposition
 from dolfinx_hdgpgd.physics.volume import add_resistance, add_source
 
 # A part of the fingerprint. Files of the first releases are known by its absence.
-_HYDROSTATICS = "ambient pressure or gravity"
+_HYDROSTATICS = "boundary data or source (the ambient pressure or gravity)"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,7 +115,6 @@ class Discretisation:
             statement.petsc_options,
             identities,
             still,
-            flows.static_outputs,
         )
 
     def as_stored(self, stored: Fingerprint) -> "Discretisation":
@@ -191,7 +190,6 @@ class Discretisation:
             self.statement.petsc_options,
             stokes.identities,
             stokes.hydrostatics,
-            stokes.static_outputs,
         )
 
     @property

@@ -51,9 +51,8 @@ def _lost_outputs(stokes: Stokes, worst: WorstErrors) -> tuple[list[str], list[s
     groups, fields = np.array(stokes.quantities.groups, object), len(stokes.norms.fields)
     errors = worst.relative[:, fields:] * ~np.isin(groups, groups[list(worst.unbounded)])
     # An output that the flow hardly changes still has the digits of its hydrostatic part.
-    static = stokes.static_outputs(np.array([each.point for each in worst.shapes]))
-    errors *= np.abs(static) <= [each.errors[fields:] for each in worst.shapes]
-    doubts = errors * ~np.array([each.is_small for each in worst.shapes])
+    errors *= [each.magnitudes[1] <= each.errors[fields:] for each in worst.shapes]
+    doubts = errors * ~np.array([each.is_small[1] for each in worst.shapes])
     large, lost = (dict.fromkeys(groups[(each > 1).any(axis=0)]) for each in (doubts, errors))
     small = [name for name in lost if name not in large]
     if not large:

@@ -140,7 +140,7 @@ def solve_pgd(
             "greedy" if settings else "accelerated", system, tolerances, outcome, account
         )
         if report.converged and tolerances.outputs:
-            for note in on_root(system.comm, small_outputs, system, outcome, stokes.static_outputs):
+            for note in on_root(system.comm, small_outputs, system, outcome):
                 warnings.warn(note, stacklevel=2)
                 notes.append(note)
         report, shares = replace(report, notes=notes), None

@@ -34,7 +34,8 @@ class ShapeErrors:
         sizes: The magnitudes of the fields and outputs, (columns,).
         shares: The part of each error that is due to each of this rank's cells, (cells, columns).
         wall_shares: What the distance from the true walls makes up of that.
-        outputs: Their values.
+        readings: The outputs without and with the hydrostatic part, (2, outputs).
+        magnitudes: Those of both. The smaller is in `sizes`.
         noise: Their round-off.
         bounds: The root of the product of the flow's energy and each adjoint's, which is the size
             that an output would have if nothing in it cancelled.
@@ -50,7 +51,8 @@ class ShapeErrors:
     sizes: Array
     shares: Array
     wall_shares: Array
-    outputs: Array
+    readings: Array
+    magnitudes: Array
     noise: Array
     bounds: Array
     unbounded: dict[int, Array]
@@ -60,11 +62,14 @@ class ShapeErrors:
     corner_rates: Array
 
     @property
+    def outputs(self) -> Array:
+        """Their whole values."""
+        return self.readings[1]
+
+    @property
     def is_small(self) -> Array:
-        """Whether each output is far smaller than it would be if nothing in it cancelled."""
-        return (
-            self.sizes[len(self.sizes) - len(self.outputs) :] <= _SMALL * self.bounds + self.noise
-        )
+        """Whether each of the `magnitudes` is far less than it would be if nothing cancelled."""
+        return self.magnitudes <= _SMALL * self.bounds + self.noise
 
 
 class Estimator:
@@ -115,16 +120,18 @@ class Estimator:
         squares, output_errors = np.split(sums, [in_fields.shape[2]])
 
         outputs = quantities.outputs(point[None], solved.forms[None])
+        readings, magnitudes = (each[:, 0] for each in quantities.readings(point[None], outputs))
         flows, diagonal = solved.solutions[: quantities.flows], self.stokes.diagonal
         noise = form_noise(comm, diagonal.ravel(), solved.cases, flows)
         roots = np.sqrt(np.diag(found.energy))
         return ShapeErrors(
             point=point,
             errors=np.append(np.sqrt(squares), output_errors),
-            sizes=np.append(solved.sizes.max(axis=0), quantities.magnitudes(outputs)[0]),
+            sizes=np.append(solved.sizes.max(axis=0), magnitudes.min(axis=0)),
             shares=parts.sum(axis=0) / (sums + _TINY),
             wall_shares=parts[1] / (sums + _TINY),
-            outputs=outputs[0],
+            readings=readings,
+            magnitudes=magnitudes,
             noise=np.tensordot(np.abs(slopes), noise, 2),
             bounds=np.abs(slopes) @ roots[: quantities.flows] @ roots,
             unbounded=unbounded,

@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.adaptivity.wall_layers import layer_shapes
 from dolfinx_hdgpgd.adaptivity.worst_shapes import WorstErrors
 from dolfinx_hdgpgd.grading import cell_sizes
 from dolfinx_hdgpgd.parallel import Array, total
-from dolfinx_hdgpgd.pgd.accuracy import Tolerances, output_floors
+from dolfinx_hdgpgd.pgd.accuracy import Tolerances, joint_floors, output_floors
 
 _MOST_CORNERS, _MOST_FEATURES, _INSIDE = 8, 4, {2: 2, 3: 0}  # shapes, besides the centre
 _MOST_LAYERS = {2: 24, 3: 8}
@@ -133,15 +133,16 @@ def _floors(
     An output that stays small and within its own error, as a lift does by symmetry, may be zero.
     It is then held to the size that it would have if nothing cancelled.
     """
-    values = np.array([each.outputs for each in shapes])
-    sizes = np.array([each.sizes[fields:] for each in shapes])
+    values = np.stack([each.readings for each in shapes], axis=1)
+    sizes = np.stack([each.magnitudes for each in shapes], axis=1)
     errors = np.array([each.errors[fields:] for each in shapes])
     noise = np.max([each.noise for each in shapes], axis=0)
     is_lost = sizes <= errors + noise
     signs = np.sign(values) * ~is_lost
-    crosses = (signs > 0).any(axis=0) & (signs < 0).any(axis=0)
-    crosses &= (sizes == np.abs(values)).all(axis=0)  # an entry of a matrix has the matrix's size
-    is_zero = is_lost & [each.is_small for each in shapes]
-    floors = output_floors(sizes, crosses | is_zero.any(axis=0), noise, tolerances, contrast)
+    crosses = (signs > 0).any(axis=1) & (signs < 0).any(axis=1)
+    crosses &= (sizes == np.abs(values)).all(axis=1)  # an entry of a matrix has the matrix's size
+    is_zero = is_lost & np.stack([each.is_small for each in shapes], axis=1)
+    floors = output_floors(sizes, crosses | is_zero.any(axis=1), noise, tolerances, contrast)
     bounds = np.max([each.bounds for each in shapes], axis=0)
-    return np.where(is_zero.all(axis=0), np.maximum(floors, bounds), floors), crosses
+    floors = np.where(is_zero.all(axis=1), np.maximum(floors, bounds), floors)
+    return joint_floors(sizes, floors, noise), crosses.any(axis=0)

@@ -139,14 +139,14 @@ def _candidates(
 def _exposure(system: ParametricSystem, outcome: Outcome, points: Array, energies: Array) -> Array:
     """What a relative error in the energy makes of each column's error, (points, columns)."""
     values = np.hstack([np.empty((len(points), 0)), *(each(points) for each in outcome.outputs)])
-    magnitudes = system.quantities.magnitudes(values)
+    both = system.quantities.readings(points, values)[1]
     # An output's error does not vanish where the output does, unless the whole flow fades.
     likeness = np.exp(-np.abs(np.subtract.outer(np.log(energies), np.log(energies))))
-    outputs = (likeness[..., None] * magnitudes).max(axis=1) + _TINY
+    outputs = (likeness[..., None] * both[0]).max(axis=1) + _TINY
     sizes = np.sqrt(energies)
     fields = energies / (field_scales(sizes, system.spacing.peaks(sizes, points)) ** 2 + _TINY)
     return np.column_stack(
-        [*[fields] * len(system.fields), outputs / np.maximum(magnitudes, outcome.floors)]
+        [*[fields] * len(system.fields), outputs / np.maximum(both.min(axis=0), outcome.floors)]
     )
 
 

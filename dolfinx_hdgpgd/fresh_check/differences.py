@@ -139,9 +139,8 @@ def _outputs_at_level(
     changes = np.array([uniform @ case.load - images @ case.lifting for case in solved.cases])
     forms = solved.forms.copy()
     forms[:, [0, *range(flows.rigid.stop, flows.flows)]] += total(stokes.layout.comm, changes)
-    return (
-        stokes.quantities.outputs(point[None], forms[None]) + stokes.static_outputs(point[None])
-    )[0]
+    outputs = stokes.quantities.outputs(point[None], forms[None])
+    return stokes.quantities.whole(point[None], outputs)[0]
 
 
 def _about_pivots(reference: Discretisation, outputs: Array, pivots: Array) -> Array:

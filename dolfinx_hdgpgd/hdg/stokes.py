@@ -47,7 +47,6 @@ class Stokes:
         cases: The load cases, flows first, by the names that messages give them.
         identities: Likewise for outputs with no load case: functions that tell them from others.
         hydrostatics: The pressure that the load cases leave out, if any.
-        static_outputs: From points to the hydrostatic part of each output, which `quantities` lack.
     """
 
     def __init__(
@@ -58,10 +57,8 @@ class Stokes:
         petsc_options: Mapping[str, Any] | None,
         identities: Mapping[str, Sequence[Callable[[Array], Array]]],
         hydrostatics: Hydrostatics | None,
-        static_outputs: Callable[[Array], Array],
     ) -> None:
-        self.identities = identities
-        self.hydrostatics, self.static_outputs = hydrostatics, static_outputs
+        self.identities, self.hydrostatics = identities, hydrostatics
         self.operator, self.cases, self.quantities = operator, cases, quantities
         self.layout, self.solver = operator.layout, Solver(operator, petsc_options)
 
@@ -106,9 +103,8 @@ class Stokes:
         states = self.quantities.superposition(point[None], forms[None])[0] @ flows
         states[0] += self.static_state(point)
         self.operator.constraints.fill_axis(states)
-        outputs = self.quantities.outputs(point[None], forms[None]) + self.static_outputs(
-            point[None]
-        )
+        outputs = self.quantities.outputs(point[None], forms[None])
+        outputs = self.quantities.whole(point[None], outputs)
         return FullOrder(operator, cases, flows, forms, states, outputs[0])
 
     def at(self, case: LoadCase[list[Contribution]], point: Array) -> LoadCase[Array]:

@@ -35,7 +35,8 @@ class Report:
         pointwise: Whether an output's error is relative to its own value at each shape. If not,
             it is relative to the output's largest magnitude over all shapes.
         output_floors: For each output, the least that its error is relative to: its largest
-            magnitude or, if `pointwise`, a small part of that.
+            magnitude or, if `pointwise`, a small part of that. With a hydrostatic pressure, it is
+            that of the flow's part or that of the whole output, whichever is smaller.
         notes: Cautions from the run, of one line each.
         mesh_errors: The error of the mesh in "velocity", "pressure" and each output, in the same
             measure. It is infinite for an output that has no limit under refinement. If an output

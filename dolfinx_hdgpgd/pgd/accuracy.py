@@ -1,7 +1,8 @@
 """What the tolerances mean.
 
 Errors travel as one array: an entry for each field, and then one for each output. An output's
-error is relative to its own magnitude, or to its floor where that is larger.
+error is relative to its own magnitude, or to its floor where that is larger. An output with a
+static part has two `Quantities.readings`, and the smaller counts.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,6 +28,7 @@ _FINEST_OUTPUT_TOL = 1e-8
 _CROSSING_FLOOR = 1e-2  # of its peak, for a pointwise output that reaches zero
 _FINEST_ERROR = 1e-11  # of its peak: all that one polynomial over the whole box can hold
 _JUST_INSIDE = 1e-5  # of each range. A flow through a closing gap takes far longer to double
+_BALANCED = 1e-8  # of the flow's part of an output: what is left if the static part cancels it
 _SIGNIFICANT = 10  # times its error: a value that has a sign of its own
 
 
@@ -173,12 +175,12 @@ def peak_floors(peaks: Array, noise: Array, tolerance: float | None) -> Array:
 
 
 def changes_sign(outputs: Array, errors: Array) -> Array:
-    """Whether each of the `outputs`, (points, outputs), has both signs well beyond its `errors`.
+    """Whether each of the `outputs`, (..., points, outputs), has both signs beyond its `errors`.
 
     A sign within the error says nothing: it may be that of the error on a small value.
     """
     signs = np.sign(outputs) * (np.abs(outputs) > _SIGNIFICANT * errors)
-    return (signs > 0).any(axis=0) & (signs < 0).any(axis=0)
+    return (signs > 0).any(axis=-2) & (signs < 0).any(axis=-2)
 
 
 def corner_pairs(spacing: Spacing) -> Array:
@@ -190,8 +192,8 @@ def corner_pairs(spacing: Spacing) -> Array:
 
 def starts_from_zero(magnitudes: Array) -> Array:
     """Whether each output, given at the `corner_pairs`, all but vanishes at a corner."""
-    at_corners, inside = np.split(magnitudes, 2)
-    return (2 * at_corners <= inside).any(axis=0)
+    at_corners, inside = np.split(magnitudes, 2, axis=-2)
+    return (2 * at_corners <= inside).any(axis=-2)
 
 
 def output_floors(
@@ -201,16 +203,16 @@ def output_floors(
     tolerances: Tolerances,
     contrast: float = 1.0,
 ) -> Array:
-    """The least that each output's error is relative to.
+    """The least that each output's error would be relative to, in each of its readings.
 
     Args:
-        magnitudes: Those of the outputs at points all over the box, (points, outputs).
+        magnitudes: Those of the outputs at points all over the box, (..., points, outputs).
         reaches_zero: Whether each is known to do so, which matters to pointwise tolerances.
         noise: The round-off in each.
         tolerances: What is asked for.
         contrast: That of the problem's scales. Small outputs then have less round-off.
     """
-    peaks = magnitudes.max(axis=0)
+    peaks = magnitudes.max(axis=-2)
     whole = peak_floors(peaks, noise, tolerances.outputs)
     if not tolerances.pointwise:
         return whole
@@ -219,3 +221,16 @@ def output_floors(
     least = np.maximum(finest, _ROUND_OFF * peaks) / tolerance
     floors = np.where(reaches_zero, np.maximum(_CROSSING_FLOOR * peaks, noise / tolerance), least)
     return np.where(peaks <= _ZERO * noise, whole, floors)
+
+
+def joint_floors(magnitudes: Array, floors: Array, noise: Array) -> Array:
+    """From the `floors` of both readings, (2, outputs), those of the smaller of the `magnitudes`.
+
+    No scale then exceeds either reading's own. But a reading that is zero sets none: the flow's
+    part of a force in still fluid, or the whole force on a body that floats.
+    """
+    peaks = magnitudes.max(axis=1)
+    is_zero = peaks <= _ZERO * noise
+    is_zero[1] |= peaks[1] <= _BALANCED * peaks[0]
+    floors = np.where(is_zero & ~is_zero[::-1], np.maximum(floors, peaks[::-1]), floors)
+    return np.minimum(floors.max(axis=0), np.maximum(magnitudes.min(axis=1), floors).min(axis=0))

@@ -18,6 +18,7 @@ from dolfinx_hdgpgd.pgd.accuracy import (
     Tolerances,
     changes_sign,
     corner_pairs,
+    joint_floors,
     output_floors,
     starts_from_zero,
 )
@@ -149,13 +150,14 @@ def calibrated(
 
     *found, old_residuals, removed, residuals = spread(new.system.comm, compare, points)
     moves, sizes, weights, changes, outputs, sensitivities, drifts = found
-    magnitudes = quantities.magnitudes(outputs)
-    reaches_zero = changes_sign(outputs, changes) & (magnitudes <= np.abs(outputs)).all(axis=0)
+    values, magnitudes = quantities.readings(points, outputs)
+    reaches_zero = changes_sign(values, changes) & (magnitudes <= np.abs(values)).all(axis=1)
     if tolerances.pointwise:
         reaches_zero |= on_root(new.system.comm, _starts_from_zero, new)
     floors = output_floors(magnitudes, reaches_zero, noise, tolerances, spacing.contrast)
-    scales = Scales(spacing, points, sizes, floors)
-    field_units, output_units = scales.of_fields(points, sizes), scales.of_outputs(magnitudes)
+    scales = Scales(spacing, points, sizes, joint_floors(magnitudes, floors, noise))
+    field_units = scales.of_fields(points, sizes)
+    output_units = scales.of_outputs(magnitudes.min(axis=0))
     offsets = np.zeros(residuals.shape[1])
     if quantities.bilinear:
         first, peaks = quantities.bilinear[0], old_residuals[:, : quantities.flows].max(axis=0)
@@ -179,8 +181,9 @@ def calibrated(
 
 
 def _starts_from_zero(reduced: ReducedProblem) -> Array:
-    outputs = reduced.superposed(reduced.solve(corner_pairs(reduced.system.spacing))).outputs
-    return starts_from_zero(reduced.system.quantities.magnitudes(outputs))
+    points = corner_pairs(reduced.system.spacing)
+    outputs = reduced.superposed(reduced.solve(points)).outputs
+    return starts_from_zero(reduced.system.quantities.readings(points, outputs)[1])
 
 
 def _residual_norms(reduced: ReducedProblem, solutions: Solutions) -> Array:

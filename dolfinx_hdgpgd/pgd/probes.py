@@ -11,6 +11,7 @@ from dolfinx_hdgpgd.pgd.accuracy import (
     Tolerances,
     changes_sign,
     form_noise,
+    joint_floors,
     output_floors,
 )
 from dolfinx_hdgpgd.pgd.progress import Progress
@@ -68,7 +69,7 @@ class Probes:
         else:
             found = quantities.outputs(points, forms + self._forms(misfits))
         misses = np.abs(found - exact)
-        outputs = misses / scales.of_outputs(quantities.magnitudes(exact))
+        outputs = misses / scales.of_outputs(quantities.least_magnitudes(points, exact))
         return np.hstack([fields, outputs]).max(axis=0)
 
     @functools.cached_property
@@ -84,14 +85,13 @@ class Probes:
         sensitivities = quantities.sensitivities(self.points, forms)
         output_noise = np.einsum("poab,pab->po", sensitivities, noise).max(axis=0)
         outputs = quantities.outputs(self.points, forms)
-        magnitudes = quantities.magnitudes(outputs)
-        reaches_zero = changes_sign(outputs, output_noise) | (magnitudes <= output_noise).any(
-            axis=0
-        )
+        values, magnitudes = quantities.readings(self.points, outputs)
+        reaches_zero = changes_sign(values, output_noise) | (magnitudes <= output_noise).any(axis=1)
         spacing, sizes = system.spacing, self._field_norms(np.array(solutions), 1)[:, None]
         floors = output_floors(
             magnitudes, reaches_zero, output_noise, self._tolerances, spacing.contrast
         )
+        floors = joint_floors(magnitudes, floors, output_noise)
         return np.array(self._free), Scales(spacing, self.points, sizes, floors), forms
 
     def _field_norms(self, vectors: Array, half: int) -> Array:

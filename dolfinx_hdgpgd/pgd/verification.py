@@ -93,7 +93,8 @@ class Verification:
         sizes = scales.of_fields(points, np.array([each.sizes for each in self._truths]))
         exact = np.array([each.outputs for each in self._truths])
         found = np.hstack([exact[:, :0], *(each(points) for each in outcome.outputs)])
-        in_outputs = np.abs(found - exact) / scales.of_outputs(system.quantities.magnitudes(exact))
+        magnitudes = system.quantities.least_magnitudes(points, exact)
+        in_outputs = np.abs(found - exact) / scales.of_outputs(magnitudes)
         true = system.comm.bcast(np.hstack([(in_fields / sizes).max(axis=1), in_outputs]))
         return replace(
             outcome,

@@ -176,9 +176,9 @@ class Superposition:
         bilinear = None
         if self._first_power is not None:
             bilinear = self._first_power, BoundaryStrain(self.equations)
-        return Quantities(
-            names, outputs, self.flows, self._weights, magnitudes, bilinear, groups, self._spans
-        )
+        static = self.static_outputs if self.hydrostatics else None
+        wanted = names, outputs, self.flows, self._weights, magnitudes
+        return Quantities(*wanted, bilinear, groups, self._spans, static)
 
     @property
     def _spans(self) -> tuple[float, ...]:

@@ -61,6 +61,7 @@ class Quantities:
         groups: For each output, the name under which a user knows it, which it may share with
             other components. By default, its own.
         spans: (solutions - 1,): multiples of the later solutions that are comparable in size.
+        static: From the points to a known part of each output, which `outputs` leaves out.
     """
 
     names: tuple[str, ...]
@@ -71,6 +72,7 @@ class Quantities:
     bilinear: tuple[int, BilinearForm] | None = None
     groups: tuple[str, ...] = ()
     spans: tuple[float, ...] = ()
+    static: Callable[[Array], Array] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "groups", self.groups or self.names)
@@ -79,6 +81,19 @@ class Quantities:
     def linear(cls, names: Iterable[str]) -> Self:
         """One flow, followed by the load case of each output."""
         return cls(tuple(names), lambda points, forms: forms[:, 1:, 0])
+
+    def whole(self, points: Array, outputs: Array) -> Array:
+        """The `outputs` as a user gets them, with their static parts."""
+        return outputs + self.static(points) if self.static else outputs
+
+    def readings(self, points: Array, outputs: Array) -> tuple[Array, Array]:
+        """The `outputs` and then the `whole` ones, and their magnitudes: (2, points, outputs)."""
+        values = np.array([outputs, self.whole(points, outputs)])
+        return values, np.array([self.magnitudes(each) for each in values])
+
+    def least_magnitudes(self, points: Array, outputs: Array) -> Array:
+        """The smaller of the two. A static part must not hide an error, and it may cancel."""
+        return self.readings(points, outputs)[1].min(axis=0)
 
     def field_sizes(self, norms: Callable[[Array], Array], weights: Array) -> Array:
         """What the errors of each solution's fields are relative to, (points, solutions, fields).
