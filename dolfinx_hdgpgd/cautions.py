@@ -51,6 +51,15 @@ def no_digit(outputs: list[str], error: float, shape: str, place: str) -> str:
     )
 
 
+def projected_head(miss: float, order: int) -> str:
+    """The note for a hydrostatic pressure that is no polynomial of the degree in curved cells."""
+    return (
+        "In curved cells, flow.pressure, exports and pictures miss the hydrostatic pressure by up "
+        f"to {miss:.1e}, beyond the errors above. model.probe and the outputs have it exactly. Use "
+        f"degree={order} or a mesh of a lower order, to have it in all."
+    )
+
+
 def small_outputs(system: ParametricSystem, outcome: Outcome) -> list[str]:
     """A note for each output that keeps one sign, and gets smaller than its own error."""
     if not outcome.outputs:

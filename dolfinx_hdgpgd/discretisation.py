@@ -125,6 +125,15 @@ class Discretisation:
         """
         return self if _HYDROSTATICS in stored else self._as_released
 
+    @property
+    def is_as_released(self) -> bool:
+        """Whether this is the earlier form of a problem that is discretised otherwise today."""
+        return _HYDROSTATICS not in self.stokes.identities
+
+    def corrected(self) -> "Discretisation":
+        """The same problem on the same mesh, as it is discretised today. Collective."""
+        return Discretisation(self.layout.deformation, self.statement, self._floating)
+
     def earlier_fingerprint(self, stored: Fingerprint, points: Array) -> Fingerprint | None:
         """That of `as_stored`, unless it is this very discretisation. Collective."""
         earlier = self.as_stored(stored)
@@ -133,7 +142,7 @@ class Discretisation:
     @functools.cached_property
     def _as_released(self) -> "Discretisation":
         layout = self.layout
-        if _HYDROSTATICS not in self.stokes.identities:
+        if self.is_as_released:
             return self
         walls, _ = slip_walls(layout, with_released_slip(self.statement.boundaries))
         has_same_walls = all(layout.comm.allgather(np.array_equal(walls, layout.walls)))
@@ -199,7 +208,7 @@ class Discretisation:
 
     def estimator(self, wall_error: WallError | None) -> Estimator:
         """What estimates the error of the mesh, given that of the mapping's walls. Collective."""
-        return Estimator(self.stokes, self.equations, self.statement.tau, wall_error)
+        return Estimator(self.stokes, self.flows, self.statement.tau, wall_error)
 
     def _operator(self, local_length: bool) -> StokesOperator:
         return StokesOperator(self.equations, self._modes, self.statement.tau, local_length)

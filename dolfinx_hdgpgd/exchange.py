@@ -79,7 +79,7 @@ def model_solution(
     flows: Superposition, quantities: Quantities, outcome: Outcome
 ) -> dict[str, Any]:
     """The members of `ModelData` that a run has found. Collective."""
-    flowing, outcome = len(outcome.modes), with_hydrostatics(flows, outcome)
+    flowing, (outcome, coordinates) = len(outcome.modes), with_hydrostatics(flows, outcome)
     functions: dict[str, list[Any]] = {}  # with free bodies, they are all separated
     for group, function in zip(quantities.groups, outcome.outputs, strict=True):
         functions.setdefault(group, []).append(function)
@@ -110,6 +110,7 @@ def model_solution(
         "outputs": outputs,
         "bodies": bodies,
         "static_modes": len(outcome.modes) - flowing,
+        "static_coordinates": coordinates,
     }
 
 

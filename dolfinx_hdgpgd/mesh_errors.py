@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.adaptivity.obstacles import sliding_jump, worst_place
 from dolfinx_hdgpgd.adaptivity.worst_shapes import WorstErrors
-from dolfinx_hdgpgd.cautions import no_digit, no_limit
+from dolfinx_hdgpgd.cautions import no_digit, no_limit, projected_head
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.model.report import Report, field_key
 from dolfinx_hdgpgd.parallel import Array
@@ -36,6 +36,7 @@ def with_mesh_errors(report: Report, stokes: Stokes, worst: WorstErrors) -> tupl
     ]
     for note in notes:
         warnings.warn(note, stacklevel=3)
+    notes += _projected_heads(stokes, worst, report.tol or 0)
     report = replace(
         report,
         mesh_errors=errors | dict.fromkeys(unbounded, np.inf),
@@ -61,6 +62,24 @@ def _lost_outputs(stokes: Stokes, worst: WorstErrors) -> tuple[list[str], list[s
     shape, layout = worst.shapes[row], stokes.layout
     place = worst_place(layout, shape, shape.shares[:, fields + output])
     return [no_digit(list(large), doubts.max(), layout.box.describe(shape.point), place)], small
+
+
+def _projected_heads(stokes: Stokes, worst: WorstErrors, tol: float) -> list[str]:
+    """A note, if the polynomials of the pressure miss g·x by more than its other errors."""
+    layout, still, column = (
+        stokes.layout,
+        stokes.hydrostatics,
+        stokes.norms.fields.index("pressure"),
+    )
+    if still is None or layout.deformation.order <= layout.cell.degree:
+        return []
+    misses = []
+    for shape in worst.shapes:
+        norm, peak = still.projection_error(shape.point)
+        allowed = max(shape.errors[column], tol * shape.sizes[column])
+        if norm > allowed * stokes.operator.ratio(shape.point[None])[0]:
+            misses.append(peak)
+    return [projected_head(max(misses), layout.deformation.order)] if misses else []
 
 
 def _sliding_jumps(stokes: Stokes, worst: WorstErrors) -> list[str]:

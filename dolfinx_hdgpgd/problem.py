@@ -29,6 +29,7 @@ from dolfinx_hdgpgd.hdg.separated_system import operator_tolerance
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.model.bodies import component_weights, solution_weights
+from dolfinx_hdgpgd.old_slip import slip_fault
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array, agreed, one_blas_thread, require_same
 from dolfinx_hdgpgd.pgd.accuracy import Tolerances, checked_tolerances
@@ -245,6 +246,7 @@ class StokesProblem:
 
         Warns:
             ConvergenceWarning: If the solutions on fresh meshes are too poor to judge the model.
+            UserWarning: If the model has a fault of the earlier release that made it.
 
         Examples:
             >>> problem.check(model, points=2).output_errors["torque"] < 1e-5
@@ -273,6 +275,9 @@ class StokesProblem:
                 "is checked against that discretisation. Run solve_pgd again for a better one.",
                 stacklevel=3,
             )
+        has_old_slip = its_own.is_as_released and self._discretisation.equations.has_kinks
+        if has_old_slip and (fault := slip_fault(its_own, model.report, chosen)):
+            warnings.warn(fault, stacklevel=3)
         return check_model(self._recogniser, model, chosen)
 
     @one_blas_thread()

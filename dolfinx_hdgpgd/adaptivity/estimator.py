@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_hdgpgd.adaptivity.buoyancy import buoyancy_density
 from dolfinx_hdgpgd.adaptivity.corners import Corners
 from dolfinx_hdgpgd.adaptivity.data_errors import DataErrors, DataShares, Jump
 from dolfinx_hdgpgd.adaptivity.discontinuities import is_large, velocity_jumps
@@ -13,10 +14,10 @@ from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
 from dolfinx_hdgpgd.adaptivity.solved import Solved
 from dolfinx_hdgpgd.adaptivity.true_walls import TrueWalls
 from dolfinx_hdgpgd.geometry.wall_motion import WallError
-from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.accuracy import form_noise
+from dolfinx_hdgpgd.physics.superposition import Superposition
 
 _TINY = 1e-300
 _ROUND_OFF = 1e-14
@@ -77,14 +78,15 @@ class Estimator:
 
     Args:
         stokes: The full-order problem.
-        equations: Its conditions.
+        flows: Its load cases and its conditions.
         tau: Its stabilisation.
         wall_error: That of a mapping which follows a geometry, whose true walls are then known.
     """
 
     def __init__(
-        self, stokes: Stokes, equations: Equations, tau: float, wall_error: WallError | None
+        self, stokes: Stokes, flows: Superposition, tau: float, wall_error: WallError | None
     ) -> None:
+        self._flows, equations = flows, flows.equations
         self.stokes, self.equations, self._layout = stokes, equations, stokes.layout
         self.residuals = Residuals(equations, stokes.operator, tau)
         walls = self.residuals.walls, self.residuals.wall_points
@@ -97,11 +99,7 @@ class Estimator:
         """The errors of these solutions."""
         quantities, comm, point = self.stokes.quantities, self._layout.comm, solved.point
         found = self.residuals(point, solved.solutions, quantities.flows)
-        if still := self.stokes.hydrostatics:
-            gravity, bodies = still.gravity(point[None])[0], slice(1, quantities.flows)
-            gravity = gravity / self.equations.ratio(point[None])
-            motions = np.array([case.lifting for case in solved.cases])[bodies]
-            found.walls[..., bodies, 0] += self.residuals.buoyancy_density(point, motions, gravity)
+        found.walls[..., 0] += buoyancy_density(self._flows, self.residuals, solved)
         slopes = quantities.slopes(point[None], solved.forms[None])[0]
         weights = quantities.superposition(point[None], solved.forms[None])[0]
         nodes = deformed_nodes(self._layout, point)

@@ -126,6 +126,16 @@ class WallFacets:
         """About the angle by which the wall turns along each facet."""
         return 2 * (self._layout.cell.dim - 1) * _bends(self.ridge_frames(nodes))
 
+    def area_growth(self, nodes: Array) -> Array:
+        """The relative growth of each facet's area, per distance of the wall beyond it. Collective.
+
+        That is its curvature. A kink counts half, since an arc is h θ² / 24 longer than its chord.
+        """
+        at = self.ridge_frames(nodes)
+        kinks, turns = self._kinks(at), at.normals - at.normals.mean(axis=1, keepdims=True)
+        kinks *= (np.abs(kinks) <= _SHARP) * np.linalg.norm(at.inward, axis=2) / 4
+        return (self._layout.cell.dim - 1) * (kinks - np.vecdot(turns, at.inward)).sum(axis=1)
+
     def corner_angles(self, nodes: Array) -> Array:
         """The fluid's angle where a wall juts in, ends or changes tag, or else NaN. Collective."""
         layout, dim = self._layout, self._layout.cell.dim

@@ -62,6 +62,7 @@ class Samples:
         states, operator = candidate.states(point), stokes.operator.at(point)
         values = cell.values(patch.rule.points[0]) @ _fields(stokes, states, point).mT
         self._values = values.reshape(len(states), -1, cell.dim + 1)
+        self._values[0, :, -1] += _heads(stokes, self._x, point)
         twice = [np.stack([each, each]) for each in candidate.without_hydrostatics(states, point)]
         sizes = [field_norms(stokes.norms.products(operator, x, x), np.ones(1))[1] for x in twice]
         self._sizes = np.array(sizes)[:, : len(self._weights)]
@@ -109,15 +110,23 @@ class Samples:
             values = np.einsum("pscb,pb->psc", fields[found.cells], table)
             parts.append((start + found.points, values, membership[found.cells]))
         inside, values, membership = map(np.concatenate, zip(*parts, strict=True))
+        values[:, 0, -1] += _heads(stokes, self._x[inside], self._point)
         return inside, values.swapaxes(0, 1), membership
 
 
 def _fields(stokes: Stokes, states: list[Array], point: Array) -> Array:
-    """The true velocity and pressure, (solutions, cells, dim + 1, basis)."""
+    """The true velocity, and the pressure less its `_heads`: (solutions, cells, dim + 1, basis)."""
     cell = stokes.layout.cell
     true = np.array([stokes.operator.with_true_stress(each, point) for each in states])
     named = cell.named(cell.by_cell(true))
+    if stokes.hydrostatics:
+        named["pressure"][0, :, 0] -= stokes.hydrostatics.head(point)
     return np.concatenate([named["velocity"], named["pressure"]], axis=2)
+
+
+def _heads(stokes: Stokes, x: Array, point: Array) -> Array | float:
+    """g·x, exactly, as a probe has it."""
+    return x @ stokes.hydrostatics.gravity(point[None])[0] if stokes.hydrostatics else 0.0
 
 
 def _outputs_at_level(

@@ -12,7 +12,7 @@ from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, cell_rule
 from dolfinx_hdgpgd.hdg.regions import Regions
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
-from dolfinx_hdgpgd.parallel import Array, total
+from dolfinx_hdgpgd.parallel import Array, largest, total
 
 STORED_TO = 1e-12  # of its size: how closely a model holds each part of it
 _CANCELLED = 1e-11  # of the integral of its magnitude: a moment that is zero but for round-off
@@ -62,6 +62,23 @@ class Hydrostatics:
     def pressure(self, point: Array) -> Array:
         """P on one shape, (cells, basis)."""
         return np.tensordot(self.weights(point[None])[0], self.fields, 1)
+
+    def head(self, point: Array) -> Array:
+        """Its part g·x, likewise. That is a projection, if the cells' order exceeds the degree."""
+        regions = len(self.regions.enclosed)
+        return np.tensordot(self.weights(point[None])[0, regions:], self.fields[regions:], 1)
+
+    def projection_error(self, point: Array) -> tuple[float, float]:
+        """The L² norm per radian of what `head` misses, and its largest value. Collective."""
+        layout, points, patch = self.layout, point[None], self.layout.cells()
+        factors = layout.deformation.factors(points)
+        at = MappedPoints(patch.sites, points, factors, layout.cell.axisymmetric)
+        exact = patch.by_entity(at.x[0]) @ self.gravity(points)[0]
+        misses = np.abs(exact - self.head(point) @ layout.cell.values(patch.rule.points[0]).T)
+        misses *= misses > _CANCELLED * largest(layout.comm, np.abs(exact).max(initial=0))
+        weights = patch.by_entity(at.measure[0])[..., 0] * patch.rule.weights
+        norm = np.sqrt(total(layout.comm, (weights * misses**2).sum()))
+        return float(norm), float(largest(layout.comm, misses.max(initial=0)))
 
     def moments(self, facets: Array, density: Callable[[MappedPoints], Array]) -> Function:
         """What multiplies the `coefficients` in ∫ P `density` over some `facets`. Collective.

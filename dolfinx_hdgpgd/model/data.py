@@ -50,6 +50,8 @@ class ModelData:
         modes: The flow, likewise.
         static_modes: How many of the last modes hold the hydrostatic pressure alone. The report
             does not count them, and the viscosity does not scale them.
+        static_coordinates: The very last of those are projections of coordinates, which make up
+            g·x. For each, this has k * dim + axis, where it is that axis of `shapes.nodes[k]`.
         outputs: A scalar function of the parameters for each output, by name.
         report: How the model was built, and its estimated errors.
         viscosity: The viscosity ν, or its reference value if it varies.
@@ -73,6 +75,7 @@ class ModelData:
     report: Report
     viscosity: float
     static_modes: int = 0
+    static_coordinates: list[int] = field(default_factory=list)
     viscosity_ratio: Separated | None = None
     periods: list[list[list[float]]] = field(default_factory=list)
     pressure_drops: list[Separated] = field(default_factory=list)

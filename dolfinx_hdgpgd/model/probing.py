@@ -91,7 +91,26 @@ class Prober:
     def _expand(
         self, names: tuple[str, ...], weights: Array, found: Located, derivatives: int = 0
     ) -> Array:
-        """Sums of modes at points, (points, 1 + dim * derivatives, len(weights), components)."""
+        """Sums of modes at points, (points, 1 + dim * derivatives, len(weights), components).
+
+        g·x comes from the nodes, since the modes cannot hold it in cells of a higher order.
+        """
+        shapes, coordinates = self._shapes, self._data.static_coordinates
+        if "pressure" not in names or not coordinates:
+            return self._sums(names, weights, found, derivatives)
+        weights, gravity = weights.copy(), weights[:, -len(coordinates) :]
+        weights[:, -len(coordinates) :] = 0.0
+        sums = self._sums(names, weights, found, derivatives)
+        modes, axes = np.divmod(coordinates, shapes.dim)
+        nodes = shapes.nodes[modes[:, None], found.cells, :, axes[:, None]]
+        table = simplex.lagrange_basis(shapes.order, found.reference, derivatives)
+        column = sum(self._modes.shape(name)[2] for name in names[: names.index("pressure")])
+        sums[..., column] += np.einsum("dpn,wpn->pdw", table, np.tensordot(gravity, nodes, 1))
+        return sums
+
+    def _sums(
+        self, names: tuple[str, ...], weights: Array, found: Located, derivatives: int
+    ) -> Array:
         cells, positions = np.unique(found.cells, return_inverse=True)
         sums = np.concatenate([self._modes.combine(name, weights, cells) for name in names], axis=2)
         table = simplex.legendre(self._modes.degree, found.reference, derivatives)

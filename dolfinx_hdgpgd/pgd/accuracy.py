@@ -28,7 +28,9 @@ _FINEST_OUTPUT_TOL = 1e-8
 _CROSSING_FLOOR = 1e-2  # of its peak, for a pointwise output that reaches zero
 _FINEST_ERROR = 1e-11  # of its peak: all that one polynomial over the whole box can hold
 _JUST_INSIDE = 1e-5  # of each range. A flow through a closing gap takes far longer to double
-_BALANCED = 1e-8  # of the flow's part of an output: what is left if the static part cancels it
+# Of the other reading of an output: the flow's part that round-off in the static part drives, and
+# what is left of the whole if the two parts cancel.
+_LEFT_OVER = np.array([[1e-12], [1e-8]])
 _SIGNIFICANT = 10  # times its error: a value that has a sign of its own
 
 
@@ -230,7 +232,6 @@ def joint_floors(magnitudes: Array, floors: Array, noise: Array) -> Array:
     part of a force in still fluid, or the whole force on a body that floats.
     """
     peaks = magnitudes.max(axis=1)
-    is_zero = peaks <= _ZERO * noise
-    is_zero[1] |= peaks[1] <= _BALANCED * peaks[0]
+    is_zero = peaks <= np.maximum(_ZERO * noise, _LEFT_OVER * peaks[::-1])
     floors = np.where(is_zero & ~is_zero[::-1], np.maximum(floors, peaks[::-1]), floors)
     return np.minimum(floors.max(axis=0), np.maximum(magnitudes.min(axis=1), floors).min(axis=0))

@@ -50,6 +50,9 @@ class LinearOutput(Output):
         still = flows.hydrostatics
         if still is None or (moments := self.static_moments(meter, still)) is None:
             return found
+        flows.static_cases[len(flows.cases) - 1] = [
+            (sign * self.scale, meter.facets(boundary)) for sign, boundary in self.means()
+        ]
         return replace(
             found, static=lambda at: scale * np.vecdot(moments(at), still.coefficients(at))
         )
@@ -57,6 +60,10 @@ class LinearOutput(Output):
     def static_moments(self, meter: Meter, still: Hydrostatics) -> Function | None:
         """Its `Hydrostatics.moments`, per radian, if it depends on the pressure."""
         return None
+
+    def means(self) -> list[tuple[float, BoundaryKey]]:
+        """The sign and the boundary of each mean pressure in it."""
+        return []
 
     @abstractmethod
     def functional(self, meter: Meter) -> Functional:
@@ -204,6 +211,10 @@ class MeanPressure(LinearOutput):
 
         return means
 
+    def means(self) -> list[tuple[float, BoundaryKey]]:
+        """Itself."""
+        return [(1.0, self.boundary)]
+
 
 @dataclass(frozen=True)
 class PressureDrop(LinearOutput):
@@ -227,6 +238,10 @@ class PressureDrop(LinearOutput):
             MeanPressure(each).static_moments(meter, still) for each in (self.inlet, self.outlet)
         )
         return lambda points: inlet(points) - outlet(points)
+
+    def means(self) -> list[tuple[float, BoundaryKey]]:
+        """Those of its two ends."""
+        return [(1.0, self.inlet), (-1.0, self.outlet)]
 
 
 @dataclass(frozen=True)

@@ -24,11 +24,14 @@ _NOISE_GAIN = 20  # by which interpolation magnifies round-off
 _CHECKS = 500
 
 
-def with_hydrostatics(flows: Superposition, outcome: Outcome) -> Outcome:
-    """`outcome` with whole outputs, and with last modes that hold P alone. Collective."""
+def with_hydrostatics(flows: Superposition, outcome: Outcome) -> tuple[Outcome, list[int]]:
+    """`outcome` with whole outputs, and with last modes that hold P alone. Collective.
+
+    Also returns the `ModelData.static_coordinates` of those modes.
+    """
     still, layout = flows.hydrostatics, flows.equations.layout
     if still is None:
-        return outcome
+        return outcome, []
     reach = largest(layout.comm, np.abs(still.fields).max(axis=(1, 2), initial=0))
     regions, known = len(still.regions.enclosed), outcome.coefficients
     # These know the kinks of all factors.
@@ -73,12 +76,13 @@ def with_hydrostatics(flows: Superposition, outcome: Outcome) -> Outcome:
         outputs[column] = _without_idle_terms(
             function.with_weights(function.weights @ shares[:, None])
         )
-    return replace(
+    whole = replace(
         outcome,
         modes=np.vstack([outcome.modes, modes]),
         coefficients=_without_idle_terms(coefficients.with_weights(np.hstack(blocks))),
         outputs=outputs,
     )
+    return whole, (fields[fields >= regions] - regions).tolist()
 
 
 def _fitted(

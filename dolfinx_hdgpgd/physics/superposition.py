@@ -76,6 +76,8 @@ class Superposition:
         solutions: How many solutions they make.
         rigid: Which of the flows are rigid motions.
         hydrostatics: The pressure that the flows leave out, if any.
+        static_cases: The numbers of the cases whose outputs it adds to. With each are the mean
+            pressures in that output, as weights and facets.
     """
 
     def __init__(
@@ -92,6 +94,7 @@ class Superposition:
         self.cases |= {f"deformation with {names[each.axis]!r}": each.case for each in self.rates}
         self.flows, self.solutions = len(self.cases), 1 + len(self.rates)
         self._starts = np.cumsum([0, *(len(body.motions) for body in bodies)])
+        self.static_cases: dict[int, list[tuple[float, Array]]] = {}
         self._first_power: int | None = None
         self._measures: list[Measure] = []
         self._external_loads = remembering(self._all_external_loads)
