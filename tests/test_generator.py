@@ -15,7 +15,9 @@ from generator.running import Run, ScriptError, fresh
 from generator.trials import trial
 from generator.writing import script
 
-SEEDS = (3, 17, 20, 34, 35, 38, 41)
+# The first six hold what estimates tend to miss: a slip wall across a periodic side, an
+# ambient pressure, a stretched duct, decades of resistance, an ordinary ending, and jumping data.
+SEEDS = (18, 25, 47, 51, 62, 93, 77, 89, 90)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
