@@ -146,9 +146,9 @@ class Rod:
             ), progress.work
         return progressive(self, settings, *arguments), progress.work
 
-    def true_errors(self, outcome, count=100):
+    def true_errors(self, outcome, count=100, points=None):
         """The worst errors of the field and the outputs, against direct dense solves."""
-        points = self.box.random(count, seed=7)
+        points = self.box.random(count, seed=7) if points is None else points
         matrices = np.tensordot(self.coefficients(points), self.matrices, 1)
         ends = self.cases[0].lifting.coefficients(points)
         loads = self.cases[0].load.vectors[0, 1:] - matrices[:, 1:, 0] * ends

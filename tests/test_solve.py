@@ -34,7 +34,7 @@ def test_the_true_errors_meet_the_request(problem, tolerance):
     model = hp.solve_pgd(problem, tol=tolerance, output_tol=tolerance)
     check = problem.check(model, 30)
     assert model.report.converged and model.report.error <= tolerance
-    assert max(*check.field_errors.values(), *check.output_errors.values()) <= 3 * tolerance
+    assert max(*check.field_errors.values(), *check.output_errors.values()) <= 1.5 * tolerance
 
 
 @pytest.mark.parametrize("method", ["accelerated", hp.Greedy(amplitude_tol=2e-2)])
@@ -110,7 +110,7 @@ def test_an_output_that_is_zero_throughout_does_not_stall(method):
     outputs["lift"] = hp.Force(("top", "bottom"), "y")
     model = hp.solve_pgd(stretched_channel(outputs=outputs), method=method, output_tol=1e-4)
     assert model.report.converged
-    assert model.output("flow", height=2) == pytest.approx(8 / 12, rel=3e-4)
+    assert model.output("flow", height=2) == pytest.approx(8 / 12, rel=1.5e-4)
     assert model.output("leak", height=1.3) == 0 and abs(model.output("net", height=1.3)) < 1e-10
 
 
@@ -158,7 +158,7 @@ def test_data_with_a_kink_that_slides_over_the_mesh(monkeypatch):
     problem = stretched_channel(
         boundaries={"left": jet, "right": hp.Traction(), (2, 3): hp.NoSlip()}
     )
-    assert max(problem.check(hp.solve_pgd(problem), 20).field_errors.values()) < 3e-3
+    assert max(problem.check(hp.solve_pgd(problem), 20).field_errors.values()) < 1.5e-3
     monkeypatch.setattr(separation, "_MOST_TERMS", 3)
     with pytest.raises(hp.HDGPGDError, match="velocity on 'left' cannot be separated"):
         hp.solve_pgd(problem)
@@ -239,7 +239,7 @@ def test_check_takes_values_by_name(problem, model):
 def test_a_model_on_one_rank_can_be_copied():
     model = hp.solve_pgd(stretched_channel(MPI.COMM_SELF))
     _, pressure = copy.deepcopy(model).probe([[0.25, 0.3]], height=1)
-    assert pressure == pytest.approx([0.75], rel=3e-3)
+    assert pressure == pytest.approx([0.75], rel=1.5e-3)
 
 
 def test_a_problem_with_no_parameters_has_no_model():

@@ -5,7 +5,7 @@ Where those would need too many terms, the functions keep the reduced problem in
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,18 +23,19 @@ from dolfinx_hdgpgd.pgd.system import (
 )
 from dolfinx_hdgpgd.separated.breaks import find_breaks
 from dolfinx_hdgpgd.separated.compression import prune, shorten
+from dolfinx_hdgpgd.separated.factoring import Target, factored
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.implicit import ParametricFunction
-from dolfinx_hdgpgd.separated.interpolation import approximate
 
 # Shares of a tolerance. Outputs are held tighter, because their derivatives magnify any error.
 _COMPRESSION, _FIELD_FIT, _OUTPUT_FIT = 0.15, 0.1, 0.02
 # For a reduced problem that is kept, which also gets what the run has left of its own share. An
 # error that has no tolerance may grow by the last.
 _KEPT_FIELDS, _KEPT_OUTPUTS, _KEPT_UNASKED = 0.14, 0.28, 3.0
-# The most terms of an explicit form, and of one that is quicker to query than the reduced problem.
-_MOST_TERMS, _SMALL_TERMS = 10_000, 4000
-# Up to here even a large explicit form is tried first: six cylinders took 29 s to keep instead.
+# The most terms of an explicit form: of one that is quicker to query than the reduced problem, of
+# any, and of outputs that nothing else can hold.
+_SMALL_TERMS, _MOST_TERMS, _LAST_TERMS = 4000, 10_000, 20_000
+# Up to here even a large explicit form is tried first, since keeping takes longer.
 _SOME_PARAMETERS = 6
 _FINEST_FIT = 1e-11
 _ROUND_OFF = 2e-14  # of an output's peak
@@ -110,29 +111,36 @@ class _Fitting:
     def _explicit_or_kept(self) -> Explicit:
         if len(self._system.box) <= _SOME_PARAMETERS:
             found = self._explicit()
-            return (
-                found
-                if self._excess(found) <= 1
-                else min(found, self._kept(None), key=self._excess)
-            )
-        outputs, misses = self._outputs(is_trial=True)
+            return found if self._excess(found) <= 1 else self._better(self._kept(None), found)
+        outputs, misses = self._outputs(_SMALL_TERMS)
         if (misses > _KEPT_OUTPUTS * self._targets[self._fields :]).any():
             found = self._kept(None)
         else:
-            coefficients, lost = self._coefficients(is_trial=True)
+            coefficients, lost = self._coefficients(_SMALL_TERMS)
             found = self._joined(coefficients, outputs, np.append(lost, misses))
             if lost.max() > (_COMPRESSION + 1.5 * _FIELD_FIT) * self._target:
                 found = self._kept(found)
-        if self._excess(found) <= 1:
-            return found
-        return min(found, self._explicit(), key=self._excess)
+        # A kept problem stores its coefficients as polynomials too. Those of a curved slip wall
+        # are harder to follow than the outputs themselves.
+        if self._excess(found, slice(self._fields, None)) > 1:
+            found = self._better(found, _with_outputs(found, *self._outputs(_LAST_TERMS)))
+        if self._excess(found, slice(self._fields)) > 1:
+            found = self._better(found, self._explicit())
+        return found
 
-    def _excess(self, fit: Explicit) -> float:
-        return float((fit.losses / self._targets)[self._is_asked].max(initial=0))
+    def _better(self, kept: Explicit, explicit: Explicit) -> Explicit:
+        """One of the two, or the kept fields with the explicit outputs."""
+        mixed = _with_outputs(kept, explicit.outputs, explicit.losses[self._fields :])
+        return min(kept, mixed, explicit, key=self._excess)
+
+    def _excess(self, fit: Explicit, errors: slice = slice(None)) -> float:
+        """The largest ratio of a loss to what the run has left of its tolerance."""
+        ratios = fit.losses / ((1 - SHARE) * self._targets + self._spare)
+        return float(ratios[errors][self._is_asked[errors]].max(initial=0))
 
     def _explicit(self) -> Explicit:
-        coefficients, lost = self._coefficients(is_trial=False)
-        outputs, misses = self._outputs(is_trial=False)
+        coefficients, lost = self._coefficients(_MOST_TERMS)
+        outputs, misses = self._outputs(_MOST_TERMS)
         return self._joined(coefficients, outputs, np.append(lost, misses))
 
     def _joined(
@@ -148,7 +156,7 @@ class _Fitting:
         values = self._system.quantities.outputs(solutions.points, self._reduced.forms(solutions))
         return values[:, : len(self._floors)]
 
-    def _outputs(self, is_trial: bool) -> tuple[list[Separated], Array]:
+    def _outputs(self, most_terms: int) -> tuple[list[Separated], Array]:
         return fit_outputs(
             lambda points: self._output_values(self._reduced.solve(points)),
             self._system,
@@ -157,30 +165,24 @@ class _Fitting:
             self._breaks,
             self._watcher,
             (self._sample.points, self._output_values(self._sample)),
-            is_trial,
+            most_terms,
         )
 
-    def _coefficients(self, is_trial: bool) -> tuple[Separated, Array]:
+    def _coefficients(self, most_terms: int) -> tuple[Separated, Array]:
         """Those of the modes, and the fields' losses."""
         modes, points = self._modes, self._sample.points
         tolerance, exact = max(_FIELD_FIT * self._target, _FINEST_FIT), modes.sampled
+
+        def function(at: Array) -> Array:
+            return modes.coefficients(self._reduced.wanted_solutions(at))
 
         def watch(count: int, error: float) -> None:
             self._watcher(count, error / tolerance)
 
         allowed = (_COMPRESSION + 1.5 * _FIELD_FIT) * self._target
+        target = Target(function, self._system.box, self._breaks, points, exact, modes.norm)
         for _ in range(3):  # the norm can underrate the error of a later solution
-            fit, error = approximate(
-                lambda at: modes.coefficients(self._reduced.wanted_solutions(at)),
-                self._system.box,
-                tolerance,
-                breaks=self._breaks,
-                checks=(points, exact),
-                norm=modes.norm,
-                most_terms=_SMALL_TERMS if is_trial else _MOST_TERMS,
-                give_up=is_trial,
-                progress=watch,
-            )
+            (fit,), error = factored(target, 1, tolerance, progress=watch, **_effort(most_terms))
             for pruned in (prune(fit, tolerance / each) for each in (4, 400, np.inf)):
                 if (lost := modes.losses(fitted := pruned(points))).max() <= allowed:
                     break
@@ -220,6 +222,16 @@ class _Fitting:
         return self._joined(fit, kept.outputs, np.append(lost, misses))
 
 
+def _with_outputs(fit: Explicit, outputs: Sequence[ParametricFunction], misses: Array) -> Explicit:
+    fields = len(fit.losses) - len(misses)
+    return fit._replace(outputs=outputs, losses=np.append(fit.losses[:fields], misses))
+
+
+def _effort(most_terms: int) -> dict[str, Any]:
+    """The options of `approximate`. A small form is only a trial, which gives up early."""
+    return {"most_terms": most_terms, "give_up": most_terms == _SMALL_TERMS}
+
+
 def smooth_pieces(system: ParametricSystem) -> list[Array]:
     """For each parameter, the ends of the intervals on which the operator and data are smooth."""
     vectors = [vector for case in system.cases for vector in (case.load, case.lifting)]
@@ -240,11 +252,11 @@ def fit_outputs(
     breaks: list[Array],
     watcher: Watcher | None = None,
     checks: tuple[Array, Array] | None = None,
-    is_trial: bool = False,
+    most_terms: int = _MOST_TERMS,
 ) -> tuple[list[Separated], Array]:
     """Each output as a separated function, and the relative error of that.
 
-    `checks` are points all over the box, and the outputs there. A trial gives up on a long sum.
+    `checks` are points all over the box, and the outputs there.
     """
     if not len(floors):
         return [], np.empty(0)
@@ -257,20 +269,10 @@ def fit_outputs(
         allowed = shares * np.maximum(system.quantities.least_magnitudes(points, values), floors)
         return np.linalg.norm(misfits / np.maximum(allowed, least), axis=1)
 
-    joint, error = approximate(
-        outputs,
-        system.box,
-        1.0,
-        breaks=breaks,
-        checks=(points, values),
-        norm=norm,
-        most_terms=_SMALL_TERMS if is_trial else _MOST_TERMS,
-        give_up=is_trial,
-        progress=watcher,
-    )
+    target = Target(outputs, system.box, breaks, points, values, norm)
+    fits, error = factored(target, len(floors), 1.0, progress=watcher, **_effort(most_terms))
     units = np.maximum(shares * scales.min(axis=0), least)
-    fits = [shorten(joint.with_weights(each[:, None]), 0.1) for each in (joint.weights / units).T]
-    fits = [each.with_weights(each.weights * unit) for each, unit in zip(fits, units, strict=True)]
+    fits = [shorten(each, 0.1 * unit) for each, unit in zip(fits, units, strict=True)]
     misses = np.abs(np.hstack([each(points) for each in fits]) - values)
     # The interpolation has checked more points than these, and may have found a worse one.
     unseen = max(error / max(norm(points, values, misses).max(), 1.0), 1.0)

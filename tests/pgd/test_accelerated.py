@@ -15,15 +15,15 @@ from dolfinx_hdgpgd.pgd import fitting
     pieces=st.integers(1, 3),
     tol=st.sampled_from([1e-2, 1e-4, 1e-6]),
     output_tol=st.sampled_from([1e-2, 1e-5, 1e-7]),
-    contrast=st.floats(0.2, 2),
+    contrast=st.floats(0.6, 6),
     cheap=st.sampled_from([0, 12]),
 )
 def test_the_true_errors_meet_the_request(pieces, tol, output_tol, contrast, cheap):
-    rod = Rod(pieces, law=lambda points: np.exp(contrast * points), cheap=cheap)
+    rod = Rod(pieces, law=lambda points: np.exp(contrast / pieces * points), cheap=cheap)
     outcome, _ = rod.run(tol, output_tol)
     allowed = np.array([tol, output_tol, output_tol])
     assert outcome.finished and (outcome.errors <= allowed).all()
-    assert (rod.true_errors(outcome) <= 3 * allowed).all()
+    assert (rod.true_errors(outcome) <= 1.5 * allowed).all()
 
 
 def test_the_adjoint_squares_the_error_of_an_output():

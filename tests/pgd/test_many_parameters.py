@@ -54,7 +54,7 @@ def test_a_rod_of_many_pieces_keeps_its_reduced_problem(monkeypatch, few_terms, 
     allowed = np.array([tol or np.inf, 1e-4, 1e-4])
     assert all(isinstance(each, Implicit) for each in (outcome.coefficients, *outcome.outputs))
     assert outcome.finished and (outcome.errors <= allowed).all()
-    assert (rod.true_errors(outcome) <= 3 * np.minimum(allowed, outcome.errors)).all()
+    assert (rod.true_errors(outcome) <= 1.5 * np.minimum(allowed, outcome.errors)).all()
 
 
 def test_outputs_stay_explicit_if_only_the_fields_need_many_terms():

@@ -15,7 +15,7 @@ def test_the_true_errors_meet_the_request(pieces):
     rod = Rod(pieces, law=lambda points: 1 + points / 3)
     outcome, _ = rod.run(1e-3, 1e-3, hp.Greedy(degree=10))
     assert outcome.finished
-    assert rod.true_errors(outcome).max() <= 3e-3
+    assert rod.true_errors(outcome).max() <= 1.5e-3
 
 
 def test_it_stops_on_the_amplitude():
@@ -104,7 +104,7 @@ def test_compression_shortens_the_sum_at_no_cost_in_accuracy(pieces):
 
 def test_a_load_with_zero_mean_does_not_end_the_run():
     rod = Rod(1, law=np.cosh, end=lambda points: points, heat=0)
-    assert rod.true_errors(rod.run(1e-4, None, hp.Greedy())[0])[0] < 3e-4
+    assert rod.true_errors(rod.run(1e-4, None, hp.Greedy())[0])[0] < 1.5e-4
 
 
 @pytest.mark.parametrize(

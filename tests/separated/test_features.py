@@ -66,7 +66,7 @@ def test_a_tame_function_has_hardly_any_features(count):
 def test_a_ridge_is_interpolated(rng, count, width, profile):
     bump = Bump(rng, count, 1, width, profile)
     fit, error = approximate(bump, bump.box, 1e-5)
-    assert error <= 1e-5 and bump.true_error(fit) <= 3e-5
+    assert error <= 1e-5 and bump.true_error(fit) <= 1.5e-5
 
 
 @settings(max_examples=6)
@@ -74,7 +74,7 @@ def test_a_ridge_is_interpolated(rng, count, width, profile):
 def test_the_error_on_a_spot_is_honest(rng, count, most_terms):
     bump = Bump(rng, count, count, 0.02 * count, lambda r2: np.exp(-r2))
     fit, error = approximate(bump, bump.box, 1e-4, most_terms=most_terms)
-    assert bump.true_error(fit) <= 3 * max(error, 1e-4)
+    assert bump.true_error(fit) <= 1.5 * max(error, 1e-4)
 
 
 def test_a_narrow_peak_does_not_starve_the_grid():
