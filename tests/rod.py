@@ -94,7 +94,8 @@ class Rod:
         )
         functionals = np.array([each.load - matrix @ each.lifting for each in cases])
         count = self.quantities.flows
-        flows = self.solve(functionals[:count]) + [each.lifting for each in cases[:count]]
+        liftings = np.array([each.lifting for each in cases[:count]])
+        flows = self.solve(functionals[:count]) + liftings
         forms = functionals @ flows.T
         if self.quantities.bilinear:
             first, form = self.quantities.bilinear
@@ -102,7 +103,7 @@ class Rod:
             forms[first : first + count] += np.tensordot(
                 form.coefficients(point[None])[0], products, 1
             )
-        return flows, forms
+        return flows, liftings, forms
 
     def apply(self, coefficients, vectors):
         return self.batches[0].apply_sum(coefficients, vectors)

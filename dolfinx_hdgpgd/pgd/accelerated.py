@@ -140,8 +140,9 @@ class _Run:
             self.enrichment.with_more(verification.free_flows),
         )
         found = calibrated(reduced, richer, estimate.points, self._noise, self._tolerances)
-        better = replace(estimate, constants=np.maximum(estimate.constants, found.constants))
-        self._shortfall = self._shortfall * better.errors / estimate.errors
+        plain = replace(estimate, constants=estimate.constants / self._shortfall)
+        better = replace(estimate, constants=np.maximum(plain.constants, found.constants))
+        self._shortfall = np.minimum(better.errors / plain.errors, _TRUSTED_GAIN)
         return better, bool((better.errors > self._targets).any())
 
     def _seed(self, estimate: Estimate) -> Estimate:

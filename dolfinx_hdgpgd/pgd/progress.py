@@ -96,7 +96,7 @@ class Progress:
         lifted = system.apply(terms.repeat(len(data), 0), np.array([each.lifting for each in data]))
         return self.solve(np.array([each.load for each in data]) - lifted)
 
-    def full_order(self, point: Array) -> tuple[Array, Array]:
+    def full_order(self, point: Array) -> tuple[Array, Array, Array]:
         """The system's. It makes no mode, so it is not counted."""
         self.factorised = self._system.coefficients(point[None])[0]
         return self._system.full_order(point)

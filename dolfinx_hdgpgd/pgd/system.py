@@ -97,8 +97,8 @@ class ParametricSystem(Protocol):
     def verifying_solves(self) -> int:
         """How many full-order solves should end a run, judged likewise."""
 
-    def full_order(self, point: Array, /) -> tuple[Array, Array]:
-        """The unseparated system's flows, (flows, size), and its forms, (cases, flows).
+    def full_order(self, point: Array, /) -> tuple[Array, Array, Array]:
+        """The unseparated system's flows and their liftings, each (flows, size), and its forms.
 
         This leaves the operator of `point` factorised.
         """

@@ -16,6 +16,7 @@ class _Truth:
 
     point: Array
     flows: Array
+    liftings: Array
     weights: Array
     sizes: Array
     outputs: Array
@@ -38,25 +39,19 @@ class Verification:
 
     @property
     def free_flows(self) -> Array:
-        """The flows on all of them, less their liftings."""
-        return np.array(
-            [
-                flow - case.lifting.at(truth.point)
-                for truth in self._truths
-                for flow, case in zip(truth.flows, self._system.cases, strict=False)
-            ]
-        )
+        """The flows on all of them, less their exact liftings, so that no boundary value is left."""
+        return np.vstack([each.flows - each.liftings for each in self._truths])
 
     def solve_at(self, point: Array) -> None:
         """Add this shape, unless it is known."""
         if (self.points == point).all(axis=1).any():
             return
-        system, (flows, forms) = self._system, self._progress.full_order(point)
+        system, (flows, liftings, forms) = self._system, self._progress.full_order(point)
         quantities, terms = system.quantities, system.coefficients(point[None])[0]
         weights = quantities.superposition(point[None], forms[None])[0]
         sizes = solution_sizes(quantities, point, flows, forms, system.field_products, terms)
         outputs = quantities.outputs(point[None], forms[None])[0]
-        self._truths.append(_Truth(point, flows, weights, sizes, outputs))
+        self._truths.append(_Truth(point, flows, liftings, weights, sizes, outputs))
 
     def solve_farthest(self, candidates: Array, known: Array, count: int) -> None:
         """Add `count` of the candidates, each the farthest from `known` points and all before it.

@@ -9,6 +9,8 @@ from rod import Rod
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.pgd import accelerated, fitting, keeping
+from dolfinx_hdgpgd.pgd.progress import Progress
+from dolfinx_hdgpgd.pgd.verification import Verification
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.implicit import Implicit
 
@@ -83,3 +85,14 @@ def test_outputs_are_interpolated_if_a_kept_problem_cannot_hold_its_coefficients
     outcome, _ = rod.run(3e-2, 1e-5)
     assert isinstance(outcome.coefficients, Implicit) and isinstance(outcome.outputs[0], Separated)
     assert (rod.true_errors(outcome) <= [3e-2, 1e-5, 1e-5]).all()
+
+
+def test_the_true_flows_bring_no_boundary_value_into_the_basis():
+    class Misseparated(Rod):
+        def full_order(self, point):
+            return Rod(1, end=lambda points: 1 + 1e-7 + points[:, :1]).full_order(point)
+
+    rod = Misseparated(1)
+    verification = Verification(rod, Progress(rod, False, 0.0))
+    verification.solve_at(np.array([0.3]))
+    assert verification.free_flows[0, 0] == 0 and verification.free_flows[0, 1:].all()
