@@ -39,7 +39,7 @@ class Verification:
 
     @property
     def free_flows(self) -> Array:
-        """The flows on all of them, less their exact liftings, so that no boundary value is left."""
+        """The flows on all of them, less their exact liftings: no boundary value may be left."""
         return np.vstack([each.flows - each.liftings for each in self._truths])
 
     def solve_at(self, point: Array) -> None:
