@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_hdgpgd.adaptivity.buoyancy import buoyancy_density
 from dolfinx_hdgpgd.adaptivity.corners import Corners
 from dolfinx_hdgpgd.adaptivity.data_errors import DataErrors, DataShares, Jump
 from dolfinx_hdgpgd.adaptivity.discontinuities import is_large, velocity_jumps
 from dolfinx_hdgpgd.adaptivity.field_errors import FieldErrors
 from dolfinx_hdgpgd.adaptivity.indicators import Indicators, Residuals
 from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
+from dolfinx_hdgpgd.adaptivity.slivers import sliver_density
 from dolfinx_hdgpgd.adaptivity.solved import Solved
 from dolfinx_hdgpgd.adaptivity.true_walls import TrueWalls
 from dolfinx_hdgpgd.geometry.wall_motion import WallError
@@ -98,8 +98,8 @@ class Estimator:
     def __call__(self, solved: Solved) -> ShapeErrors:
         """The errors of these solutions."""
         quantities, comm, point = self.stokes.quantities, self._layout.comm, solved.point
-        found = self.residuals(point, solved.solutions, quantities.flows)
-        found.walls[..., 0] += buoyancy_density(self._flows, self.residuals, solved)
+        found = self.residuals(solved, quantities.flows)
+        slivers = sliver_density(self._flows, self.residuals, solved, found)
         slopes = quantities.slopes(point[None], solved.forms[None])[0]
         weights = quantities.superposition(point[None], solved.forms[None])[0]
         nodes = deformed_nodes(self._layout, point)
@@ -107,7 +107,7 @@ class Estimator:
         # A body's motions are continuous, however coarse its facets.
         at_ridges[..., 1 : quantities.flows] = False
         found, corner_rates = self._corners(found, solved, at_ridges)
-        in_energy, in_outputs = self._form_errors(found, point, weights, slopes)
+        in_energy, in_outputs = self._form_errors(found, slivers, point, weights, slopes)
         data = self._data(solved, slopes, self.residuals.resistance(point))
         in_outputs[0] += data.outputs
         jumps, unbounded = self._divergences(solved, slopes, nodes, at_ridges, data)
@@ -140,7 +140,7 @@ class Estimator:
         )
 
     def _form_errors(
-        self, found: Indicators, point: Array, weights: Array, slopes: Array
+        self, found: Indicators, slivers: Array, point: Array, weights: Array, slopes: Array
     ) -> list[Array]:
         """The errors in each solution's energy, and those in each output.
 
@@ -152,7 +152,7 @@ class Estimator:
         energies[:, :flows] = weights[:, :, None] * weights[:, None]
         both = np.concatenate([energies, slopes])
         in_cells = np.abs(np.einsum("cab,oab->co", found.forms[..., :flows], both))
-        parts = self.true_walls.added(point, found, both, in_cells)
+        parts = self.true_walls.added(point, found, slivers, both, in_cells)
         return np.split(parts, [len(weights)], axis=2)
 
     def _divergences(

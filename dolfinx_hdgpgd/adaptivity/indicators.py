@@ -20,6 +20,7 @@ import numpy as np
 
 from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.adaptivity.postprocessing import PostProcessing, deformed_nodes
+from dolfinx_hdgpgd.adaptivity.solved import Solved
 from dolfinx_hdgpgd.adaptivity.walls import WallFacets
 from dolfinx_hdgpgd.hdg.blocks import RADIAL
 from dolfinx_hdgpgd.hdg.equations import Equations
@@ -48,7 +49,9 @@ class Indicators:
         walls: The error of the forms for each unit of distance between the wall and each of its
             quadrature points, (facets, points, cases, cases).
         dissipation: The mean of the integrand of `energy` in each cell, (cells, cases, cases).
-        slip: The mean of ν û · û on each facet of a wall, if it slips, (facets, cases, cases).
+        slip: The mean of ν û · û on each facet of a slip wall, for û relative to the wall,
+            (facets, cases, cases).
+        volumes: Those of the cells.
     """
 
     forms: Array
@@ -59,6 +62,7 @@ class Indicators:
     walls: Array
     dissipation: Array
     slip: Array
+    volumes: Array
 
 
 class Residuals:
@@ -101,14 +105,26 @@ class Residuals:
             sigma[cells] += function(point[None])[0]
         return sigma
 
+    def wall_velocities(self, vectors: Array) -> Array:
+        """û of state `vectors` at the `wall_points`, (facets, points, vectors, dim)."""
+        cells, sides = self.walls.cells, self.walls.sides
+        traces = self._traces(self._layout.cell.by_cell(vectors).swapaxes(0, 1)[cells])
+        return np.moveaxis(traces[np.arange(len(cells)), :, :, sides], 3, 1)
+
+    def wall_areas(self, nodes: Array) -> Array:
+        """The weights dS at the `wall_points` of the shape with these `nodes`."""
+        cells = self.walls.cells
+        return self._facets(nodes[cells])[0][np.arange(len(cells)), self.walls.sides]
+
     def straight_weights(self, vertices: Array, sigma: Array) -> Array:
         """About what squared `jumps` weigh in all indicators, in cells with these `vertices`."""
         areas, heights = self._facets(vertices, order=1)
         weights = self._weights(self.stabilisation, areas, heights, sigma[:, None, None])[0]
         return weights + self._viscosity * areas / heights
 
-    def __call__(self, point: Array, solutions: Array, flows: int) -> Indicators:
-        """For the `solutions` of all cases at `point`, (cases, size). Collective."""
+    def __call__(self, solved: Solved, flows: int) -> Indicators:
+        """For the solutions of all cases on one shape. Collective."""
+        point, solutions = solved.point, solved.solutions
         cell, viscosity, count = self._layout.cell, self._viscosity, len(solutions)
         nodes, by_cell = deformed_nodes(self._layout, point), cell.by_cell(solutions).swapaxes(0, 1)
         forms, energy = np.empty((2, len(nodes), count, count))
@@ -145,7 +161,8 @@ class Residuals:
             resistance=float(largest(self._layout.comm, resistance.max(initial=0))),
             walls=self._wall_density(nodes, by_cell),
             dissipation=energy / volumes,
-            slip=self._slip_density(by_cell),
+            slip=self._slip_density(solutions - [each.lifting for each in solved.cases]),
+            volumes=volumes.ravel(),
         )
 
     def _weights(
@@ -161,18 +178,10 @@ class Residuals:
         imbalance = _TRACTION_WEIGHT * thinness * traction / viscosity
         return stabilisation + friction * areas + imbalance, traction
 
-    def _slip_density(self, states: Array) -> Array:
-        walls, weights = self.walls, self._rule.weights / self._rule.weights.sum()
-        traces = self._traces(states[walls.cells])[np.arange(len(walls.cells)), :, :, walls.sides]
-        means = np.einsum("faip,fbip,p->fab", traces, traces, weights)
-        return self._viscosity * means * walls.is_slipping[:, None, None]
-
-    def buoyancy_density(self, point: Array, motions: Array, gravity: Array) -> Array:
-        """g·û dS of the bodies' `motions`, (facets, points, motions), as a wall displaces less."""
-        cells, sides, own = self.walls.cells, self.walls.sides, np.arange(len(self.walls.cells))
-        states = self._layout.cell.by_cell(motions).swapaxes(0, 1)[cells]
-        areas = self._facets(deformed_nodes(self._layout, point)[cells])[0][own, sides]
-        return np.einsum("faip,i,fp->fpa", self._traces(states)[own, :, :, sides], gravity, areas)
+    def _slip_density(self, relative: Array) -> Array:
+        speeds, weights = self.wall_velocities(relative), self._rule.weights
+        means = np.einsum("fpai,fpbi,p->fab", speeds, speeds, weights / weights.sum())
+        return self._viscosity * means * self.walls.is_slipping[:, None, None]
 
     def _wall_density(self, nodes: Array, states: Array) -> Array:
         """2 ν ε : ε dS. A rigid motion has no strain, so a wall may move as it likes."""
@@ -182,8 +191,9 @@ class Residuals:
         transposed = np.arange(mixed.shape[2])
         transposed[: cell.dim**2] = transposed[: cell.dim**2].reshape(cell.dim, -1).T.ravel()
         strains = np.moveaxis(mixed + mixed[:, :, transposed], 3, 1)
-        areas = self._facets(nodes[cells])[0][np.arange(len(cells)), sides]
-        return strains @ strains.mT * areas[..., None, None] / (2 * self._viscosity)
+        return (
+            strains @ strains.mT * self.wall_areas(nodes)[..., None, None] / (2 * self._viscosity)
+        )
 
     def _facets(self, nodes: Array, order: int | None = None) -> tuple[Array, Array]:
         """The quadrature weights, and the cells' heights, each (cells, facets, points)."""

@@ -51,18 +51,24 @@ class TrueWalls:
         self.notes: list[str] = []
         self.rates = np.full(len(layout.order), np.inf)
 
-    def added(self, point: Array, found: Indicators, slopes: Array, in_cells: Array) -> Array:
+    def added(
+        self, point: Array, found: Indicators, slivers: Array, slopes: Array, in_cells: Array
+    ) -> Array:
         """The errors `in_cells` and those of the walls, as (2, cells, columns).
 
         The second half is what facets of a higher order would lower. A feature between the nodes
         needs smaller cells, so it counts in the first. `slopes` are those of each column in the
-        forms, (columns, cases, flows).
+        forms, (columns, cases, flows), and `slivers` is the `sliver_density`.
         """
 
         def by_column(forms: Array) -> Array:
             return np.einsum("...ab,oab->...o", forms[..., : slopes.shape[2]], slopes)
 
         nodes, density = deformed_nodes(self._layout, point), by_column(found.walls)
+        # The strain's term has a known sign only where the velocity is given.
+        powers = by_column(slivers)
+        opposes = (powers.sum(axis=1) * density.sum(axis=1) < 0) & self._walls.is_slipping[:, None]
+        density += np.where(opposes[:, None], -powers, powers)
         parts = np.array([in_cells, np.zeros_like(in_cells)])
         smooth = self._slivers(point, nodes, density, in_cells)
         np.add.at(parts[1], self._walls.cells, smooth)
@@ -70,8 +76,8 @@ class TrueWalls:
             steep = features.volumes[:, None] * np.abs(by_column(found.dissipation))
             obstacles = features.obstacles[:, None] * np.abs(by_column(found.slip))
             np.add.at(steep, self._walls.cells, obstacles)
-            slivers = np.abs(np.einsum("fpc,fp->fc", density, features.distances))
-            np.add.at(parts[0], self._walls.cells, (slivers - smooth).clip(min=0))
+            whole = np.abs(np.einsum("fpc,fp->fc", density, features.distances))
+            np.add.at(parts[0], self._walls.cells, (whole - smooth).clip(min=0))
             self.rates[(steep > parts.sum(axis=0)).any(axis=1)] = _HIDDEN_RATE
             parts[0] += steep
         # A script's Gmsh is slow to start, so it is kept for the next shape. A function's is a

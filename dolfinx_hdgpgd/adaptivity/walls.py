@@ -41,6 +41,7 @@ class WallFacets:
         cells: The position in a state vector of each one's cell.
         sides: Which facet of that cell it is.
         is_slipping: Whether fluid may move along each, and not through it.
+        ends: (facets, dim): whether an opening or a periodic side lies beyond each ridge.
         weights: Those of the facets' quadrature, on the reference facet.
         ridge_points: (dim, points, dim - 1): Gauss points on each ridge of the reference facet.
     """
@@ -60,6 +61,8 @@ class WallFacets:
         normals = self.ridge_frames(layout.deformation.nodes[0, layout.order]).normals
         self._partners = _partners(self._ridges, self._everywhere(normals).reshape(-1, dim))
         self._is_lone = (self._partners == np.arange(len(self._partners))).reshape(-1, dim)
+        is_open = equations.is_open[chosen][:, None].repeat(dim, axis=1)
+        self.ends = self._is_lone[self._own] | self.across(is_open)
 
     def centres(self, nodes: Array) -> Array:
         """The mean of each facet's vertices on the shape with these `nodes`, (facets, dim)."""

@@ -1,0 +1,79 @@
+"""The power of the forces on the fluid between the facets and a wall that lies δ beyond them.
+
+Hadamard's formula has the strain of that sliver. Where the wall or the fluid beside it moves, the
+form of case a on flow b also grows by
+
+    ∫ (s_b·û_a + s_a·û_b - σ û_a·û_b) δ
+
+Here s is the source and σ the resistance. Along a slip wall the flow that goes round the sliver
+gives twice the last term back. In 3D, s also stands for the pressure on the sliver's open ends.
+
+The hydrostatic pressure P = level + g·x is no part of the flows. Its power in a rigid motion e
+grows by ∫ g·e δ. Its mean P̄ over an area A grows by ∫ (g·n + κ (P - P̄)) δ / A, where κ δ is the
+growth of the area.
+"""
+
+import numpy as np
+
+from dolfinx_hdgpgd.adaptivity.indicators import Indicators, Residuals
+from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
+from dolfinx_hdgpgd.adaptivity.solved import Solved
+from dolfinx_hdgpgd.hdg.blocks import RADIAL
+from dolfinx_hdgpgd.parallel import Array, total
+from dolfinx_hdgpgd.physics.superposition import Superposition
+
+
+def sliver_density(
+    flows: Superposition, residuals: Residuals, solved: Solved, found: Indicators
+) -> Array:
+    """That growth for each unit of δ, laid out like `Indicators.walls`. Collective."""
+    equations, walls, point = flows.equations, residuals.walls, solved.point
+    layout, cell, facets = equations.layout, equations.layout.cell, (walls.cells, walls.sides)
+    nodes = deformed_nodes(layout, point)
+    areas, speeds = residuals.wall_areas(nodes), residuals.wall_velocities(solved.solutions)
+
+    # The first polynomial is constant, so a load's first entry holds the source's integral.
+    loads = cell.named(cell.by_cell(np.array([each.load for each in solved.cases])))["velocity"]
+    sources = loads[..., 0].swapaxes(0, 1)[walls.cells]
+    forces = sources / (cell.constant * found.volumes[walls.cells, None, None])
+    if cell.dim == 3:
+        ends = walls.ends * equations.is_fixed[facets][:, None]
+        inward = np.einsum("fr,fri->fi", 2 * ends, walls.ridge_frames(nodes).inward)
+        pressures = cell.split(cell.by_cell(solved.solutions)).pressure[..., 0][:, walls.cells]
+        forces += cell.constant * pressures.T[..., None] * inward[:, None]
+    powers = speeds @ forces.mT[:, None]
+    sigma = residuals.resistance(point)[walls.cells] * np.where(walls.is_slipping, -1, 1)
+    density = powers + powers.mT - sigma[:, None, None, None] * (speeds @ speeds.mT)
+    density *= areas[..., None, None]
+    # This form measures how far the fields change. A wall that holds the fluid spares them.
+    density[equations.is_fixed[facets], :, 0, 0] = 0.0
+
+    if flows.hydrostatics:
+        gravity = flows.hydrostatics.gravity(point[None])[0]
+        cases = [*range(1, flows.flows), *flows.static_cases]
+        motions = residuals.wall_velocities(np.array([each.lifting for each in solved.cases]))
+        buoyancy = motions[:, :, cases] @ gravity / equations.ratio(point[None])
+        density[..., 0][..., cases] += areas[..., None] * buoyancy
+        density[..., 0] += _static_means(flows, residuals, nodes, gravity, len(solved.cases))
+    # What one side of a thin wall gains, the other loses.
+    return density * layout.is_exterior[facets][:, None, None, None]
+
+
+def _static_means(
+    flows: Superposition, residuals: Residuals, nodes: Array, gravity: Array, cases: int
+) -> Array:
+    """The growth of the mean hydrostatic pressures in each case, (facets, points, cases)."""
+    layout, walls = flows.equations.layout, residuals.walls
+    frames, centres = walls.frames(nodes, residuals.wall_points), walls.centres(nodes)
+    areas, growth = frames.areas * walls.weights, walls.area_growth(nodes)[:, None]
+    if layout.cell.axisymmetric:
+        radii = centres[:, RADIAL, None]
+        areas, growth = areas * radii, growth + frames.normals[..., RADIAL] / radii
+    heads, density = (centres @ gravity)[:, None], np.zeros((*areas.shape, cases))
+    for case, means in flows.static_cases.items():
+        for weight, facets in means:
+            shares = areas * facets[walls.cells, walls.sides, None]
+            shares /= total(layout.comm, shares.sum()) or 1.0
+            rises = heads - total(layout.comm, (shares * heads).sum())
+            density[..., case] += weight * shares * (frames.normals @ gravity + growth * rises)
+    return density
