@@ -105,3 +105,20 @@ def porous_cell(follow=hp.Mapping.from_geometry, largest=0.2, **constants):
         },
         outputs={"rate": hp.FlowRate("gate"), "drag": hp.Force("fin", "x")},
     )
+
+
+def sunken_channel():
+    """Its model has static modes, which the viscosity must not scale."""
+    return hp.StokesProblem(
+        unit_box(2, 2),
+        hp.Mapping([hp.Parameter("nu", 1, 3)]),
+        degree=2,
+        viscosity="nu",
+        source=(0, -10),
+        boundaries={
+            "left": hp.Pressure(lambda X: 101 - 10 * X[1]),
+            "right": hp.Pressure(lambda X: 100 - 10 * X[1]),
+            SIDES[2:4]: hp.NoSlip(),
+        },
+        outputs={"rate": hp.FlowRate("right")},
+    )

@@ -87,6 +87,13 @@ def test_a_checkpoint_of_version_2_resumes(tmp_path):
     assert max(problem.check(model, 4).output_errors.values()) < 2e-5
 
 
+def test_a_model_of_version_3_has_its_hydrostatic_pressure():
+    model = hp.load(DATA / "sunken_channel-v3.h5")
+    velocity, pressure = model.probe([0.25, 0.5], nu=3)
+    assert (velocity[0], pressure) == pytest.approx((1 / 24, 95.75), rel=1e-5)
+    assert max(stored.sunken_channel().check(model, 2).field_errors.values()) < model.report.tol
+
+
 @pytest.mark.parametrize("name", ["readme", "tutorial"])
 def test_the_code_of_the_first_release_runs(name, tmp_path, monkeypatch):
     shutil.copytree(stored.MESHES, tmp_path / "meshes")

@@ -21,7 +21,7 @@ from dolfinx_hdgpgd.model.files import PathLike, as_path, replacing
 from dolfinx_hdgpgd.parallel import Array
 
 FORMAT = b"dolfinx_hdgpgd model"
-VERSION = 2
+VERSION = 3
 _TYPES = {"f": "<f8", "i": "<i8", "u": "<i8"}
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
