@@ -8,7 +8,7 @@ partial differential equations", 2010.
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -168,12 +168,13 @@ class ProgressiveRun:
         verification.solve_farthest(candidates, probes.points, system.verifying_solves)
         measured = verification.measured(outcome, probes.scales)
         is_missed = (measured.verified > self._allowed).any(axis=1)
-        can_go_on = self._reason == _MET and not self._verdict(None)[1]
-        if goes_on := bool(
-            can_go_on and is_missed.any() and (outcome.errors <= self._allowed).all()
-        ):
-            probes.add(measured.verified_points[is_missed])
-        return measured, goes_on
+        if not is_missed.any() or (outcome.errors > self._allowed).any():
+            return measured, False
+        finished, reason = self._verdict(None)
+        if reason:
+            return replace(measured, finished=finished, reason=reason), False
+        probes.add(measured.verified_points[is_missed])
+        return measured, True
 
     def _verdict(self, errors: Array | None) -> tuple[bool, str]:
         """Whether the goal is met, and why the loop must end, if it must."""
@@ -197,13 +198,8 @@ class ProgressiveRun:
             breaks = [space.breaks for space in expansion.spaces]
         outputs = _output_function(system, expansion.vectors, coefficients)
         targets = np.minimum(errors, self._allowed)[fields:].clip(max=_LOOSEST_FIT)
-        arguments = (
-            system,
-            self._probes.scales.floors,
-            targets,
-            breaks,
-            self._progress.interpolating,
-        )
+        floors = self._probes.scales.floors
+        arguments = system, floors, targets, breaks, self._progress.interpolating
         fits, losses = on_root(system.comm, fit_outputs, outputs, *arguments)
         errors[fields:] += losses
         return expansion.modes, coefficients, fits, errors

@@ -44,9 +44,7 @@ def test_a_run_goes_on_when_its_estimate_was_far_too_low(monkeypatch):
 
     def blind(old, new, *arguments):
         estimate = honest(old, new, *arguments)
-        if new.modes - old.modes > len(
-            rod.cases
-        ):  # by more vectors than a step has: the true flows
+        if new.modes - old.modes > len(rod.cases):  # only the true flows add so many
             return estimate
         return accelerated.replace(
             estimate, constants=1e-4 * estimate.constants, measured=0 * estimate.measured
@@ -57,11 +55,18 @@ def test_a_run_goes_on_when_its_estimate_was_far_too_low(monkeypatch):
     assert outcome.finished and rod.true_errors(outcome)[0] <= 1e-5
 
 
-def test_terms_that_differ_from_the_full_order_system_are_noticed():
-    class Misseparated(Rod):
-        def full_order(self, point):
-            return Rod(1, law=steep(1.01)).full_order(point)
+class Misseparated(Rod):
+    def full_order(self, point):
+        return Rod(1, law=steep(1.01)).full_order(point)
 
+
+def test_algorithm_1_names_the_limit_that_left_a_miss_uncured():
+    outcome, _ = Misseparated(1).run(1e-3, None, hp.Greedy(degree=12), modes=8)
+    assert outcome.errors[0] > 1e-3
+    assert (outcome.finished, outcome.reason) == (False, "max_modes=8 was reached")
+
+
+def test_terms_that_differ_from_the_full_order_system_are_noticed():
     outcome, _ = Misseparated(1).run(1e-5, None)
     assert outcome.errors[0] == outcome.verified[:, 0].max() > 1e-3
 
