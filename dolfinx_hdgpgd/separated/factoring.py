@@ -110,7 +110,9 @@ class _Split:
         line, line_error = self._line.fitted(_SHARE * tolerance)
         # An error in h counts where g makes the most of it, which is at an extreme of g.
         factors = self._factors(self._line.values)
-        extremes = sorted({*np.abs(factors).argmin(axis=0), *np.abs(factors).argmax(axis=0)})
+        # Each multiplies the cost of the norm, so round-off must not make more of them.
+        levels = np.log(np.abs(factors) + 1e-300).round(1)
+        extremes = sorted({*levels.argmin(axis=0), *levels.argmax(axis=0)})
 
         def norm(points: Array, values: Array, misfits: Array) -> Array:
             norms = [
