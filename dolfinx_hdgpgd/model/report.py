@@ -47,7 +47,7 @@ class Report:
         verified: The largest true error of each field and output at the full-order solves that
             ended the run, with the keys of `mesh_errors`. The estimates are never below these.
             Empty in a file from before such solves were made.
-        verified_shapes: The parameter values of those solves. None of them went into the model.
+        verified_shapes: The parameter values of those solves, whose flows are not in the model.
 
     Examples:
         >>> model.report.converged

@@ -98,6 +98,7 @@ def sections(data: ModelData) -> Sections:
 
     scale = " of its value at each shape" if report.pointwise else ""
     cost = f"{report.factorisations} factorisations, {report.back_solves} back-solves"
+    solves = len(report.verified_shapes)
     return {
         "Parameters": [(p.name, f"{p.lower:g} to {p.upper:g}") for p in data.box],
         "Bodies": body_rows(data),
@@ -105,11 +106,7 @@ def sections(data: ModelData) -> Sections:
         "Fields": errors(("velocity", "pressure"), report.field_errors, report.tol),
         "Run": [
             ("converged", f"{'yes' if report.converged else 'NO'}: {report.reason}"),
-            *(
-                [("verified", _VERIFIED.format(len(report.verified_shapes)))]
-                if report.verified
-                else []
-            ),
+            *([("verified", _VERIFIED.format(solves))] if report.verified else []),
             ("method", report.method),
             ("modes", str(report.modes)),
             *([("queries", _SOLVED)] if data.reduced_problem else []),
