@@ -43,12 +43,12 @@ def no_limit(output: str, place: Array) -> str:
     )
 
 
-def no_digit(outputs: list[str], error: float, shape: str, place: str) -> str:
+def no_digit(outputs: list[str], error: float, shape: str, place: str, is_stuck: bool) -> str:
     """The note for outputs that the mesh's `error` swamps. `place` says where that arises."""
     return (
         f"There may be no correct digit in {', '.join(map(repr, outputs))}: the mesh's error is "
-        f"{error:.3g} times the value, for {shape}. {place} Solve problem.refined() instead."
-    )
+        f"{error:.3g} times the value, for {shape}. {place}"
+    ) + ("" if is_stuck else " Solve problem.refined() instead.")
 
 
 def projected_head(miss: float, order: int) -> str:

@@ -5,12 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_hdgpgd.adaptivity.goal import stuck_cells
+from dolfinx_hdgpgd.adaptivity.new_mesh import safe_size
 from dolfinx_hdgpgd.adaptivity.obstacles import sliding_jump, worst_place
 from dolfinx_hdgpgd.adaptivity.worst_shapes import WorstErrors
 from dolfinx_hdgpgd.cautions import no_digit, no_limit, projected_head
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.model.report import Report, field_key
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.parallel import Array, total
+
+# A power of h. With a higher one, cells that are tiny only beside a vast box are worth refining.
+_SLOW = 0.9
 
 
 def named_columns(stokes: Stokes, worst: WorstErrors) -> dict[str, int]:
@@ -28,7 +33,8 @@ def with_mesh_errors(report: Report, stokes: Stokes, worst: WorstErrors) -> tupl
     columns, box = named_columns(stokes, worst), stokes.layout.box
     errors = {name: float(worst.relative[:, column].max()) for name, column in columns.items()}
     unbounded = {stokes.quantities.groups[n]: place for n, place in sorted(worst.unbounded.items())}
-    lost, zero_outputs = _lost_outputs(stokes, worst)
+    obstacles = _obstacles(stokes, worst, columns)
+    lost, zero_outputs = _lost_outputs(stokes, worst, obstacles)
     notes = [
         *(no_limit(*each) for each in unbounded.items()),
         *_sliding_jumps(stokes, worst),
@@ -43,11 +49,27 @@ def with_mesh_errors(report: Report, stokes: Stokes, worst: WorstErrors) -> tupl
         mesh_error_shapes={n: box.values(worst.shape(c).point) for n, c in columns.items()},
         notes=[*report.notes, *notes],
         zero_outputs=zero_outputs,
+        mesh_obstacles=obstacles,
     )
     return report, np.column_stack([worst.shape(c).shares[:, c] for c in columns.values()])
 
 
-def _lost_outputs(stokes: Stokes, worst: WorstErrors) -> tuple[list[str], list[str]]:
+def _obstacles(stokes: Stokes, worst: WorstErrors, columns: dict[str, int]) -> dict[str, str]:
+    """The place and the cure of each error that is mostly in cells which must keep their size."""
+    layout, found = stokes.layout, {}
+    is_slow = np.min([each.corner_rates for each in worst.shapes], axis=(0, 2)) < _SLOW
+    is_stuck = stuck_cells(layout, worst.shapes, safe_size(layout.domain) * is_slow)
+    for name, column in columns.items():
+        shape = worst.shape(column)
+        shares = shape.shares[:, column] * is_stuck
+        if total(layout.comm, shares.sum()) > 0.5:
+            found[name] = worst_place(layout, shape, shares)
+    return found
+
+
+def _lost_outputs(
+    stokes: Stokes, worst: WorstErrors, obstacles: dict[str, str]
+) -> tuple[list[str], list[str]]:
     """Of the outputs that are below their errors: any note on the large, and the small by name."""
     groups, fields = np.array(stokes.quantities.groups, object), len(stokes.norms.fields)
     errors = worst.relative[:, fields:] * ~np.isin(groups, groups[list(worst.unbounded)])
@@ -61,7 +83,8 @@ def _lost_outputs(stokes: Stokes, worst: WorstErrors) -> tuple[list[str], list[s
     row, output = np.unravel_index(doubts.argmax(), doubts.shape)
     shape, layout = worst.shapes[row], stokes.layout
     place = worst_place(layout, shape, shape.shares[:, fields + output])
-    return [no_digit(list(large), doubts.max(), layout.box.describe(shape.point), place)], small
+    where, is_stuck = layout.box.describe(shape.point), groups[output] in obstacles
+    return [no_digit(list(large), doubts.max(), where, place, is_stuck)], small
 
 
 def _projected_heads(stokes: Stokes, worst: WorstErrors, tol: float) -> list[str]:

@@ -7,12 +7,13 @@ later ones, that grows as the inverse of the rate. The residuals' own weights su
 Between two slip walls, λ vanishes with the angle θ by which they turn, and the residuals vanish
 faster than the error does. But the flow that the cells cannot hold is then known: it resists the
 velocity u across the corner with the force ν (θ + 2 |θ|) u. The error of a form is the power of
-whatever part of that force `hdg/kinks.py` leaves out.
+whatever part of that force `hdg/kinks.py` leaves out, or applies where the true wall is smooth.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.adaptivity.exponents import Kind, exponents
 from dolfinx_hdgpgd.adaptivity.indicators import Indicators
@@ -27,6 +28,7 @@ from dolfinx_hdgpgd.parallel import Array
 _SLOWEST = 0.02  # a lower rate would magnify the residuals of the smooth flow beside the corner
 _MARGIN = 1.5  # on the force at a slip corner, which is right to first order in the angle
 _STRAIGHT = 1e-6  # a smaller angle is round-off
+_SAME = 1e-3  # of a facet's size: how far its vertex may be from a joint of the geometry
 
 
 class Corners:
@@ -121,7 +123,7 @@ class Corners:
         friction = kinks.friction(replace(at, sites=replace(held, data=kinks.data(kinks.sides))))
         missing[is_held] -= np.trace(friction[0], axis1=1, axis2=2).reshape(-1, len(rule.weights))
         weights = _MARGIN * self._equations.viscosity * np.abs(missing) * rule.weights
-        weights *= corners[:, None]
+        weights *= np.maximum(corners, kinks.corners * is_held)[:, None]
 
         table = np.stack([cell.trace_values(points) for points in rule.on_facet])[patch.entities]
         traces = cell.by_facet(cell.by_cell(relative))[:, *facets]
@@ -146,7 +148,19 @@ class Corners:
         bends[walls.cells, walls.sides] = walls.turns(deformed_nodes(layout, point))
         own = bends[patch.cells, patch.rule.facets[patch.entities]].repeat(len(patch.rule.weights))
         bends = patch.by_entity(np.maximum(own, kinks.ridges.opposite(own)))[:, 0] + _STRAIGHT
-        return np.where(angles > bends, 1.0, kinks.corners * (angles > _STRAIGHT + bends**2 / 4))
+        may_be = (angles > _STRAIGHT + bends**2 / 4) & self._are_joints(kinks)
+        return np.where(angles > bends, 1.0, kinks.corners * may_be)
+
+    def _are_joints(self, kinks: Kinks) -> Array:
+        """Whether each ridge may be a corner of the geometry. Facets kink along a spline too."""
+        layout, patch, source = self._layout, kinks.ridges.patch, self._layout.domain.source
+        if source is None or source.joints is None or not source.has_geometry:
+            return np.ones(len(patch.cells), bool)
+        facets, far = np.divmod(patch.entities, layout.cell.dim)
+        vertices = layout.vertices[patch.cells[:, None], layout.cell.facet_vertices[facets]]
+        distances = KDTree(source.to_mesh(source.joints)).query(vertices)[0]
+        distances[np.arange(len(far)), far] = 0.0
+        return distances.max(axis=1) <= _SAME * np.linalg.norm(np.ptp(vertices, axis=1), axis=1)
 
     def _on_walls(self, chosen: Array, values: Array) -> Array:
         """`_at_vertices` for the `chosen` ridges of the walls, (facets, dim)."""

@@ -26,6 +26,9 @@ from dolfinx_hdgpgd.parallel import Array, collective, largest, total
 
 _SCANNED_POINTS, _FEWEST_SHAPES, _MOST_SHAPES = 600_000, 3, 48
 _NOISE = 1e-9  # of the velocity: data that change it by less are rough by round-off alone
+# Of the data, and of the velocity. A step that is less of both is that of single precision, or of a
+# table with six digits.
+_ROUNDED = 2e-5
 # The power of h in the quadrature error of an entity with a jump, and with a kink or a peak.
 _JUMP_RATE, _KINK_RATE = 1.0, 2.0
 # The solver's error in the mean of data that it resolves is far below this part of their misfit.
@@ -158,7 +161,9 @@ class _Datum:
 
         found = np.array(list(map(errors, surveys, scales)))
         matters = found[..., -2] > _NOISE
-        has_jump = matters & [each.jumps > 0 for each in surveys]
+        sizes = np.array([each.jumps for each in surveys])
+        is_rounding = (sizes <= _ROUNDED * peaks[:, None]) & (found[..., -2] <= _ROUNDED)
+        has_jump = matters & (sizes > 0) & ~is_rounding
         is_swept = (has_jump & [each.slides for each in surveys]).any(axis=0)
         worst = self._worst(found * is_swept[:, None]) + self._worst(found * ~is_swept[:, None])
         np.add.at(shares.outputs, patch.cells, worst[:, :-2])

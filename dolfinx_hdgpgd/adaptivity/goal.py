@@ -9,6 +9,7 @@ from dolfinx_hdgpgd.adaptivity.solving import assembled_solutions
 from dolfinx_hdgpgd.adaptivity.wall_layers import layer_shapes
 from dolfinx_hdgpgd.adaptivity.worst_shapes import WorstErrors
 from dolfinx_hdgpgd.grading import cell_sizes
+from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.accuracy import Tolerances, joint_floors, output_floors
 
@@ -95,8 +96,7 @@ def judge(estimator: Estimator, tolerances: Tolerances, points: Array, smallest:
         places |= {column: jumps[0] for column, name in enumerate(fields) if name == "pressure"}
     hopeless = {names[c]: place for c, place in sorted(places.items()) if allowed[c] < np.inf}
     allowed[list(places)] = np.inf
-    is_stuck = cell_sizes(stokes.layout.vertices) < _NEARLY * smallest
-    is_stuck[[jump.cell for each in shapes for jump in each.data_jumps if jump.slides]] = True
+    is_stuck = stuck_cells(stokes.layout, shapes, smallest)
     on_walls = [each.wall_shares.sum(axis=0) for each in shapes]
     on_stuck = [is_stuck @ (each.shares - each.wall_shares).clip(min=0) for each in shapes]
     shares = total(stokes.layout.comm, np.array([on_walls, on_stuck]))
@@ -104,6 +104,13 @@ def judge(estimator: Estimator, tolerances: Tolerances, points: Array, smallest:
     excess = stokes.layout.comm.bcast(worst.relative / allowed)
     walls, stuck = excess * shares
     return Verdict(worst, names, excess, walls, is_stuck, stuck, hopeless, len(fields))
+
+
+def stuck_cells(layout: Layout, shapes: list[ShapeErrors], smallest: Array | float) -> Array:
+    """`Verdict.is_stuck`, if no cell may be below the size `smallest`."""
+    is_stuck = cell_sizes(layout.vertices) < _NEARLY * smallest
+    is_stuck[[jump.cell for each in shapes for jump in each.data_jumps if jump.slides]] = True
+    return is_stuck
 
 
 def trial_shapes(estimator: Estimator, seed: int, earlier: Verdict | None) -> Array:

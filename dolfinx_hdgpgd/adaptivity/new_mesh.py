@@ -41,10 +41,16 @@ def reducible_excess(mesh: Domain, verdict: Verdict) -> float:
 
 def smallest_size(mesh: Domain) -> float:
     """The size below which the cells that refine `mesh` might collapse. Collective."""
+    sizes = cell_sizes(mesh.cell_nodes[:, : mesh.dim + 1])
+    finest = -float(largest(mesh.comm, -sizes.min(initial=np.inf)))
+    return min(safe_size(mesh), _BELOW_FINEST * finest)
+
+
+def safe_size(mesh: Domain) -> float:
+    """The least size of a cell that is well above Gmsh's tolerance. Collective."""
     vertices = mesh.cell_nodes[:, : mesh.dim + 1]
     ends = largest(mesh.comm, np.array([vertices, -vertices]).max(axis=(1, 2), initial=-np.inf))
-    finest = -largest(mesh.comm, -cell_sizes(vertices).min(initial=np.inf))
-    return float(min(_SMALLEST * np.linalg.norm(ends.sum(axis=0)), _BELOW_FINEST * finest))
+    return float(_SMALLEST * np.linalg.norm(ends.sum(axis=0)))
 
 
 def _left(mesh: Domain, verdict: Verdict) -> Array:

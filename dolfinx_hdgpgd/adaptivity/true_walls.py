@@ -15,11 +15,13 @@ from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.geometry.departures import Departures, departures
 from dolfinx_hdgpgd.geometry.wall_motion import WallError
 from dolfinx_hdgpgd.geometry.walls import Walls, wall_distances
+from dolfinx_hdgpgd.hdg.blocks import RADIAL
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.parallel import Array, largest, total
 from dolfinx_hdgpgd.separated.parameters import Box
 
 _ROUND_OFF = 1e-12  # of the coordinates
+_END_MARGIN = 1.5  # on the force at a slip wall's end, which is right to first order in the angle
 _HIDDEN_RATE = 1.0  # a feature's error hardly falls until the cells are as small as it is
 
 
@@ -71,7 +73,8 @@ class TrueWalls:
         density += np.where(opposes[:, None], -powers, powers)
         parts = np.array([in_cells, np.zeros_like(in_cells)])
         smooth = self._slivers(point, nodes, density, in_cells)
-        np.add.at(parts[1], self._walls.cells, smooth)
+        ends = self._open_ends(nodes)[:, None] * np.abs(by_column(found.slip))
+        np.add.at(parts[1], self._walls.cells, smooth + ends)
         if features := self._features(point, nodes):
             steep = features.volumes[:, None] * np.abs(by_column(found.dissipation))
             obstacles = features.obstacles[:, None] * np.abs(by_column(found.slip))
@@ -111,6 +114,19 @@ class TrueWalls:
                 if measured is not None:
                     errors = np.abs(np.einsum("fpc,fp->fc", density, measured))
         return errors
+
+    def _open_ends(self, nodes: Array) -> Array:
+        """The weight of `Indicators.slip` where a wall in 2D ends on an opening, (facets,).
+
+        A slip wall that turns by θ holds the fluid back by ν θ u. Along the wall the facets' errors
+        in that cancel, but for those in the tangents at its two ends.
+        """
+        walls, cell, known = self._walls, self._layout.cell, self._known
+        if cell.dim == 3 or (known is not None and known.total <= self._round_off):
+            return np.zeros(len(walls.cells))
+        angles = walls.tangent_errors(nodes)
+        radii = walls.ridge_middles(nodes)[..., RADIAL] if cell.axisymmetric else 1.0
+        return _END_MARGIN * (angles * radii * walls.at_opening).sum(axis=1)
 
     def _mean_distances(self, nodes: Array) -> Array:
         """By the kinks. Subdividing hides those, so its distances stretch with their facets."""

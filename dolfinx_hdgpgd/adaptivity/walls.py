@@ -17,6 +17,7 @@ _SHARP = np.radians(55)
 # A curve's kink is at most this many times the next one. It hardly matters from 2 to 5.
 _UNEVEN = 3.0
 _SHALLOW = np.radians(5)  # the singularity at a smaller kink is not worth a graded mesh
+_STRAIGHT = 1e-6  # a smaller turn is round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,8 @@ class WallFacets:
         cells: The position in a state vector of each one's cell.
         sides: Which facet of that cell it is.
         is_slipping: Whether fluid may move along each, and not through it.
-        ends: (facets, dim): whether an opening or a periodic side lies beyond each ridge.
+        at_opening: (facets, dim): whether an opening lies beyond each ridge.
+        ends: Likewise for an opening or a periodic side.
         weights: Those of the facets' quadrature, on the reference facet.
         ridge_points: (dim, points, dim - 1): Gauss points on each ridge of the reference facet.
     """
@@ -62,7 +64,8 @@ class WallFacets:
         self._partners = _partners(self._ridges, self._everywhere(normals).reshape(-1, dim))
         self._is_lone = (self._partners == np.arange(len(self._partners))).reshape(-1, dim)
         is_open = equations.is_open[chosen][:, None].repeat(dim, axis=1)
-        self.ends = self._is_lone[self._own] | self.across(is_open)
+        self.at_opening = self.across(is_open)
+        self.ends = self._is_lone[self._own] | self.at_opening
 
     def centres(self, nodes: Array) -> Array:
         """The mean of each facet's vertices on the shape with these `nodes`, (facets, dim)."""
@@ -135,9 +138,27 @@ class WallFacets:
         That is its curvature. A kink counts half, since an arc is h θ² / 24 longer than its chord.
         """
         at = self.ridge_frames(nodes)
-        kinks, turns = self._kinks(at), at.normals - at.normals.mean(axis=1, keepdims=True)
+        kinks = self._kinks(at)
         kinks *= (np.abs(kinks) <= _SHARP) * np.linalg.norm(at.inward, axis=2) / 4
-        return (self._layout.cell.dim - 1) * (kinks - np.vecdot(turns, at.inward)).sum(axis=1)
+        return (self._layout.cell.dim - 1) * kinks.sum(axis=1) + _curvatures(at)
+
+    def tangent_errors(self, nodes: Array) -> Array:
+        """About the angle by which each end of a facet in 2D misses the wall. Collective.
+
+        That is half the kink at its other end, unless that is a corner. A parabola also misses a
+        change of the curvature, alike on both sides of a vertex.
+        """
+        at, order = self.ridge_frames(nodes), self._layout.domain.order
+        kinks, own = np.abs(self._kinks(at)), _curvatures(at)[:, None].repeat(2, axis=1)
+        is_smooth = (kinks <= _SHARP) & ~self._is_lone[self._own]
+        kinks *= is_smooth
+        angles = np.minimum(kinks, _UNEVEN * self.across(kinks[:, ::-1])) / 2
+        if order > 1:
+            angles = np.minimum(angles, _bends(at)[:, None])
+        if order == 2:
+            changes = np.abs(own - self.across(own)) / np.linalg.norm(at.inward, axis=2)
+            angles += changes / 12 * (is_smooth & (_bends(at)[:, None] > _STRAIGHT))
+        return angles[:, ::-1]
 
     def corner_angles(self, nodes: Array) -> Array:
         """The fluid's angle where a wall juts in, ends or changes tag, or else NaN. Collective."""
@@ -171,6 +192,12 @@ class WallFacets:
 def _bends(at: Frames) -> Array:
     """The most by which a facet's normal at a ridge differs from its mean."""
     return np.linalg.norm(at.normals - at.normals.mean(axis=1, keepdims=True), axis=2).max(axis=1)
+
+
+def _curvatures(at: Frames) -> Array:
+    """The sum of the principal curvatures within each facet."""
+    turns = at.normals - at.normals.mean(axis=1, keepdims=True)
+    return (1 - at.normals.shape[2]) * np.vecdot(turns, at.inward).sum(axis=1)
 
 
 def _ridge_rule(dim: int, order: int) -> tuple[Array, Array]:

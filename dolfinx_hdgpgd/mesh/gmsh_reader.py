@@ -27,7 +27,7 @@ def read_gmsh(
         constraints: The arguments of `gmsh_constraints.constrain`.
 
     Returns:
-        The mesh, and the source's `constants`, `scale` and `is_free_form`.
+        The mesh, and the source's `constants`, `scale`, `is_free_form` and `joints`.
     """
     call: tuple[Any, ...] = ("read",)
     if source.has_geometry:
@@ -43,6 +43,7 @@ def read_gmsh(
             result = session.run("gmsh_worker", *call)
     check_size(result.get("count", 0))
     found = {key: result[key] for key in ("constants", "scale", "is_free_form")}
+    found["joints"] = np.frombuffer(result["joints"]).reshape(-1, 3)
     return _arrays(result, source), found
 
 

@@ -133,6 +133,9 @@ def _tables(geometry: Geometry) -> Table:
     entities = [entity for each in (dim - 1, dim) for entity in gmsh.model.getEntities(each)]
     facets = [entity for entity in entities if entity[0] < dim]
     images = [gmsh.model.mesh.getPeriodicNodes(*each, True)[1:3] for each in facets if dim == 3]
+    kinds = {gmsh.model.getType(*each) for each in facets}
+    is_free_form = _has_curves(dim - 1) and not kinds <= PLAIN_KINDS
+    joints = [gmsh.model.mesh.getNodes(each, -1, False, False)[1] for each in range(dim - 1)]
     return {
         "dim": dim,
         "tags": _raw("Q", tags),
@@ -142,8 +145,8 @@ def _tables(geometry: Geometry) -> Table:
         "periodic": [b"".join(_raw("Q", pair[side]) for pair in images) for side in (0, 1)],
         "scale": gmsh.option.getNumber("Mesh.ScalingFactor"),
         "constants": geometry.constants,
-        "is_free_form": _has_curves(dim - 1)
-        and not PLAIN_KINDS.issuperset(gmsh.model.getType(*each) for each in facets),
+        "is_free_form": is_free_form,
+        "joints": b"".join(_raw("d", each) for each in joints),
     }
 
 

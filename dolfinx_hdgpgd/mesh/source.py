@@ -47,6 +47,8 @@ class Source:
         sizes: The cell sizes that replaced the source's own, if any.
         is_free_form: Whether a wall is a spline, an ellipse or the like, which may have a tip or a
             bump between the nodes of a facet.
+        joints: The nodes at which the curves of a 2D geometry meet, or the surfaces of a 3D one,
+            in Gmsh's coordinates. Elsewhere its walls have no corner.
     """
 
     origin: Path | Callable[..., Any]
@@ -62,6 +64,7 @@ class Source:
     periodic: tuple[tuple[str | int, str | int], ...] = ()
     sizes: SizeField | None = None
     is_free_form: bool = False
+    joints: Array | None = field(default=None, compare=False, repr=False)
 
     def __str__(self) -> str:
         if isinstance(self.origin, Path):

@@ -44,6 +44,8 @@ class Report:
         mesh_error_shapes: The parameter values at which each of those is worst.
         zero_outputs: The outputs that may be zero, as a lift is by symmetry. They are lost in the
             error of the mesh, and far smaller than they would be if nothing in them cancelled.
+        mesh_obstacles: For each of `mesh_errors` that refinement cannot halve, the place and the
+            cure, in words.
         verified: The largest true error of each field and output at the full-order solves that
             ended the run, with the keys of `mesh_errors`. The estimates are never below these.
             Empty in a file from before such solves were made.
@@ -82,6 +84,7 @@ class Report:
     zero_outputs: list[str] = field(default_factory=list)
     verified: dict[str, float] = field(default_factory=dict)
     verified_shapes: list[dict[str, float]] = field(default_factory=list)
+    mesh_obstacles: dict[str, str] = field(default_factory=dict)
 
     @property
     def error(self) -> float:

@@ -76,6 +76,8 @@ def mesh_advice(report: Report) -> list[str]:
     line = f"The mesh's error is the larger: {error:.1e} in {name!r}"
     if tolerance is not None and error <= tolerance:
         return [f"{line}, which is within the tolerance."]
+    if obstacle := report.mesh_obstacles.get(name):
+        return [f"{line}, which refinement cannot cure. {obstacle}"]
     argument = f"{'output_tol' if is_output else 'tol'}={f'{tolerance:g}' if tolerance else '...'}"
     argument += ", pointwise=True" * (is_output and report.pointwise)
     doubt = ", which may be zero" if name in report.zero_outputs else ""

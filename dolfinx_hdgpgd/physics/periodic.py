@@ -20,7 +20,7 @@ from dolfinx_hdgpgd.physics.conditions import Condition
 _MATCH = 1e-5  # of a facet's size: how far a node may be from the image of its original
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Periodic(Condition):
     """Two boundaries, given as a pair, of which the second is a translate of the first.
 

@@ -56,10 +56,12 @@ def roof(dip=0.25, tip=0.2):
         gmsh.model.addPhysicalGroup(1, curves, name=name)
 
 
-def duct(mesh, **outputs):
+def duct(mesh, mapping=None, viscosity=1, **outputs):
     boundaries = {"in": hp.Pressure(1), "out": hp.Traction(), "floor": hp.NoSlip()}
     boundaries |= {("back", "front"): hp.Slip()}
-    return hp.StokesProblem(mesh, boundaries=boundaries, outputs=outputs)
+    return hp.StokesProblem(
+        mesh, mapping, viscosity=viscosity, boundaries=boundaries, outputs=outputs
+    )
 
 
 def test_a_slip_corner_is_graded_as_far_as_cells_can_go():
@@ -71,6 +73,19 @@ def test_a_slip_corner_is_graded_as_far_as_cells_can_go():
         better = problem.refined(output_tol=1e-3, **QUIET)
     found = estimate(better)
     assert abs(found.outputs[0] - limit) < found.errors[-1] < 0.015 * limit
+
+
+def test_the_advice_for_a_corner_with_the_smallest_cells_is_to_round_it():
+    def advice(tip):
+        mesh, viscosities = (
+            hp.read_mesh(roof, 1, constants={"tip": tip}),
+            [hp.Parameter("nu", 1, 2)],
+        )
+        problem = duct(mesh, hp.Mapping(viscosities), "nu", rate=hp.FlowRate("out"))
+        return str(hp.solve_pgd(problem, output_tol=1e-4, **QUIET))
+
+    assert "refined(" in advice(1e-2)
+    assert "Round that corner" in (text := advice(5e-7)) and "refined(" not in text
 
 
 def test_what_is_measured_on_one_side_of_a_slip_corner_converges_at_half_the_rate():

@@ -88,8 +88,18 @@ def test_a_sliding_jump_is_reported_at_its_worst_alike_on_any_ranks():
     true = np.abs(model.output("result", width=widths) - widths / 2).max() / 0.375
     assert 0.9 < model.report.mesh_errors["result"] / true < 3
     assert reports[0].mesh_errors["result"] == pytest.approx(reports[1].mesh_errors["result"], 1e-3)
+    assert "let the mapping move it" in model.report.mesh_obstacles["result"]
+    assert "refined(" not in str(model)
     with pytest.warns(hp.ConvergenceWarning, match="slides.*let the mapping move it"):
         assert problem.refined(output_tol=1e-4, **QUIET).unknowns == problem.unknowns
+
+
+def test_data_in_single_precision_have_no_jump():
+    def wave(x, shift):
+        return along_x(2, (2 + np.sin(2 * np.pi * (x[0] - shift))).astype(np.float32))
+
+    problem = channel(2, 3, hp.Velocity(hp.Physical(wave)), [hp.Parameter("shift", 0, 0.3)])
+    assert not estimate(problem).data_jumps
 
 
 def test_a_jump_that_the_mapping_carries_is_exact_and_draws_no_warning():

@@ -1,0 +1,45 @@
+"""Smooth slip walls, whose facets meet at small and uneven kinks."""
+
+import gmsh
+import numpy as np
+import pytest
+from adaptivity.problems import estimate
+
+import dolfinx_hdgpgd as hp
+
+
+def channel(heights, size):
+    """Under a spline through evenly spaced `heights`."""
+
+    def geometry():
+        occ, places = gmsh.model.occ, np.linspace(0, 2, len(heights))
+        top = [occ.addPoint(x, y, 0) for x, y in zip(places, heights, strict=True)]
+        ends = [top[-1], occ.addPoint(2, 0, 0), occ.addPoint(0, 0, 0), top[0]]
+        curves = [occ.addSpline(top), *map(occ.addLine, ends[:-1], ends[1:])]
+        occ.addPlaneSurface([occ.addCurveLoop(curves)])
+        occ.synchronize()
+        for name, curve in zip(["top", "out", "floor", "in"], curves, strict=True):
+            gmsh.model.addPhysicalGroup(1, [curve], name=name)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+
+    return geometry
+
+
+def overestimate(heights, size, order):
+    def problem(size, order):
+        sides = {"in": hp.Pressure(1), "out": hp.Traction(), "top": hp.Slip(), "floor": hp.NoSlip()}
+        mesh, outputs = hp.read_mesh(channel(heights, size), order), {"rate": hp.FlowRate("out")}
+        return hp.StokesProblem(mesh, boundaries=sides, outputs=outputs)
+
+    found = estimate(problem(size, order))
+    return found.errors[-1] / abs(found.outputs[0] - problem(0.07, 4).solve().output("rate"))
+
+
+@pytest.mark.parametrize("order", [pytest.param(2, marks=pytest.mark.parallel), 3])
+def test_the_tangent_at_an_opening_counts(order):
+    assert 1 < overestimate(1 + 0.1 * np.sin(np.linspace(0.4, 7, 9)), 0.15, order) < 3
+
+
+def test_a_kink_within_a_spline_is_no_corner():
+    places = np.linspace(0, 2, 21)
+    assert 1 < overestimate(1 - 0.05 * np.exp(-(((places - 0.93) / 0.25) ** 2)), 0.15, 3) < 3
