@@ -43,8 +43,8 @@ class Target:
 
     def fitted(self, tolerance: float, **options: Any) -> tuple[Separated, float]:
         """As `approximate`, which takes the `options`."""
-        own = {"breaks": self.breaks, "checks": (self.points, self.values), "norm": self.norm}
-        return approximate(self.function, self.box, tolerance, **own, **options)
+        options.update(breaks=self.breaks, checks=(self.points, self.values), norm=self.norm)
+        return approximate(self.function, self.box, tolerance, **options)
 
     def through(self, base: Array, axes: list[int]) -> Self:
         """The function of these `axes` alone, with the other parameters as at `base`."""
