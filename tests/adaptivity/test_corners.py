@@ -76,16 +76,13 @@ def test_a_slip_corner_is_graded_as_far_as_cells_can_go():
 
 
 def test_the_advice_for_a_corner_with_the_smallest_cells_is_to_round_it():
-    def advice(tip):
-        mesh, viscosities = (
-            hp.read_mesh(roof, 1, constants={"tip": tip}),
-            [hp.Parameter("nu", 1, 2)],
-        )
-        problem = duct(mesh, hp.Mapping(viscosities), "nu", rate=hp.FlowRate("out"))
-        return str(hp.solve_pgd(problem, output_tol=1e-4, **QUIET))
-
-    assert "refined(" in advice(1e-2)
-    assert "Round that corner" in (text := advice(5e-7)) and "refined(" not in text
+    viscosities = hp.Mapping([hp.Parameter("nu", 1, 2)])
+    problem = duct(hp.read_mesh(roof, 1), viscosities, "nu", rate=hp.FlowRate("out"))
+    with pytest.warns(hp.ConvergenceWarning):
+        better = problem.refined(output_tol=1e-3, **QUIET)
+    before, after = (str(hp.solve_pgd(p, output_tol=1e-4, **QUIET)) for p in (problem, better))
+    assert "refined(" in before
+    assert "Round that corner" in after and "refined(" not in after
 
 
 def test_what_is_measured_on_one_side_of_a_slip_corner_converges_at_half_the_rate():
