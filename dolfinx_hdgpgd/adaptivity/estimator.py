@@ -108,6 +108,7 @@ class Estimator:
         at_ridges[..., 1 : quantities.flows] = False
         found, corner_rates = self._corners(found, solved, at_ridges)
         in_energy, in_outputs = self._form_errors(found, slivers, point, weights, slopes)
+        in_energy = np.maximum(in_energy, self._speed_errors(found, weights, in_outputs))
         data = self._data(solved, slopes, self.residuals.resistance(point))
         in_outputs[0] += data.outputs
         jumps, unbounded = self._divergences(solved, slopes, nodes, at_ridges, data)
@@ -154,6 +155,18 @@ class Estimator:
         in_cells = np.abs(np.einsum("cab,oab->co", found.forms[..., :flows], both))
         parts = self.true_walls.added(point, found, slivers, both, in_cells)
         return np.split(parts, [len(weights)], axis=2)
+
+    def _speed_errors(self, found: Indicators, weights: Array, in_outputs: Array) -> Array:
+        """The errors in each solution's energy that those in the free bodies' speeds amount to.
+
+        A body that turns almost freely dissipates little, but the flow scales with its speed.
+        """
+        (solutions, flows), rigid = weights.shape, self._flows.rigid
+        norms = np.sqrt(np.diag(found.energy)[rigid])
+        energies = np.einsum("sa,ab,sb->s", weights, found.energy[:flows, :flows], weights)
+        speeds = in_outputs[..., : solutions * len(norms)]
+        speeds = speeds.reshape(*speeds.shape[:2], solutions, len(norms))
+        return speeds @ norms * np.sqrt(energies.clip(min=0))
 
     def _divergences(
         self, solved: Solved, slopes: Array, nodes: Array, jumps: Array, data: DataShares

@@ -91,15 +91,15 @@ def worst_errors(
     is_corner = ((points == system.box.lower) | (points == system.box.upper)).all(axis=1)
     budget, most = _budgets(stokes, progress)
     unlikeness = []
-    for step in range(most):
+    for step in range(most + budget):
         unlikeness.append(_unlikeness(estimator, stretch, points, points[chosen[-1]]))
         doubts = np.min(unlikeness, axis=0)
         found = WorstErrors.of(shapes, system.spacing, outcome.floors)
-        is_due = is_corner & (step < budget)
+        is_due = is_corner & (is_corner[chosen[1:]].sum() < budget)
         excess = _predicted_excess(system, found, chosen, roughness, exposure)
         excess = np.where(unlikeness <= _WORSE * doubts, excess, 0).max(axis=0)
         excess *= np.where(is_due, _CORNER_DOUBT, np.minimum(np.sqrt(doubts), _CORNER_DOUBT))
-        excess[~is_due & (excess < _WORSE)] = 0.0
+        excess[~is_due & ((excess < _WORSE) | (step >= most))] = 0.0
         best = system.comm.bcast(int(excess.argmax()) if excess.any() else None)
         if best is None:
             break
@@ -109,10 +109,14 @@ def worst_errors(
 
 
 def _budgets(stokes: Stokes, progress: Progress) -> tuple[int, int]:
-    """The new factorisations that corners may have in any case, and the most of all."""
+    """The new factorisations that corners have in any case, and after how many no others do."""
     fewest, unknowns = _FEWEST[stokes.layout.cell.dim], stokes.operator.numbering.starts[-1]
     budget = int(np.clip(round(_SHARE * progress.work.factorisations), fewest, _MOST))
-    return budget, int(np.clip(_WORK / np.sqrt(unknowns + 1), max(budget, fewest + 1), _MOST))
+    most = int(np.clip(_WORK / np.sqrt(unknowns + 1), max(budget, fewest + 1), _MOST))
+    # The jumps say nothing of the walls' part, so one corner is not left out on their word.
+    return budget + (
+        stokes.layout.cell.dim == 2 and len(stokes.layout.box.corners()) == budget + 1
+    ), most
 
 
 def _candidates(

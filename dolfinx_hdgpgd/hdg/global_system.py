@@ -109,7 +109,10 @@ class GlobalSystem:
 
         solutions, misfit = refined(self._comm, loads, correction, self._times, accuracy)
         if not misfit <= max(accuracy, ACCEPTABLE):
-            raise self._failure(f"The solve left a relative residual of {misfit:.1e}")
+            raise self._failure(
+                f"The solve left a relative residual of {misfit:.1e}. If almost nothing holds the "
+                "fluid, as between slip walls with a tiny resistance, give it more friction"
+            )
         return solutions
 
     def _substitute(self, loads: Array) -> Array:

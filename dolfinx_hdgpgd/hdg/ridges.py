@@ -85,6 +85,7 @@ def _seams(layout: Layout, surface: Array, translations: Sequence[Array]) -> tup
         if any(steps) and len(middles):
             shift = np.dot(steps, translations)
             is_met = tree.query(middles + shift)[0] <= allowed
+            is_met &= np.linalg.norm(shift) > allowed  # two pairs may share their translation
             sides = rim.cells[is_met], rim.entities[is_met]
             seams[sides], shifts[sides] = True, shift
     return seams, shifts

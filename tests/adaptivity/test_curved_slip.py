@@ -3,7 +3,8 @@
 import gmsh
 import numpy as np
 import pytest
-from adaptivity.problems import estimate
+from adaptivity.problems import QUIET, estimate
+from geometry.samples import MESHES
 
 import dolfinx_hdgpgd as hp
 
@@ -43,3 +44,18 @@ def test_the_tangent_at_an_opening_counts(order):
 def test_a_kink_within_a_spline_is_no_corner():
     places = np.linspace(0, 2, 21)
     assert 1 < overestimate(1 - 0.05 * np.exp(-(((places - 0.93) / 0.25) ** 2)), 0.15, 3) < 3
+
+
+def test_a_rotor_that_turns_almost_freely_gives_its_error_to_the_field():
+    """The slip length is so long that the flow is nearly the rotor's rigid motion."""
+    inner, outer, longest = 1.0, 5.0, 1e6
+    problem = hp.StokesProblem(
+        hp.read_mesh(MESHES / "couette.geo", 3, size_factor=2),
+        hp.Mapping([hp.Parameter("length", 1e-2, longest)]),
+        boundaries={"inner": hp.FreeBody(torque=1), "outer": hp.Slip("length")},
+        degree=2,
+    )
+    model, radius = hp.solve_pgd(problem, **QUIET), (inner + outer) / 2
+    exact = (radius**-2 - outer**-2 + 2 * longest / outer**3) * radius / (4 * np.pi)
+    true = abs(model.probe([[radius, 0]], length=longest)[0][0, 1] / exact - 1)
+    assert true > 0.01 and 0.9 < model.report.mesh_errors["velocity"] / true < 4

@@ -178,3 +178,21 @@ def test_a_curved_wall_that_ends_on_a_mirror_gives_half_of_the_whole():
     # The whole has a fifth more volume for its area, and so needs that much more tau.
     whole = rate(np.vstack([nodes, nodes * [1, 1, -1]]), np.vstack([cells, cells + len(nodes)]), 12)
     assert 2 * rate(nodes, cells, 10) == pytest.approx(whole, rel=3e-4)
+
+
+@pytest.mark.parallel
+def test_a_slip_wall_crosses_a_periodic_side_that_is_two_pairs():
+    def part(end, is_upper):
+        return lambda x: np.isclose(x[0], end) & ((x[1] - 0.5) * (2 * is_upper - 1) > -1e-9)
+
+    for cells in (2, 4):
+        sides = {f"{end}{upper}": part(end, upper) for end in (0, 1) for upper in (0, 1)}
+        problem = hp.StokesProblem(
+            hp.Domain(unit_box(2, cells).mesh, boundaries=sides),
+            boundaries={("00", "10"): hp.Periodic(), ("01", "11"): hp.Periodic()}
+            | {"untagged": hp.Slip(1)},
+            source=(1, 0),
+            outputs={"rate": hp.FlowRate(("10", "11"))},
+            degree=2,
+        )
+        assert problem.solve().output("rate") == pytest.approx(7 / 12, rel=1e-10)
