@@ -165,17 +165,17 @@ class Discretisation:
     @functools.cached_property
     def model_facts(self) -> dict[str, Any]:
         """The members of `ModelData` that the problem alone decides. Collective."""
-        layout, periods = self.layout, self.equations.periods
+        stokes, periods = self.stokes, self.equations.periods
         ratio, (translations, paired) = self.viscosity.ratio, self.tiling
         return {
             "shapes": self.shapes,
             "viscosity": self.viscosity.reference,
-            "viscosity_ratio": model_function(layout, ratio, "The viscosity")
+            "viscosity_ratio": model_function(stokes, ratio, "The viscosity")
             if self.viscosity.varies
             else None,
             "periods": translations,
             "pressure_drops": [
-                model_function(layout, each.pressure_drop, "A pressure drop") for each in periods
+                model_function(stokes, each.pressure_drop, "A pressure drop") for each in periods
             ],
             "periodic_tags": paired,
         }

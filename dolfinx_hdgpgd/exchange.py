@@ -1,5 +1,6 @@
 """From state vectors to the parts of a model."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -10,6 +11,7 @@ from dolfinx_hdgpgd import body_names
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.geometry.deformation import ROUGHEST, STORED
 from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
@@ -17,11 +19,15 @@ from dolfinx_hdgpgd.parallel import Array, on_root
 from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.physics.static_modes import with_hydrostatics
 from dolfinx_hdgpgd.physics.superposition import Superposition
+from dolfinx_hdgpgd.separated.breaks import find_breaks
 from dolfinx_hdgpgd.separated.compression import prune
+from dolfinx_hdgpgd.separated.factoring import Target, factored
+from dolfinx_hdgpgd.separated.features import feature_points
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.implicit import ParametricFunction
-from dolfinx_hdgpgd.separated.interpolation import approximate
 from dolfinx_hdgpgd.separated.load_cases import Quantities
+
+_CHECKS = 1000
 
 
 def model_shapes(layout: Layout, walls: Array) -> Shapes:
@@ -47,21 +53,45 @@ def model_shapes(layout: Layout, walls: Array) -> Shapes:
     )
 
 
-def model_function(layout: Layout, function: Callable[[Array], Array], what: str) -> Separated:
-    """A user's scalar function of the parameters as a separated polynomial. Collective."""
+def model_function(stokes: Stokes, function: Callable[[Array], Array], what: str) -> Separated:
+    """A user's scalar function of the parameters as a separated polynomial. Collective.
 
-    def fit() -> Separated:
-        size = np.abs(function(layout.box.sample(200))).max() or 1.0
-        found, error = approximate(lambda at: function(at)[:, None] / size, layout.box, STORED)
-        if error > ROUGHEST:
-            raise HDGPGDError(
-                f"{what} is too rough to store: polynomials miss it by {error:.0e}. Avoid "
-                "singularities, and kinks that involve two parameters."
-            )
-        found = prune(found, STORED)
-        return found.with_weights(size * found.weights)
+    On a range of many decades, it is held to its own size in each.
+    """
+    spacing, box = stokes.spacing, stokes.layout.box
 
-    return on_root(layout.comm, fit)
+    def column(points: Array) -> Array:
+        return function(points)[:, None]
+
+    def fit() -> tuple[Separated, float]:
+        features = feature_points(column, box)
+        # Features lie on lines. Mixing their coordinates covers the rest of a peak.
+        mixed = np.random.default_rng(0).permuted(features.repeat(8, axis=0), axis=0)
+        points = np.vstack([spacing.placed(box.sample(_CHECKS, seed=1)), features, mixed])
+        values = column(points)
+        sizes = np.abs(values[:, 0]) if values.any() else np.ones(len(points))
+
+        def norm(at: Array, exact: Array, misfits: Array) -> Array:
+            scales = np.maximum(np.abs(exact[:, 0]), spacing.peaks(sizes, points, at))
+            return np.abs(misfits[:, 0]) / scales
+
+        breaks = find_breaks(column, box, features, spacing.pieces())
+        (found,), error = factored(Target(column, box, breaks, points, values, norm), 1, STORED)
+        return prune(found, STORED * spacing.peaks(sizes, points).min()), error
+
+    found, error = on_root(stokes.layout.comm, fit)
+    cure = "Avoid singularities, and kinks that involve two parameters."
+    if error > ROUGHEST * spacing.contrast:
+        raise HDGPGDError(
+            f"{what} is too rough to store: polynomials miss it by {error:.0e}. {cure}"
+        )
+    if error > ROUGHEST:
+        warnings.warn(
+            f"{what} is stored only to {error:.0e} of its value, which adds to the reported error "
+            f"of the pressure. {cure}",
+            stacklevel=5,
+        )
+    return found
 
 
 def _groups(domain: Domain, used: set[int]) -> dict[str | int, list[int]]:

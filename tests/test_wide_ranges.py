@@ -69,6 +69,19 @@ def test_a_viscosity_and_a_pressure_beside_a_shape():
         assert pressure == pytest.approx(0.75 * 10**e, rel=1e-3, abs=0)
 
 
+@pytest.mark.parametrize(
+    ("names", "ends", "viscosity"),
+    [("a", (1, 1e8), lambda a: 1 / a), ("abc", (1, 1e3), lambda a, b, c: a**0.5 / (b * c))],
+)
+def test_the_stored_viscosity_scales_the_pressure_in_every_decade(names, ends, viscosity):
+    mapping = hp.Mapping([hp.Parameter(name, *ends) for name in names])
+    model = hp.solve_pgd(stretched_channel(cells=2, mapping=mapping, viscosity=viscosity), **QUIET)
+    for value in np.geomspace(*ends, 9):
+        shape = dict.fromkeys(names, value)
+        assert model.viscosity(**shape) == pytest.approx(viscosity(**shape), rel=1e-10, abs=0)
+        assert model.probe([0.25, 0.5], **shape)[1] == pytest.approx(0.75, rel=1e-3)
+
+
 def test_a_slip_length():
     problem = hp.StokesProblem(
         unit_box(2, 2),
