@@ -1,5 +1,7 @@
 """Periodic pairs of boundaries."""
 
+import itertools
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +20,7 @@ from dolfinx_hdgpgd.physics.coefficients import Coefficient, coefficient
 from dolfinx_hdgpgd.physics.conditions import Condition
 
 _MATCH = 1e-5  # of a facet's size: how far a node may be from the image of its original
+_UNEVEN_DROPS = 1e-3  # of the largest drop, which allows for values that a user has rounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,7 @@ class Periodic(Condition):
         equations.periodic_facets.add(first.facets, second.facets, originals)
         drop = coefficient(self.pressure_drop, layout.box, f"The pressure drop from {first.name}")
         equations.periods.append(Period(translation, drop))
+        _warn_of_circulation(equations, f"{first.name} and {second.name}")
         if drop.axes or drop(layout.box.centre[None])[0]:
             force = first.data("pressure", [(1.0, drop)], lambda at: -at.normal, scalar=True)
             equations.load("trace", first.patch, force)
@@ -90,6 +94,25 @@ def sides_match(domain: Domain, pairs: list[tuple[Any, Any]]) -> bool:
         return len(first) == len(second) and KDTree(first).query(second)[0].max() <= allowed
 
     return all([match(*map(centres, pair)) for pair in pairs])
+
+
+def _warn_of_circulation(equations: Equations, sides: str) -> None:
+    """If the last translation closes a triangle, as in a hexagonal cell, the drops must too."""
+    *earlier, last = equations.periods
+    points = equations.layout.box.sample(8)
+    for pair in itertools.combinations(earlier, 2):
+        steps = np.array([each.translation[0] for each in (*pair, last)])
+        drops = np.array([each.pressure_drop(points) for each in (*pair, last)])
+        for signs in itertools.product((-1, 1), (-1, 1), [1]):
+            closes = np.abs(signs @ steps).max() <= _MATCH * np.abs(steps).max()
+            if closes and np.abs(signs @ drops).max() > _UNEVEN_DROPS * np.abs(drops).max():
+                warnings.warn(
+                    f"The translation between the periodic sides {sides} follows from two others, "
+                    "but their pressure drop does not. So the sides act as pumps that drive the "
+                    "fluid around the cell's corners. For a mean pressure gradient G, give each "
+                    "pair the drop -G·t, where t leads from its first side to its second.",
+                    stacklevel=2,
+                )
 
 
 def _sides(key: BoundaryKey) -> tuple[Any, Any]:

@@ -3,7 +3,7 @@
 import gmsh
 import numpy as np
 import pytest
-from adaptivity.problems import QUIET, estimate
+from adaptivity.problems import QUIET, estimate, radial
 from geometry.samples import MESHES
 
 import dolfinx_hdgpgd as hp
@@ -59,3 +59,20 @@ def test_a_rotor_that_turns_almost_freely_gives_its_error_to_the_field():
     exact = (radius**-2 - outer**-2 + 2 * longest / outer**3) * radius / (4 * np.pi)
     true = abs(model.probe([[radius, 0]], length=longest)[0][0, 1] / exact - 1)
     assert true > 0.01 and 0.9 < model.report.mesh_errors["velocity"] / true < 4
+
+
+def test_every_corner_of_two_ranges_is_solved():
+    """The rotor's torque of 1 reaches the ring, whose walls' error the model cannot foresee."""
+    mesh = hp.read_mesh(MESHES / "couette.geo", 3, size_factor=2)
+    parameters = [hp.Parameter("radius", 1, 3), hp.Parameter("length", 0, 1e3)]
+    problem = hp.StokesProblem(
+        mesh,
+        hp.Mapping(parameters, [(radial, lambda radius: radius - 1)]),
+        boundaries={"inner": hp.FreeBody(torque=1), "outer": hp.Slip("length")},
+        outputs={"torque": hp.Torque("outer")},
+        degree=2,
+    )
+    model = hp.solve_pgd(problem, tol=1e-2, output_tol=1e-4, **QUIET)
+    true = abs(problem.solve(radius=3, length=1e3).output("torque") - 1)
+    assert model.report.mesh_errors["torque"] > 0.8 * true
+    assert model.report.mesh_error_shapes["torque"]["length"] == 1e3
