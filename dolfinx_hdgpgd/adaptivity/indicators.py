@@ -89,6 +89,7 @@ class Residuals:
         self._trace_constant = (cell.degree + 1) * (cell.degree + cell.dim)
         areas = self._facets(layout.deformation.nodes[0, layout.order])[0]
         self.stabilisation = (tau * operator.viscosity / operator.lengths)[:, None, None] * areas
+        self._beyond = _regions_beyond(equations, operator)
         self.walls = WallFacets(equations, self._rule.weights)
         self.wall_points = self._rule.on_facet[0]
 
@@ -105,6 +106,12 @@ class Residuals:
             sigma[cells] += function(point[None])[0]
         return sigma
 
+    def layer_resistance(self, point: Array) -> Array:
+        """σ on this side of each facet and beyond it, (cells, facets, 2). A wall's is infinite."""
+        values = [function(point[None])[0] for _, function in self._resistances]
+        beyond = np.array([*values, 0.0, np.inf])[self._beyond]
+        return np.stack(np.broadcast_arrays(self.resistance(point)[:, None], beyond), axis=2)
+
     def wall_velocities(self, vectors: Array) -> Array:
         """û of state `vectors` at the `wall_points`, (facets, points, vectors, dim)."""
         cells, sides = self.walls.cells, self.walls.sides
@@ -117,9 +124,9 @@ class Residuals:
         return self._facets(nodes[cells])[0][np.arange(len(cells)), self.walls.sides]
 
     def straight_weights(self, vertices: Array, sigma: Array) -> Array:
-        """About what squared `jumps` weigh in all indicators, in cells with these `vertices`."""
+        """About what squared `jumps` weigh in all indicators, with this `layer_resistance`."""
         areas, heights = self._facets(vertices, order=1)
-        weights = self._weights(self.stabilisation, areas, heights, sigma[:, None, None])[0]
+        weights = self._weights(self.stabilisation, areas, heights, sigma)[0]
         return weights + self._viscosity * areas / heights
 
     def __call__(self, solved: Solved, flows: int) -> Indicators:
@@ -130,7 +137,7 @@ class Residuals:
         forms, energy = np.empty((2, len(nodes), count, count))
         volumes = np.empty((len(nodes), 1, 1))
         velocity, stress = np.empty((2, len(nodes), flows, flows))
-        resistance = self.resistance(point)[:, None, None]
+        resistance, layers = self.resistance(point)[:, None, None], self.layer_resistance(point)
         for cells in self._process.batches(len(nodes)):
             states, basis = by_cell[cells], self._process.basis
             variables = cell.named(states)
@@ -140,7 +147,9 @@ class Residuals:
             gaps = self._on_facets(enriched, self._projected_basis) - self._traces(states)
             strain = viscosity * _products(misfits, _GRADIENT_WEIGHT)
             strain += viscosity * _products(gaps, (areas / heights)[:, None, None])
-            on_jumps, traction = self._weights(self.stabilisation[cells], areas, heights, sigma)
+            on_jumps, traction = self._weights(
+                self.stabilisation[cells], areas, heights, layers[cells]
+            )
             forms[cells] = strain + _products(jumps, on_jumps[:, None, None])
 
             stress[cells] = _products(jumps[:, :flows], traction[:, None, None])
@@ -170,7 +179,11 @@ class Residuals:
     ) -> tuple[Array, Array]:
         """Those of the jumps in the error of the forms, and in that of the stress."""
         viscosity, reach = self._viscosity, heights / self._trace_constant
-        friction = np.minimum(sigma * reach, np.sqrt(viscosity * sigma))
+        ours, theirs = (
+            np.minimum(each * reach, np.sqrt(viscosity * each)) for each in np.split(sigma, 2, 2)
+        )
+        # More open fluid beyond the facet yields, however thin the layer on this side is.
+        friction = np.minimum(ours, theirs + viscosity / reach)
         # The stabilisation's traction stands for the part of the stress beyond degree k.
         traction = stabilisation**2 / np.where(areas > 0, areas, np.inf) * reach
         # In a thin cell, an imbalance on a narrow facet does not reach as far as the cell is long.
@@ -216,6 +229,20 @@ class Residuals:
     def _on_facets(coefficients: Array, basis: Array) -> Array:
         """Values as (cells, states, dim, facets, points)."""
         return np.tensordot(coefficients, basis, (3, 2))
+
+
+def _regions_beyond(equations: Equations, operator: StokesOperator) -> Array:
+    """Which resistance holds beyond each facet: -2 for none, and -1 if no fluid is beyond."""
+    cell, numbering = equations.layout.cell, operator.numbering
+    own = np.full(len(equations.is_fixed), -2)
+    for number, (cells, _) in enumerate(equations.resistances):
+        own[cells] = number
+
+    def summed(values: Array) -> Array:
+        sums = numbering.summed(np.ones(numbering.dofs.shape) * values[:, None])[:, :-1]
+        return sums[:, : sums.shape[1] // cell.dim : cell.facet_basis].round().astype(int)
+
+    return np.where(summed(np.ones(len(own))) == 2, summed(own) - own[:, None], -1)
 
 
 def _products(values: Array, weights: Array | float) -> Array:

@@ -31,7 +31,8 @@ def model_roughness(estimator: Estimator, outcome: Outcome, points: Array) -> tu
         states = cell.by_cell(states).swapaxes(0, 1)
         corners, sigma = np.tensordot(factors, vertices, 1), residuals.resistance(point)
         jumps = np.square(residuals.jumps(states)).sum(axis=(1, 2)) * counts
-        roughness[row] = (jumps * residuals.straight_weights(corners, sigma)).sum(axis=(1, 2))
+        weighing = residuals.straight_weights(corners, residuals.layer_resistance(point))
+        roughness[row] = (jumps * weighing).sum(axis=(1, 2))
         volumes = np.abs(simplex.determinant(corners[:, 1:] - corners[:, :1]))
         if cell.axisymmetric:
             volumes *= np.abs(corners[..., RADIAL].mean(axis=1))
