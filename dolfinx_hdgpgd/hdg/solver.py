@@ -1,6 +1,5 @@
 """The solver: static condensation in the cells, and one global system for û and ρ."""
 
-import contextlib
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -73,42 +72,40 @@ class Solver:
         They leave a relative residual of `accuracy` in the global system. `rough` ones have only a
         few correct digits.
         """
-        try:
-            return self._solve(loads, rough, accuracy)
-        except StalledError as error:
-            self._go_direct(error)
-            return self._solve(loads, rough, accuracy)
-
-    def solve_closely(self, loads: Array, apply: Callable[[Array], Array]) -> Array:
-        """Like `solve`, but refined on the uncondensed operator, whose product is `apply`.
-
-        The inverses of stretched cells lose digits, which the global residual cannot show.
-        """
-        comm, weights = self._operator.comm, self._operator.diagonal.ravel()
-        solutions, before = self.solve(loads), 1.0
-        sizes = total(comm, solutions**2 @ weights)
-        sizes[sizes == 0] = 1.0
-        # An iteration may stall on a residual that is all round-off, and then nothing is lost.
-        with contextlib.suppress(StalledError):
-            for _ in range(_MOST_CORRECTIONS):
-                corrections = self._solve(loads - apply(solutions), True, EXACT)
-                solutions += corrections
-                change = np.sqrt((total(comm, corrections**2 @ weights) / sizes).max())
-                if change <= _SETTLED or change > before / 10:
-                    break
-                before = change
-        return solutions
-
-    def _solve(self, loads: Array, rough: bool, accuracy: float) -> Array:
         operator = self._operator
         cell, numbering = operator.cell, operator.numbering
         solutions = np.zeros(loads.shape)
         cell_loads = cell.by_cell(operator.regions.balance(loads)).swapaxes(0, 1)
         cell_solutions = cell.by_cell(solutions).swapaxes(0, 1)
         owned = numbering.assemble_each(self._local.eliminate(cell_loads, cell_solutions))
-        found = self.system.solve(owned, rough, accuracy)
+        try:
+            found = self.system.solve(owned, rough, accuracy)
+        except StalledError as error:
+            self._go_direct(error)
+            found = self.system.solve(owned, rough, accuracy)
         self._local.recover(numbering.gather_each(found), cell_solutions)
         operator.regions.level(solutions)
+        return solutions
+
+    def solve_closely(self, loads: Array, apply: Callable[[Array], Array]) -> Array:
+        """Like `solve`, but refined on the uncondensed operator, whose product is `apply`.
+
+        The inverses of stretched cells lose digits, which the global residual cannot show. An
+        iterative solver keeps to its own tolerance, since a correction would cost it dearly.
+        """
+        solutions, before = self.solve(loads), 1.0
+        if self.is_iterative:
+            return solutions
+        comm, weights = self._operator.comm, self._operator.diagonal.ravel()
+        sizes = total(comm, solutions**2 @ weights)
+        sizes[sizes == 0] = 1.0
+        for _ in range(_MOST_CORRECTIONS):
+            corrections = self.solve(loads - apply(solutions), rough=True)
+            solutions += corrections
+            change = np.sqrt((total(comm, corrections**2 @ weights) / sizes).max())
+            if change <= _SETTLED or change > before / 10:
+                break
+            before = change
         return solutions
 
     def _go_direct(self, stall: StalledError) -> None:
