@@ -1,6 +1,7 @@
 """The global solver under the documented options, bad ones, and other builds of PETSc."""
 
 import ast
+import gc
 import re
 from pathlib import Path
 
@@ -71,6 +72,16 @@ def test_without_mumps_superlu_dist_takes_over(monkeypatch):
     monkeypatch.setattr(solver_options, "has_package", lambda name: False)
     with pytest.raises(hp.HDGPGDError, match=r"without mumps or superlu_dist.*--download-mumps"):
         stretched_channel()
+
+
+def test_superlu_dist_outlives_two_factors_that_were_alive_together():
+    options = {"pc_factor_mat_solver_type": "superlu_dist"}
+    for count in (2, 1):
+        problems = [stretched_channel(petsc_options=options) for _ in range(count)]
+        rates = [each.solve(height=2).output("flow") for each in problems]
+        assert rates == pytest.approx([8 / 12] * count)
+        del problems
+        gc.collect()
 
 
 def test_options_that_petsc_never_reads_are_named_once():

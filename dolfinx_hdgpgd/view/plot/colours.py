@@ -52,7 +52,9 @@ def colouring(section: Section, field: Array, noise: Array, degree: int) -> Colo
         return Colouring(section, values, np.array([values.min(), values.max()]), False)
     spread = max(np.abs(values - level).max(), np.median(noise))
     margin = max(WIDENING * spread, FLAT_MARGIN * abs(level))
-    return Colouring(section, values, level + np.array([-margin, margin]), True)
+    return Colouring(
+        section, np.full_like(values, level), level + np.array([-margin, margin]), True
+    )
 
 
 def check_colours(cmap: str | None, clim: tuple[float, float] | None) -> None:
