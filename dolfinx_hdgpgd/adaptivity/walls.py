@@ -3,6 +3,7 @@
 A ridge is a vertex in 2D and an edge in 3D. Ridge i of a facet is opposite its vertex i.
 """
 
+import math
 from dataclasses import dataclass
 
 import basix
@@ -117,15 +118,19 @@ class WallFacets:
         polynomial that vanishes at its nodes. That ties the mean distance to the kinks θ: for a
         straight facet it is h θ / 12. A corner differs from a curve in being sharp, or alone.
         """
-        dim, at = self._layout.cell.dim, self.ridge_frames(nodes)
+        dim, order, at = self._layout.cell.dim, self._layout.domain.order, self.ridge_frames(nodes)
         heights, kinks = 1 / np.linalg.norm(at.inward, axis=2), self._kinks(at)
         kinks[np.abs(kinks) > _SHARP] = 0.0
         allowed = _UNEVEN * self._at_opposite_vertices(np.abs(kinks))
-        if self._layout.domain.order > 1:  # such facets would bend if the wall did
+        if order > 1:  # such facets would bend if the wall did
             allowed = np.minimum(allowed, _bends(at)[:, None])
         allowed = np.minimum(allowed, self.across(allowed))
+        if is_arc := dim == 2 and order > 1:  # a short arc has no like kinks to compare with
+            allowed = np.maximum(allowed, _UNEVEN * _kink_on_circle(order, _bends(at))[:, None])
         kinks = np.clip(kinks, -allowed, allowed)
-        share = _distance_per_kink(self._layout.domain.order) * (dim - 1) / 2
+        if is_arc:  # and its end, at a corner or a straight line, shows too small a kink
+            kinks = np.take_along_axis(kinks, np.abs(kinks).argmax(axis=1, keepdims=True), axis=1)
+        share = _distance_per_kink(order) * (dim - 1) / 2
         return share * (kinks * heights).sum(axis=1)
 
     def turns(self, nodes: Array) -> Array:
@@ -222,8 +227,21 @@ def _partners(ridges: Array, normals: Array) -> Array:
     return partners
 
 
-def _distance_per_kink(order: int) -> float:
-    """The mean distance over h θ, for the lowest even polynomial that vanishes at the nodes."""
+def _distance_profile(order: int) -> np.polynomial.Polynomial:
+    """The lowest even polynomial that vanishes at a facet's nodes, which lie from -1 to 1."""
     roots = [*np.linspace(-1, 1, order + 1), *[0.0] * (order % 2 == 0)]
-    distance = np.polynomial.Polynomial.fromroots(roots)
+    return np.polynomial.Polynomial.fromroots(roots)
+
+
+def _kink_on_circle(order: int, half_turns: Array) -> Array:
+    """The angle between two facets that interpolate a circle, by the remainder of interpolation."""
+    profile = _distance_profile(order)
+    power = profile.degree() - 1
+    remainder = (1 if order % 2 else power) / math.factorial(power + 1)
+    return 2 * remainder * profile.deriv()(1) * half_turns**power
+
+
+def _distance_per_kink(order: int) -> float:
+    """The mean distance over h θ."""
+    distance = _distance_profile(order)
     return float(-distance.integ()(1) / (4 * distance.deriv()(1)))

@@ -130,10 +130,12 @@ class _Run:
     def _verify(self, estimate: Estimate) -> tuple[Estimate, bool]:
         """The estimate as true errors correct it, and whether it then misses the targets."""
         verification, count = self.verification, self._system.verifying_solves
-        worst = estimate.points[(estimate.by_point / self._targets).max(axis=1).argmax()]
+        visited = np.array(self._visited)
+        is_new = (estimate.points[:, None] != visited).any(axis=2).all(axis=1)
+        excess = np.where(is_new, (estimate.by_point / self._targets).max(axis=1), -1)
         fresh = max(count - 1 - len(verification.points), count // 3, 1)
-        verification.solve_at(self._system.comm.bcast(worst))
-        verification.solve_farthest(estimate.points, np.array(self._visited), fresh)
+        verification.solve_at(self._system.comm.bcast(estimate.points[excess.argmax()]))
+        verification.solve_farthest(estimate.points, visited, fresh)
         # A basis that holds the true flows too shows the error between their shapes as well.
         reduced, richer = (
             self.enrichment.reduced,

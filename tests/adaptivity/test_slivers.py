@@ -88,3 +88,25 @@ def test_a_pipe_bears_the_pressure_on_its_true_section():
         degree=1,
     )
     assert 0.8 < overestimate(problem, 3 * np.pi / 4) < 2
+
+
+@pytest.mark.parametrize(("order", "size"), [(2, 0.25), (3, 0.25), (3, 0.16), (4, 0.25)])
+def test_arcs_of_two_or_three_facets_between_corners(order, size):
+    def corners():
+        occ = gmsh.model.occ
+        posts = [(2, occ.addDisk(x, y, 0, 0.3, 0.3)) for x in (0, 1) for y in (0, 1)]
+        occ.cut([(2, occ.addRectangle(0, 0, 0, 1, 1))], posts)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+
+    problem = hp.StokesProblem(
+        hp.read_mesh(corners, order, boundaries=SIDES),
+        hp.Mapping([hp.Parameter("nu", 1, 2)]),
+        degree=2,
+        viscosity="nu",
+        source=(1, 0),
+        boundaries=PERIODIC | {"untagged": hp.NoSlip()},
+        outputs={"drag": hp.Force("untagged", "x")},
+    )
+    model = hp.solve_pgd(problem, progress=False)
+    true = abs(model.output("drag", nu=1) / FLUID - 1)
+    assert 0.8 < model.report.mesh_errors["drag"] / true < 2
