@@ -24,7 +24,7 @@ def flow_rate(boundary, **more):
 
 
 def _torque(writer):
-    about, mirror = writer.position(*centre(writer.recipe)), writer.recipe.frame.mirror
+    about, mirror = writer.moving_position(*centre(writer.recipe)), writer.recipe.frame.mirror
     return f"hp.Torque('body', about={about}{', scale=-1' * (mirror < 0)})"
 
 

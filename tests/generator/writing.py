@@ -77,6 +77,12 @@ class Writer:
         pairs = zip(turned, self.recipe.frame.shift, strict=False)
         return f"({', '.join(self.number(a + b, 'length') for a, b in pairs)})"
 
+    def moving_position(self, x, y):
+        """A point that follows the parameters, and so is the same one from any meshed shape."""
+        if not (names := self.parameters_in(x, y)):
+            return self.position(x, y)
+        return f"lambda {', '.join(names)}: ({self.placed(self.fixed(x), self.fixed(y))},)"
+
     def placed(self, x, y):
         """The coordinates of a point whose place in the recipe these two variables hold."""
         if self.recipe.frame == Frame():
