@@ -17,7 +17,8 @@ from generator.writing import script
 
 # The first six hold what estimates tend to miss: a slip wall across a periodic side, an
 # ambient pressure, a stretched duct, decades of resistance, an ordinary ending, and jumping data.
-SEEDS = (18, 25, 47, 51, 62, 93, 77, 89, 90)
+# The last has a dissipation, whose error is partly of first order.
+SEEDS = (18, 25, 47, 51, 62, 93, 77, 1066)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

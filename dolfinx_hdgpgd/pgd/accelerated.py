@@ -143,7 +143,7 @@ class _Run:
         )
         found = calibrated(reduced, richer, estimate.points, self._noise, self._tolerances)
         plain = replace(estimate, constants=estimate.constants / self._shortfall)
-        better = replace(estimate, constants=np.maximum(plain.constants, found.constants))
+        better = plain.at_least(replace(found, residuals=estimate.residuals))
         self._shortfall = np.minimum(better.errors / plain.errors, _TRUSTED_GAIN)
         return better, bool((better.errors > self._targets).any())
 

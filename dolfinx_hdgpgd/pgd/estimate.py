@@ -111,6 +111,11 @@ class Estimate:
         weights = self.indicators.field_weights[chosen], self.indicators.output_weights[chosen]
         return replace(self, indicators=Indicators(*weights, self.indicators.offsets), **rows)
 
+    def at_least(self, other: Self) -> Self:
+        """With constants that make no error smaller than in an `other` estimate at these points."""
+        least = other.by_point / (self.indicators(self.residuals) + _TINY)
+        return replace(self, constants=np.maximum(self.constants, least))
+
     def for_larger(self, reduced: ReducedProblem) -> Self:
         """The same calibration, applied to a basis that has grown. Collective."""
         (residuals,) = spread(
