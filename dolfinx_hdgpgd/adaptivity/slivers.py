@@ -5,8 +5,8 @@ form of case a on flow b also grows by
 
     ∫ (s_b·û_a + s_a·û_b - σ û_a·û_b) δ
 
-Here s is the source and σ the resistance. Along a slip wall the flow that goes round the sliver
-gives twice the last term back. In 3D, s also stands for the pressure on the sliver's open ends.
+Here s is the source and σ the resistance. Along a slip wall fluid flows through the sliver, so -∇p
+works on that flow too. In 3D, s also stands for the pressure on the sliver's open ends.
 
 The hydrostatic pressure P = level + g·x is no part of the flows. Its power in a rigid motion e
 grows by ∫ g·e δ. Its mean P̄ over an area A grows by ∫ (g·n + κ (P - P̄)) δ / A, where κ δ is the
@@ -15,10 +15,12 @@ growth of the area.
 
 import numpy as np
 
+from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.adaptivity.indicators import Indicators, Residuals
 from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
 from dolfinx_hdgpgd.adaptivity.solved import Solved
 from dolfinx_hdgpgd.hdg.blocks import RADIAL
+from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.physics.superposition import Superposition
 
@@ -42,7 +44,10 @@ def sliver_density(
         pressures = cell.split(cell.by_cell(solved.solutions)).pressure[..., 0][:, walls.cells]
         forces += cell.constant * pressures.T[..., None] * inward[:, None]
     powers = speeds @ forces.mT[:, None]
-    sigma = residuals.resistance(point)[walls.cells] * np.where(walls.is_slipping, -1, 1)
+    motions = residuals.wall_velocities(np.array([each.lifting for each in solved.cases]))
+    slips = (speeds - motions) * walls.is_slipping[:, None, None, None]
+    powers -= slips @ _pressure_gradients(cell, nodes, solved.solutions, walls.cells)[:, None]
+    sigma = residuals.resistance(point)[walls.cells]
     density = powers + powers.mT - sigma[:, None, None, None] * (speeds @ speeds.mT)
     density *= areas[..., None, None]
     # This form measures how far the fields change. A wall that holds the fluid spares them.
@@ -51,12 +56,19 @@ def sliver_density(
     if flows.hydrostatics:
         gravity = flows.hydrostatics.gravity(point[None])[0]
         cases = [*range(1, flows.flows), *flows.static_cases]
-        motions = residuals.wall_velocities(np.array([each.lifting for each in solved.cases]))
         buoyancy = motions[:, :, cases] @ gravity / equations.ratio(point[None])
         density[..., 0][..., cases] += areas[..., None] * buoyancy
         density[..., 0] += _static_means(flows, residuals, nodes, gravity, len(solved.cases))
     # What one side of a thin wall gains, the other loses.
     return density * layout.is_exterior[facets][:, None, None, None]
+
+
+def _pressure_gradients(cell: ReferenceCell, nodes: Array, states: Array, cells: Array) -> Array:
+    """From the values at the vertices of these `cells`, as (cells, dim, states)."""
+    table = cell.values(simplex.lagrange_nodes(cell.dim, 1))
+    values = table @ cell.split(cell.by_cell(states)).pressure[:, cells].transpose(1, 2, 0)
+    edges = nodes[cells, 1 : cell.facets] - nodes[cells, :1]
+    return np.linalg.solve(edges, values[:, 1:] - values[:, :1])
 
 
 def _static_means(

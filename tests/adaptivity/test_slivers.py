@@ -110,3 +110,12 @@ def test_arcs_of_two_or_three_facets_between_corners(order, size):
     model = hp.solve_pgd(problem, progress=False)
     true = abs(model.output("drag", nu=1) / FLUID - 1)
     assert 0.8 < model.report.mesh_errors["drag"] / true < 2
+
+
+def test_the_pressure_works_on_the_flow_through_the_slivers_of_a_slip_wall():
+    def posts(order):
+        sides = PERIODIC | {("x0", "x1"): hp.Periodic(pressure_drop=1), "untagged": hp.Slip(0.3)}
+        mesh = hp.read_mesh(cell, order, boundaries=SIDES)
+        return hp.StokesProblem(mesh, degree=4, boundaries=sides, outputs={"q": hp.FlowRate("x1")})
+
+    assert 0.8 < overestimate(posts(2), posts(6).solve().output("q")) < 1.5

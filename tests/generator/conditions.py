@@ -258,7 +258,8 @@ def towed_body(recipe, dice):
 
 def spinning_body(recipe, dice):
     _strength(recipe, dice, "spin", "spin", 3)
-    recipe.outputs["torque"] = Output(_torque, "torque", keeps_sign=True)
+    # The buoyancy of the meshed body does not act quite at the true centre.
+    recipe.outputs["torque"] = Output(_torque, "torque", keeps_sign=True, feels=("level",))
     x, y = centre(recipe)
     formulas = f"-spin * (y - {y})", f"spin * (x - {x})"
     return lambda writer: f"hp.Velocity({writer.field('spinning', 'speed', *formulas)})"
