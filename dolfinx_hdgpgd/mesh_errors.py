@@ -16,6 +16,7 @@ from dolfinx_hdgpgd.parallel import Array, total
 
 # A power of h. With a higher one, cells that are tiny only beside a vast box are worth refining.
 _SLOW = 0.9
+_CLEAR = 3  # times its error: a value that is not zero
 
 
 def named_columns(stokes: Stokes, worst: WorstErrors) -> dict[str, int]:
@@ -75,7 +76,11 @@ def _lost_outputs(
     errors = worst.relative[:, fields:] * ~np.isin(groups, groups[list(worst.unbounded)])
     # An output that the flow hardly changes still has the digits of its hydrostatic part.
     errors *= [each.magnitudes[1] <= each.errors[fields:] for each in worst.shapes]
-    doubts = errors * ~np.array([each.is_small[1] for each in worst.shapes])
+    # One that clearly differs from zero on some shape is not zero by symmetry.
+    is_clear = np.any(
+        [each.magnitudes[1] > _CLEAR * each.errors[fields:] for each in worst.shapes], 0
+    )
+    doubts = errors * (is_clear | ~np.array([each.is_small[1] for each in worst.shapes]))
     large, lost = (dict.fromkeys(groups[(each > 1).any(axis=0)]) for each in (doubts, errors))
     small = [name for name in lost if name not in large]
     if not large:

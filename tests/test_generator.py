@@ -17,8 +17,8 @@ from generator.writing import script
 
 # The first six hold what estimates tend to miss: a slip wall across a periodic side, an
 # ambient pressure, a stretched duct, decades of resistance, an ordinary ending, and jumping data.
-# The last has a dissipation, whose error is partly of first order.
-SEEDS = (18, 25, 47, 51, 62, 93, 77, 1066)
+# Then come a drag whose whole error is the mapping's, and a dissipation.
+SEEDS = (18, 25, 47, 51, 62, 93, 1201, 1066)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -26,6 +26,11 @@ def test_a_random_problem_converges_and_prints_its_true_error(seed):
     verdict = trial(seed)
     assert verdict.status == "converged", str(verdict)
     assert verdict.over_tolerance is not None and verdict.relations
+
+
+def test_an_output_that_is_lost_on_some_shapes_alone_draws_a_warning():
+    verdict = trial(1236)
+    assert verdict.status == "warned" and "no correct digit in 'shear'" in verdict.warnings[0]
 
 
 @functools.cache

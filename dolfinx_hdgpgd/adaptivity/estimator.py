@@ -114,12 +114,14 @@ class Estimator:
         jumps, unbounded = self._divergences(solved, slopes, nodes, at_ridges, data)
         damping = self._fields.away_from(jumps, nodes.mean(axis=1))
         in_fields = self._fields(found, weights, solved.sizes, in_energy, damping, data)
+        outputs = quantities.outputs(point[None], solved.forms[None])
+        readings, magnitudes = (each[:, 0] for each in quantities.readings(point[None], outputs))
+        least = magnitudes.min(axis=0) / self.stokes.operator.length
+        in_outputs[1] += self.true_walls.drift(least, total(comm, in_outputs.sum(axis=(0, 1))))
         parts = np.concatenate([in_fields, in_outputs], axis=2)
         sums = total(comm, parts.sum(axis=(0, 1)))
         squares, output_errors = np.split(sums, [in_fields.shape[2]])
 
-        outputs = quantities.outputs(point[None], solved.forms[None])
-        readings, magnitudes = (each[:, 0] for each in quantities.readings(point[None], outputs))
         flows, diagonal = solved.solutions[: quantities.flows], self.stokes.diagonal
         noise = form_noise(comm, diagonal.ravel(), solved.cases, flows)
         roots = np.sqrt(np.diag(found.energy))

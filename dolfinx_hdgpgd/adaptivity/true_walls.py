@@ -91,6 +91,17 @@ class TrueWalls:
             self._geometry = None
         return parts
 
+    def drift(self, slopes: Array, errors: Array) -> Array:
+        """What the `errors` of the outputs lack of the mapping's, in each cell: (cells, outputs).
+
+        A mapping misplaces the ends of walls too, which no distance from a wall shows. So no output
+        is better than that times its `slopes`, which are its size over the flow's width.
+        """
+        counts = np.bincount(self._walls.cells, minlength=len(self._layout.order))
+        mapping = 0.0 if self._known is None else self._known.mapping
+        lacking = (mapping * slopes - errors).clip(min=0)
+        return np.outer(counts / max(total(self._layout.comm, counts.sum()), 1), lacking)
+
     def gaps(self) -> Array:
         """The mean distances on the reference shape, as `Domain.wall_gaps` has them."""
         gaps = np.zeros(self._layout.tags.shape)
