@@ -9,6 +9,7 @@ from dolfinx_hdgpgd.adaptivity.data_errors import DataErrors, DataShares, Jump
 from dolfinx_hdgpgd.adaptivity.discontinuities import is_large, velocity_jumps
 from dolfinx_hdgpgd.adaptivity.field_errors import FieldErrors
 from dolfinx_hdgpgd.adaptivity.indicators import Indicators, Residuals
+from dolfinx_hdgpgd.adaptivity.open_strain import open_strain_errors
 from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
 from dolfinx_hdgpgd.adaptivity.slivers import sliver_density
 from dolfinx_hdgpgd.adaptivity.solved import Solved
@@ -111,6 +112,9 @@ class Estimator:
         in_energy = np.maximum(in_energy, self._speed_errors(found, weights, in_outputs))
         data = self._data(solved, slopes, self.residuals.resistance(point))
         in_outputs[0] += data.outputs
+        in_outputs[0] += open_strain_errors(
+            self.equations, quantities, self.residuals, solved, slopes
+        )
         jumps, unbounded = self._divergences(solved, slopes, nodes, at_ridges, data)
         damping = self._fields.away_from(jumps, nodes.mean(axis=1))
         in_fields = self._fields(found, weights, solved.sizes, in_energy, damping, data)

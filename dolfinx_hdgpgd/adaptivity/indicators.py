@@ -99,6 +99,10 @@ class Residuals:
         inside = self._on_facets(cell.named(states)["velocity"], self._basis[..., : cell.basis])
         return inside - self._traces(states)
 
+    def nodal_jumps(self, states: Array) -> Array:
+        """The `jumps` as values of û, (cells, states, facets, dim, nodes)."""
+        return (self.jumps(states) @ np.linalg.pinv(self._trace).T).swapaxes(2, 3)
+
     def resistance(self, point: Array) -> Array:
         """σ in each cell."""
         sigma = np.zeros(len(self._layout.order))
