@@ -27,6 +27,7 @@ def released():
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_released_model_of_a_refined_mesh_is_checked_on_that_mesh(released):
     problem = stored.porous_cell()
     assert problem.mesh.order == 1 < released.data.shapes.order

@@ -27,6 +27,7 @@ def sphere_in_a_box(size):
 
 
 @pytest.mark.parametrize("size", [1e3, pytest.param(1e5, marks=pytest.mark.parallel)])
+@pytest.mark.lengthy
 def test_the_flow_beside_a_sphere_does_not_depend_on_its_box(size):
     problem = sphere_in_a_box(size)
     model = hp.solve_pgd(problem, progress=False)
@@ -92,6 +93,7 @@ def test_a_narrow_throat_is_flagged_or_resolved():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("lowest", [-1, 0, 1e-3])
+@pytest.mark.lengthy
 def test_a_pointwise_output_has_a_floor_only_if_it_reaches_zero(lowest):
     parameters = [hp.Parameter("height", 0.2, 2), hp.Parameter("drop", lowest, 1)]
     problem = stretched_channel(

@@ -100,7 +100,7 @@ class TrueWalls:
         counts = np.bincount(self._walls.cells, minlength=len(self._layout.order))
         mapping = 0.0 if self._known is None else self._known.mapping
         lacking = (mapping * slopes - errors).clip(min=0)
-        return np.outer(counts / max(total(self._layout.comm, counts.sum()), 1), lacking)
+        return np.outer(counts / total(self._layout.comm, counts.sum()).clip(min=1), lacking)
 
     def gaps(self) -> Array:
         """The mean distances on the reference shape, as `Domain.wall_gaps` has them."""

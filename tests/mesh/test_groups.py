@@ -49,6 +49,7 @@ def area(mesh, mask):
     ],
     ids=["nested", "partial", "touching", "touching untagged"],
 )
+@pytest.mark.lengthy
 def test_unmerged_regions(shared_path, dim, corner, groups, cause):
     with refused(cause):
         hp.read_mesh(
@@ -188,6 +189,7 @@ def test_bad_boundary_functions(boundaries, cause):
 
 @settings(max_examples=10)
 @given(st.lists(st.sets(st.integers(1, 7), min_size=1), min_size=1, max_size=4))
+@pytest.mark.lengthy
 def test_random_groups_keep_their_facets_inside_and_outside(tmp_path_factory, groups):
     script = SQUARE[: SQUARE.index("Physical")] + "Physical Surface(1) = {1, 2};\n"
     script += "".join(f'Physical Curve("g{i}") = {lines};\n' for i, lines in enumerate(groups))

@@ -36,6 +36,7 @@ def contrast(ax):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_straight_duct_has_no_vortices_and_a_tapered_one_keeps_its_cross_flow():
     straight, tapered = (
         hp.plot.field(noisy.duct(), at={"taper": taper}, plane=ACROSS) for taper in (0, 0.3)

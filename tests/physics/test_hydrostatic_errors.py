@@ -36,6 +36,7 @@ def test_an_output_that_its_static_part_cancels_is_held_to_its_own_size(method):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(("level", "least"), [(-1.499, 0.001), (-12.0, 0.84)])
+@pytest.mark.lengthy
 def test_pointwise_it_is_held_to_its_own_value(level, least):
     """It comes near zero at the greatest height, or crosses zero and has a floor of 1%."""
     sides, outputs = nearly_balanced(level)

@@ -67,6 +67,7 @@ def plain_report():
         pytest.param(under_water(AIR + DROP), under_water(AIR), WATER, marks=pytest.mark.parallel),
     ],
 )
+@pytest.mark.lengthy
 def test_a_small_drop_on_a_large_pressure(left, right, weight, plain_report, shared_path):
     problem = channel(left, right, source=(0, -weight) if weight else None)
     assert_exact(problem.solve(height=1.7).outputs, 1.7, AIR, weight, rel=3e-6)

@@ -66,6 +66,7 @@ def test_a_sphere_of_any_radius_and_slip_length():
 
 
 @pytest.mark.parametrize(("order", "allowed"), [(1, 2e-2), (2, 1e-4), (3, 2e-5)])
+@pytest.mark.lengthy
 def test_a_bubble_on_cells_of_any_order(order, allowed):
     def exact(x, radius):
         return past_a_sphere(x, radius, np.inf)

@@ -89,6 +89,7 @@ def test_the_flow_is_continuous_in_the_angle_of_a_corner(degrees):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.lengthy
 def test_a_corner_is_the_same_as_one_boundary_or_two(dim):
     one, two = (under_a_roof(dim, 0.2, is_split).solve().outputs for is_split in (False, True))
     assert two == pytest.approx(one, rel=1e-9)

@@ -26,6 +26,7 @@ def driven(dim):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.lengthy
 def test_a_plate_along_the_flow_makes_two_channels(dim):
     mesh = divided_box(dim, 4 if dim == 2 else 2, plate=level(1, 0.5), section=level(0, 0.5))
     problem = hp.StokesProblem(
