@@ -13,19 +13,9 @@ ROOT = Path(__file__).parents[1]
 PATIENT = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # a waiting rank of MPICH gives up its core
 
 
-# SuperLU_DIST runs alone, because of the crash that docs/performance.md describes.
-@pytest.mark.parametrize("chosen", ["not superlu", "documented and superlu and not mg_coarse"])
-def test_the_parallel_tests_pass_on_three_ranks(chosen):
+def test_the_parallel_tests_pass_on_three_ranks():
     command = [shutil.which("mpirun"), "-n", "3", sys.executable, "-m", "mpi4py", "-m", "pytest"]
-    command += [
-        "-x",
-        "-q",
-        "-m",
-        "parallel and not lengthy",
-        "-k",
-        chosen,
-    ]
-    command += ["-p", "no:cacheprovider"]
+    command += ["-x", "-q", "-m", "parallel and not lengthy", "-p", "no:cacheprovider"]
     with subprocess.Popen(
         command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
         env=os.environ | PATIENT, start_new_session=True,

@@ -4,33 +4,18 @@ import itertools
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.hdg.communicators import private_communicator
 from dolfinx_hdgpgd.hdg.refinement import ACCEPTABLE, EXACT, refined
 from dolfinx_hdgpgd.hdg.solver_options import SolverOptions, was_read
 from dolfinx_hdgpgd.hdg.unknowns import Unknowns
 from dolfinx_hdgpgd.parallel import Array, total
 
 _prefixes = (f"hdgpgd{number}_" for number in itertools.count())
-
-
-def _new_matrix(comm: Any, options: SolverOptions) -> PETSc.Mat:
-    """PETSc frees SuperLU_DIST's process grid too early if two factors share a communicator.
-
-    So each gets its own, on one rank. On several, PETSc would never collect its garbage there.
-    """
-    if comm.size > 1 or options.attempts[0].get("pc_factor_mat_solver_type") != "superlu_dist":
-        return PETSc.Mat().create(comm)
-    outer = comm.Dup()
-    counted = PETSc.Comm(outer).duplicate()  # which lasts for as long as an object uses it
-    matrix = PETSc.Mat().create(counted)
-    outer.Free()
-    counted.destroy()
-    return matrix
 
 
 class GlobalSystem:
@@ -42,10 +27,10 @@ class GlobalSystem:
     """
 
     def __init__(self, numbering: Unknowns, options: SolverOptions) -> None:
-        self._numbering, self._comm = numbering, numbering.comm
+        self._numbering, self._comm = numbering, private_communicator(numbering.comm, self)
         self._attempts, self._unread = list(options.attempts), set(options.given)
         upper_only = options.attempts[0].get("pc_type") == "cholesky"
-        self._matrix = _new_matrix(self._comm, options)
+        self._matrix = PETSc.Mat().create(self._comm)
         self._matrix.setSizes([(numbering.owned, None)] * 2)
         self._matrix.setType("sbaij" if upper_only else "aij")
         self._matrix.setPreallocationNNZ(numbering.row_lengths(upper_only))
@@ -109,7 +94,7 @@ class GlobalSystem:
 
     def _next_solver(self) -> None:
         self._options, self._prefix = self._attempts.pop(0), next(_prefixes)
-        self._solver = PETSc.KSP().create(self._matrix.getComm())
+        self._solver = PETSc.KSP().create(self._comm)
         self._solver.setOptionsPrefix(self._prefix)
         with self._petsc("PETSc refused petsc_options"):
             self._solver.setFromOptions()
@@ -134,9 +119,12 @@ class GlobalSystem:
     def _substitute(self, loads: Array) -> Array:
         if not self._numbering.starts[-1]:
             return np.zeros_like(loads)
+        if len(loads) > 1 and self._options.get("pc_factor_mat_solver_type") == "superlu_dist":
+            # It plans its messages for the first number of columns, and keeps that plan.
+            return np.concatenate([self._substitute(load[None]) for load in loads])
         solutions, sizes = np.zeros_like(loads), [(loads.shape[1], None), (None, len(loads))]
         dense = [
-            PETSc.Mat().createDense(sizes, array=each.ravel(), comm=self._matrix.getComm())
+            PETSc.Mat().createDense(sizes, array=each.ravel(), comm=self._comm)
             for each in (loads, solutions)
         ]
         try:

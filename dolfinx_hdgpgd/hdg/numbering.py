@@ -1,10 +1,7 @@
 """The global numbers of û and ρ."""
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import la
-from petsc4py import PETSc
 
 from dolfinx_hdgpgd.hdg.forms import ScalarForms
 from dolfinx_hdgpgd.hdg.layout import Layout
@@ -35,11 +32,6 @@ class Numbering(Unknowns):
         periodic: PeriodicFacets,
     ) -> None:
         comm, cell = layout.comm, layout.cell
-        # PETSc frees dropped objects later, through their communicator, which must outlive them.
-        is_world = MPI.Comm.Compare(comm, MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT)
-        comm = MPI.COMM_WORLD if is_world else comm
-        PETSc.garbage_cleanup(comm)
-
         index_map = forms.trace.space.dofmap.index_map
         shared = la.vector(index_map, cell.dim)
         entries = (

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_hdgpgd.hdg.communicators import private_communicator
 from dolfinx_hdgpgd.parallel import Array
 
 
@@ -14,7 +15,7 @@ class Unknowns:
     """Each rank owns some consecutive numbers, and its cells use any. Everything is collective.
 
     Attributes:
-        comm: The communicator for PETSc objects.
+        comm: The ranks.
         dofs: (cells, slots): the number of the unknown in each slot of a cell, or -1.
         owned: How many this rank has.
         starts: The first number of each rank, and then the total.
@@ -31,7 +32,7 @@ class Unknowns:
         self._places[dofs < 0] = owned + len(ghosts)
         self._local = np.zeros(owned + len(ghosts) + 1)
         self._ghosted = PETSc.Vec().createGhostWithArray(
-            ghosts, self._local[:-1], size=(owned, None), comm=comm
+            ghosts, self._local[:-1], size=(owned, None), comm=private_communicator(comm, self)
         )
 
     def assemble(self, by_cell: Array) -> Array:

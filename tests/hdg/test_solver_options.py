@@ -5,6 +5,7 @@ import gc
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from flows import cavity, stretched_channel, unit_box
 
@@ -82,6 +83,17 @@ def test_superlu_dist_outlives_two_factors_that_were_alive_together():
         assert rates == pytest.approx([8 / 12] * count)
         del problems
         gc.collect()
+
+
+def test_superlu_dist_solves_any_number_of_loads_with_one_factorisation():
+    problem = cavity(cells=6, petsc_options={"pc_factor_mat_solver_type": "superlu_dist"})
+    problem.solve(height=1.2, bend=0.1)
+    system, random = problem._stokes.solver.system, np.random.default_rng(0)
+    for count in (1, 4, 2, 1):
+        loads = random.normal(size=(count, system._numbering.owned))
+        residuals = loads - system._times(system.solve(loads, rough=True))
+        misfit, size = (problem.mesh.comm.allreduce((x**2).sum()) for x in (residuals, loads))
+        assert misfit < 1e-6 * size
 
 
 def test_options_that_petsc_never_reads_are_named_once():
