@@ -32,7 +32,6 @@ class Outcome:
         reason: Why the loop ended.
         verified: The true errors, (points, errors), at the `verified_points`.
         verified_points: The shapes of the full-order solves that ended the run.
-        last_point: The shape whose operator is still factorised, if there is one.
     """
 
     modes: Array
@@ -44,7 +43,11 @@ class Outcome:
     reason: str
     verified: Array = field(default_factory=lambda: np.empty((0, 0)))
     verified_points: Array = field(default_factory=lambda: np.empty((0, 0)))
-    last_point: Array | None = None
+
+    @property
+    def last_point(self) -> Array | None:
+        """The shape that was verified last, whose operator may still be factorised."""
+        return self.verified_points[-1] if len(self.verified_points) else None
 
 
 @dataclass

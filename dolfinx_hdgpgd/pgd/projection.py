@@ -32,7 +32,6 @@ class Projection:
     Attributes:
         basis: The spatial vectors.
         reduced: The reduced problem on them, which each extension replaces.
-        is_ill_conditioned: Whether its normal equations were found to lose too many digits.
     """
 
     def __init__(self, system: ParametricSystem) -> None:
@@ -40,7 +39,7 @@ class Projection:
         self._loads = np.vstack([case.load.vectors for case in cases])
         liftings = np.vstack([case.lifting.vectors for case in cases])
         self.basis = Basis(system.comm, system.weights, liftings)
-        self._uses_products, self.is_ill_conditioned = system.terms <= _FEW_TERMS, False
+        self._uses_products, self._is_ill_conditioned = system.terms <= _FEW_TERMS, False
         self._start_sketch(system.sketch.shape[0] if self._uses_products else _FIRST_ROWS)
         box = system.box
         self._extremes = system.coefficients(
@@ -62,8 +61,8 @@ class Projection:
         if not len(vectors):
             return
         self.reduced = self._reduced()
-        if not self.is_ill_conditioned and on_root(self._system.comm, self._loses_digits):
-            self._uses_products, self.is_ill_conditioned = False, True
+        if not self._is_ill_conditioned and on_root(self._system.comm, self._loses_digits):
+            self._uses_products, self._is_ill_conditioned = False, True
             self._sketch_again(_rows_for(len(self.basis.free)))
             self.reduced = self._reduced()
 
@@ -159,7 +158,7 @@ class Projection:
     def _least_squares(self) -> ImageProducts | ImageSketches:
         smooth, modes = self._smooth_images(), len(self.basis.free)
         if not self._uses_products:
-            return ImageSketches(modes, self._images, smooth, self.is_ill_conditioned)
+            return ImageSketches(modes, self._images, smooth, self._is_ill_conditioned)
         gram = self._gram + smooth @ smooth.T
         return ImageProducts(self._system.terms, modes, gram, np.hstack([self._folded, smooth]))
 

@@ -96,5 +96,4 @@ class Verification:
             errors=np.maximum(outcome.errors, true.max(axis=0)),
             verified=true,
             verified_points=points,
-            last_point=points[-1],
         )
