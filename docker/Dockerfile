@@ -9,7 +9,7 @@ WORKDIR /opt/hdgpgd
 # them. So NumPy, which they are compiled against, keeps its version, and Basix is not asked for.
 RUN python3 -m pip install --no-cache-dir \
     "numpy==$(python3 -c 'import numpy; print(numpy.__version__)')" \
-    "h5py>=3.10" "matplotlib>=3.8" "meshio>=5.3.5" "scipy>=1.15" \
+    "h5py>=3.11" "matplotlib>=3.8.4" "meshio>=5.3.5" "scipy>=1.15" \
     "threadpoolctl>=3.2" "tqdm>=4.66"
 
 COPY CITATION.cff LICENSE README.md pyproject.toml ./
