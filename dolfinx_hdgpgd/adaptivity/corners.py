@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from dolfinx_hdgpgd.adaptivity.discontinuities import sticking
 from dolfinx_hdgpgd.adaptivity.exponents import Kind, exponents
 from dolfinx_hdgpgd.adaptivity.indicators import Indicators
 from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
@@ -45,7 +46,7 @@ class Corners:
     def __call__(self, found: Indicators, solved: Solved, jumps: Array) -> tuple[Indicators, Array]:
         """Complete the indicators that were `found` on one shape.
 
-        `jumps` tells whether each case's given velocity jumps at each ridge of the walls.
+        `jumps` are the `velocity_jumps` of each case.
 
         Returns:
             The indicators, and the power of h in the error at each vertex, (cells, dim + 1). That
@@ -66,12 +67,18 @@ class Corners:
             powers = np.minimum(powers, slip_powers)
         # A form whose adjoint jumps has the error of one singular flow, and not of two.
         for case, is_cut in enumerate(
-            np.moveaxis(jumps | self._cuts(solved, nodes, ours, theirs), 2, 0)
+            np.moveaxis((jumps > 0) | self._cuts(solved, nodes, ours, theirs), 2, 0)
         ):
             at_vertices = np.isfinite(self._on_walls(is_cut, np.zeros(is_cut.sum())))
             rates[at_vertices, case] = powers[at_vertices]
         tails = 1 / rates.min(axis=1).clip(_SLOWEST, 1)
         tails, flows = np.maximum(tails[:, :, None], tails[:, None]), slice(found.stress.shape[1])
+        # Where both cases jump, each halving gains as much as the last, down to the slip length.
+        depths = np.zeros((len(tails), len(solved.cases)))
+        for case, depth in enumerate(np.moveaxis(jumps, 2, 0)):
+            ends = (depth > 0) & np.isfinite(depth)
+            depths[:, case] = -self._on_walls(ends, -depth[ends]).min(axis=1, initial=0)
+        tails += np.minimum(depths[:, :, None], depths[:, None])
         stress = found.stress * tails[:, flows, flows]
         stress += self._equations.viscosity * missing[:, flows, flows]
         found = replace(found, forms=found.forms * tails + missing, stress=stress)
@@ -95,13 +102,7 @@ class Corners:
 
     def _kinds(self, point: Array) -> Array:
         """(cells, facets). A slip length that is far below a facet's size acts there as none."""
-        equations, layout = self._equations, self._layout
-        is_fixed = equations.is_fixed.copy()
-        corners = deformed_nodes(layout, point)[:, layout.cell.facet_vertices]
-        resolved = np.linalg.norm(np.ptp(corners, axis=2), axis=2) / (layout.cell.degree + 1) ** 2
-        for tag, terms in equations.wall_terms.items():
-            (length,) = (term.scale(point[None])[0] for term in terms if term.block == "D")
-            is_fixed |= (layout.tags == tag) & equations.has_friction & (length < resolved)
+        equations, is_fixed = self._equations, sticking(self._equations, point) > 0
         return np.where(is_fixed, Kind.FIXED, np.where(equations.is_open, Kind.OPEN, Kind.SLIP))
 
     def _between_slip_walls(

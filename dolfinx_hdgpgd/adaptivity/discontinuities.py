@@ -22,10 +22,30 @@ _BEYOND_PROJECTION = 10.0
 _SMALLEST_JUMP = 0.05
 
 
+def sticking(equations: Equations, point: Array) -> Array:
+    """The logarithm of how far a slip length lies below what each facet resolves, or else 0.
+
+    The fluid sticks to a facet where this is positive. It is infinite where û is given.
+    """
+    layout = equations.layout
+    corners = deformed_nodes(layout, point)[:, layout.cell.facet_vertices]
+    resolved = np.linalg.norm(np.ptp(corners, axis=2), axis=2) / (layout.cell.degree + 1) ** 2
+    lengths = np.where(equations.is_fixed, 0.0, np.inf)
+    for tag, terms in equations.wall_terms.items():
+        (length,) = (term.scale(point[None])[0] for term in terms if term.block == "D")
+        lengths[(layout.tags == tag) & equations.has_friction] = length
+    with np.errstate(divide="ignore"):
+        return np.log(resolved / lengths).clip(min=0)
+
+
 def velocity_jumps(
     equations: Equations, walls: WallFacets, point: Array, cases: Sequence[LoadCase[Array]]
 ) -> Array:
-    """Whether each case's velocity jumps at each ridge, (facets, dim, cases). Collective."""
+    """Where each case's velocity jumps, as (facets, dim, cases) for the ridges. Collective.
+
+    The entries are 0 where it does not. At a jump they are the `sticking`, since a slip length
+    ends the growth of the stress.
+    """
     layout, cell, here = equations.layout, equations.layout.cell, (walls.cells, walls.sides)
     normals = walls.ridge_frames(deformed_nodes(layout, point)).normals
     middles = cell.trace_values(walls.ridge_points.mean(axis=1))
@@ -33,17 +53,23 @@ def velocity_jumps(
     values = np.moveaxis(liftings[:, *here] @ middles.T, (0, 3), (2, 1))
     values += _suction(equations, walls, point, cases)[:, None, :, None] * normals[:, :, None]
 
-    is_fixed = np.repeat(equations.is_fixed[here][:, None], cell.dim, axis=1)
-    plane = np.repeat(equations.plane_normals[here][:, None], cell.dim, axis=1)
-    against_wall = np.linalg.norm(values - walls.across(values), axis=3)
-    against_plane = np.abs(np.vecdot(values, walls.across(plane)[:, :, None]))
-    jumps = np.where(walls.across(is_fixed)[..., None], against_wall, against_plane)
+    ours = np.repeat(sticking(equations, point)[here][:, None], cell.dim, axis=1)
+    # Any slip wall stops the velocity across it.
+    planes = np.where(
+        layout.walls[here][:, None, None], normals, equations.plane_normals[here][:, None]
+    )
+    differences = values - walls.across(values)
+    in_all = np.linalg.norm(differences, axis=3)
+    across_plane = np.abs(np.vecdot(differences, walls.across(planes)[:, :, None]))
 
     doubts = np.repeat(_unresolved(equations, point, liftings[0])[here][:, None], cell.dim, axis=1)
-    jumps[..., 0] -= _BEYOND_PROJECTION * (doubts + walls.across(doubts))
+    for each in (in_all, across_plane):
+        each[..., 0] -= _BEYOND_PROJECTION * (doubts + walls.across(doubts))
     peaks = largest(layout.comm, np.linalg.norm(values, axis=3).max(axis=(0, 1), initial=0))
     peaks = np.maximum(peaks, largest(layout.comm, np.abs(liftings).max((1, 2, 3, 4), initial=0)))
-    return is_fixed[..., None] & (jumps > _SMALLEST_JUMP * peaks)
+    both = np.minimum(ours, walls.across(ours))[..., None]
+    jumps = np.where(in_all > _SMALLEST_JUMP * peaks, both, 0.0)
+    return np.where(across_plane > _SMALLEST_JUMP * peaks, ours[..., None], jumps)
 
 
 def is_large(layout: Layout, case: LoadCase[Array], jumps: Array) -> Array:

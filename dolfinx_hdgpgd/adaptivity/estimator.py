@@ -106,7 +106,7 @@ class Estimator:
         nodes = deformed_nodes(self._layout, point)
         at_ridges = velocity_jumps(self.equations, self.residuals.walls, point, solved.cases)
         # A body's motions are continuous, however coarse its facets.
-        at_ridges[..., 1 : quantities.flows] = False
+        at_ridges[..., 1 : quantities.flows] = 0.0
         found, corner_rates = self._corners(found, solved, at_ridges)
         in_energy, in_outputs = self._form_errors(found, slivers, point, weights, slopes)
         in_energy = np.maximum(in_energy, self._speed_errors(found, weights, in_outputs))
@@ -115,7 +115,7 @@ class Estimator:
         in_outputs[0] += open_strain_errors(
             self.equations, quantities, self.residuals, solved, slopes
         )
-        jumps, unbounded = self._divergences(solved, slopes, nodes, at_ridges, data)
+        jumps, unbounded = self._divergences(solved, slopes, nodes, np.isinf(at_ridges), data)
         damping = self._fields.away_from(jumps, nodes.mean(axis=1))
         in_fields = self._fields(found, weights, solved.sizes, in_energy, damping, data)
         outputs = quantities.outputs(point[None], solved.forms[None])

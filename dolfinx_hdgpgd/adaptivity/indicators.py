@@ -161,6 +161,11 @@ class Residuals:
             enriched[..., : cell.basis] -= variables["velocity"]
             weights = weights[:, None, None]
             velocity[cells] = _products(enriched[:, :flows] @ basis.T, weights)
+            # A strong τ holds u and u* back alike. The error in the stress then shows theirs, at
+            # the first wavenumber that the cell cannot hold.
+            wavenumbers = np.pi * (cell.degree + 1) / heights
+            compliance = 1 / (viscosity * (viscosity * wavenumbers**2 + sigma))
+            velocity[cells] += _products(jumps[:, :flows], (compliance * traction)[:, None, None])
             mixed = variables["mixed"] @ basis[:, : cell.basis].T
             energy[cells], volumes[cells] = _products(mixed, weights / viscosity), weights.sum(3)
             if self._resistances:

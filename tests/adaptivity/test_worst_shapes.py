@@ -6,7 +6,9 @@ import flows
 import numpy as np
 import pytest
 import ufl
-from adaptivity.problems import QUIET
+from adaptivity.problems import QUIET, estimate
+from generator.measuring import Samples
+from generator.recipe import Recipe
 from geometry.samples import MESHES
 
 import dolfinx_hdgpgd as hp
@@ -55,6 +57,22 @@ def test_a_stretched_duct_is_covered_and_its_worst_end_is_named(low, high, tau):
     assert 0.8 < report.mesh_errors["rate"] / max(errors.values()) < 5
     if tau == 10:
         assert report.mesh_error_shapes["rate"] == {"width": max(errors, key=errors.get)}
+
+
+def duct_speed(points, width):
+    n = np.pi * np.arange(1, 200, 2)[:, None]
+    middle, half = n * np.abs(points[:, 1] - width / 2), n * width / 2
+    fading = np.exp(middle - half) * (1 + np.exp(-2 * middle)) / (1 + np.exp(-2 * half))
+    return (4 / n**3 * np.sin(n * points[:, 2]) * (1 - fading)).sum(axis=0)
+
+
+@pytest.mark.parametrize(("degree", "tau"), [(2, 1), (2, 10), (3, 10)])
+@pytest.mark.parametrize("width", [0.2, 3.3])
+def test_the_error_of_the_velocity_is_covered_in_stretched_cells(degree, tau, width):
+    problem = duct(width, 2 * width, degree=degree, tau=tau)
+    samples = Samples(problem.solve(width=width), Recipe(degree=3))
+    exact = np.outer(duct_speed(samples.points, width), [1, 0, 0])
+    assert 0.7 < estimate(problem).errors[0] / samples.norm(samples.velocity - exact) < 3
 
 
 RANGES = {
