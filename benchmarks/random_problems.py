@@ -22,6 +22,8 @@ from dataclasses import asdict
 from multiprocessing.connection import Connection
 from pathlib import Path
 
+import numpy as np
+
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from generator.drawing import draw
@@ -30,6 +32,7 @@ from generator.writing import script
 STATUSES = {
     "converged": "Converged with no warning",
     "warned": "Warned",
+    "undecided": "Left undecided by the fresh meshes",
     "refused": "Refused",
     "silently wrong": "Silently wrong",
     "crashed": "Crashed",
@@ -99,22 +102,22 @@ def summary(results: list[dict]) -> str:
     table.add("All", len(results))
     for status, label in STATUSES.items():
         table.add(label, counts[status])
-    for key, label in ("undecided", "the fresh meshes"), ("excused", "a warning"):
-        verb = "Left partly undecided by" if key == "undecided" else "A low estimate explained by"
-        table.add(f"{verb} {label}", sum(bool(each.get(key)) for each in results))
+    excused = sum(bool(each.get("excused")) for each in results)
+    table.add("Of all, with a low estimate that a warning explains", excused)
     figures = Table("Printed and true errors", "", "Value")
     worst = max((each.get("over_tolerance") or 0 for each in results), default=0)
     figures.add("Worst true error of a converged model, over its tolerance", f"{worst:.3g}")
     for key, whose in ("model_ratios", "model's"), ("mesh_ratios", "mesh's"):
         if ratios := [ratio for each in results for ratio in each.get(key, ())]:
-            label = f"Median overestimate of the {whose} error, of {len(ratios):,}"
-            figures.add(label, f"{statistics.median(ratios):.3g}")
+            label = f"overestimate of the {whose} error, of {len(ratios):,}"
+            figures.add(f"Median {label}", f"{statistics.median(ratios):.3g}")
+            figures.add(f"90th percentile of the {label}", f"{np.percentile(ratios, 90):.3g}")
     figures.add("CPU seconds for a seed", f"{statistics.mean(r['seconds'] for r in results):.1f}")
     return f"{table}\n{figures}"
 
 
 def main() -> int:
-    """Judge the seeds that the file lacks, and sum up. The exit code is 1 if any has a fault."""
+    """Judge the seeds that the file lacks, and sum up. The exit code is 1 unless all pass."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", nargs="*", default=["0:300"], help="such as 7, or 0:300")
     parser.add_argument("--jobs", type=int, default=1)
@@ -137,6 +140,8 @@ def main() -> int:
             results[seed] = {"seed": seed, "features": draw(seed).features, **result}
             file.write(json.dumps(results[seed]) + "\n")
             print(f"{seed}: {result['status']}, in {result['seconds']} s", flush=True)
+            for message in result.get("undecided", ()):
+                print(f"    undecided: {message}", flush=True)
             for number, fault in enumerate(result["faults"]):
                 path = options.out.with_suffix("") / f"seed_{seed}_{number}.py"
                 path.parent.mkdir(exist_ok=True)
@@ -150,7 +155,7 @@ def main() -> int:
         for job in [pool.submit(work, waiting, options.limit, record) for _ in range(options.jobs)]:
             job.result()
     print(summary([results[seed] for seed in seeds]))
-    return int(any(results[seed]["faults"] for seed in seeds))
+    return int(any(results[seed]["status"] not in ("converged", "warned") for seed in seeds))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import statistics
 import time
 from pathlib import Path
 
@@ -51,7 +50,7 @@ if __name__ == "__main__":
     for name in options.examples:
         problem = EXAMPLES[name].build_problem()
         runs = [measure(problem) for _ in range(options.repeats)]
-        whole, part, *counts = map(statistics.median_low, zip(*runs, strict=True))
-        added = statistics.median(own / (total - own) for total, own, *_ in runs)
+        whole, part, *counts = sorted(runs, key=lambda run: run[1] / run[0])[len(runs) // 2]
+        added = part / (whole - part)
         table.add(name, *counts, f"{whole:.3g} s", f"{part:.2g} s", f"{added:.0%}")
     publish([table], options.out)

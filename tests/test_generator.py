@@ -2,8 +2,11 @@
 
 import copy
 import functools
+import statistics
 from dataclasses import replace
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from generator import conditions, geometries
 from generator.dice import Dice
@@ -26,6 +29,7 @@ def test_a_random_problem_converges_and_prints_its_true_error(seed):
     verdict = trial(seed)
     assert verdict.status == "converged", str(verdict)
     assert verdict.over_tolerance is not None and verdict.relations
+    assert statistics.median(verdict.model_ratios + verdict.mesh_ratios) < 10
 
 
 def test_an_output_that_is_lost_on_some_shapes_alone_draws_a_warning():
@@ -85,6 +89,18 @@ def test_the_judge_fails_a_model_that_misses_its_tolerance(sound):
     wrong = altered(run)
     wrong.output = lambda name, point: (1 + 2e-5) * run.output(name, point)
     assert failed_checks(wrong, truth) == {"solve"}
+
+
+def test_the_judge_fails_fields_that_are_not_numbers(sound):
+    run, truth = sound
+
+    def probe(points, **_):
+        return np.nan * points, np.nan * points[:, 0]
+
+    model = SimpleNamespace(probe=probe, output=run.model.output)
+    verdict = Verdict()
+    against_truth(altered(run, model=model), truth, verdict)
+    assert verdict.status == "silently wrong"
 
 
 def test_the_judge_fails_a_low_estimate_unless_a_warning_gives_its_cause(sound):

@@ -259,7 +259,7 @@ def towed_body(recipe, dice):
 def spinning_body(recipe, dice):
     _strength(recipe, dice, "spin", "spin", 3)
     # The buoyancy of the meshed body does not act quite at the true centre.
-    recipe.outputs["torque"] = Output(_torque, "torque", keeps_sign=True, feels=("level",))
+    recipe.outputs["torque"] = Output(_torque, "torque", keeps_sign=True, feels=("gravity",))
     x, y = centre(recipe)
     formulas = f"-spin * (y - {y})", f"spin * (x - {x})"
     return lambda writer: f"hp.Velocity({writer.field('spinning', 'speed', *formulas)})"

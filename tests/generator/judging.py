@@ -11,6 +11,7 @@ OVER_PRINTED = 2.0  # the most that a true error may be, over the printed one
 ROUND_OFF = 1e-9  # a relative error that needs no estimate
 _FADED = 1e-4  # of a field's largest size: the least that its error is relative to
 _LEVELS = 3
+_OUTSIDE = 0.05  # of the fluid: the most that may lie beyond a model's coarse facets
 
 
 @dataclass
@@ -46,11 +47,13 @@ class Verdict:
     def status(self):
         found = [fault["status"] for fault in self.faults]
         worst = [each for each in ("silently wrong", "crashed", "refused") if each in found]
+        if not worst and self.undecided:
+            return "undecided"
         return worst[0] if worst else "warned" if self.warnings else "converged"
 
     def __str__(self):
         faults = (f"{each['check']}: {each['message']}\n\n{each['script']}" for each in self.faults)
-        return "\n".join([self.status, *self.warnings, *faults])
+        return "\n".join([self.status, *self.warnings, *self.undecided, *faults])
 
 
 def is_excused(run, name):
@@ -137,7 +140,8 @@ def _true_errors(run, truth, point, level, least):
     outputs, samples = truth.solved(point, level)
     errors = {n: (run.output(n, point) - v) / run.scale(n, v) for n, v in outputs.items()}
     probed = run.guarded(run.model.probe, samples.points, **run.recipe.arguments(point))
-    misses, sizes = samples.misses(*probed, same_level=run.recipe.is_open), samples.sizes()
+    misses = samples.misses(*probed, same_level=run.recipe.is_open, may_lack=_OUTSIDE)
+    sizes = samples.sizes()
     # Beside a jump in the velocity, the true pressure has no L² norm.
     for name in FIELDS[: 1 if JUMP in run.recipe.hazards else 2]:
         errors[name] = misses[name] / max(sizes[name], least[name])
@@ -148,14 +152,14 @@ def against_truth(run, truth, verdict, check="fresh mesh"):
     """The model against fresh meshes. The last two differ by more than the last one's error."""
     sizes = [run.solve(point)[1].sizes() for point in corners(run.recipe)]
     least = {name: _FADED * max(each[name] for each in sizes) for name in FIELDS}
-    found, levels = {}, 2 if run.recipe.has("duct") else _LEVELS
+    found = {}
 
     def allowed(name):
         return OVER_PRINTED * run.printed(name) + ROUND_OFF
 
     for point in truth.points:
         fine = _true_errors(run, truth, point, 1, least)
-        for level in range(2, levels + 1):
+        for level in range(2, _LEVELS + 1):
             coarse, fine = fine, _true_errors(run, truth, point, level, least)
             bounds = {name: (abs(e), abs(e - coarse[name])) for name, e in fine.items()}
             if all(abs(true - allowed(name)) >= doubt for name, (true, doubt) in bounds.items()):

@@ -50,8 +50,11 @@ class Samples:
         stress = float(np.hypot(self.norm(pressure), self.norm(self.mixed)))
         return {"velocity": self.norm(self.velocity), "pressure": stress}
 
-    def misses(self, velocity, pressure, same_level=True):
-        """The norms of the differences from other fields at the points."""
+    def misses(self, velocity, pressure, same_level=True, may_lack=0.0):
+        """The norms of the differences from other fields, which `may_lack` a share of the fluid."""
+        is_lacking = ~np.isfinite(velocity.sum(axis=1) + pressure.ravel())
+        if self.weights @ is_lacking > may_lack * self.weights.sum():
+            return {"velocity": np.nan, "pressure": np.nan}
         difference = pressure.reshape(-1, 1) - self.pressure
         return {
             "velocity": self.norm(velocity - self.velocity),

@@ -87,7 +87,7 @@ class Output:
     Attributes:
         kind: A key of `DIMENSIONS`.
         keeps_sign: Whether it is known never to reach zero.
-        feels: Which of "level" (of the pressure) and "cell" (of a lattice) change its true value.
+        feels: Which of "level" (of the pressure), "gravity" and "cell" change its true value.
     """
 
     text: Callable

@@ -59,12 +59,12 @@ class Case:
         recipe = recipe.with_quantities("value", fixed)
         return replace(recipe, varied=(kept,), tolerances=self.loosened())
 
-    def compare(self, check, recipe, *, same_mesh=False, changed=None):
+    def compare(self, check, recipe, *, same_mesh=False, changed=frozenset()):
         """The outputs of another recipe's model agree within the errors that the two print."""
         pair = self.run, self.twin(recipe)
         points = [recipe.values | point for point in spread(recipe, self.dice, 12)]
         for name, output in self.recipe.outputs.items():
-            if changed in output.feels:
+            if changed.intersection(output.feels):
                 continue
             if not same_mesh and any(is_excused(run, name) for run in pair):
                 continue
@@ -86,7 +86,7 @@ def another_cell(case):
     if not case.recipe.other_cell:
         return False
     other = case.lighter(replace(case.recipe, sketch=case.recipe.other_cell))
-    case.compare("another cell", other, changed="cell")
+    case.compare("another cell", other, changed={"cell"})
 
 
 def another_level(case):
@@ -95,8 +95,13 @@ def another_level(case):
     levels = {"ambient": 0.0, "gravity": 0.0} if is_level else draw_levels(recipe, case.dice)
     if not levels:
         return False
-    twin = case.compare("another level", replace(recipe, **levels), same_mesh=True, changed="level")
+    changed = {"level", "gravity"} if recipe.gravity or levels.get("gravity") else {"level"}
+    twin = case.compare("another level", replace(recipe, **levels), same_mesh=True, changed=changed)
     against_solves(twin, case.dice, case.verdict, "another level")
+    errors = sorted(run.report.mesh_errors["velocity"] for run in (case.run, twin))
+    if not errors[1] <= OVER_PRINTED * errors[0] + ROUND_OFF:
+        message = f"the velocity's mesh errors are {errors[0]:.1e} and {errors[1]:.1e}"
+        case.verdict.fail("another level", message, twin.script + "print(model)\n")
 
 
 def another_reference_shape(case):

@@ -15,6 +15,7 @@ from generator.writing import parts
 
 FIELDS = ("velocity", "pressure")
 _CROSSING_FLOOR = 1e-2  # of its peak: the least that a pointwise error is against, near a zero
+_CLEAR = 1e-4  # of its peak: an output that stays above this on a grid does not reach zero
 _FINEST = 1e-11  # of its peak: the least error that a pointwise tolerance asks for
 
 
@@ -105,8 +106,8 @@ class Run:
         return outputs, Samples(flow, self.recipe)
 
     @functools.cached_property
-    def peaks(self):
-        """The largest magnitude of each output, on a grid that is even in the logarithm."""
+    def _on_grid(self):
+        """Each output on a grid that is even in the logarithm."""
         recipe = self.recipe
         shares = np.linspace(0, 1, math.ceil(200 ** (1 / len(recipe.varied))))
         axes = [[along(recipe.quantities[n], share) for share in shares] for n in recipe.varied]
@@ -115,16 +116,19 @@ class Run:
             for p in itertools.product(*axes)
         ]
         grid = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-        return {
-            name: float(np.abs(self.model.output(name, **grid)).max()) / self.unit(name)
-            for name in recipe.outputs
-        }
+        return {name: self.model.output(name, **grid) / self.unit(name) for name in recipe.outputs}
+
+    @functools.cached_property
+    def peaks(self):
+        """The largest magnitude of each output."""
+        return {name: float(np.abs(values).max()) for name, values in self._on_grid.items()}
 
     def scale(self, name, value):
         """What the error of an output is relative to where it has this true value."""
         tolerances, peak = self.recipe.tolerances, self.peaks[name]
         if tolerances.get("pointwise"):
-            keeps_sign = self.recipe.outputs[name].keeps_sign
+            values = self._on_grid[name] * np.sign(self._on_grid[name][0])
+            keeps_sign = self.recipe.outputs[name].keeps_sign or values.min() > _CLEAR * peak
             peak *= _FINEST / tolerances["output_tol"] if keeps_sign else _CROSSING_FLOOR
         return max(abs(value), peak, 1e-300)
 
