@@ -42,10 +42,12 @@ type _Factors = dict[tuple[tuple[int, _Part], ...], Any]
 class TensorForm:
     """A bilinear form of one integral, over the reference cell (dx) or each of its facets (ds).
 
-    A function whose element is that of a facet is a trace, with a copy on each facet.
+    A function whose element is that of a facet is a trace, with a copy on each facet. Any
+    form but those that it evaluates rightly raises a NotImplementedError that names the obstacle.
     """
 
     def __init__(self, form: ufl.Form, cell: ReferenceCell) -> None:
+        _check_supported(form, cell)
         (integral,) = form.integrals()
         self._cell, self._arguments = cell, form.arguments()
         self._steps = _steps(expand_indices(expand_derivatives(integral.integrand())))
@@ -60,6 +62,7 @@ class TensorForm:
             self._normals = reference_normals(cell.dim) / lengths
         self._tables = {f: self._table(f) for f in (*self._arguments, *form.coefficients())}
         self._tensors: dict[tuple[int, int], Array] = {}
+        self._traces = {f for f in self._tables if _is_trace(f, cell)}
 
     def assemble(self, coefficients: Mapping[ufl.Coefficient, Array]) -> Array:
         """The matrices (cells, entities, rows, columns), from nodal values (cells, nodes, size).
@@ -82,7 +85,7 @@ class TensorForm:
     def _table(self, function: Any) -> Array:
         """The scalar basis and its slopes, (1 + derivatives, entities, basis, points)."""
         element = function.ufl_element().basix_element
-        is_trace = element.cell_type == self._cell.facet_type
+        is_trace = _is_trace(function, self._cell)
         places = [self._rule] * len(self._points) if is_trace else self._points
         tables = [element.tabulate(1, np.array(points))[..., 0].mT for points in places]
         return np.ascontiguousarray(np.stack(tables, axis=1))
@@ -112,19 +115,59 @@ class TensorForm:
             node, indices = node.ufl_operands[0], [int(index) for index in node.ufl_operands[1]]
         if isinstance(node, classes.Grad):
             node, derivative = node.ufl_operands[0], 1 + indices.pop()
-        (component,) = indices or [0]
+        if derivative and node in self._traces:
+            raise _unsupported("the gradient of a trace")
+        component = indices[0] if indices else 0
         if isinstance(node, classes.ScalarValue):
             return {(): float(node)}
         if isinstance(node, classes.FacetNormal):
+            if len(self._points) == 1:
+                raise _unsupported("a normal in a cell integral")
             return {(): self._normals[:, component, None, None]}
         if isinstance(node, classes.Argument):
             return {((node.number(), _Part(component, derivative)),): 1.0}
         if not isinstance(node, classes.Coefficient):
-            raise NotImplementedError(f"A TensorForm cannot hold a {type(node).__name__}.")
+            raise _unsupported(f"a {type(node).__name__}")
         values = nodal[node][..., component]
-        if derivative:  # or a far origin would cost digits
+        # A far origin would cost digits. Only nodal values can be shifted without changing slopes.
+        if derivative and node.ufl_element().basix_element.interpolation_is_identity:
             values = values - values[:, :1]
         return {(): values @ self._tables[node][derivative]}
+
+
+def _unsupported(what: str) -> NotImplementedError:
+    return NotImplementedError(f"A TensorForm cannot hold {what}. Compile the form with FFCx.")
+
+
+def _is_trace(function: Any, cell: ReferenceCell) -> bool:
+    return function.ufl_element().cell_type == cell.facet_type
+
+
+def _check_supported(form: ufl.Form, cell: ReferenceCell) -> None:
+    """Refuse the measures and the functions that the reference tensors do not stand for."""
+    if len(form.integrals()) != 1 or len(form.arguments()) != 2:
+        raise _unsupported("anything but one integral with a test and a trial function")
+    (integral,) = form.integrals()
+    kind = integral.integral_type()
+    if kind not in ("cell", "exterior_facet"):
+        raise _unsupported(f"an integral of the type {kind}")
+    if integral.subdomain_id() != "everywhere":
+        raise _unsupported(f"an integral over the subdomain {integral.subdomain_id()}")
+    if integral.metadata().keys() != {"quadrature_degree"}:
+        raise _unsupported("a quadrature rule that is not given by its degree alone")
+    if form.arguments()[1].ufl_shape:
+        raise _unsupported("a trial function with several components")
+    for function in (*form.arguments(), *form.coefficients()):
+        element = function.ufl_element()
+        is_blocked = element.block_size == element.reference_value_size
+        if element.is_mixed or element.is_quadrature or not is_blocked or function.ufl_shape[1:]:
+            raise _unsupported(f"{element}, which is not a scalar element or a vector of those")
+        if element.cell_type != cell.cell_type and (
+            kind == "cell" or not _is_trace(function, cell)
+        ):
+            raise _unsupported(f"a function on a {element.cell_type.name} in a {kind} integral")
+        if _is_trace(function, cell) and isinstance(function, classes.Coefficient):
+            raise _unsupported("a coefficient that is a trace")
 
 
 def _steps(expression: Any) -> list[tuple[Any, list[int]]]:
