@@ -2,14 +2,12 @@
 
 import dataclasses
 import itertools
-import json
 import os
 import warnings
-import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +19,10 @@ from dolfinx_hdgpgd.fingerprint import (
     is_other_mesh,
 )
 from dolfinx_hdgpgd.parallel import Array, collective, on_root
+from dolfinx_hdgpgd.pgd import step_files
 from dolfinx_hdgpgd.pgd.progress import Progress, Work
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
 
-_VERSION = 2
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 # Whether a step of format 1 belongs to the system, from its number, its account and its vectors.
@@ -43,8 +41,9 @@ class Step:
         noise: The round-off in each output there.
         vectors: The new free vectors of the basis.
         exact: How many of them, at the front, come from exact solutions at `point`.
-        is_current: Whether they were made with today's discretisation, which format 1 lacks. If
-            not, they are good vectors for the basis, but not exact.
+        is_current: Whether they were made with today's discretisation, which format 1 lacks, and
+            after the very steps that now come before them. If not, they are good vectors for the
+            basis, but not exact.
     """
 
     point: Array
@@ -62,6 +61,8 @@ class Checkpoint:
 
     Steps of another mesh are left as they are. Each further mesh has a subfolder of its own:
     `mesh-2`, `mesh-3` and so on.
+
+    A damaged step is renamed, with a warning, and the run makes it again, as it does a missing one.
     """
 
     def __init__(
@@ -74,14 +75,16 @@ class Checkpoint:
     ) -> None:
         self._folder, self._progress, self._owns_old_step = folder, progress, owns_old_step
         self._system, self._comm, self._earlier_form = system, system.comm, earlier_form
+        self._saved = step_files.Survey()
         if folder is not None:
             self._ids = self._comm.gather(self._system.block_ids) or []
             self._choose_subfolder(folder)
             on_root(self._comm, _prepare, self._folder)
+            self._report_faults()
 
     def has(self, number: int) -> bool:
-        """Whether this step was saved."""
-        return self._folder is not None and on_root(self._comm, self._path(number).exists)
+        """Whether this step, or a later one, was saved by an earlier run."""
+        return any(each >= number for each in self._saved.accounts)
 
     def write(self, number: int, step: Step) -> None:
         """Save `step`, with the account of the work so far."""
@@ -89,7 +92,9 @@ class Checkpoint:
             return
         vectors, system = step.vectors, self._system
         account = {
-            "version": _VERSION,
+            "version": step_files.VERSION,
+            "number": number,
+            "lineage": self._saved.lineage(number),
             "signature": self._signature(),
             "point": step.point.tolist(),
             "noise": step.noise.tolist(),
@@ -100,30 +105,23 @@ class Checkpoint:
         }
         path = self._path(number)
         partial = path.with_suffix(".partial")
-        on_root(self._comm, _put, partial, "account", _as_bytes(account), "w")
+        on_root(self._comm, step_files.begin, partial, account)
         for index, vector in enumerate(vectors):
             parts = self._comm.gather(vector.reshape(-1, system.block_size))
             on_root(self._comm, self._put_vector, partial, index, parts)
-        on_root(self._comm, _publish, partial, path)
+        self._saved.digests[number] = on_root(self._comm, step_files.publish, partial, path)
 
     def read(self, number: int) -> Step | None:
         """This step, if it was saved. The last one also restores the account of the work."""
-        if not self.has(number):
+        if number not in self._saved.accounts:
             return None
         path, account = self._path(number), self._account(number)
         point, noise = np.array(account["point"]), np.array(account["noise"])
-        is_current = has_fingerprint = account["version"] > 1
-        if has_fingerprint:
-            earlier = self._earlier_form(account["fingerprint"], self._fingerprint_points(point))
-            if part := first_difference(
-                earlier or self._fingerprint(point), account["fingerprint"]
-            ):
-                raise self._other(part)
-            is_current = earlier is None
+        has_fingerprint, is_current = account["version"] > 1, self._is_of_today(account)
         blocks = []
         for index in range(account["vectors"]):
             with collective(self._comm):
-                whole = _get(path, str(index)) if self._comm.rank == 0 else None
+                whole = step_files.vector(path, index) if self._comm.rank == 0 else None
                 parts = None if whole is None else self._split(whole, is_current)
             blocks.append(self._comm.scatter(parts))
         if not has_fingerprint and not self._owns_old_step(
@@ -138,25 +136,44 @@ class Checkpoint:
         if not self.has(number + 1):
             self._progress.resume(Work(**account["work"]))
         vectors = by_block.reshape(len(blocks), len(self._system.weights))
+        is_current = is_current and number not in self._saved.stale
         # Its round-off may have been that of a far larger pressure.
         return Step(point, noise * is_current, vectors, account["exact"], is_current)
 
     def _account(self, number: int) -> dict[str, Any]:
-        path = self._path(number)
-        account = on_root(self._comm, lambda: json.loads(_get(path, "account").tobytes()))
-        if account["version"] > _VERSION:
-            raise HDGPGDError(
-                f"The checkpoint {path} is of a newer format. Upgrade dolfinx_hdgpgd."
-            )
+        account = self._saved.accounts[number]
         if account["signature"][-2:] != self._signature():
             raise self._other("parameters or outputs")
         return account
 
+    def _is_of_today(self, account: dict[str, Any]) -> bool:
+        """Whether a step has today's discretisation. One of another problem is refused."""
+        if account["version"] == 1:
+            return False
+        point, stored = np.array(account["point"]), account["fingerprint"]
+        earlier = self._earlier_form(stored, self._fingerprint_points(point))
+        if part := first_difference(earlier or self._fingerprint(point), stored):
+            raise self._other(part)
+        return earlier is None
+
+    def _report_faults(self) -> None:
+        if first := min(self._saved.accounts, default=0):
+            self._is_of_today(self._account(first))  # so that no step joins another problem's
+        if faults := on_root(self._comm, step_files.set_aside, self._folder, self._saved):
+            warnings.warn(
+                f"The checkpoint {self._folder} is not as it was written. {' '.join(faults)} The "
+                "run uses the sound steps, and computes again what they lack.",
+                skip_file_prefixes=(_PACKAGE,),
+                stacklevel=2,
+            )
+
     def _choose_subfolder(self, folder: Path) -> None:
         """Go on to the first that is empty or has steps of this mesh."""
-        numbers = itertools.count(2)
-        while self.has(0) and self._is_of_another_mesh():
-            self._folder = folder / f"mesh-{next(numbers)}"
+        for number in itertools.count(2):
+            self._saved = on_root(self._comm, step_files.survey, self._folder)
+            if not (self.has(0) and self._is_of_another_mesh()):
+                break
+            self._folder = folder / f"mesh-{number}"
         if self._folder != folder and not self.has(0):
             warnings.warn(
                 f"The checkpoint {folder} was made on another mesh, so the run starts afresh. Its "
@@ -167,9 +184,10 @@ class Checkpoint:
             )
 
     def _is_of_another_mesh(self) -> bool:
-        account, path = self._account(0), self._path(0)
+        first = min(self._saved.accounts)
+        account, path = self._account(first), self._path(first)
         if account["vectors"]:
-            blocks, size = on_root(self._comm, lambda: _get(path, "0").shape)
+            blocks, size = on_root(self._comm, lambda: step_files.vector(path, 0).shape)
             if blocks != sum(self._comm.allgather(len(self._system.block_ids))):
                 return True
             if size != self._system.block_size:  # the degree differs, and the checksums with it
@@ -190,10 +208,10 @@ class Checkpoint:
         )
 
     def _path(self, number: int) -> Path:
-        return Path(self._folder or "") / f"step-{number:04}.npz"
+        return step_files.step_path(self._folder or Path(), number)
 
     def _put_vector(self, path: Path, index: int, parts: list[Array]) -> None:
-        _put(path, str(index), np.vstack(parts)[np.argsort(np.concatenate(self._ids))], "a")
+        step_files.put(path, str(index), np.vstack(parts)[np.argsort(np.concatenate(self._ids))])
 
     def _signature(self) -> list:
         system = self._system
@@ -208,10 +226,6 @@ class Checkpoint:
         return np.vstack([fingerprint_points(self._system.box), point])
 
 
-def _as_bytes(account: dict) -> Array:
-    return np.frombuffer(json.dumps(account).encode(), np.uint8)
-
-
 def _prepare(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -219,28 +233,3 @@ def _prepare(folder: Path) -> None:
             raise PermissionError("it is read-only")
     except OSError as error:
         raise HDGPGDError(f"The checkpoint folder {folder} cannot be used: {error}.") from error
-
-
-def _put(path: Path, name: str, array: Array, mode: Literal["w", "a"]) -> None:
-    with (
-        zipfile.ZipFile(path, mode) as archive,
-        archive.open(f"{name}.npy", "w", force_zip64=True) as member,
-    ):
-        np.save(member, array, allow_pickle=False)
-
-
-def _publish(partial: Path, path: Path) -> None:
-    with partial.open("rb+") as file:
-        os.fsync(file.fileno())
-    partial.replace(path)
-
-
-def _get(path: Path, name: str) -> Array:
-    try:
-        with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise HDGPGDError(
-            f"The checkpoint {path} is damaged ({error}). Delete it and the steps after it, and "
-            "the run goes on from the step before."
-        ) from error

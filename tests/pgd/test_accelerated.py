@@ -116,13 +116,3 @@ def test_the_checkpoint_of_another_problem_is_refused(tmp_path, other):
     Rod(2).run(1e-2, None, checkpoint=tmp_path)
     with pytest.raises(HDGPGDError, match="another problem"):
         other.run(1e-2, None, checkpoint=tmp_path)
-
-
-def test_a_damaged_checkpoint_is_reported(tmp_path):
-    Rod(2).run(1e-2, None, checkpoint=tmp_path)
-    step = tmp_path / "step-0001.npz"
-    data = bytearray(step.read_bytes())
-    data[data.rindex(b"NUMPY") + 300] ^= 1
-    step.write_bytes(data)
-    with pytest.raises(HDGPGDError, match=r"step-0001.npz is damaged"):
-        Rod(2).run(1e-2, None, checkpoint=tmp_path)
