@@ -182,4 +182,5 @@ def _score(nodes: Array, reference: Array, order: int) -> Array:
     mean = volumes.mean(axis=1, keepdims=True)
     shares = volumes / np.where(mean == 0, 1, mean)
     quality = cell_quality(nodes.reshape(-1, *nodes.shape[2:]), order).reshape(shares.shape)
-    return np.minimum(shares, quality).min(axis=1)
+    # Moving other nodes can mend a tangled simplex, but not one whose vertices are inverted.
+    return np.where(shares < 0, shares - 1, np.minimum(shares, quality)).min(axis=1)

@@ -53,8 +53,9 @@ def untangled_points(points: Array, cells: Array, order: int, is_fixed: Array) -
         if len(free):
             moved = _minimise(moved, cells[patch], free, order, target)
         tangled = patch[cell_quality(moved[cells[patch]], order) <= 0]
-        if not len(tangled):
-            return moved
+        if not len(tangled):  # but a thin cell may have been turned over whole
+            before, after = (determinant(np.diff(x[corners], axis=1)) for x in (points, moved))
+            return points if (np.sign(before) != np.sign(after)).any() else moved
     return points
 
 
