@@ -31,6 +31,7 @@ from dolfinx_hdgpgd.physics.body_outputs import body_measures
 from dolfinx_hdgpgd.physics.boundary import tags_of
 from dolfinx_hdgpgd.physics.coefficients import Viscosity
 from dolfinx_hdgpgd.physics.conditions import Condition
+from dolfinx_hdgpgd.physics.drops import impose_drops
 from dolfinx_hdgpgd.physics.hydrostatics import take_out_hydrostatics
 from dolfinx_hdgpgd.physics.outputs import Output, measured
 from dolfinx_hdgpgd.physics.placement import placed_coefficients
@@ -90,8 +91,9 @@ class Discretisation:
             cell = ReferenceCell(domain.dim, cell.degree, cell.axisymmetric, has_multipliers=True)
             self.layout = Layout(deformation, cell, order, statement.jit_options, walls)
         self.viscosity = Viscosity(statement.viscosity, deformation.box)
-        self.equations = self._equations(floating)
+        self.equations = self._equations(floating, as_released)
         operator = self._operator(local_length=True)
+        impose_drops(self.equations, operator.regions)
         refuse_net_inflow(self.equations, operator.regions)
         still = None if as_released else take_out_hydrostatics(self.equations, operator.regions)
 
@@ -121,7 +123,8 @@ class Discretisation:
         """The problem as it was discretised for a file with this fingerprint. Collective.
 
         The first releases solved for the whole pressure, and had other forces on the kinks of slip
-        walls. A problem that neither affects is its own earlier form.
+        walls. They joined no cut body, and completed no pressure drop. A problem that none of this
+        affects is its own earlier form.
         """
         return self if _HYDROSTATICS in stored else self._as_released
 
@@ -129,6 +132,12 @@ class Discretisation:
     def is_as_released(self) -> bool:
         """Whether this is the earlier form of a problem that is discretised otherwise today."""
         return _HYDROSTATICS not in self.stokes.identities
+
+    @property
+    def released_faults(self) -> list[str]:
+        """What the first releases may have got wrong in this problem, as phrases."""
+        slip = ["mistreated a slip wall that has kinks or crosses a periodic side"]
+        return slip * self.equations.has_kinks + sorted(self.equations.corrections)
 
     def corrected(self) -> "Discretisation":
         """The same problem on the same mesh, as it is discretised today. Collective."""
@@ -146,7 +155,7 @@ class Discretisation:
             return self
         walls, _ = slip_walls(layout, with_released_slip(self.statement.boundaries))
         has_same_walls = all(layout.comm.allgather(np.array_equal(walls, layout.walls)))
-        if has_same_walls and not self.equations.has_kinks and not self.flows.hydrostatics:
+        if has_same_walls and not self.released_faults and not self.flows.hydrostatics:
             return self
         return Discretisation(layout.deformation, self.statement, self._floating, as_released=True)
 
@@ -213,9 +222,9 @@ class Discretisation:
     def _operator(self, local_length: bool) -> StokesOperator:
         return StokesOperator(self.equations, self._modes, self.statement.tau, local_length)
 
-    def _equations(self, floating: frozenset[int]) -> Equations:
-        statement = self.statement
-        equations = Equations(self.layout, self.viscosity.reference, self.viscosity.ratio)
+    def _equations(self, floating: frozenset[int], as_released: bool) -> Equations:
+        statement, viscosity = self.statement, self.viscosity
+        equations = Equations(self.layout, viscosity.reference, viscosity.ratio, as_released)
         equations.kinks = self._kinks
         if self.viscosity.varies:
             equations.factors.append(self.viscosity.ratio)

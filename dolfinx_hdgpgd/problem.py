@@ -275,8 +275,8 @@ class StokesProblem:
                 "is checked against that discretisation. Run solve_pgd again for a better one.",
                 stacklevel=3,
             )
-        has_old_slip = its_own.is_as_released and self._discretisation.equations.has_kinks
-        if has_old_slip and (fault := slip_fault(its_own, model.report, chosen)):
+        may_be_wrong = its_own.is_as_released and self._discretisation.released_faults
+        if may_be_wrong and (fault := slip_fault(its_own, model.report, chosen)):
             warnings.warn(fault, stacklevel=3)
         return check_model(self._recogniser, model, chosen)
 

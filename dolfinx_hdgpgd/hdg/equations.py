@@ -1,7 +1,7 @@
 """The place where each condition of a problem says what it constrains, loads and adds."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,23 @@ type Scalar = Callable[[Array], Array]
 
 
 class Period(NamedTuple):
-    """Each mode's translation from a first side to its second, and the pressure drop."""
+    """A pair of periodic sides.
 
+    Attributes:
+        sides: The user's names for the first and the second.
+        translation: That of each mode, from the first to the second.
+        vertices: The numbers of the vertices that it takes onto each other, (count, 2).
+        pressure_drop: The pressure on the first less that on the second.
+        has_drop: Whether that is other than zero.
+        is_drop_given: Whether the user has stated it.
+    """
+
+    sides: tuple[Any, Any]
     translation: Array
+    vertices: Array
     pressure_drop: Scalar
+    has_drop: bool
+    is_drop_given: bool
 
 
 class Equations:
@@ -51,10 +64,14 @@ class Equations:
         scales: Positive ones whose ratios matter to the flow, and which may span many decades.
         viscosity: The reference viscosity.
         ratio: The true viscosity over that, by which all forces are divided.
+        as_released: Whether to leave out what the first releases did not do.
+        corrections: What those releases did wrong with periodic sides here, as phrases.
     """
 
-    def __init__(self, layout: Layout, viscosity: float, ratio: Scalar) -> None:
+    def __init__(self, layout: Layout, viscosity: float, ratio: Scalar, as_released: bool) -> None:
         self.layout, self.viscosity, self.ratio = layout, viscosity, ratio
+        self.as_released = as_released
+        self.corrections: set[str] = set()
         self.is_fixed = np.zeros(layout.tags.shape, bool)
         self.is_at_rest = np.zeros(layout.tags.shape, bool)
         self.is_free_body = np.zeros(layout.tags.shape, bool)

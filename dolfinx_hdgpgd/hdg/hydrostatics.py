@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, cell_rule
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, cell_rule
 from dolfinx_hdgpgd.hdg.regions import Regions
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.parallel import Array, largest, total
@@ -80,13 +80,13 @@ class Hydrostatics:
         norm = np.sqrt(total(layout.comm, (weights * misses**2).sum()))
         return float(norm), float(largest(layout.comm, misses.max(initial=0)))
 
-    def moments(self, facets: Array, density: Callable[[MappedPoints], Array]) -> Function:
-        """What multiplies the `coefficients` in ∫ P `density` over some `facets`. Collective.
+    def moments(self, patch: Patch, density: Callable[[MappedPoints], Array]) -> Function:
+        """What multiplies the `coefficients` in ∫ P `density` over some facets. Collective.
 
         The `density` has one component, with the measure. A moment that vanishes, as that of a
         level does on a closed body, is exactly zero.
         """
-        layout, patch, dim = self.layout, self.layout.facets(facets), self.layout.cell.dim
+        layout, dim = self.layout, self.layout.cell.dim
         x = patch.sites.positions[:, 0]
         origin = total(layout.comm, x.sum(axis=0)) / total(layout.comm, len(x))
         size = np.sqrt(total(layout.comm, ((x - origin) ** 2).sum()) / total(layout.comm, len(x)))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.physics.boundary import Boundary, BoundaryKey
 from dolfinx_hdgpgd.physics.coefficients import coefficient, vector_coefficient
 from dolfinx_hdgpgd.physics.conditions import Condition
+from dolfinx_hdgpgd.physics.joining import JoinedSurface
 from dolfinx_hdgpgd.physics.meter import Functional, Meter
 
 _ALIGNED = 1e-6
@@ -27,7 +28,8 @@ _ALIGNED = 1e-6
 class FreeBody(Condition):
     """A rigid body that moves so that the fluid's force and torque balance the external ones.
 
-    A tuple of boundaries is one body. Where it ends on planes of symmetry, it keeps to them.
+    A tuple of boundaries is one body. Where it ends on planes of symmetry, it keeps to them. The
+    sides of a periodic cell may cut it.
 
     Attributes:
         surface: Data: the velocity of its surface relative to the body, as a squirmer has.
@@ -38,8 +40,8 @@ class FreeBody(Condition):
             a model answers for any rates of change: see `Model.at_rates` and `Model.stroke`.
 
     Raises:
-        HDGPGDError: From the problem, if the body touches a boundary that is no plane of symmetry
-            and no axis, or is pushed in a way that those rule out.
+        HDGPGDError: From the problem, if the body touches a boundary that is no plane of symmetry,
+            no axis and no periodic side, or is pushed in a way that those rule out.
 
     Examples:
         >>> boundaries = {
@@ -69,7 +71,7 @@ class Body:
 
     Attributes:
         key: The user's name for it.
-        boundary: Its surface.
+        boundary: Its surface, whose patch is in one piece if periodic sides cut it.
         deforms: Whether that moves with the mapping.
         size: About its radius.
         pivot: A fixed point inside it, about which its rotations are taken.
@@ -78,7 +80,15 @@ class Body:
 
     def __init__(self, key: BoundaryKey, condition: FreeBody, equations: Equations) -> None:
         self.key, self.deforms, self._equations = key, condition.deforming, equations
-        self.boundary = Boundary.named(equations.layout, key)
+        boundary = Boundary.named(equations.layout, key)
+        self._joined = joined = JoinedSurface(equations, boundary.facets)
+        if joined.is_endless or (joined.is_cut and joined.parts > 1):
+            raise HDGPGDError(
+                f"The free body {key!r} crosses a periodic side, and has no end or has separate "
+                "parts, so its copies cannot be told apart. Give an endless wall Velocity(data), "
+                "or move the cell so that it holds all the parts."
+            )
+        self.boundary, self._drop_loads = replace(boundary, patch=joined.patch), joined.load_gains()
         self.size = self.boundary.extent() / 2
         self.motions = self._free_motions()
         self.pivot = self.centroid(equations.layout.box.centre[None])[0]
@@ -96,13 +106,28 @@ class Body:
         return centroid * [1, not self._equations.layout.cell.axisymmetric, 1]
 
     def external_loads(self, points: Array) -> Array:
-        """The power of the external force and torque in each unit motion, (points, motions)."""
+        """The power of the known forces and torques in each unit motion, (points, motions).
+
+        They are the external ones, and those of the pressure drops on a cut body.
+        """
         loads = np.zeros((len(points), 6))
         for component, factor in self._external:
             loads[:, component] = factor(points)
         if self._external:
             loads[:, 3:] += np.cross(self.centroid(points) - self.pivot, loads[:, :3])
+        if self._drop_loads:
+            gains = self._drop_loads(points)
+            loads += gains
+            loads[:, 3:] -= np.cross(self.pivot, gains[:, :3])
         return loads @ self.motions.T
+
+    def offset_towards(self, near: Array) -> Callable[[Array], Array]:
+        """From this copy of a cut body to the one that is nearest to a point, (points, 3)."""
+        other = JoinedSurface(self._equations, self.boundary.facets, near)
+        table = other.moves[0] - self._joined.moves[0]
+        return lambda points: (
+            self.boundary.layout.deformation.factors(points) @ table @ np.eye(len(near), 3)
+        )
 
     def load_cases(self) -> list[Functional]:
         """The flow of each unit motion, whose form is the fluid's force or torque on the body."""
@@ -111,7 +136,9 @@ class Body:
         def case(velocity: Array, spin: Array) -> Functional:
             if not spin.any():
                 return meter.reaction(self.key, lambda at: velocity[:dim])
-            return meter.reaction(self.key, lambda at: -cross(at.x - self.pivot[:dim], spin), spin)
+            return meter.reaction(
+                self.key, lambda at: -cross(at.x - self.pivot[:dim], spin), spin, (), self._joined
+            )
 
         return [case(motion[:3], motion[3:]) for motion in self.motions]
 
@@ -126,7 +153,7 @@ class Body:
 
             return density
 
-        moments = [hydrostatics.moments(self.boundary.facets, power(m)) for m in self.motions]
+        moments = [hydrostatics.moments(self.boundary.patch, power(m)) for m in self.motions]
         return lambda points: np.vecdot(
             np.stack([each(points) for each in moments], axis=1),
             hydrostatics.coefficients(points)[:, None],
@@ -159,6 +186,7 @@ class Body:
         layout, equations, surface = self.boundary.layout, self._equations, self.boundary.facets
         own = np.concatenate(layout.comm.allgather(layout.vertex_numbers(*np.nonzero(surface))))
         others = (layout.is_exterior | equations.is_fixed) & ~surface & ~equations.on_axis
+        others &= ~equations.periodic_facets.is_paired
         touching = np.zeros_like(surface)
         touching[others] = np.isin(layout.vertex_numbers(*np.nonzero(others)), own).any(axis=1)
         is_plane = equations.plane_normals.any(axis=2)

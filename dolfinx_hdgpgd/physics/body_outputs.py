@@ -38,7 +38,8 @@ class BodyVelocity(Output):
         component: As for a `Force`.
         at: A physical point, or a function of the parameters that returns one, which moves with
             the body's frame. By default it is the centroid of the deformed surface, whose velocity
-            includes what a deformation gives it.
+            includes what a deformation gives it. Of a body that periodic sides cut, the copy that
+            is nearest to the point counts.
 
     Examples:
         >>> outputs = {"speed": hp.BodyVelocity("particle", "x")}
@@ -60,7 +61,7 @@ class BodyVelocity(Output):
         position: Callable[[Array], Array] = body.centroid
         drift = None
         if self.at is not None:
-            position = _moving_point(self.at, meter)
+            position = _moving_point(self.at, body, meter)
         elif body.deforms:
             drift = _centroid_rates(body, flows, along)
 
@@ -173,13 +174,14 @@ def _of_motion(
     )
 
 
-def _moving_point(at: Any, meter: Meter) -> Callable[[Array], Array]:
-    """A user's point as a function of the parameters, (points, 3)."""
+def _moving_point(at: Any, body: Body, meter: Meter) -> Callable[[Array], Array]:
+    """A user's point on `body` as a function of the parameters, (points, 3)."""
     layout = meter.layout
     point = vector_coefficient(at, layout.box, layout.cell.dim, f"{meter.what}, `at`")
     meter.equations.factors += [each for each in point if each.axes]
     padding = [(0, 0), (0, 3 - len(point))]
-    return lambda points: np.pad(np.column_stack([each(points) for each in point]), padding)
+    offset = body.offset_towards(np.hstack([each(layout.box.centre[None]) for each in point]))
+    return lambda at: np.pad(np.column_stack([each(at) for each in point]), padding) - offset(at)
 
 
 def _centroid_rates(body: Body, flows: Superposition, along: Array) -> Callable[[Array], Array]:

@@ -23,6 +23,7 @@ from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.hdg.walls import WallTerm
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.physics.boundary import Boundary, BoundaryKey, tags_of
+from dolfinx_hdgpgd.physics.joining import JoinedSurface
 from dolfinx_hdgpgd.separated.factor import Factor
 from dolfinx_hdgpgd.separated.load_cases import LoadCase
 
@@ -57,6 +58,10 @@ class Meter:
         if not self.anywhere(facets & ~self.equations.on_axis):
             raise HDGPGDError(f"{self.what}: {boundary!r} is the axis, which has no area.")
         return facets
+
+    def joined(self, boundary: BoundaryKey, near: Array | None = None) -> JoinedSurface:
+        """A user's `boundary` in one piece, if periodic sides cut it."""
+        return JoinedSurface(self.equations, self.facets(boundary), near)
 
     def anywhere(self, chosen: Array) -> bool:
         """Whether any rank has chosen any facet."""
@@ -110,14 +115,17 @@ class Meter:
         motion: Callable[[MappedPoints], Array],
         spin: Array | None = None,
         factors: Sequence[Factor] = (),
+        joined: JoinedSurface | None = None,
     ) -> Functional:
         """The power of the fluid's stress on `boundary`, in a rigid `motion` with this `spin`.
 
-        That is at the reference viscosity: see `as_stress`.
+        That is at the reference viscosity: see `as_stress`. The motion is evaluated where the
+        `joined` surface lies, but the pressure is that in the cell.
         """
         layout, equations, facets = self.layout, self.equations, self.wall_facets(boundary)
 
         def on(patch: Patch, quantity: str, function: Callable) -> tuple[Patch, Integrand]:
+            patch = joined.moved(patch) if joined else patch
             integrand = layout.integrand(patch, (quantity, self.what), function)
             return patch, replace(integrand, factors=factors)
 
@@ -128,7 +136,8 @@ class Meter:
         lifting.integrand(layout.box.centre[None])
         if self.anywhere(moving := facets & layout.is_exterior & ~equations.is_at_rest):
             rim = layout.facet_sides(moving, uses=1)
-            if spin is None and equations.kinks and equations.has_kinks:  # a seam is no rim
+            is_seamless = spin is None or (joined and joined.is_cut and not joined.is_endless)
+            if is_seamless and equations.kinks and equations.has_kinks:  # a seam is no rim
                 rim &= ~equations.kinks.ridges.seams_within(moving)
             loads.append(on(layout.sides(rim), "rim", along_rim))
             if spin is not None:
@@ -137,7 +146,12 @@ class Meter:
         tested = [layout.tested("trace", *each).times(lambda _: -viscosity) for each in loads]
         # A slip wall's own terms are in the reaction too, and are no part of the fluid's stress.
         speed = 1.0 if spin is None else Boundary.named(layout, boundary).extent()
-        tested += [term.times(motion, speed, False) for term in self.wall_terms(boundary, "CK")]
+        for term in self.wall_terms(boundary, "CK"):
+            sites = term.matrix.sites
+            matrix = replace(
+                term.matrix, sites=joined.moved_sites(term.patch, sites) if joined else sites
+            )
+            tested.append(replace(term, matrix=matrix).times(motion, speed, False))
         return LoadCase(tested, [lifting])
 
     def direction(self, value: Any, dim: int, role: str) -> Array:

@@ -16,6 +16,7 @@ from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, perpendicular, unit
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.physics.boundary import BoundaryKey
+from dolfinx_hdgpgd.physics.joining import JoinedSurface
 from dolfinx_hdgpgd.physics.meter import Direction, Functional, Meter, scaled
 from dolfinx_hdgpgd.physics.sections import section_signs
 from dolfinx_hdgpgd.physics.superposition import Measure, Superposition
@@ -46,7 +47,8 @@ class LinearOutput(Output):
     def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
         """The form of its load case, on the whole body."""
         scale = self.scale * meter.layout.cell.revolution
-        found = flows.linear(f"output {name!r}", scaled(self.functional(meter), lambda _: scale))
+        case, gain = scaled(self.functional(meter), lambda _: scale), self.drop_gain(meter)
+        found = flows.linear(f"output {name!r}", case, gain and (lambda at: self.scale * gain(at)))
         still = flows.hydrostatics
         if still is None or (moments := self.static_moments(meter, still)) is None:
             return found
@@ -61,6 +63,10 @@ class LinearOutput(Output):
         """Its `Hydrostatics.moments`, per radian, if it depends on the pressure."""
         return None
 
+    def drop_gain(self, meter: Meter) -> Function | None:
+        """What the pressure drops add to it, when the pieces of a cut body are joined."""
+        return None
+
     def means(self) -> list[tuple[float, BoundaryKey]]:
         """The sign and the boundary of each mean pressure in it."""
         return []
@@ -73,6 +79,8 @@ class LinearOutput(Output):
 @dataclass(frozen=True)
 class Force(LinearOutput):
     """The force of the fluid on `boundary`, from the Cauchy stress. A thin wall has two sides.
+
+    On a body that periodic sides cut, it is the force on the whole body.
 
     Attributes:
         boundary: A name or tag, or a tuple of them.
@@ -96,12 +104,21 @@ class Force(LinearOutput):
     def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
         """The buoyancy, or the thrust on a wall."""
         along = meter.direction(self.component, meter.layout.cell.dim, "component")
-        return still.moments(meter.facets(self.boundary), lambda at: at.normal @ along[:, None])
+        patch = meter.layout.facets(meter.facets(self.boundary))
+        return still.moments(patch, lambda at: at.normal @ along[:, None])
+
+    def drop_gain(self, meter: Meter) -> Function | None:
+        """The thrust of the drops on the faces of the cuts."""
+        along = meter.direction(self.component, meter.layout.cell.dim, "component")
+        gains = meter.joined(self.boundary).load_gains()
+        return gains and (lambda points: gains(points)[:, : len(along)] @ along)
 
 
 @dataclass(frozen=True)
 class Torque(LinearOutput):
     """The torque of the fluid on `boundary`, from the Cauchy stress.
+
+    On a body that periodic sides cut, it is the torque on the whole copy nearest to `about`.
 
     Attributes:
         boundary: A name or tag, or a tuple of them.
@@ -124,14 +141,25 @@ class Torque(LinearOutput):
 
     def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
         """That of the buoyancy, or of the thrust on a wall."""
-        rotation = self._rotation(meter)[0]
-        return still.moments(
-            meter.facets(self.boundary), lambda at: np.vecdot(at.normal, rotation(at))[..., None]
-        )
+        rotation, _, _, joined = self._rotation(meter)
+        return still.moments(joined.patch, lambda at: np.vecdot(at.normal, rotation(at))[..., None])
+
+    def drop_gain(self, meter: Meter) -> Function | None:
+        """That of the thrust of the drops on the faces of the cuts."""
+        _, spin, centre, joined = self._rotation(meter)
+        if (gains := joined.load_gains()) is None:
+            return None
+
+        def gain(points: Array) -> Array:
+            forces, torques = np.hsplit(gains(points), 2)
+            about = np.column_stack([each(points) for each in centre]) @ np.eye(len(centre), 3)
+            return (torques - np.cross(about, forces)) @ spin
+
+        return gain
 
     def _rotation(
         self, meter: Meter
-    ) -> tuple[Callable[[MappedPoints], Array], Array, list[Factor]]:
+    ) -> tuple[Callable[[MappedPoints], Array], Array, list[Factor], JoinedSurface]:
         dim, spin = meter.layout.cell.dim, meter.direction(self.axis, 3, "axis")
         if meter.layout.cell.axisymmetric:
             raise HDGPGDError(f"{meter.what}: an axisymmetric flow exerts no torque. Solve in 3D.")
@@ -144,7 +172,8 @@ class Torque(LinearOutput):
             arm = at.x - np.column_stack([each(at.points) for each in centre])[:, None]
             return -cross(arm, spin)
 
-        return rotation, spin, centre
+        near = np.hstack([each(meter.layout.box.centre[None]) for each in centre])
+        return rotation, spin, centre, meter.joined(self.boundary, near)
 
 
 @dataclass(frozen=True)
@@ -175,7 +204,8 @@ class FlowRate(LinearOutput):
             along = None
             if self.direction is not None:
                 along = meter.direction(self.direction, layout.cell.dim, "direction")
-            signs[section] = section_signs(layout, section, along, meter.what) / 2  # for each side
+            joined = JoinedSurface(meter.equations, section)
+            signs[section] = section_signs(layout, joined, along, meter.what) / 2  # for each side
         elif self.direction is not None:
             raise HDGPGDError(
                 f"{meter.what}: direction is for a section inside the fluid, and through "
@@ -188,6 +218,8 @@ class FlowRate(LinearOutput):
 @dataclass(frozen=True)
 class MeanPressure(LinearOutput):
     """The mean of the pressure over the deformed `boundary`, or over both sides of a section.
+
+    On a body that periodic sides cut, it is the mean over the whole copy on the first sides.
 
     Examples:
         >>> outputs = {"head": hp.MeanPressure("inlet")}
@@ -203,13 +235,18 @@ class MeanPressure(LinearOutput):
 
     def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
         """Each region's share of the area, and the centroid."""
-        moments = still.moments(meter.facets(self.boundary), lambda at: at.measure)
+        patch = meter.layout.facets(meter.facets(self.boundary))
+        moments = still.moments(patch, lambda at: at.measure)
 
         def means(points: Array) -> Array:
             found, cell = moments(points), meter.layout.cell
             return found / found[:, : -cell.dim].sum(axis=1, keepdims=True) / cell.revolution
 
         return means
+
+    def drop_gain(self, meter: Meter) -> Function | None:
+        """Each piece's share of the area, times its gain in pressure."""
+        return meter.joined(self.boundary).mean_gain()
 
     def means(self) -> list[tuple[float, BoundaryKey]]:
         """Itself."""
@@ -238,6 +275,12 @@ class PressureDrop(LinearOutput):
             MeanPressure(each).static_moments(meter, still) for each in (self.inlet, self.outlet)
         )
         return lambda points: inlet(points) - outlet(points)
+
+    def drop_gain(self, meter: Meter) -> Function | None:
+        """The difference of those of the two means."""
+        gains = [(sign, meter.joined(boundary).mean_gain()) for sign, boundary in self.means()]
+        terms = [(sign, gain) for sign, gain in gains if gain]
+        return (lambda at: np.sum([s * gain(at) for s, gain in terms], axis=0)) if terms else None
 
     def means(self) -> list[tuple[float, BoundaryKey]]:
         """Those of its two ends."""

@@ -1,7 +1,5 @@
 """Periodic pairs of boundaries."""
 
-import itertools
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +18,13 @@ from dolfinx_hdgpgd.physics.coefficients import Coefficient, coefficient
 from dolfinx_hdgpgd.physics.conditions import Condition
 
 _MATCH = 1e-5  # of a facet's size: how far a node may be from the image of its original
-_UNEVEN_DROPS = 1e-3  # of the largest drop, which allows for values that a user has rounded
+
+
+class _NotGiven(float):
+    """A zero that the user has not written."""
+
+
+_NOT_GIVEN = _NotGiven()
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +34,12 @@ class Periodic(Condition):
     The velocity and the viscous stress repeat. The translation may depend on the parameters.
 
     Attributes:
-        pressure_drop: The pressure on the first less that on the second. A coefficient.
+        pressure_drop: The pressure on the first less that on the second. A coefficient. If it is
+            not given it is zero, unless it follows from the other drops, as in a hexagonal cell.
 
     Raises:
         HDGPGDError: From the problem, if the sides are not translates of each other in every
-            shape, or if nothing holds the fluid.
+            shape, if the drops fit no pressure field or many, or if nothing holds the fluid.
 
     Examples:
         >>> boundaries = {
@@ -43,10 +48,10 @@ class Periodic(Condition):
         ... }
     """
 
-    pressure_drop: Coefficient = 0.0
+    pressure_drop: Coefficient = _NOT_GIVEN
 
     def impose_on(self, key: BoundaryKey, equations: Equations) -> None:
-        """Share û between the sides, and load the first with the pressure drop."""
+        """Share û between the sides. The drop is imposed once all pairs are known."""
         layout = equations.layout
         first, second = (Boundary.named(layout, side) for side in _sides(key))
         originals, translation = _matched_nodes(first, second)
@@ -59,11 +64,16 @@ class Periodic(Condition):
             second.refuse(is_radial, fault, "An axisymmetric flow can repeat along x alone.")
         equations.periodic_facets.add(first.facets, second.facets, originals)
         drop = coefficient(self.pressure_drop, layout.box, f"The pressure drop from {first.name}")
-        equations.periods.append(Period(translation, drop))
-        _warn_of_circulation(equations, f"{first.name} and {second.name}")
-        if drop.axes or drop(layout.box.centre[None])[0]:
-            force = first.data("pressure", [(1.0, drop)], lambda at: -at.normal, scalar=True)
-            equations.load("trace", first.patch, force)
+        equations.periods.append(
+            Period(
+                _sides(key),
+                translation,
+                _matched_vertices(first, second, originals),
+                drop,
+                has_drop=bool(drop.axes or drop(layout.box.centre[None])[0]),
+                is_drop_given=not isinstance(self.pressure_drop, _NotGiven),
+            )
+        )
 
 
 def periodic_pairs(boundaries: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
@@ -94,25 +104,6 @@ def sides_match(domain: Domain, pairs: list[tuple[Any, Any]]) -> bool:
         return len(first) == len(second) and KDTree(first).query(second)[0].max() <= allowed
 
     return all([match(*map(centres, pair)) for pair in pairs])
-
-
-def _warn_of_circulation(equations: Equations, sides: str) -> None:
-    """If the last translation closes a triangle, as in a hexagonal cell, the drops must too."""
-    *earlier, last = equations.periods
-    points = equations.layout.box.sample(8)
-    for pair in itertools.combinations(earlier, 2):
-        steps = np.array([each.translation[0] for each in (*pair, last)])
-        drops = np.array([each.pressure_drop(points) for each in (*pair, last)])
-        for signs in itertools.product((-1, 1), (-1, 1), [1]):
-            closes = np.abs(signs @ steps).max() <= _MATCH * np.abs(steps).max()
-            if closes and np.abs(signs @ drops).max() > _UNEVEN_DROPS * np.abs(drops).max():
-                warnings.warn(
-                    f"The translation between the periodic sides {sides} follows from two others, "
-                    "but their pressure drop does not. So the sides act as pumps that drive the "
-                    "fluid around the cell's corners. For a mean pressure gradient G, give each "
-                    "pair the drop -G·t, where t leads from its first side to its second.",
-                    stacklevel=2,
-                )
 
 
 def _sides(key: BoundaryKey) -> tuple[Any, Any]:
@@ -154,6 +145,22 @@ def _matched_nodes(first: Boundary, second: Boundary) -> tuple[Array, Array]:
     cure = "Their displacements may differ by a translation alone."
     second.refuse(apart, f"{sides} are not moved alike by the mapping", cure)
     return originals, translation
+
+
+def _matched_vertices(first: Boundary, second: Boundary, originals: Array) -> Array:
+    """The `Period.vertices`, from the `originals` of the nodes."""
+    layout = first.layout
+
+    def gathered(side: Boundary) -> list[Array]:
+        cells, facets = np.nonzero(side.facets)
+        x = layout.vertices[cells[:, None], layout.cell.facet_vertices[facets]]
+        own = layout.vertex_numbers(cells, facets), x - x.mean(axis=1, keepdims=True)
+        return [np.concatenate(layout.comm.allgather(each)) for each in own]
+
+    facets = np.concatenate(layout.comm.allgather(originals[:, 0] // layout.cell.facet_basis))
+    (theirs, their_arms), (ours, our_arms) = gathered(first), gathered(second)
+    nearest = np.linalg.norm(our_arms[:, :, None] - their_arms[facets, None], axis=3).argmin(axis=2)
+    return np.column_stack([theirs[facets[:, None], nearest].ravel(), ours.ravel()])
 
 
 def _trace_nodes(side: Boundary) -> Array:

@@ -8,12 +8,15 @@ from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import perpendicular
 from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.physics.joining import JoinedSurface
 
 _CLOSED = 1e-6  # a piece whose mean normal is shorter than this has no direction
 _PREFERENCE = np.array([1.02, 1.01, 1.0])  # of x, y and z, for a section at 45°
 
 
-def section_signs(layout: Layout, section: Array, direction: Array | None, what: str) -> Array:
+def section_signs(
+    layout: Layout, section: JoinedSurface, direction: Array | None, what: str
+) -> Array:
     """Whether the section's normal points out of (1) or into (-1) the cell of each of its facets.
 
     Each connected piece has one orientation. A closed piece faces outwards. Any other faces along
@@ -21,17 +24,18 @@ def section_signs(layout: Layout, section: Array, direction: Array | None, what:
 
     Args:
         layout: The state vectors.
-        section: (cells, facets): which facets belong to it, from both sides.
+        section: Its facets, from both sides.
         direction: The side to which the flow counts as positive.
         what: How messages refer to the output.
     """
-    cells, facets = np.nonzero(section)
-    numbers = layout.vertex_numbers(cells, facets)
+    cells, facets = np.nonzero(section.facets)
+    numbers = section.vertices
     order = np.argsort(numbers, axis=1)
     local = np.take_along_axis(layout.cell.facet_vertices[facets], order, axis=1)
     corners = layout.vertices[cells[:, None], local]
     outward = corners[:, 0] - layout.vertices[cells, facets]  # from the opposite vertex
     own_signs = np.sign((_normals(corners) * outward).sum(axis=1))
+    corners += section.moves[section.pieces[cells, facets], :1]
 
     # A section is small beside the mesh, so every rank orients all of it.
     all_numbers, all_corners = zip(*layout.comm.allgather((np.sort(numbers), corners)), strict=True)

@@ -109,14 +109,18 @@ class Superposition:
             f"{what}: {key!r} is not one free body. Give it the condition FreeBody()."
         )
 
-    def linear(self, name: str, case: Functional) -> Measure:
-        """The form of a further load `case`."""
+    def linear(self, name: str, case: Functional, gain: Function | None = None) -> Measure:
+        """The form of a further load `case`, plus a known `gain` in the first solution."""
         row, self.cases[name] = len(self.cases), case
-        return Measure(
-            self.solutions,
-            lambda found: (found.weights * found.forms[:, None, row]).sum(axis=2),
-            lambda values, _: self.rate_magnitudes(values),
-        )
+        gains = remembering(gain) if gain else None
+
+        def values(found: Balanced) -> Array:
+            forms = (found.weights * found.forms[:, None, row]).sum(axis=2)
+            if gains:
+                forms[:, 0] += gains(found.points)
+            return forms
+
+        return Measure(self.solutions, values, lambda values, _: self.rate_magnitudes(values))
 
     def power(self, scale: float) -> Measure:
         """The dissipation, xᵀA x + b(x, x), in which xᵀA x = fᵀx + gᵀA x is a form on x."""
