@@ -49,14 +49,17 @@ class Condensed:
         )
         self._outflow = derivative[:, :, 0, n:].reshape(cells, -1)
         source = derivative[..., 1:, n:] - self._divergence @ self._extension
-        self._source = source.swapaxes(1, 2).reshape(cells, n - 1, -1)  # the divergence due to û
-        self._pressure_inverse = _inverse((self._divergence @ self._response).sum(1))
+        # On a thin cell P is nearly singular. Products with P⁻¹ = Rᵀ R would lose twice as many
+        # digits as those with R do.
+        self._root = _inverse((self._divergence @ self._response).sum(1), of_root=True)
+        # R times the divergence due to û
+        self._source = self._root @ source.swapaxes(1, 2).reshape(cells, n - 1, -1)
 
     def matrices(self) -> Array:
         """Each cell's share of the global matrix [[K, G], [Gᵀ, 0]]."""
         size, trace = self._source.shape[2], self._cell.trace
         matrices = np.empty((len(self._source), size + 1, size + 1))
-        np.matmul(self._source.mT, self._pressure_inverse @ self._source, matrices[:, :-1, :-1])
+        np.matmul(self._source.mT, self._source, matrices[:, :-1, :-1])
         for component in range(self._cell.dim):
             own = slice(component * trace, (component + 1) * trace)
             matrices[:, own, own] += self._trace_stiffness[:, component % self._extension.shape[1]]
@@ -68,7 +71,7 @@ class Condensed:
         """`condensed` vectors times `matrices`, from factors that hold a quarter of the entries."""
         trace, level = condensed[..., :-1], condensed[..., -1:]
         by_component = trace.reshape(*trace.shape[:2], self._cell.dim, -1)
-        traction = trace @ self._source.mT @ self._pressure_inverse @ self._source
+        traction = trace @ self._source.mT @ self._source
         traction += _by_component(by_component, self._trace_stiffness).reshape(trace.shape)
         traction -= level * self._outflow[:, None]
         return np.concatenate([traction, -(trace @ self._outflow[..., None])], axis=-1)
@@ -89,7 +92,8 @@ class Condensed:
         excess = volume[..., 1:] + times(
             body.reshape(cells, count, -1), self._response.reshape(cells, dim * n, -1)
         )
-        pressure[..., 1:] = partial = -(excess @ self._pressure_inverse)
+        partial = -(excess @ self._root.mT)
+        pressure[..., 1:] = partial @ self._root
         traction = force[..., n:] - _by_component(body, self._extension)
         traction = traction.reshape(cells, count, -1) + partial @ self._source
         return np.concatenate([traction, volume[..., :1]], axis=-1)
@@ -101,7 +105,7 @@ class Condensed:
         velocity, mixed, pressure = cell.split(solution)
         trace = condensed[..., :-1]
         pressure[..., 0] = condensed[..., -1]
-        pressure[..., 1:] -= trace @ self._source.mT @ self._pressure_inverse
+        pressure[..., 1:] -= trace @ self._source.mT @ self._root
         velocity[..., n:] = trace = trace.reshape(cells, count, dim, -1)
         pushed = pressure[..., 1:] @ self._response.reshape(cells, dim * n, -1).mT
         velocity[..., :n] += pushed.reshape(cells, count, dim, n)
@@ -119,10 +123,10 @@ def _by_component(rows: Array, matrices: Array) -> Array:
     return (rows.swapaxes(1, 2) @ matrices).swapaxes(1, 2)
 
 
-def _inverse(matrices: Array) -> Array:
-    """The inverses of matrices that are positive definite on any valid shape."""
+def _inverse(matrices: Array, of_root: bool = False) -> Array:
+    """The inverses of matrices that are positive definite on any valid shape, or of their roots."""
     with contextlib.suppress(np.linalg.LinAlgError):
-        inverses = np.linalg.inv(matrices)
+        inverses = np.linalg.inv(np.linalg.cholesky(matrices) if of_root else matrices)
         if (np.einsum("...ii->...i", inverses) > 0).all():
             return inverses
     raise HDGPGDError(

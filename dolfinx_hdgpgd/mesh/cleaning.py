@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position, unknown_name
 from dolfinx_hdgpgd.mesh.arrays import Block, MeshArrays, check_size, distinct_rows, sides
 from dolfinx_hdgpgd.mesh.groups import NO_TAG, Groups, disjoint_tags, only_present
+from dolfinx_hdgpgd.mesh.layers import bent_layers
 from dolfinx_hdgpgd.mesh.overlaps import OVERLAP_CURE
 from dolfinx_hdgpgd.mesh.regular import regular_points
 from dolfinx_hdgpgd.mesh.source import Regions
@@ -87,6 +88,9 @@ def clean(arrays: MeshArrays, order: int | None, fluid: Regions | None) -> Clean
         )
         points, cells = add_nodes(points, vertices, positions, order)
     points = untangled_points(points, cells, order, is_fixed)
+    # Gmsh leaves the top of extruded layers flat. If it has no tag, it may bend as a last resort.
+    fixings = [is_fixed, _fixed_facets(vertices, [cell_tags], facets)]
+    points = bent_layers(points, cells, order, fixings, facets, facet_tags)
     used, cells = np.unique(cells, return_inverse=True)
     facets = np.searchsorted(used, facets)
     return CleanMesh(
