@@ -6,76 +6,70 @@ runs the .opt file beside any file that it opens. So it is only ever shown these
 
 import itertools
 import re
-import shutil
+from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
 from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.mesh.geo_commands import disarm, skip_structures
+from dolfinx_hdgpgd.mesh.geo_constants import GeoVariables
+from dolfinx_hdgpgd.mesh.geo_script import GeoScript
+from dolfinx_hdgpgd.mesh.geo_tokens import Token, statements, through_brackets, tokenise
 from dolfinx_hdgpgd.mesh.source import CAD_SUFFIXES
 from dolfinx_hdgpgd.mesh.text import check_utf8, decode
 
-_CAD_SUFFIXES = (*CAD_SUFFIXES, ".stl")
+_MERGED_SUFFIXES = (".geo", ".msh", ".pos", *CAD_SUFFIXES, ".stl")
 _LONGEST_STRING = 1000  # Gmsh reads the rest of a longer one as code
 _MOST_FILES = 100
-
-_STRING_OR_COMMENT = re.compile(r""""[^"]*"|'[^']*'|//[^\n]*|/\*.*?\*/|(["']|/\*)""", re.DOTALL)
-# The patterns below apply to code without comments, whose strings are replaced by "number".
-_START, _END, _ARGUMENT = r"(?<![A-Za-z_])", r"(?!\w)", r'(?=\s*["A-Za-z_])'
-_RUNS_CODE = re.compile(
-    rf"{_START}(?:System{_END}{_ARGUMENT}|Solver(?=\s*\.)|General\s*\.\s*\w*FileName|(?:SystemCall|"
-    rf"NonBlockingSystemCall|OnelabRun|ExternalProcess|Plugin|StringToName|S2N){_END})"
-)
-_WRITES = re.compile(rf"{_START}(?:Printf{_END}|(?:Save|Print|CreateDir){_END}{_ARGUMENT})[^;]*;?")
-_OPENS = re.compile(rf"{_START}(Include|Merge|MergeWithBoundingBox){_END}{_ARGUMENT}([^;]*)")
-_SETS_STRING = re.compile(r"(?<![\w.])([A-Za-z_]\w*)\s*=(?!=)(?=([^;]*))")
-_DEFINES_NUMBER = re.compile(r"(?<![\w.])([A-Za-z_]\w*)(\s*=[^;=]*?)(DefineNumber\s*[\[(][^;]*)")
-_MESHES = re.compile(
-    r"(?<![\w.])(?:(?:Mesh|SetOrder|PartitionMesh)\s+\w+|(?:Refine|Recombine)Mesh|"
-    r"OptimizeMesh[^;]*)\s*;"
-)
-_STRUCTURES = re.compile(
-    r"(?<![\w.])(?:Transfinite|TransfQuadTri|Recombine|Layers|QuadTri[A-Z]\w*)\b[^;]*;"
-)
-_READS = re.compile(r'((?:ShapeFromFile|ListFromFile|FileExists)\s*[(\[]|FileName\s*=)\s*"(\d+)"')
-_SETS_SIZE = re.compile(
-    r"(Mesh\s*\.\s*(?:MeshSize|CharacteristicLength)Factor\s*=)(?![^;]*Mesh\s*\.\s*\w*Factor)([^;]*)"
-)
+_SIZE_FACTORS = {"MeshSizeFactor", "CharacteristicLengthFactor"}
+_EXITED = "hdgpgd_exited"
 
 
 class GmshInput:
-    """Makes the copies in `folder`. If `unstructured`, scripts lose their structured meshes.
+    """Makes the copies.
+
+    Args:
+        folder: Where they go.
+        read: Gives the bytes of a user's file.
+        unstructured: Whether scripts lose their structured meshes.
 
     Attributes:
         originals: The file that each copy was made from.
-        words: The identifiers in the scripts.
-        constants: Those of them that DefineConstant or DefineNumber declares.
         group_names: The name of each group of the meshes, by its dimension and number.
     """
 
-    def __init__(self, folder: Path, unstructured: bool = False) -> None:
-        self._unstructured = unstructured
-        self._folder = folder
+    def __init__(self, folder: Path, read: Callable[[Path], bytes], unstructured: bool) -> None:
+        self._folder, self._read, self._unstructured = folder, read, unstructured
         self.originals: dict[Path, Path] = {}
-        self.words: set[str] = set()
-        self.constants: set[str] = set()
+        self._variables = GeoVariables()
         self.group_names: dict[tuple[int, int], str] = {}
+        self._templates: dict[Path, str] = {}
         self._texts: dict[str, str | None] = {}
+        self._set_in_macro: set[str] = set()
+        self._scaled = set(_SIZE_FACTORS)  # the names whose values have the caller's size factor
+        self._may_have_exited = False
 
-    def copy(self, path: Path) -> Path:
-        """The copy of a script, a mesh or a CAD file."""
+    def prepare(self, path: Path) -> GeoScript:
+        """Copy a script, a mesh or a CAD file, and all that it opens."""
+        copy, names = self._copy(path), self._variables
+        return GeoScript(copy, self._templates, names.assignments, names.unfit, names.words)
+
+    def _copy(self, path: Path) -> Path:
         suffix = path.suffix.lower()
         if suffix in (".geo", ".pos"):
-            return self.script(path)
+            return self._script(path)
         if suffix == ".msh":
-            return self.mesh(path)
+            return self._mesh(path)
+        data = self._read(path)
         if suffix == ".unv":
-            copy = self._name(path, suffix)
-            copy.write_bytes(decode(path.read_bytes()).encode(errors="replace") + b"\n")
-            return copy
-        return shutil.copyfile(path, self._name(path, suffix))
+            data = decode(data).encode(errors="replace") + b"\n"
+        copy = self._name(path, suffix)
+        copy.write_bytes(data)
+        return copy
 
-    def mesh(self, path: Path) -> Path:
+    def _mesh(self, path: Path) -> Path:
         """The copy of a .msh file, which is checked to be a whole mesh."""
-        data = path.read_bytes()
+        data = self._read(path)
         if not re.search(rb"\$MeshFormat\s+[\d.]+\s+1\s", data[:4096]):
             data = decode(data).encode(errors="surrogateescape")
             if b"$PhysicalNames" in data:
@@ -99,90 +93,133 @@ class GmshInput:
         copy.write_bytes(data[header.end() :] + b"\n")
         return copy
 
-    def script(self, path: Path) -> Path:
+    def _script(self, path: Path) -> Path:
         """The copy of a .geo file. Its lines keep their numbers."""
         copy = self._name(path, ".geo")
-        code, strings = _split(decode(path.read_bytes()), path)
-
-        def literal(text: object) -> str:
-            strings.append(str(text))
-            return f'"{len(strings) - 1}"'
-
-        def open_copy(match: re.Match[str]) -> str:
-            name = self._text(match[2], strings)
-            if name is None:
-                raise HDGPGDError(
-                    f"{_place(path, match)}: give {match[1]} a plain file name, or a StrCat of "
-                    "strings that are set once."
-                )
-            other = path.parent / name
-            if not other.is_file():
-                raise HDGPGDError(f"{_place(path, match)}: there is no file {other}.")
-            return match[1] + _blank(match) + literal(self._opened(other, match))
-
-        def restore(match: re.Match[str]) -> str:
-            text = strings[int(match[1])]
-            data = text.encode(errors="surrogateescape")
-            if not text.isascii():
-                check_utf8(data, path, _line(match))
-            if len(data) > _LONGEST_STRING or ('"' in text and "'" in text):
-                raise HDGPGDError(f"{_place(path, match)}: Gmsh cannot read the string {text!r}.")
-            return f"'{text}'" if '"' in text else f'"{text}"'
-
-        code = _WRITES.sub(_blank, code)
-        if match := _RUNS_CODE.search(code):
-            raise HDGPGDError(
-                f"{_place(path, match)}: {match[0]} can run programs or write files, so it is not "
-                "allowed here. Remove it, or mesh the script with Gmsh and read the .msh file."
-            )
-        self.words.update(re.findall(r"[A-Za-z_]\w*", code))
-        for declaration in re.findall(r"DefineConstant[^;]*", code):
-            self.constants.update(re.findall(r"(\w+)\s*=(?!=)", declaration))
-        folder = path.parent.absolute()
-        code = re.sub(r"\bCurrentDir(ectory)?\b", lambda _: literal(f"{folder}/"), code)
-        for name, value in _SETS_STRING.findall(code):
-            self._texts[name] = None if name in self._texts else self._text(value, strings)
-        code = _OPENS.sub(open_copy, code)
-        code = _READS.sub(lambda match: match[1] + literal(folder / strings[int(match[2])]), code)
-        code = _STRUCTURES.sub(_blank, code) if self._unstructured else code
-        code = _DEFINES_NUMBER.sub(self._declare, code)
-        code = _MESHES.sub(r"If (GetNumber('meshing')) \g<0> EndIf ", code)
-        code = re.sub(r"\bExit\b[^;]*", "Abort", code)
-        # The caller's size factor multiplies the script's own, rather than giving way to it.
-        code = _SETS_SIZE.sub(r"\1 GetNumber('size_factor') * (\2)", code)
-        text = re.sub(r'"(\d+)"', restore, code) + "\n"
-        copy.write_bytes(text.encode(errors="surrogateescape"))
+        tokens = tokenise(decode(self._read(path)), path)
+        if self._unstructured:
+            skip_structures(tokens)
+        disarm(tokens)
+        for token in tokens:
+            if token.text in ("CurrentDir", "CurrentDirectory"):
+                token.text = _quoted(f"{path.parent.absolute()}/", token)
+            elif token.is_string:
+                token.text = _quoted(token.text[1:-1], token)
+        parts = list(statements([token for token in tokens if token.text]))
+        counts = Counter(each[0].text for each in parts if each[1:] and each[1].text == "=")
+        set_again, last_line = {name for name in counts if counts[name] > 1}, 0
+        for statement in parts:
+            # Gmsh reads the rest of a line before the file that it includes.
+            if self._may_have_exited and statement[0].line > last_line > 0:
+                statement[0].before += f"If (Exists({_EXITED})) Abort; EndIf "
+            if self._redirect(statement, set_again):
+                last_line = statement[-1].line
+            elif statement[0].line > last_line:
+                last_line = 0
+            self._adapt(statement)
+            self._note_text(statement)
+            self._variables.see(statement)
+        self._templates[copy] = "".join(map(str, tokens)) + "\n"
         return copy
 
-    def _declare(self, match: re.Match[str]) -> str:
-        """Let a given constant replace a DefineNumber, and keep the value where it can be found."""
-        name, assignment, rest = match.groups()
-        depths = itertools.accumulate((each in "[(") - (each in "])") for each in rest)
-        ends = (i + 1 for i, depth in enumerate(depths) if depth == 0 and rest[i] in "])")
-        end = next(ends, len(rest))
-        self.constants.add(name)
-        value = f"GetNumber('given/{name}', {rest[:end]})"
-        return f"declared__{name} = {value}; {name}{assignment} declared__{name}{rest[end:]}"
+    def _adapt(self, statement: list[Token]) -> None:
+        """Leave the size of the cells, the meshing and the end of the process to the caller."""
+        texts = [token.text for token in statement]
+        if "=" in texts and texts[-1] == ";":
+            equals = texts.index("=")
+            if not self._scaled.isdisjoint(texts[equals:]):
+                self._scaled.update(texts[: equals == 1])
+            elif texts[:2] == ["Mesh", "."] and texts[2] in _SIZE_FACTORS:
+                statement[equals].after += " GetNumber('size_factor') * ("
+                statement[-1].before += ")"
+        elif texts[-1] == ";" and (
+            texts[0] in ("RefineMesh", "RecombineMesh", "OptimizeMesh")
+            or (texts[0] in ("Mesh", "SetOrder", "PartitionMesh") and texts[1] != ".")
+        ):
+            statement[0].before += "If (GetNumber('meshing')) "
+            statement[-1].after += " EndIf "
+        if "Exit" in texts:
+            self._may_have_exited = True
+            _replace(_command(statement[texts.index("Exit") :]), f"{_EXITED} = 1; Abort")
 
-    def _text(self, expression: str, strings: list[str]) -> str | None:
+    def _redirect(self, statement: list[Token], set_again: set[str]) -> bool:
+        """Point a statement to the copies of the files that it opens. Returns whether it merges."""
+        unknown = set_again if self._variables.is_within("For", "Macro") else set()
+        merges = False
+        for index, (token, following) in enumerate(itertools.pairwise(statement)):
+            if token.text in ("Include", "Merge", "MergeWithBoundingBox"):
+                if following.is_word or following.is_string:
+                    self._merge(_command(statement[index:]), unknown)
+                    merges = True
+            elif token.text in ("ShapeFromFile", "ListFromFile", "FileExists"):
+                self._locate(through_brackets(statement[index:])[2:-1], unknown)
+            elif token.text == "FileName" and following.text == "=":
+                self._locate(_command(statement[index + 2 :]), unknown)
+        return merges
+
+    def _merge(self, command: list[Token], unknown: set[str]) -> None:
+        verb, name = command[0], self._text(command[1:], unknown)
+        if name is None:
+            raise HDGPGDError(
+                f"{verb.place}: give {verb.text} a plain file name, or a StrCat of strings that "
+                "are set outside any If, For or Macro."
+            )
+        path = verb.path.parent / name
+        if not self._exists(path):
+            if not self._variables.is_within("If", "Macro"):
+                raise HDGPGDError(f"{verb.place}: there is no file {path}.")
+            _replace(command, f"Error({_quoted(f'{verb.place}: there is no file {path}.', verb)})")
+            return
+        if verb.text != "Include" and path.suffix.lower() not in _MERGED_SUFFIXES:
+            kinds = ", ".join(_MERGED_SUFFIXES)
+            raise HDGPGDError(f"A script cannot merge {path}. It may merge: {kinds}.")
+        copy = self._script(path) if verb.text == "Include" else self._copy(path)
+        _replace(command[1:], " " + _quoted(str(copy), verb))
+
+    def _locate(self, name: list[Token], unknown: set[str]) -> None:
+        """Make the name of a file of data mean what it means beside the original script."""
+        if not name:
+            return
+        folder, text = name[0].path.parent.absolute(), self._text(name, unknown)
+        if text is None:  # only the run will tell
+            code = " ".join(token.text for token in name)
+            beside = f"StrCat({_quoted(f'{folder}/', name[0])}, {code})"
+            _replace(name, f"StrChoice(StrCmp(StrSub({code}, 0, 1), '/'), {beside}, {code})")
+            return
+        path = copy = folder / text
+        if self._exists(path):
+            copy = self._name(path, path.suffix)
+            copy.write_bytes(self._read(path))
+        _replace(name, _quoted(str(copy), name[0]))
+
+    def _exists(self, path: Path) -> bool:
+        try:
+            self._read(path)
+        except FileNotFoundError:
+            return False
+        return True
+
+    def _note_text(self, statement: list[Token]) -> None:
+        """Keep the value of a string variable, as long as it is the same in every run."""
+        name = statement[0].text
+        if len(statement) > 2 and statement[1].text == "=":
+            is_certain = not self._variables.is_within("If", "For", "Macro")
+            is_known = name not in self._texts or (is_certain and name not in self._set_in_macro)
+            self._texts[name] = self._text(_command(statement[2:]), set()) if is_known else None
+            if self._variables.is_within("Macro"):
+                self._set_in_macro.add(name)
+
+    def _text(self, expression: list[Token], unknown: set[str]) -> str | None:
         """The value of an expression that only joins known strings, or else None."""
         parts = []
-        for token in re.findall(r'"\d+"|\w+|[^\s,()\[\]]', expression):
-            if token.startswith('"'):
-                parts.append(strings[int(token[1:-1])])
-            elif token != "StrCat":
-                if (text := self._texts.get(token)) is None:
+        for token in expression:
+            if token.is_string:
+                parts.append(token.text[1:-1])
+            elif token.text not in ("StrCat", *",()[]"):
+                if token.text in unknown or (text := self._texts.get(token.text)) is None:
                     return None
                 parts.append(text)
         return "".join(parts) if parts else None
-
-    def _opened(self, path: Path, command: re.Match[str]) -> Path:
-        if command[1] == "Include":
-            return self.script(path)
-        kinds = (".geo", ".msh", ".pos", *_CAD_SUFFIXES)
-        if path.suffix.lower() not in kinds:
-            raise HDGPGDError(f"A script cannot merge {path}. It may merge: {', '.join(kinds)}.")
-        return self.copy(path)
 
     def _name(self, path: Path, suffix: str) -> Path:
         if len(self.originals) >= _MOST_FILES:
@@ -192,36 +229,21 @@ class GmshInput:
         return copy
 
 
-def _split(text: str, path: Path) -> tuple[str, list[str]]:
-    """A script's code, with "n" for string n and without comments, and its strings."""
-    if "\0" in text:
-        raise HDGPGDError(f"{path} is not a text file in UTF-8. Save it as UTF-8.")
-    strings = []
-
-    def replace(match: re.Match[str]) -> str:
-        if match[1]:
-            raise HDGPGDError(f"{_place(path, match)}: {match[1]} is never closed. Is it cut off?")
-        if match[0].startswith("/"):
-            return _blank(match)
-        strings.append(match[0][1:-1])
-        return f'"{len(strings) - 1}"'
-
-    code = _STRING_OR_COMMENT.sub(replace, text)
-    code = code.replace("\N{NO-BREAK SPACE}", " ")
-    if stray := re.search(r"[^\t\n\f -~]", code):
-        raise HDGPGDError(
-            f"{_place(path, stray)}: Gmsh accepts {stray[0]!a} only in strings and comments."
-        )
-    return code, strings
+def _command(tokens: list[Token]) -> list[Token]:
+    """The tokens before the first semicolon."""
+    return list(itertools.takewhile(lambda token: token.text != ";", tokens))
 
 
-def _blank(match: re.Match[str]) -> str:
-    return " " + "\n" * match[0].count("\n")
+def _replace(tokens: list[Token], code: str) -> None:
+    for token in tokens:
+        token.text = ""
+    tokens[0].before += code
 
 
-def _line(match: re.Match[str]) -> int:
-    return match.string.count("\n", 0, match.start()) + 1
-
-
-def _place(path: Path, match: re.Match[str]) -> str:
-    return f"{path}, line {_line(match)}"
+def _quoted(text: str, token: Token) -> str:
+    """`text` as a string that Gmsh can read, in the place of `token`."""
+    data = text.encode(errors="surrogateescape")
+    check_utf8(data, token.path, token.line)
+    if len(data) > _LONGEST_STRING or ('"' in text and "'" in text):
+        raise HDGPGDError(f"{token.place}: Gmsh cannot read the string {text!r}.")
+    return f"'{text}'" if '"' in text else f'"{text}"'

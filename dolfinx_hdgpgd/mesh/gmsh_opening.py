@@ -1,39 +1,44 @@
-"""Building a script's or a function's geometry, in Gmsh's process."""
+"""Building the geometry of a script, a program or a function, in Gmsh's process."""
 
-import contextlib
-import inspect
+import ctypes
 import os
-import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+import tempfile
+import traceback
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import gmsh
+
+from dolfinx_hdgpgd.mesh.constants import Variables
+from dolfinx_hdgpgd.mesh.geo_script import TRACE, GeoScript
+from dolfinx_hdgpgd.mesh.gmsh_program import GmshProgram
+from dolfinx_hdgpgd.mesh.gmsh_supervision import Supervisor
+from dolfinx_hdgpgd.mesh.outline import is_same, outline
+from dolfinx_hdgpgd.mesh.record import FirstShape
+
+if TYPE_CHECKING:  # it needs NumPy
+    from dolfinx_hdgpgd.mesh.gmsh_function import GmshFunction
 
 DEFAULT_ORDER = 3
 # Gmsh's types of the curves and surfaces that can hide no tip or bump between a facet's nodes.
 PLAIN_KINDS = {"Line", "Circle", "Plane", "Cylinder", "Cone", "Sphere", "Torus"}
-_SIZE_FACTORS = ("Mesh.MeshSizeFactor", "Mesh.CharacteristicLengthFactor")
-_MESHING = ("generate", "refine", "recombine", "optimize", "setOrder", "partition")
-_STRUCTURES = re.compile("set_?(transfinite|recombine)", re.IGNORECASE)
-_EXTRUSIONS = ("extrude", "revolve", "twist")
 
 
 class Refusal(Exception):
     """A fault of the input, as the rest of a sentence that begins with its name."""
 
 
-class _Built(BaseException):
-    """Ends a function that has come to hand its model to DOLFINx."""
-
-
 class Geometry:
     """The source of a `GmshSession`.
 
     Attributes:
-        origin: The path of the checked copy, or the function.
+        origin: What builds it.
         size_factor: The caller's factor on the cell sizes.
-        constants: The value of each declared constant, as of the last `open`.
+        first: The shape that was read, once it has been. No other is opened before the source has
+            shown that it still builds this one.
+        constants: The value of each constant, as of the last `open`.
+        clamps: How the source has clamped any given constant, in any shape so far.
         order: The order that the source asks for, or else the default, as of the last `open`.
         allows_prisms: Whether to ignore an error that Gmsh has for prisms of order 3 and above.
             It concerns a table that meshing does not use, but it would end the process.
@@ -41,22 +46,24 @@ class Geometry:
 
     def __init__(
         self,
-        origin: str | Callable[..., Any],
-        defaults: dict[str, Any],
+        origin: "GeoScript | GmshProgram | GmshFunction",
         overrides: dict[str, float],
         size_factor: float,
         unstructured: bool,
         group_names: dict[tuple[int, int], str],
+        first: FirstShape | None,
     ) -> None:
         self.origin = origin
         self.size_factor = size_factor
+        self.first = first
         self.constants: dict[str, float] = {}
+        self.clamps: dict[str, str] = {}
         self.order = DEFAULT_ORDER
         self.allows_prisms = False
-        self._defaults = defaults
         self._overrides = overrides
         self._unstructured = unstructured
         self._group_names = group_names
+        self._is_verified = first is None
 
     def open(
         self,
@@ -74,23 +81,13 @@ class Geometry:
         """
         values = self._overrides | {name: float(x) for name, x in (constants or {}).items()}
         size_factor = size_factor or self.size_factor
-        if gmsh.isInitialized():
-            gmsh.option.setNumber("General.Terminal", 0)
-            gmsh.logger.stop()
-            gmsh.onelab.clear()  # which would outlive the session, with the last constants
-            gmsh.finalize()
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
-        gmsh.option.setNumber("General.Terminal", 0)
-        gmsh.option.setNumber("Mesh.MeshSizeFactor", size_factor)
-        if self.allows_prisms:
-            gmsh.option.setNumber("General.AbortOnError", 0)
-        gmsh.logger.start()
-        if isinstance(self.origin, str):
-            self._merge(self.origin, values, size_factor, meshing)
-        else:
-            self._call(self.origin, values, size_factor, meshing)
-        _use_one_thread()
-        gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 0)
+        if self.first is not None and not self._is_verified:
+            is_first = (values, size_factor) == (self.first.given, self.first.size_factor)
+            self._verify(self.first, meshing and is_first)
+            if is_first:
+                return gmsh.model.getDimension()
+        variables = self._build(values, size_factor, meshing)
+        self.first = self.first or FirstShape(values, size_factor, variables, outline())
         return gmsh.model.getDimension()
 
     def group_names(self) -> dict[tuple[int, int], str]:
@@ -99,116 +96,91 @@ class Geometry:
         known = {group: gmsh.model.getPhysicalName(*group) for group in groups}
         return self._group_names | {group: name for group, name in known.items() if name}
 
-    def _merge(self, path: str, values: dict[str, float], factor: float, meshing: bool) -> None:
+    def _verify(self, first: FirstShape, meshing: bool) -> None:
+        """Open the shape that was read, and refuse to go on if it is another."""
+        try:
+            self._build(first.given, first.size_factor, meshing)
+            change = None if is_same(first.outline, outline()) else "builds another geometry"
+        except Exception as error:  # Gmsh raises no narrower kind
+            change = f"fails ({error})"
+        if change:
+            raise Refusal(
+                f"has changed since read_mesh, and now {change}. It depends on a file, an object "
+                "or random numbers that are no longer the same. Put those back or seed them, or "
+                "read the mesh again."
+            )
+        self._is_verified = True
+
+    def _build(self, values: dict[str, float], size_factor: float, meshing: bool) -> Variables:
+        _restart()
+        gmsh.option.setNumber("Mesh.MeshSizeFactor", size_factor)
+        if self.allows_prisms:
+            gmsh.option.setNumber("General.AbortOnError", 0)
+        try:
+            if isinstance(self.origin, GeoScript):
+                variables = self._merge(self.origin, values, size_factor, meshing)
+            else:
+                variables = self._call(self.origin, values, size_factor, meshing)
+        except Exception:
+            _finish_line()
+            raise
+        _use_one_thread()
+        gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 0)
+        self.constants = variables.constants
+        self.clamps = variables.clamps | self.clamps
+        return variables
+
+    def _merge(
+        self, script: GeoScript, values: dict[str, float], factor: float, meshing: bool
+    ) -> Variables:
         """Run a checked copy, which `GmshInput` has made to look these settings up."""
         gmsh.option.setNumber("Mesh.ElementOrder", DEFAULT_ORDER)
         gmsh.onelab.setNumber("size_factor", [factor])
         gmsh.onelab.setNumber("meshing", [float(meshing)])
         for name, value in values.items():
             gmsh.parser.setNumber(name, [value])
-            gmsh.onelab.setNumber(f"given/{name}", [value])
-        gmsh.merge(path)
-        raise_logged_error()
-        self.constants = {}
-        for name in {**self._defaults, **values}:
-            found = [*gmsh.parser.getNumber(f"declared__{name}")] or [*gmsh.parser.getNumber(name)]
-            if name in values and found != [values[name]]:
-                raise Refusal(f"overwrites {name!r}. Declare it as DefineConstant[ {name} = ... ];")
-            if len(found) == 1:
-                self.constants[name] = float(found[0])
+        script.write(values)
+        try:
+            gmsh.merge(str(script.path))
+            raise_logged_error()
+        finally:  # a value for what is no constant may be the cause of a failure
+            variables = _checked(script.variables(gmsh.parser.getNumber(TRACE), values), values)
         self.order = int(gmsh.option.getNumber("Mesh.ElementOrder"))
+        return variables
 
     def _call(
-        self, function: Callable[..., Any], values: dict[str, float], factor: float, meshing: bool
-    ) -> None:
-        # A count must stay an integer, for `range` and for Gmsh.
-        arguments = {
-            name: int(x) if isinstance(self._defaults.get(name), int) and x.is_integer() else x
-            for name, x in values.items()
-        }
-        self.order = DEFAULT_ORDER
-        self._group_names = {}
+        self,
+        code: "GmshProgram | GmshFunction",
+        values: dict[str, float],
+        factor: float,
+        meshing: bool,
+    ) -> Variables:
+        supervisor = Supervisor(factor, meshing, self._unstructured, isinstance(code, GmshProgram))
         _use_one_thread()
         try:
-            with self._supervising(factor, meshing), contextlib.suppress(_Built):
-                function(**arguments)
+            supervisor.run(lambda: code.run(values))
         except (Exception, SystemExit) as error:
+            if isinstance(code, GmshProgram):  # whose names are known only as far as it has come
+                _checked(code.variables({}), values)
+            else:
+                _checked(code.variables(values), values)
             raise Refusal(f"raised {type(error).__name__}{_place(error)}: {error}") from None
         finally:
             sys.stdout.flush()
         if not gmsh.isInitialized():
             raise Refusal("closes Gmsh. Remove its call of finalize.")
-        gmsh.logger.stop()  # to forget the errors that the function has dealt with
+        gmsh.logger.stop()  # to forget the errors that the code has dealt with
         gmsh.logger.start()
         if gmsh.model.getDimension() < 2:  # to synchronise again would reset the mesh's settings
             gmsh.model.occ.synchronize()
             gmsh.model.geo.synchronize()
-        self.constants = {name: float(x) for name, x in (self._defaults | values).items()}
+        self.order, self._group_names = supervisor.order or DEFAULT_ORDER, supervisor.group_names
+        return _checked(code.variables(values), values)
 
-    @contextlib.contextmanager
-    def _supervising(self, size_factor: float, meshing: bool) -> Iterator[None]:
-        """Keep a function from ending the session, opening a window or saving meshes."""
-        set_number, set_order, write = gmsh.option.setNumber, gmsh.model.mesh.setOrder, gmsh.write
-        add_group, set_name = gmsh.model.addPhysicalGroup, gmsh.model.setPhysicalName
 
-        def skip(*_: Any, **__: Any) -> None:
-            pass
-
-        def stop(*_: Any, **__: Any) -> None:
-            raise _Built
-
-        def set_option(name: str, value: float) -> None:
-            if name == "Mesh.ElementOrder":
-                self.order = int(value)
-            if name != "General.Terminal" and "NumThreads" not in name:
-                set_number(name, value * size_factor if name in _SIZE_FACTORS else value)
-
-        def note_order(order: int) -> None:
-            self.order = int(order)
-            if meshing:
-                set_order(order)
-
-        def note_group(dim: int, tags: Any, tag: int = -1, name: str = "") -> int:
-            tag = add_group(dim, tags, tag, name)
-            self._group_names[dim, tag] = name
-            return tag
-
-        def note_name(dim: int, tag: int, name: str) -> None:
-            self._group_names[dim, tag] = name
-            set_name(dim, tag, name)
-
-        def write_cad(fileName: str) -> None:  # the function may import it again
-            if fileName.lower().endswith((".brep", ".step", ".stp")):
-                write(fileName)
-
-        stand_ins: dict[tuple[Any, str], Callable[..., Any]] = {
-            **{(gmsh.model.mesh, name): skip for name in _MESHING if not meshing},
-            **{(gmsh.fltk, name): skip for name in ("initialize", "run", "finalize")},
-            **{(gmsh, name): skip for name in ("initialize", "finalize")},
-            (gmsh, "write"): write_cad,
-            (gmsh.option, "setNumber"): set_option,
-            (gmsh.option, "set_number"): set_option,
-            (gmsh.model.mesh, "setOrder"): note_order,
-            (gmsh.model.mesh, "set_order"): note_order,
-            (gmsh.model, "addPhysicalGroup"): note_group,
-            (gmsh.model, "add_physical_group"): note_group,
-            (gmsh.model, "setPhysicalName"): note_name,
-            (gmsh.model, "set_physical_name"): note_name,
-        }
-        if reader := sys.modules.get("dolfinx.io.gmsh"):  # which a fork must not take into MPI
-            first_steps = ("extract_geometry", "extract_topology_and_markers")
-            stand_ins |= {(reader, name): stop for name in first_steps}
-        if self._unstructured:  # Gmsh cannot take these settings back from its built-in kernel
-            geo = gmsh.model.geo
-            stand_ins |= {
-                (geo.mesh, name): skip for name in vars(geo.mesh) if _STRUCTURES.match(name)
-            }
-            stand_ins |= {(geo, name): _without_layers(getattr(geo, name)) for name in _EXTRUSIONS}
-        with contextlib.ExitStack() as restore:
-            for (owner, name), stand_in in stand_ins.items():
-                restore.callback(setattr, owner, name, vars(owner)[name])
-                setattr(owner, name, staticmethod(stand_in))
-            yield
+def clamps(geometry: Geometry) -> dict[str, str]:
+    """The `clamps` of the geometry, for a `GmshSession` to ask."""
+    return geometry.clamps
 
 
 def raise_logged_error() -> None:
@@ -218,12 +190,34 @@ def raise_logged_error() -> None:
             raise RuntimeError(line.partition(": ")[2])
 
 
-def _without_layers(extrude: Callable[..., Any]) -> Callable[..., Any]:
-    def extrude_geometry(*arguments: Any, **keywords: Any) -> Any:
-        given = inspect.signature(extrude).bind(*arguments, **keywords).arguments
-        return extrude(**(given | {"numElements": [], "heights": [], "recombine": False}))
+def _checked(variables: Variables, given: Mapping[str, float]) -> Variables:
+    for name in given:
+        if name in variables.others:
+            raise Refusal(f"cannot take a value for {name!r}, which {variables.others[name]}.")
+    return variables
 
-    return extrude_geometry
+
+def _restart() -> None:
+    """Put Gmsh in the state of a new process. Much of that outlives `finalize`."""
+    if gmsh.isInitialized():
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.logger.stop()
+        gmsh.onelab.clear()
+        gmsh.finalize()
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.open(os.devnull)  # only this makes the parser forget its macros
+    ctypes.CDLL(None).srand(1)  # for a script's Rand
+    gmsh.logger.start()
+
+
+def _finish_line() -> None:
+    """After an error, the parser would read the rest of that line before the next file."""
+    if gmsh.isInitialized():
+        gmsh.option.setNumber("General.AbortOnError", 0)
+        with tempfile.NamedTemporaryFile("w", suffix=".geo") as blank:
+            print(file=blank, flush=True)
+            gmsh.merge(blank.name)
 
 
 def _use_one_thread() -> None:
@@ -234,10 +228,8 @@ def _use_one_thread() -> None:
 
 def _place(error: BaseException) -> str:
     """The innermost line of the user's own code that an error passed through."""
-    place, trace = "", error.__traceback__
-    while trace is not None:
-        file = trace.tb_frame.f_code.co_filename
-        if file not in (__file__, gmsh.__file__):
-            place = f" at line {trace.tb_lineno} of {os.path.basename(file)}"
-        trace = trace.tb_next
-    return place
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        file = frame.filename
+        if file != gmsh.__file__ and os.path.dirname(file) != os.path.dirname(__file__):
+            return f" at line {frame.lineno} of {os.path.basename(file)}"
+    return ""

@@ -8,6 +8,8 @@ import resource
 import signal
 import sys
 import types
+from collections.abc import Callable
+from typing import Any
 
 _SET_PARENT_DEATH_SIGNAL = 1
 _ROOM = "dolfinx_hdgpgd.mesh"
@@ -26,18 +28,30 @@ def serve(job: dict, requests: int, replies: int) -> None:
             # Only now, because the task's module decides whether Gmsh is to use NumPy.
             opening = importlib.import_module(f"{_ROOM}.gmsh_opening")
             geometry = geometry or opening.Geometry(**job)
-            answer: tuple[str | None, object]
-            try:
-                answer = None, task(geometry, *arguments)
-            except opening.Refusal as refusal:
-                answer = str(refusal), None
-            except Exception as error:
-                reason = str(error) or "out of memory"
-                if reason.startswith("Physical") and reason.endswith("already exists"):
-                    reason += ". To add to a group, write += in place of =."
-                answer = f"cannot be read or meshed. Gmsh says: {reason}", None
-            pickle.dump(answer, answers)
+            was_read = geometry.first is not None
+            answer = _answer(task, geometry, arguments)
+            first = None if was_read else geometry.first
+            files = getattr(geometry.origin, "files", {}) if first else {}
+            pickle.dump((*answer, first, files), answers)
             answers.flush()
+
+
+def _answer(task: Callable[..., Any], geometry: Any, arguments: tuple) -> tuple[Any, Any]:
+    """The failure, which is a text, an `UnknownConstant` or None, and the result."""
+    from dolfinx_hdgpgd.mesh.constants import UnknownConstant
+    from dolfinx_hdgpgd.mesh.gmsh_opening import Refusal
+
+    try:
+        return None, task(geometry, *arguments)
+    except UnknownConstant as unknown:
+        return unknown, None
+    except Refusal as refusal:
+        return str(refusal), None
+    except Exception as error:
+        reason = str(error) or "out of memory"
+        if reason.startswith("Physical") and reason.endswith("already exists"):
+            reason += ". To add to a group, write += in place of =."
+        return f"cannot be read or meshed. Gmsh says: {reason}", None
 
 
 def _main() -> None:
@@ -53,6 +67,8 @@ def _main() -> None:
         sys.modules[name].__path__ = [path]
     with open("job", "rb") as file:
         job = pickle.load(file)
+    if hasattr(job["origin"], "files"):  # a program, which expects arrays from Gmsh
+        importlib.import_module("numpy")
     serve(job, *map(int, sys.argv[1:]))
 
 

@@ -7,8 +7,6 @@ exists nowhere else.
 
 import contextlib
 import importlib.util
-import inspect
-import numbers
 import os
 import pickle
 import signal
@@ -16,13 +14,17 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, Self
 
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.mesh import gmsh_server
+from dolfinx_hdgpgd.mesh.constants import UnknownConstant
+from dolfinx_hdgpgd.mesh.geo_script import GeoScript
+from dolfinx_hdgpgd.mesh.gmsh_function import GmshFunction
 from dolfinx_hdgpgd.mesh.gmsh_input import GmshInput
+from dolfinx_hdgpgd.mesh.gmsh_program import GmshProgram
+from dolfinx_hdgpgd.mesh.record import Record
 from dolfinx_hdgpgd.mesh.source import Source
 
 # A Gmsh built with MPI would take these as an invitation to join the ranks.
@@ -37,9 +39,7 @@ class GmshSession:
     """A context in which `run` calls functions in Gmsh's process. It is for one rank alone.
 
     The process lives until the context ends, so the functions may keep state between calls.
-
-    Attributes:
-        declared: The names of the constants that the source declares.
+    Every session of a source opens the geometry that its first one read, or refuses to open it.
     """
 
     def __init__(self, source: Source) -> None:
@@ -52,15 +52,17 @@ class GmshSession:
             raise HDGPGDError(f"{self._source} needs Gmsh. Install it with `pip install gmsh`.")
         with contextlib.ExitStack() as resources:
             folder = resources.enter_context(tempfile.TemporaryDirectory(prefix="hdgpgd-"))
-            self._files = GmshInput(Path(folder).absolute(), self._source.sizes is not None)
+            # A saved mesh is never opened again, so its file need not be kept.
+            self._record = self._source.record if self._source.has_geometry else Record()
+            unstructured = self._source.sizes is not None
+            self._files = GmshInput(Path(folder).absolute(), self._record.read, unstructured)
             self._log = Path(folder) / "log"
             job = self._job()
-            self.check_constants(self._source.overrides)
             requests, replies = os.pipe(), os.pipe()
             self._requests = resources.enter_context(open(requests[1], "wb"))
             self._replies = resources.enter_context(open(replies[0], "rb"))
             try:
-                if callable(job["origin"]):
+                if callable(self._source.origin):
                     self._fork(job, requests[0], replies[1], resources)
                 else:
                     home = os.path.dirname(module.origin)
@@ -74,12 +76,6 @@ class GmshSession:
     def __exit__(self, *_: object) -> None:
         with contextlib.suppress(BrokenPipeError):  # a request to a Gmsh that had died
             self._resources.close()
-
-    def check_constants(self, names: Iterable[str]) -> None:
-        """Refuse a name that the source does not know."""
-        for name in names:
-            if self._words is not None and name not in self._words:
-                raise unknown_name("constant", name, self.declared)
 
     def run(self, module: str, function: str, *arguments: Any) -> Any:
         """The result of `function(geometry, *arguments)` in Gmsh's process.
@@ -96,7 +92,7 @@ class GmshSession:
         try:
             pickle.dump((module, function, arguments), self._requests)
             self._requests.flush()
-            failure, result = pickle.load(self._replies)
+            failure, result, first, files = pickle.load(self._replies)
         except (EOFError, BrokenPipeError, pickle.UnpicklingError):
             log = self._log.read_text(errors="replace") if self._log.exists() else ""
             last_words = log.strip().rpartition("\n")[2] or "no message"
@@ -104,28 +100,30 @@ class GmshSession:
                 f"{self._source} stopped Gmsh ({last_words}). The input is damaged, its mesh is "
                 "too large for the memory, or Gmsh's installation is incomplete."
             ) from None
+        self._record.first = self._record.first or first
+        self._record.files |= files
         if failure is None:
             return result
+        if isinstance(failure, UnknownConstant):
+            raise unknown_name("constant", *failure.args)
         for copy, original in self._files.originals.items():
             failure = failure.replace(str(copy), str(original))
         raise HDGPGDError(f"{self._source} {failure}")
 
     def _job(self) -> dict[str, Any]:
         """The arguments of `Geometry`."""
-        source = self._source
-        origin: str | Callable[..., Any]
-        self._words: set[str] | None
-        if isinstance(source.origin, Path):
-            origin = str(self._files.copy(source.origin))
-            self.declared, self._words = sorted(self._files.constants), self._files.words
-            defaults: dict[str, Any] = dict.fromkeys(self.declared)
+        source, record = self._source, self._record
+        origin: GeoScript | GmshProgram | GmshFunction
+        if not isinstance(source.origin, Path):
+            origin = record.function = record.function or GmshFunction(source.origin)
+        elif source.origin.suffix.lower() == ".py":
+            record.read(source.origin)
+            origin = GmshProgram(source.origin, record.files)
         else:
-            origin = source.origin
-            defaults, self._words = _keywords(origin)
-            self.declared = sorted(defaults)
+            origin = self._files.prepare(source.origin)
         return {
             "origin": origin,
-            "defaults": defaults,
+            "first": record.first,
             "overrides": dict(source.overrides),
             "size_factor": source.size_factor,
             "unstructured": source.sizes is not None,
@@ -143,6 +141,7 @@ class GmshSession:
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, paths)),
             "GMSH_HOME": str(self._log.parent),
             "OMP_NUM_THREADS": "1",
+            "MPLBACKEND": "Agg",  # so that a program's pictures do not wait to be closed
         }
         (self._log.parent / "job").write_bytes(pickle.dumps(job))
         process = subprocess.Popen(
@@ -176,13 +175,3 @@ class GmshSession:
                 os._exit(1)
         resources.callback(os.waitpid, child, 0)
         resources.callback(os.kill, child, signal.SIGKILL)
-
-
-def _keywords(function: Callable[..., Any]) -> tuple[dict[str, Any], set[str] | None]:
-    """A function's numerical defaults, and the keywords that it takes, or None if it takes any."""
-    arguments = inspect.signature(function).parameters.values()
-    defaults = {
-        each.name: each.default for each in arguments if isinstance(each.default, numbers.Real)
-    }
-    takes_any = any(each.kind == each.VAR_KEYWORD for each in arguments)
-    return defaults, None if takes_any else {each.name for each in arguments}

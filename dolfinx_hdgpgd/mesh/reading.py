@@ -10,6 +10,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from dolfinx_hdgpgd.errors import HDGPGDError, positive_number, whole_number
 from dolfinx_hdgpgd.mesh import meshio_reader
 from dolfinx_hdgpgd.mesh.abaqus_reader import read_abaqus
@@ -26,7 +28,7 @@ from dolfinx_hdgpgd.mesh.su2_reader import read_su2
 from dolfinx_hdgpgd.mesh.tagging import check_locators, everywhere
 from dolfinx_hdgpgd.mesh.text import MOST_BYTES
 from dolfinx_hdgpgd.mesh.xdmf_reader import read_xdmf
-from dolfinx_hdgpgd.parallel import on_root
+from dolfinx_hdgpgd.parallel import on_root, total
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 _XDMF, _DOLFIN = (".xdmf", ".xmf"), (".xml", ".xml.gz")
@@ -50,18 +52,20 @@ def read_mesh(
 ) -> Domain:
     """Read or generate a mesh on rank 0, make its cells simplices, and distribute it. Collective.
 
-    Gmsh runs in a process of its own, and a script may not run programs or write files.
+    Gmsh runs in a process of its own, and a .geo script may not run programs or write files. A
+    program in Python is run, so read only those that you trust.
 
     Args:
-        path: A Gmsh script (.geo), a function that builds a geometry with Gmsh's API, a CAD file
-            (STEP, IGES, BREP), or a mesh: MSH, XDMF, DOLFIN XML, MED, UNV, Abaqus, SU2, VTK, Medit.
+        path: A Gmsh script (.geo), a program (.py) or a function that builds a geometry with Gmsh's
+            API, a CAD file (STEP, IGES, BREP), or a mesh: MSH, XDMF, DOLFIN XML, MED, UNV, Abaqus,
+            SU2, VTK, Medit.
         order: The polynomial degree of the cells. It defaults to the file's own, and to 3 for a
             geometry that sets none. Raising the order of a saved mesh keeps its shape: only a
             geometry knows the true curves.
         comm: The ranks that share the mesh; all of them by default.
         size_factor: Multiplies the cell sizes of a geometry.
-        constants: Values for the names that a script declares with DefineConstant or DefineNumber,
-            or for a function's keyword arguments.
+        constants: Values that replace those which a script assigns or declares, which a program
+            assigns at its top level, or which a function has as defaults. Derived values follow.
         facet_file: The XDMF or DOLFIN XML file with the facet tags, if they are not in `path`.
         fluid: The name or tag of the region to keep, or a tuple of those; all by default.
         boundaries: Further boundaries, each by a function of x, of shape (dim, n). An exterior
@@ -76,7 +80,8 @@ def read_mesh(
         HDGPGDError: If the input cannot be read, or its mesh is not one of a valid domain.
 
     Warns:
-        UserWarning: If there are several regions and `fluid` is not given.
+        UserWarning: If there are several regions and `fluid` is not given, or the script clamps one
+            of the `constants`.
 
     Examples:
         >>> hp.read_mesh("meshes/couette.geo", order=4, size_factor=2, constants={"outer": 3})
@@ -97,6 +102,8 @@ def read_mesh(
         boundaries=None if boundaries is None else dict(boundaries),
     )
     domain = distribute(comm, source, lambda: _read(source, facet_file))
+    for message in on_root(comm, _clamp_warnings, source):
+        _warn(message)
     if fluid is None:
         _warn_of_regions(domain)
     return domain
@@ -135,7 +142,9 @@ def _parse(path: Path, facet_path: Path | None, needs_tags: bool) -> MeshArrays:
         elif suffix in _READERS:
             arrays = _READERS[suffix](path)
         else:
-            others = ", ".join(sorted({*SAVED_SUFFIXES[1:], *CAD_SUFFIXES, *_DOLFIN, *_READERS}))
+            others = ", ".join(
+                sorted({".py", *SAVED_SUFFIXES[1:], *CAD_SUFFIXES, *_DOLFIN, *_READERS})
+            )
             raise HDGPGDError(
                 f"{path} is not a .geo, .msh or .xdmf file, nor one of: {others}. Convert it with "
                 "Gmsh or meshio."
@@ -158,14 +167,28 @@ def _warn_of_regions(domain: Domain) -> None:
     tags = everywhere(domain.comm, domain.cell_regions)
     if len(tags) > 1:
         rest = " and cells in none" if NO_TAG in tags else ""
-        warnings.warn(
+        # The likeliest fluid is the one so called, or else the one with the most cells.
+        counts = total(domain.comm, [domain.cells_in(each).sum() for each in domain.regions])
+        is_named = ["fluid" in str(each).lower() for each in domain.regions]
+        fluid = domain.regions[np.lexsort((counts, np.array(is_named)))[-1]]
+        _warn(
             f"The mesh has the regions {domain.regions}{rest}, and all count as fluid. To leave "
-            f"out a solid, give fluid={domain.regions[0]!r} or the like. If all are fluid, say so "
-            f"with fluid={tuple(domain.regions)}.",
-            UserWarning,
-            stacklevel=2,
-            skip_file_prefixes=(_PACKAGE,),
+            f"out a solid, name the fluid, as in fluid={fluid!r}. If all are fluid, say so with "
+            f"fluid={tuple(domain.regions)}."
         )
+
+
+def _clamp_warnings(source: Source) -> list[str]:
+    first = source.record.first
+    return [
+        f"{source} changes the given {name!r} {how}, and that shape is meshed. To have the given "
+        "one, remove the limit."
+        for name, how in (first.variables.clamps if first else {}).items()
+    ]
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, UserWarning, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
 
 
 def _checked_fluid(fluid: Any) -> Regions | None:

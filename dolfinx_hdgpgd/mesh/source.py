@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_hdgpgd.mesh.record import Record
 from dolfinx_hdgpgd.parallel import Array
 
 CAD_SUFFIXES = (".step", ".stp", ".iges", ".igs", ".brep")
@@ -37,7 +38,7 @@ class Source:
         order: The polynomial degree of the cells.
         size_factor: The factor on the cell sizes.
         overrides: The constants that the caller gave.
-        constants: The value of every constant that the script or the function declares.
+        constants: The value of every constant of the script, the program or the function.
         fluid: The regions that were kept, or None for all.
         boundaries: The functions that locate further boundaries.
         scale: Mesh.ScalingFactor, by which Gmsh's coordinates were multiplied.
@@ -49,6 +50,7 @@ class Source:
             bump between the nodes of a facet.
         joints: The nodes at which the curves of a 2D geometry meet, or the surfaces of a 3D one,
             in Gmsh's coordinates. Elsewhere its walls have no corner.
+        record: The geometry as it was read. Only rank 0 has it. Copies of a source share it.
     """
 
     origin: Path | Callable[..., Any]
@@ -65,6 +67,7 @@ class Source:
     sizes: SizeField | None = None
     is_free_form: bool = False
     joints: Array | None = field(default=None, compare=False, repr=False)
+    record: Record = field(default_factory=Record, compare=False, repr=False)
 
     def __str__(self) -> str:
         if isinstance(self.origin, Path):
@@ -73,10 +76,10 @@ class Source:
 
     @property
     def has_geometry(self) -> bool:
-        """Whether this is a script, a function or a CAD file, rather than a saved mesh."""
+        """Whether this is a script, a program, a function or a CAD file, and no saved mesh."""
         if not isinstance(self.origin, Path):
             return True
-        return self.origin.suffix.lower() in (".geo", *CAD_SUFFIXES)
+        return self.origin.suffix.lower() in (".geo", ".py", *CAD_SUFFIXES)
 
     def to_mesh(self, points: Array) -> Array:
         """Gmsh's coordinates (..., 3) as the mesh's, (..., dim)."""

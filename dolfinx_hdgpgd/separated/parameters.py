@@ -26,6 +26,7 @@ class Parameter:
     Attributes:
         name: A Python identifier, since values are passed as keyword arguments. Spellings that
             Python reads as one identifier, such as the micro sign and the Greek mu, are one name.
+            A keyword of Python, such as "lambda", may be written `lambda_` where Python rejects it.
         lower: The smallest value.
         upper: The largest value.
 
@@ -43,7 +44,7 @@ class Parameter:
 
     def __post_init__(self) -> None:
         name = self.name
-        if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
+        if not isinstance(name, str) or not name.isidentifier():
             raise HDGPGDError(
                 f"{name!r} cannot name a parameter, because values are passed as keyword "
                 "arguments. Use a Python identifier, such as 'radius'."
@@ -67,7 +68,12 @@ def declared_name(name: str, names: Iterable[str]) -> str:
 
 def _identifier(name: str) -> str:
     """Python normalises the identifiers in source code, but not strings (PEP 3131)."""
-    return unicodedata.normalize("NFKC", name) if isinstance(name, str) else name
+    return argument_name(unicodedata.normalize("NFKC", name)) if isinstance(name, str) else name
+
+
+def argument_name(name: str) -> str:
+    """A parameter's name as a function's argument, which cannot be a keyword of Python."""
+    return f"{name}_" if keyword.iskeyword(name) else name
 
 
 class Box:

@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.mesh.gmsh_input import GmshInput
 from dolfinx_hdgpgd.mesh.quality import cell_quality
 from dolfinx_hdgpgd.simplex import lagrange
 
@@ -60,7 +59,7 @@ def test_bad_files(shared_path, name, text, cause):
         ({"comm": 3}, "communicator"),
         ({"constants": {"inner": "2"}}, "names and numbers"),
         ({"constants": {"iner": 2}}, "Did you mean 'inner'"),
-        ({"constants": {"layers": 2}}, "overwrites 'layers'"),
+        ({"constants": {"i": 2}}, "'i', which is the index of a loop"),
     ],
 )
 def test_bad_arguments(arguments, cause):
@@ -152,10 +151,11 @@ def test_scripts_in_disguise_do_not_run(shared_path):
     assert not (shared_path / "ran").exists()
 
 
-def test_names_and_comments_may_use_any_words(tmp_path):
-    text = 'Physical Curve("Exit; SystemCall // Save") = {1};\nSystem = 1; Save = 2;\n'
-    (tmp_path / "a.geo").write_text(text + "// don't use SystemCall")
-    assert GmshInput(tmp_path).script(tmp_path / "a.geo").read_text().strip() == text.strip()
+def test_names_and_comments_may_use_any_words(shared_path):
+    text = 'System = 1; Save = 2;\nPhysical Curve("Exit; SystemCall // Save") = {System, Save};\n'
+    path = write(shared_path / "a.geo", SQUARE + text + "// don't use SystemCall")
+    mesh = hp.read_mesh(path, 1, fluid=("left", "right"))
+    assert "Exit; SystemCall // Save" in mesh.names
 
 
 def test_dolfinx_meshes_and_tags_of_the_wrong_kind():
