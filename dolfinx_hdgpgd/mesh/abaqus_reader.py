@@ -1,93 +1,207 @@
-"""Abaqus's input files. meshio lacks their surfaces and most plane elements."""
+"""Abaqus's input files, with their sets and surfaces. meshio lacks those, and most plane cells."""
 
 import re
-from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from dolfinx_hdgpgd.mesh.abaqus_deck import Section, sections
+from dolfinx_hdgpgd.mesh.abaqus_mesh import Part, elements, meshed_part, nodes
 from dolfinx_hdgpgd.mesh.arrays import Block, MeshArrays, distinct_rows, rows_of
+from dolfinx_hdgpgd.mesh.file_faults import unsupported
 from dolfinx_hdgpgd.mesh.shapes import FACES, vtk_block
-from dolfinx_hdgpgd.mesh.text import check_utf8, decode
 from dolfinx_hdgpgd.parallel import Array
 
-_SOLIDS = {4: "tetrahedron", 10: "tetrahedron", 5: "pyramid", 6: "prism", 15: "prism"}
-_SOLIDS |= {8: "hexahedron", 20: "hexahedron"}
-_SURFACES = {3: "triangle", 6: "triangle"} | dict.fromkeys((4, 8, 9), "quadrilateral")
 _FACETS = {2: "interval", 3: "triangle", 4: "quadrilateral"}
+_RIGID_SURFACES = ("SEGMENTS", "CYLINDER", "REVOLUTION")  # they are no part of the mesh
+_NONE = np.empty(0, np.int64)
 
 
 def read_abaqus(path: Path) -> MeshArrays:
     """Read one part. Element sets and surfaces are the groups, and node sets if there are none."""
-    nodes: list[list[str]] = []
-    elements: list[tuple[str, Array]] = []
-    sets = {kind: _Sets() for kind in ("ELEMENT", "ELSET", "NSET")}
-    surfaces: dict[str, list[list[str]]] = {}
-    for keyword, options, rows in _sections(path):
-        words = [word for row in rows for word in row]
-        if keyword == "INCLUDE" or "INPUT" in options or (keyword == "INSTANCE" and rows):
-            raise ValueError("included files and moved instances are not supported")
-        if keyword == "NODE":
-            nodes += [[*row, "0"][:4] for row in rows]
-        elif keyword == "ELEMENT":
-            shape, size = _kind(options["TYPE"].upper())
-            elements.append((shape, np.array(words, np.int64).reshape(-1, size + 1)))
-            if "ELSET" in options:
-                sets[keyword].add(options["ELSET"], elements[-1][1][:, 0])
-        elif keyword in sets:
-            sets[keyword].add(
-                options[keyword], _members(words, options, sets[keyword], sets["ELEMENT"])
-            )
-        elif keyword == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
-            surfaces.setdefault(options["NAME"], []).extend(rows)
+    part = meshed_part(sections(path))
+    (numbers, points), tables = nodes(part), elements(part)
+    if not tables:
+        return MeshArrays(points, [])
+    groups = _Groups([_block(shape, rows_of(numbers, rows[:, 1:])) for _, shape, rows in tables])
+    sets, dim = _Sets(part, numbers, tables), groups.dim
 
-    table = np.array(nodes, float).reshape(-1, 4)
-    numbers = table[:, 0].astype(np.int64)
-    if len(np.unique(numbers)) < len(numbers):
-        raise ValueError("its node numbers repeat, as with several parts. Merge them into one")
-    blocks = [_block(shape, rows_of(numbers, rows[:, 1:])) for shape, rows in elements]
-    labels = [rows[:, 0] for _, rows in elements]
-    groups = _Groups(blocks)
-    dim = max((block.dim for block in blocks), default=0)
-    for name, rows in surfaces.items():
-        for members, side in rows:
-            wanted = _members([members], {}, sets["ELSET"], sets["ELEMENT"])
-            for block, own in zip(blocks, labels, strict=False):
-                groups.add_side(name, block, np.flatnonzero(np.isin(own, wanted)), side.upper())
+    for surface in sets.of("SURFACE"):
+        for side, members, section in surface.sides:
+            for block, rows in zip(groups.blocks, sets.rows(members), strict=False):
+                groups.add_sides(sets.label(surface), block, rows, side, section)
     # A mesher puts a set on each *ELEMENT line. They are the groups only if there are no others.
-    for kind in ("ELSET", "ELEMENT"):
-        taken = {each for each, _ in groups.names}
-        for name, wanted in sets[kind].items():
-            for block, own in zip(blocks, labels, strict=False):
-                if (kind == "ELSET" or block.dim not in taken) and not name.startswith("_"):
-                    groups.add(name, block, np.flatnonzero(np.isin(own, wanted)))
+    for is_implied in (False, True):
+        taken = {each for each, _ in groups.names} if is_implied else ()
+        for each in sets.of("ELSET"):
+            if each.is_implied == is_implied and not each.is_internal:
+                for block, rows in zip(groups.blocks, sets.rows(each.members), strict=False):
+                    if block.dim not in taken:
+                        groups.add(sets.label(each), block, rows)
+
+    of_nodes = [each for each in sets.of("SURFACE") if len(each.members)]
     if all(each != dim - 1 for each, _ in groups.names):
-        for facets in _exterior([block for block in blocks if block.dim == dim]):
-            blocks.append(facets)
-            for name, wanted in sets["NSET"].items():
-                is_inside = np.isin(numbers[facets.nodes], wanted).all(axis=1)
-                groups.add(name, facets, np.flatnonzero(is_inside))
-    return MeshArrays(table[:, 1:], blocks, groups.names)
+        used = np.concatenate([rows[:, 1:].ravel() for *_, rows in tables])
+        named = [each.members for each in of_nodes]
+        of_nodes = [
+            each
+            for each in sets.of("NSET")
+            if not (each.is_implied and np.isin(used, each.members).all())
+            and not (each.is_internal and any(np.isin(each.members, n).all() for n in named))
+        ] + of_nodes
+    for facets in groups.exterior() if of_nodes else []:
+        groups.blocks.append(facets)
+        for each in of_nodes:
+            is_inside = np.isin(numbers[facets.nodes], each.members).all(axis=1)
+            groups.add(sets.label(each), facets, np.flatnonzero(is_inside))
+    return MeshArrays(points, groups.blocks, groups.names)
 
 
-class _Sets(dict[str, Array]):
-    """The numbers in each set. Abaqus ignores the case of a name."""
+@dataclass
+class _Set:
+    """A set or a surface.
 
-    def spelling(self, name: str) -> str:
-        return next((known for known in self if known.upper() == name.upper()), name)
+    Attributes:
+        key: Its keyword, whether it is the part's and not the assembly's, and its name in capitals.
+        name: As it was first spelt.
+        is_internal: Whether Abaqus/CAE made it for its own use.
+        is_implied: Whether only a parameter of another keyword gives its members.
+        members: The numbers of its nodes or elements.
+        sides: Each line of a surface of elements: the side, the elements, and the section.
+    """
 
-    def add(self, name: str, numbers: Array) -> None:
-        name = self.spelling(name)
-        self[name] = np.append(self.get(name, np.empty(0, np.int64)), numbers)
+    key: tuple[str, bool, str]
+    name: str
+    is_internal: bool
+    is_implied: bool = True
+    members: Array = field(default_factory=_NONE.copy)
+    sides: list[tuple[str, Array, Section]] = field(default_factory=list)
+
+
+class _Sets:
+    """The sets and surfaces of the part and of the assembly, which may use the same names."""
+
+    def __init__(self, part: Part, nodes: Array, tables: list[tuple[Section, str, Array]]) -> None:
+        self._part, self._tables = part, tables
+        self._sets: dict[tuple[str, bool, str], _Set] = {}
+        labels = np.concatenate([rows[:, 0] for *_, rows in tables])
+        self._numbers = {"NSET": nodes, "ELSET": labels}
+        for is_own, scope in ((True, part.sections), (False, part.assembly)):
+            # A surface may come before the sets that it names.
+            for section in sorted(scope, key=lambda each: each.keyword == "SURFACE"):
+                self._read(section, is_own)
+        distinct, counts = np.unique(labels, return_counts=True)
+        if (counts > 1).any() and (self.of("ELSET") or self.of("SURFACE")):
+            number = distinct[counts > 1][0]
+            section = [section for section, _, rows in tables if number in rows[:, 0]][-1]
+            raise section.fault(f"defines element {number} a second time")
+
+    def of(self, keyword: str) -> list[_Set]:
+        return [each for each in self._sets.values() if each.key[0] == keyword]
+
+    def rows(self, members: Array) -> list[Array]:
+        """Which elements of each table have these numbers."""
+        return [np.flatnonzero(np.isin(rows[:, 0], members)) for *_, rows in self._tables]
+
+    def label(self, found: _Set) -> str:
+        """The group's name. The part's takes that of its instance if the assembly has it too."""
+        keyword, is_own, name = found.key
+        other = self._sets.get((keyword, False, name), found)
+        is_alike = not found.sides and np.array_equal(other.members, found.members)
+        has_twin = is_own and other is not found and not is_alike
+        return f"{self._part.name}.{found.name}" if has_twin and self._part.name else found.name
+
+    def _entry(self, section: Section, keyword: str, parameter: str, is_own: bool) -> _Set:
+        name = section.required(parameter)
+        key = keyword, is_own, name.upper()
+        is_internal = "INTERNAL" in section.options or name.startswith("_")
+        return self._sets.setdefault(key, _Set(key, name, is_internal))
+
+    def _read(self, section: Section, is_own: bool) -> None:
+        keyword, options = section.keyword, section.options
+        if keyword == "SURFACE":
+            return self._read_surface(section, is_own)
+        kind = {"NODE": "NSET", "ELEMENT": "ELSET"}.get(keyword, keyword)
+        if keyword == "SYSTEM" or (kind != keyword and kind not in options):
+            return None
+        found = self._entry(section, kind, kind, is_own)
+        if keyword == "NODE":
+            members = section.integers([row[0] for row in section.rows if is_own])
+        elif keyword == "ELEMENT":
+            members = next((rows[:, 0] for own, _, rows in self._tables if own is section), _NONE)
+        elif keyword == "NSET" and "ELSET" in options:
+            rows = self.rows(self._members(section, "ELSET", [options["ELSET"]], is_own))
+            parts = zip(self._tables, rows, strict=True)
+            members = np.concatenate([table[own, 1:].ravel() for (*_, table), own in parts])
+        else:
+            words = [word for row in section.rows for word in row if word]
+            members, found.is_implied = self._members(section, kind, words, is_own), False
+        found.members = np.union1d(found.members, members)
+        return None
+
+    def _read_surface(self, section: Section, is_own: bool) -> None:
+        kind = section.options.get("TYPE", "ELEMENT").upper()
+        if kind in _RIGID_SURFACES:
+            return
+        if kind not in ("ELEMENT", "NODE") or not section.rows:
+            what = f"a *SURFACE of the type {kind}" if section.rows else "a *SURFACE without data"
+            raise unsupported(section.place, what, "List its elements and their faces.")
+        found = self._entry(section, "SURFACE", "NAME", is_own)
+        by_side: dict[str, list[str]] = {}
+        for name, side, *_ in ([*row, ""] for row in section.rows):
+            by_side.setdefault(side.upper(), []).append(name)
+        for side, words in by_side.items():
+            if kind == "NODE":
+                members = self._members(section, "NSET", words, is_own)
+                found.members = np.union1d(found.members, members)
+            else:
+                found.sides.append((side, self._members(section, "ELSET", words, is_own), section))
+
+    def _members(self, section: Section, kind: str, words: list[str], is_own: bool) -> Array:
+        """The part's numbers in a list of numbers, of ranges, or of other sets."""
+        ours, instance = self._part.name.upper(), section.options.get("INSTANCE", "").upper()
+        if ours and instance not in ("", ours):
+            return _NONE
+        is_own = is_own or bool(instance)
+        is_numbered = is_own or not ours  # or else plain numbers are the assembly's own
+        if "GENERATE" in section.options:
+            return _generated(section, self._numbers[kind]) if is_numbered else _NONE
+        parts = [section.integers([word for word in words if word.isdigit() and is_numbered])]
+        for word in (word.upper() for word in words if not word.isdigit()):
+            prefix, _, name = word.partition(".")
+            if ours and word.startswith(f"{ours}."):
+                prefix, name = ours, word.removeprefix(f"{ours}.")
+            keys = (kind, is_own, word), (kind, True, word), (kind, True, name)
+            is_ours = not ours or prefix == ours
+            if found := next(filter(None, map(self._sets.get, keys[: 2 + is_ours])), None):
+                parts.append(found.members)
+            elif is_ours and name.isdigit():
+                parts.append(section.integers([name]))
+            elif is_ours or not name:  # or else it belongs to an instance without a mesh
+                raise section.fault(f"names the set {word!r}, which is not defined before it")
+        return np.concatenate(parts)
+
+
+def _generated(section: Section, numbers: Array) -> Array:
+    """Those of the `numbers` that lie in the ranges of a set with GENERATE."""
+    is_member = np.zeros(len(numbers), bool)
+    for row in section.rows:
+        first, last, step = section.integers([*row, "", ""][:3])
+        if len(row) > 3 or not 0 < first <= last or step < 0:
+            raise section.fault("needs a first number, a last one and a step on each line")
+        is_member |= (numbers >= first) & (numbers <= last) & ((numbers - first) % (step or 1) == 0)
+    return numbers[is_member]
 
 
 class _Groups:
-    """Puts elements in groups, which are numbered from 1 as they come."""
+    """Puts elements and their sides in groups, which are numbered from 1 as they come."""
 
     def __init__(self, blocks: list[Block]) -> None:
-        self._blocks = blocks
-        self._tags: dict[str, int] = {}
+        self.blocks, self.dim = blocks, max(block.dim for block in blocks)
         self.names: dict[tuple[int, int], str] = {}
+        self._cells = [block for block in blocks if block.dim == self.dim and block.shape in FACES]
+        self._tags: dict[str, int] = {}
 
     def add(self, name: str, block: Block, rows: Array) -> None:
         if len(rows):
@@ -95,68 +209,41 @@ class _Groups:
             self.names[block.dim, tag] = name
             block.groups[tag] = np.union1d(block.groups.get(tag, rows), rows)
 
-    def add_side(self, name: str, block: Block, rows: Array, side: str) -> None:
-        if side in ("SPOS", "SNEG"):
-            self.add(name, block, rows)
-        elif len(rows):
-            face = FACES[block.shape][int(side[1:]) - 1]
-            self._blocks.append(_block(_FACETS[len(face)], block.nodes[rows][:, face]))
-            self.add(name, self._blocks[-1], np.arange(len(rows)))
+    def add_sides(self, name: str, block: Block, rows: Array, side: str, section: Section) -> None:
+        """With no `side`, Abaqus takes the sides that no other element shares."""
+        faces, numbered = FACES.get(block.shape, []), re.fullmatch(r"[SE]([1-6])", side)
+        if not len(rows) or side in ("SPOS", "SNEG") or (not side and block.dim < self.dim):
+            return self.add(name, block, rows)
+        if numbered and int(numbered[1]) <= len(faces):
+            face = faces[int(numbered[1]) - 1]
+            found = [_block(_FACETS[len(face)], block.nodes[rows][:, face])]
+        elif side in ("", "EDGE"):
+            found = self.exterior(block, rows)
+        else:
+            what = f"the side {side} of a {block.shape}"
+            raise unsupported(section.place, what, "Name its faces S1, S2 and so on.")
+        for facets in found:
+            self.blocks.append(facets)
+            self.add(name, facets, np.arange(len(facets.nodes)))
+        return None
+
+    def exterior(self, block: Block | None = None, rows: Array = _NONE) -> list[Block]:
+        """The sides that only one cell has: all of them, or those of these `rows` of a `block`."""
+        found = []
+        for size, shape in _FACETS.items():
+            faces = [(c, face) for c in self._cells for face in FACES[c.shape] if len(face) == size]
+            if faces:
+                corners = np.concatenate([cells.nodes[:, face] for cells, face in faces])
+                which = distinct_rows(np.sort(corners))[1]
+                is_wanted = [
+                    np.isin(np.arange(len(cells.nodes)), rows) & (cells is block) | (block is None)
+                    for cells, _ in faces
+                ]
+                is_kept = (np.bincount(which)[which] == 1) & np.concatenate(is_wanted)
+                found.append(_block(shape, corners[is_kept]))
+        return found
 
 
-def _sections(path: Path) -> Iterator[tuple[str, dict[str, str], list[list[str]]]]:
-    """Each keyword, with its options and its rows of data."""
-    text = re.sub(r"(?m)^[ \t]*\*\*.*", "", decode(path.read_bytes()))
-    line = 1
-    for index, section in enumerate(re.split(r"(?m)^[ \t]*\*", text)):
-        header, *lines = section.split("\n")
-        if index:
-            check_utf8(header.encode(errors="surrogateescape"), path, line)
-            keyword, *options = (part.partition("=") for part in header.split(","))
-            rows = [[word.strip() for word in each.split(",") if word.strip()] for each in lines]
-            values = {key.strip().upper(): value.strip().strip('"') for key, _, value in options}
-            yield keyword[0].strip().upper(), values, [row for row in rows if row]
-        line += len(lines)
-
-
-def _kind(name: str) -> tuple[str, int]:
-    """The shape and the number of nodes of a type of element."""
-    if match := re.match(r"[TR]2D(\d)|T3D(\d)|B[23](\d)", name):
-        return "interval", 2 + (match[3] == "2") if match[3] else int(match[1] or match[2])
-    match = re.fullmatch(r"(\w*C3D|\w*?[23]D|\D+)(\d+)(?:[A-Z]\w*)?", name.replace("STRI65", "S6"))
-    shapes = _SOLIDS if match and match[1].endswith("C3D") else _SURFACES
-    if not match or int(match[2]) not in shapes:
-        raise ValueError(f"the element {name} is not supported")
-    return shapes[int(match[2])], int(match[2])
-
-
-def _block(shape: str, nodes: Array) -> Block:
+def _block(shape: str, rows: Array) -> Block:
     # A line's middle node is between its ends. Other elements are ordered as in VTK.
-    return vtk_block(shape, nodes[:, [0, -1]] if shape == "interval" else nodes, {})
-
-
-def _members(words: list[str], options: dict[str, str], *known: _Sets) -> Array:
-    """The numbers in a set, which lists numbers, ranges of them, or other sets."""
-    if "GENERATE" in options:
-        ranges = np.array([*words, "1"][:3] if len(words) < 3 else words, int).reshape(-1, 3)
-        return np.concatenate([np.arange(first, last + 1, step) for first, last, step in ranges])
-    parts = [np.array([word for word in words if word.isdigit()], np.int64)]
-    for word in filter(lambda word: not word.isdigit(), words):
-        name = word.strip('"').rpartition(".")[2]  # without its instance
-        found = [sets[sets.spelling(name)] for sets in known if sets.spelling(name) in sets]
-        parts += found or [np.array([int(name)])]
-    return np.concatenate(parts)
-
-
-def _exterior(cells: list[Block]) -> list[Block]:
-    """The sides that only one cell has."""
-    blocks = []
-    for size, shape in _FACETS.items():
-        faces = [
-            each.nodes[:, face] for each in cells for face in FACES[each.shape] if len(face) == size
-        ]
-        if faces:
-            nodes = np.concatenate(faces)
-            which = distinct_rows(np.sort(nodes))[1]
-            blocks.append(_block(shape, nodes[np.bincount(which)[which] == 1]))
-    return blocks
+    return vtk_block(shape, rows[:, [0, -1]] if shape == "interval" else rows, {})

@@ -95,6 +95,8 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
 
 def rows_of(numbers: Array, wanted: Array) -> Array:
     """Where each of the `wanted` stands among a file's own `numbers`, which may have gaps."""
+    if wanted.size and not len(numbers):
+        raise ValueError("it has elements but no nodes")
     by_number = np.argsort(numbers)
     places = np.searchsorted(numbers[by_number], wanted).clip(max=len(numbers) - 1)
     rows = by_number[places]
