@@ -6,29 +6,35 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.mesh.arrays import MeshArrays, distinct_rows, sides, tagged_rows
+from dolfinx_hdgpgd.mesh.arrays import MeshArrays, are_tags, distinct_rows, sides, tagged_rows
+from dolfinx_hdgpgd.mesh.file_faults import indices, unsupported, warn_of_unused_tags
 from dolfinx_hdgpgd.mesh.shapes import SIMPLICES, vtk_block
 from dolfinx_hdgpgd.mesh.text import read_xml
 from dolfinx_hdgpgd.parallel import Array
+
+_MARKS = ("mesh_value_collection", "mesh_function", "meshfunction")
+_CONTAINERS = ("mesh", "vertices", "cells", "domains", "data", "data_entry", "array")
+_ROWS = ("vertex", "value", "entity", "element")
 
 
 def read_dolfin(path: Path, facet_path: Path | None) -> MeshArrays:
     """Read a mesh, with the tags in it or in the files that `dolfin-convert` puts beside it."""
     root = read_xml(path, "a DOLFIN mesh")
     mesh = next(root.iter("mesh"), None)
-    if mesh is None or mesh.get("celltype") not in ("triangle", "tetrahedron"):
+    if mesh is None:
         raise HDGPGDError(
-            f"{path} is not a DOLFIN mesh of triangles or tetrahedra. If it holds tags, give the "
+            f"{path} is not a DOLFIN mesh. If it holds tags, give the "
             "file of its mesh, and this one as facet_file."
         )
     shape = mesh.attrib["celltype"]
+    _check_contents(path, root, mesh)
     dim = 2 if shape == "triangle" else 3
     points = _indexed(mesh, "vertex", list("xyz"[: int(mesh.attrib["dim"])]))
     # DOLFIN sorts each cell's vertices, and the tags count its facets in that order.
-    cells = np.sort(_indexed(mesh, shape, [f"v{i}" for i in range(dim + 1)]).astype(np.int64))
+    cells = np.sort(indices(_indexed(mesh, shape, [f"v{i}" for i in range(dim + 1)]), "a vertex"))
 
     facet_path = facet_path or _companion(path, "facet_region")
-    marks = _marks(facet_path, mesh, dim - 1)
+    marks = _marks(facet_path, path, mesh, dim - 1)
     if marks is None and facet_path is not None:
         raise HDGPGDError(f"{facet_path} has no tags of facets, of dimension {dim - 1}.")
     blocks = []
@@ -36,11 +42,25 @@ def read_dolfin(path: Path, facet_path: Path | None) -> MeshArrays:
         facets, tags = _facets(marks, cells, facet_path or path)
         blocks.append(vtk_block(SIMPLICES[dim - 1], facets, tagged_rows(tags)))
     regions = np.full(len(cells), -1.0)
-    if (marks := _marks(_companion(path, "physical_region"), mesh, dim)) is not None:
+    if (marks := _marks(_companion(path, "physical_region"), path, mesh, dim)) is not None:
         table = _table(marks, "value", ["cell_index", "value"])
         table = table if len(table) else _table(marks, "entity", ["index", "value"])
-        regions[table[:, 0].astype(np.int64)] = table[:, 1]
+        regions[indices(table[:, 0], "a cell")] = table[:, 1]
     return MeshArrays(points, [vtk_block(shape, cells, tagged_rows(regions)), *blocks])
+
+
+def _check_contents(path: Path, root: Element, mesh: Element) -> None:
+    """Refuse all but one whole mesh of straight simplices."""
+    shape, cure = mesh.attrib["celltype"], "Write the mesh as XDMF with the DOLFIN that made it."
+    if shape not in ("triangle", "tetrahedron"):
+        raise unsupported(path, f"cells of the type {shape!r}", cure)
+    if len(list(root.iter("mesh"))) > 1:
+        raise unsupported(path, "more than one mesh", "Save each in a file of its own.")
+    for tag in sorted({each.tag for each in mesh.iter()} - {*_MARKS, *_CONTAINERS, *_ROWS, shape}):
+        raise unsupported(path, f"the element <{tag}> in its mesh of the type {shape!r}", cure)
+    for table in (*mesh.findall("vertices"), *mesh.findall("cells")):
+        if int(table.get("size", len(table))) != len(table):
+            raise ValueError(f"it has {len(table)} of its {table.get('size')} {table.tag}")
 
 
 def _companion(path: Path, kind: str) -> Path | None:
@@ -49,12 +69,18 @@ def _companion(path: Path, kind: str) -> Path | None:
     return next((file for file in files if file.is_file()), None)
 
 
-def _marks(path: Path | None, mesh: Element, dim: int) -> Element | None:
+def _marks(path: Path | None, mesh_path: Path, mesh: Element, dim: int) -> Element | None:
     """The element that tags this dimension, in a file of its own or else in the mesh."""
     root = mesh if path is None else read_xml(path, "a DOLFIN mesh function")
-    kinds = ("mesh_value_collection", "mesh_function", "meshfunction")
-    found = (each for each in root.iter() if each.tag in kinds and each.get("dim") == str(dim))
-    return next(found, None)
+    found = [each for each in root.iter() if each.tag in _MARKS and each.get("dim") == str(dim)]
+    if not found:
+        return None
+    if others := [each for each in found if each not in found[0].iter()]:
+        names = [each.get("name", each.tag) for each in others]
+        warn_of_unused_tags(path or mesh_path, names, "remove the array before them.")
+    if not all(are_tags(_table(found[0], tag, ["value"])) for tag in ("value", "entity")):
+        raise HDGPGDError(f"The tags in {path or mesh_path} must be 32-bit integers.")
+    return found[0]
 
 
 def _table(parent: Element, tag: str, columns: list[str]) -> Array:
@@ -75,7 +101,7 @@ def _facets(marks: Element, cells: Array, path: Path) -> tuple[Array, Array]:
     by_cell = sides(cells).reshape(cells.shape[1], len(cells), -1).swapaxes(0, 1)
     if marks.find("entity") is None:
         table = _table(marks, "value", ["cell_index", "local_entity", "value"])
-        cell, side = table[:, :2].astype(np.int64).T
+        cell, side = indices(table[:, :2], "a cell or of its facet").T
         return by_cell[cell, side], table[:, 2]
 
     # The oldest form has only DOLFIN's own numbers of the facets. By version, these follow the

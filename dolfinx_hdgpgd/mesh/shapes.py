@@ -55,9 +55,9 @@ _QUADRATIC_NODES = {
 def vtk_block(shape: str, nodes: Array, groups: dict[int, Array]) -> Block:
     """Elements whose nodes are in the order of VTK, which most formats follow."""
     vertices, count = VERTICES[shape], nodes.shape[1]
-    if count == len(vertices) or shape == "interval":
+    if count == len(vertices) or (shape == "interval" and count > 2):
         return Block(shape, 1, vertices, nodes[:, : len(vertices)], groups)
-    between = _QUADRATIC_NODES[shape]
+    between = _QUADRATIC_NODES.get(shape, [])
     if count - len(vertices) in (len(between), sum(len(each) == 2 for each in between)):
         reference = np.vstack([vertices, *(vertices[each].mean(axis=0) for each in between)])
         return Block(shape, 2, reference[:count], nodes, groups)

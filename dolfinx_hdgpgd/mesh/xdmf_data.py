@@ -1,7 +1,6 @@
 """The XML of an XDMF file, and the numbers that it holds or points to."""
 
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import h5py
@@ -9,12 +8,16 @@ import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.mesh.arrays import MOST_CELL_NODES
+from dolfinx_hdgpgd.mesh.file_faults import unsupported
 from dolfinx_hdgpgd.mesh.text import read_xml
 from dolfinx_hdgpgd.parallel import Array
 
 _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 _BYTE_ORDERS = {"big": ">", "little": "<", "native": "="}
 _MOST_REFERENCES = 10
+_INCLUDE = "{*}include"
+
+REWRITE = "Write the mesh with DOLFINx or meshio, or save it from ParaView as .vtu."
 
 
 class XdmfFile:
@@ -28,11 +31,20 @@ class XdmfFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.root = read_xml(path, "an XDMF file")
+        for parent in (self.root, *self.root.iter("Domain"), *self.root.iter("Grid")):
+            kind = (parent.get("GridType") or parent.get("Type") or "Uniform").lower()
+            if parent.tag != "Grid" or kind in ("collection", "tree"):
+                for name in filter(None, (each.get("href") for each in parent.findall(_INCLUDE))):
+                    raise unsupported(path, f"grids that are included from {name}", REWRITE)
 
     def child(self, parent: Element, tag: str) -> Element | None:
         """The child with this tag, or the element that it refers to."""
-        element = parent.find(tag)
-        return None if element is None else self._resolved(element)
+        found = parent.findall(tag)
+        for include in parent.findall(_INCLUDE) if not found else []:
+            xpath = include.get("xpointer", "").removeprefix("xpointer(").removesuffix(")")
+            if xpath.endswith(f"/{tag}") and not include.get("href"):
+                found += [each for each in [self._find(xpath)] if each is not None]
+        return self._resolved(found[0]) if found else None
 
     def data(self, parent: Element) -> Array:
         """The numbers of an element's DataItem, or of several as columns."""
@@ -42,11 +54,20 @@ class XdmfFile:
         try:
             columns = [self._numbers(item) for item in items]
             return columns[0] if len(items) == 1 else np.column_stack(columns)
-        except (OSError, KeyError, TypeError, ValueError) as error:
-            raise HDGPGDError(
-                f"The data of {self.path} cannot be read: {error}. Keep its .h5 file or .bin files "
-                "beside it, whole and under the names that they were written with."
-            ) from None
+        except (OSError, KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+            cure = (
+                "Keep its .h5 file or .bin files beside it, whole and under the names that they "
+                "were written with."
+            )
+            if items[0].get("Format", "XML").upper() == "XML":
+                cure = "Give each DataItem as many numbers as its Dimensions say."
+            raise HDGPGDError(f"The data of {self.path} cannot be read: {error}. {cure}") from None
+
+    def _find(self, xpath: str) -> Element | None:
+        try:
+            return self.root.find("." + xpath.removeprefix("/Xdmf"))
+        except (SyntaxError, TypeError, KeyError):
+            return None
 
     def _resolved(self, element: Element) -> Element:
         for _ in range(_MOST_REFERENCES):
@@ -54,10 +75,7 @@ class XdmfFile:
             if reference is None:
                 return element
             xpath = (element.text or "").strip() if reference == "XML" else reference
-            try:
-                target = self.root.find("." + xpath.removeprefix("/Xdmf"))
-            except (SyntaxError, TypeError, ElementTree.ParseError):
-                target = None
+            target = self._find(xpath)
             if target is None:
                 break
             element = target
@@ -65,6 +83,12 @@ class XdmfFile:
 
     def _numbers(self, item: Element) -> Array:
         text, form = (item.text or "").strip(), item.get("Format", "XML").upper()
+        layout = item.get("ItemType") or item.get("Type") or "Uniform"
+        if layout.lower() != "uniform" or form not in ("HDF", "XML", "BINARY"):
+            what = f"a DataItem of the type {layout} in the format {form}"
+            raise unsupported(self.path, what, REWRITE)
+        if item.get("Compression", "Raw").lower() != "raw" or item.get("Major", "Row") != "Row":
+            raise unsupported(self.path, "a DataItem with Compression or Major", REWRITE)
         if form == "HDF":
             name, _, dataset = text.rpartition(":")
             with _open_hdf5(self.path.parent / name) as file:
