@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.parameters import argument_name
 
 
 class ModeFactors:
@@ -18,7 +19,7 @@ class ModeFactors:
     """
 
     def __init__(self, function: Separated, names: list[str]) -> None:
-        self._function, self._names = function, names
+        self._function, self._names = function, [argument_name(name) for name in names]
         self._components = functools.lru_cache(2)(self._evaluate)
 
     def product(self, *modes: int) -> Callable[..., Array]:

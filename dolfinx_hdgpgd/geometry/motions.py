@@ -23,7 +23,7 @@ from dolfinx_hdgpgd.errors import HDGPGDError, whole_number
 from dolfinx_hdgpgd.geometry.motion_fields import Formula, NormalOffset
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.factor import Factor
-from dolfinx_hdgpgd.separated.parameters import Box, Parameter
+from dolfinx_hdgpgd.separated.parameters import Box, Parameter, argument_name
 
 __all__ = ["apply", "free_form", "offset", "rotate", "scale", "translate"]
 
@@ -268,7 +268,7 @@ def _factor(formula: Callable[..., Any], *amounts: _Amount) -> Callable[..., Any
 
     def value(amount: _Amount, arguments: list[inspect.Parameter], values: dict[str, Any]) -> Any:
         if not callable(amount):
-            return values[amount] if isinstance(amount, str) else amount
+            return values[arguments[0].name] if isinstance(amount, str) else amount
         if any(each.kind == each.VAR_KEYWORD for each in arguments):
             return amount(**values)
         return amount(**{each.name: values[each.name] for each in arguments if each.name in values})
@@ -292,7 +292,7 @@ def _arguments(amount: _Amount) -> list[inspect.Parameter]:
         return []
     try:
         if isinstance(amount, str):
-            return [inspect.Parameter(amount, by_name)]
+            return [inspect.Parameter(argument_name(amount), by_name)]
         if callable(amount):
             arguments = inspect.signature(amount).parameters.values()
             if all(

@@ -184,9 +184,15 @@ def _moving_axes(follower: Follower, box: Box, facets: _Facets) -> tuple[list[in
 
 def _idle_warnings(follower: Follower, box: Box, axes: list[int], what: str) -> list[str]:
     warnings = [
-        f"{what} assigns to {name!r}, so that parameter moves nothing. To vary the shape with it, "
-        f"declare it as DefineConstant[ {name} = ... ];"
-        for name in follower.overwritten
+        f"The parameter {name!r} moves nothing. {what} has that name, but there it {why}. If only "
+        "data or coefficients use the parameter, give it another name."
+        for name, why in follower.namesakes.items()
+    ]
+    warnings += [
+        f"{what} changes {name!r} {how}. Beyond that limit the shape stays, while data and "
+        "coefficients get the parameter's own value. Narrow the range, or remove the limit."
+        for name, how in follower.clamps().items()
+        if name in box.names
     ]
     warnings += [
         f"The constant {box.names[axis]!r} moves no wall of {what}. Leave it out of the "
@@ -195,7 +201,7 @@ def _idle_warnings(follower: Follower, box: Box, axes: list[int], what: str) -> 
         if axis not in axes
     ]
     if not axes and not warnings:
-        warnings.append(f"{what} declares none of {list(box.names)} as constants: nothing moves.")
+        warnings.append(f"{what} has none of {list(box.names)} as constants: nothing moves.")
     return warnings
 
 

@@ -25,7 +25,7 @@ class Follower:
     Attributes:
         constants: The positions in the box of the parameters that are constants of the source.
         reference: A point with their values in the mesh, and the box's centre for the others.
-        overwritten: The parameters that the script assigns to, so that they cannot be varied.
+        namesakes: For each parameter whose name the source has for something else, what that is.
         has_inner_walls: Whether facets inside the mesh may lie on a wall.
         points: Once attached, the nodes on the walls; shape (nodes, dim).
         facets: The nodes of each distinct facet on a wall; shape (facets, nodes).
@@ -34,17 +34,16 @@ class Follower:
 
     def __init__(self, session: GmshSession, source: Source, dim: int, box: Box) -> None:
         self._run: Any = functools.partial(session.run, "following_worker")
-        self._source, self._dim = source, dim
-        undeclared = [name for name in box.names if name not in source.constants]
-        assigned = self._run("assigned", undeclared) if undeclared else {}
-        self.overwritten = [name for name, value in assigned.items() if value is None]
-        values = {**source.constants, **assigned}
-        meshed = {name: values[name] for name in box.names if values.get(name) is not None}
+        self._session, self._source, self._dim = session, source, dim
+        meshed = {name: source.constants[name] for name in box.names if name in source.constants}
         self.constants = [box.names.index(name) for name in meshed]
         self.reference = box.centre.copy()
         self.reference[self.constants] = list(meshed.values())
         ranges = (box.upper - box.lower)[self.constants]
         self.has_inner_walls: bool = self._run("start", dim, meshed, ranges)
+        assert source.record.first is not None
+        others = source.record.first.variables.others
+        self.namesakes = {name: others[name] for name in box.names if name in others}
 
     def attach(self, nodes: Array, order: int, is_exterior: Array) -> tuple[Array, Array]:
         """Find the facets that lie on walls.
@@ -104,6 +103,10 @@ class Follower:
     def renaming(self) -> str:
         """How a wall has changed its physical groups in some shape so far, or else nothing."""
         return self._run("renaming")
+
+    def clamps(self) -> dict[str, str]:
+        """How the source has clamped any of its constants in some shape so far."""
+        return self._session.run("gmsh_opening", "clamps")
 
     def _positions(self, shapes: Array) -> Array:
         return self._source.to_mesh(self._run("positions", shapes[:, self.constants]))

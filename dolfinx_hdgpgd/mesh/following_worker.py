@@ -6,7 +6,6 @@ The functions are the calls of `following.Follower`, in the order in which it ma
 import functools
 from collections import defaultdict
 
-import gmsh
 import numpy as np
 
 from dolfinx_hdgpgd.errors import format_position
@@ -37,20 +36,6 @@ class _State:
 @functools.cache
 def _state(_: Geometry) -> _State:
     return _State()
-
-
-def assigned(geometry: Geometry, names: list[str]) -> dict[str, float | None]:
-    """The values of the undeclared `names` that a script uses, or None if they cannot be set."""
-    geometry.open()
-    used = {name: gmsh.parser.getNumber(name) for name in names}
-    values: dict[str, float | None] = {}
-    for name in (name for name in names if len(used[name]) == 1):
-        values[name] = value = float(used[name][0])
-        try:
-            geometry.open({name: np.nextafter(value, np.inf)})
-        except Refusal:
-            values[name] = None
-    return values
 
 
 def start(geometry: Geometry, dim: int, reference: dict[str, float], ranges: Array) -> bool:

@@ -333,10 +333,10 @@ def test_a_mesh_without_a_geometry_is_refused():
 
 def test_a_parameter_that_moves_nothing_gets_a_warning(read):
     mesh = read(ANNULUS)
-    with pytest.warns(UserWarning, match="assigns to 'i'|constant 'h' moves no wall") as caught:
+    with pytest.warns(UserWarning, match="'i' moves nothing|'h' moves no wall") as caught:
         Followed(mesh, h=(0.2, 0.5), i=(0, 1))
     assert len(caught) == 2
-    with pytest.warns(UserWarning, match=r"declares none of \['iner'\]"):
+    with pytest.warns(UserWarning, match=r"has none of \['iner'\]"):
         Followed(mesh, iner=(0.8, 1.2))
 
 
