@@ -10,8 +10,10 @@ from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.mesh.arrays import MOST_CELLS, Block, MeshArrays, check_size, rows_of
 from dolfinx_hdgpgd.mesh.gmsh_session import GmshCrash, GmshSession
 from dolfinx_hdgpgd.mesh.msh2_groups import with_own_groups
+from dolfinx_hdgpgd.mesh.msh_element_data import mention_element_data
 from dolfinx_hdgpgd.mesh.shapes import VERTICES
 from dolfinx_hdgpgd.mesh.source import Source
+from dolfinx_hdgpgd.mesh.unv_check import check_unv
 from dolfinx_hdgpgd.parallel import Array
 
 SAVED_SUFFIXES = (".msh", ".med", ".unv")
@@ -29,6 +31,8 @@ def read_gmsh(
     Returns:
         The mesh, and the source's `constants`, `scale`, `is_free_form` and `joints`.
     """
+    if isinstance(source.origin, Path) and source.origin.suffix.lower() == ".unv":
+        check_unv(source.origin)
     call: tuple[Any, ...] = ("read",)
     if source.has_geometry:
         call = ("mesh", source.order, MOST_CELLS, constraints or {})
@@ -88,6 +92,7 @@ def _arrays(result: dict[str, Any], source: Source) -> MeshArrays:
     if suffix == ".msh":
         numbers = [np.frombuffer(table["numbers"], np.int64) for table in tables]
         blocks = with_own_groups(Path(str(source)), blocks, numbers)
+        mention_element_data(Path(str(source)), blocks, numbers)
     return MeshArrays(
         points * result["scale"],  # as saving the mesh would
         blocks,

@@ -22,6 +22,7 @@ from dolfinx_hdgpgd.mesh.dolfin_reader import read_dolfin
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.gmsh_reader import SAVED_SUFFIXES, read_gmsh
 from dolfinx_hdgpgd.mesh.groups import NO_TAG
+from dolfinx_hdgpgd.mesh.medit_reader import read_medit
 from dolfinx_hdgpgd.mesh.meshing import mesh_geometry
 from dolfinx_hdgpgd.mesh.source import CAD_SUFFIXES, Locators, Regions, Source
 from dolfinx_hdgpgd.mesh.su2_reader import read_su2
@@ -36,6 +37,8 @@ _READERS: dict[str, Callable[[Path], MeshArrays]] = {
     ".inp": read_abaqus,
     ".su2": read_su2,
     **dict.fromkeys(meshio_reader.FORMATS, meshio_reader.read_with_meshio),
+    ".mesh": read_medit,
+    ".meshb": read_medit,
 }
 
 
@@ -149,7 +152,7 @@ def _parse(path: Path, facet_path: Path | None, needs_tags: bool) -> MeshArrays:
                 f"{path} is not a .geo, .msh or .xdmf file, nor one of: {others}. Convert it with "
                 "Gmsh or meshio."
             )
-    except (ValueError, KeyError, IndexError) as error:
+    except (ValueError, LookupError, OverflowError) as error:
         reason = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
         raise HDGPGDError(
             f"{path} cannot be read: {reason}. If it is damaged, save it again."
