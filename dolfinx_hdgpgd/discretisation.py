@@ -25,7 +25,7 @@ from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.parallel import Array, largest
 from dolfinx_hdgpgd.physics.assignment import impose_conditions, slip_walls
-from dolfinx_hdgpgd.physics.balance import refuse_net_inflow
+from dolfinx_hdgpgd.physics.balance import refuse_net_inflow, refuse_pistons
 from dolfinx_hdgpgd.physics.bodies import Body, FreeBody
 from dolfinx_hdgpgd.physics.body_outputs import body_measures
 from dolfinx_hdgpgd.physics.boundary import tags_of
@@ -99,8 +99,9 @@ class Discretisation:
 
         by_tags = sorted(statement.boundaries.items(), key=lambda each: tags_of(domain, each[0]))
         bodies = [Body(key, c, self.equations) for key, c in by_tags if isinstance(c, FreeBody)]
-        self.flows = flows = Superposition(self.equations, bodies, still)
-        measures = body_measures(flows, bool(operator.regions.enclosed.any()))
+        self.flows = flows = Superposition(self.equations, operator.regions, bodies, still)
+        refuse_pistons(flows)
+        measures = body_measures(flows)
         for name, output in statement.outputs.items():
             if bodies and name in body_names.ALL:
                 raise HDGPGDError(f"The output name {name!r} is taken by the bodies. Use another.")

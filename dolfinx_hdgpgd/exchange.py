@@ -14,6 +14,7 @@ from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.model.bodies import Bodies
+from dolfinx_hdgpgd.model.enclosures import LEAK, Enclosures
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.parallel import Array, on_root
 from dolfinx_hdgpgd.pgd.progress import Outcome
@@ -25,6 +26,7 @@ from dolfinx_hdgpgd.separated.factoring import Target, factored
 from dolfinx_hdgpgd.separated.features import feature_points
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.implicit import ParametricFunction
+from dolfinx_hdgpgd.separated.interpolation import approximate
 from dolfinx_hdgpgd.separated.load_cases import Quantities
 
 _CHECKS = 1000
@@ -105,6 +107,35 @@ def _groups(domain: Domain, used: set[int]) -> dict[str | int, list[int]]:
     return groups
 
 
+def exact_enclosures(flows: Superposition) -> Enclosures | None:
+    """Those of a problem that has deforming bodies and enclosed fluid."""
+    enclosed = flows.regions.enclosed
+    if not flows.rates or not enclosed.any():
+        return None
+
+    def swelling(points: Array) -> Array:
+        by_region = np.stack([each.swelling(points) for each in flows.rates], axis=2)
+        return by_region[:, enclosed].reshape(len(points), -1)
+
+    return Enclosures(swelling, np.column_stack([each.swept for each in flows.rates])[enclosed])
+
+
+def _stored_enclosures(flows: Superposition) -> Enclosures[Separated] | None:
+    """The same as polynomials, whose error is small beside the `LEAK` at any tolerance."""
+    if (exact := exact_enclosures(flows)) is None:
+        return None
+    layout, units = flows.equations.layout, np.where(exact.swept > 0, exact.swept, 1.0).ravel()
+    breaks = [space.breaks for space in layout.deformation.separated_factors.spaces]
+
+    def fit() -> Separated:
+        found, _ = approximate(
+            lambda points: exact.swelling(points) / units, layout.box, LEAK / 100, breaks=breaks
+        )
+        return found.with_weights(found.weights * units)
+
+    return Enclosures(on_root(layout.comm, fit), exact.swept)
+
+
 def model_solution(
     flows: Superposition, quantities: Quantities, outcome: Outcome
 ) -> dict[str, Any]:
@@ -128,9 +159,10 @@ def model_solution(
             rates=[layout.box.names[each.axis] for each in flows.rates],
             fixed_parameters=flows.fixed_parameters,
             speeds=[each.speed for each in flows.rates],
-            swept=[each.swept for each in flows.rates],
+            swept=[float(each.swept.sum()) for each in flows.rates],
             functions=functions,
             rate_coefficients=by_rate if flows.rates else None,
+            enclosures=_stored_enclosures(flows),
         )
     outputs = {
         name: each[0] for name, each in functions.items() if not (bodies and name in body_names.ALL)

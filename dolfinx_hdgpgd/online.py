@@ -13,7 +13,7 @@ from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.files import PathLike
 from dolfinx_hdgpgd.model.paths import Path
 from dolfinx_hdgpgd.model.probing import Prober, cauchy_stress
-from dolfinx_hdgpgd.model.rates import at_rates, bodies_of
+from dolfinx_hdgpgd.model.rates import bodies_of, checked_at_rates, refuse_partial_model
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.response import Response
 from dolfinx_hdgpgd.model.shear import ShearDistribution, wall_shear
@@ -22,7 +22,7 @@ from dolfinx_hdgpgd.model.truncation import truncated
 from dolfinx_hdgpgd.model.units import Units
 from dolfinx_hdgpgd.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.separated import statistics
-from dolfinx_hdgpgd.separated.parameters import Parameter
+from dolfinx_hdgpgd.separated.parameters import Box, Parameter
 from dolfinx_hdgpgd.view import export
 from dolfinx_hdgpgd.view.explorer.page import write_page
 from dolfinx_hdgpgd.view.framing import Window
@@ -165,6 +165,7 @@ class Model:
         Examples:
             >>> mean, variance, std = model.moments("torque")
         """
+        refuse_partial_model(self.data)
         return self._response(name).moments(self.data.box)
 
     def sobol(self, name: str, /) -> statistics.Sobol:
@@ -179,6 +180,7 @@ class Model:
             >>> round(model.sobol("torque").total["radius"], 6)  # the only parameter
             1.0
         """
+        refuse_partial_model(self.data)
         return self._response(name).sobol(self.data.box)
 
     def probe(self, points: ArrayLike, /, **parameters: float) -> tuple[Array, Array]:
@@ -316,10 +318,11 @@ class Model:
         """The model of a deforming body whose parameters change at these rates. Others are zero.
 
         This model itself is the one in which they are all zero. The result shares its modes, and
-        answers every query.
+        answers every query, but for the shapes on which the volume of enclosed fluid would change.
 
         Raises:
-            HDGPGDError: If no body is deforming, or one of these parameters moves other walls.
+            HDGPGDError: If no body is deforming, one of these parameters moves other walls, or the
+                rates change the volume of enclosed fluid on every shape.
 
         Examples:
             >>> moving = {"head": hp.motions.translate("reach", 0)}
@@ -334,7 +337,7 @@ class Model:
             >>> velocity[:, 0].round(1).tolist()  # like spheres part evenly
             [-1.0, 1.0]
         """
-        return Model(at_rates(self.data, rates))
+        return Model(checked_at_rates(self.data, rates))
 
     def stroke(self, path: Path, /, period: float = 1.0) -> Stroke:
         """Where a deforming body swims, and at what cost, as its parameters follow a path.
@@ -347,7 +350,7 @@ class Model:
 
         Raises:
             HDGPGDError: If there is not just one deforming body, or the path leaves the ranges,
-                jumps, moves other walls, or changes the body's volume in enclosed fluid.
+                jumps, moves other walls, or changes the volume of enclosed fluid.
 
         Examples:
             >>> moving = {"head": hp.motions.translate("reach", 0)}
@@ -446,6 +449,7 @@ class Model:
         Examples:
             >>> model.export_explorer("couette.html", title="Couette flow")
         """
+        refuse_partial_model(self.data)
         write_page(self.data, path, title, window, tiles, stroke)
 
     def __reduce__(self) -> tuple[type, tuple[ModelData]]:
@@ -475,7 +479,8 @@ class Model:
             if isinstance(value := values.get(each.name), float) or type(value) is int
             if each.lower <= value <= each.upper
         ]
-        if not len(point) == len(values) == len(self.data.box.parameters):
+        is_plain = type(self.data.box) is Box  # any other has checks of its own
+        if not (is_plain and len(point) == len(values) == len(self.data.box.parameters)):
             points, shape = self.data.box.points(values)
             if shape:
                 return [response(points).reshape(shape) for response in responses]

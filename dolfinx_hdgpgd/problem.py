@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_hdgpgd.checking import Candidate, Check, check_model
 from dolfinx_hdgpgd.discretisation import Discretisation, Statement
 from dolfinx_hdgpgd.errors import ConvergenceWarning, HDGPGDError, positive_number, whole_number
+from dolfinx_hdgpgd.exchange import exact_enclosures
 from dolfinx_hdgpgd.flow import Flow
 from dolfinx_hdgpgd.format_1 import is_format_1
 from dolfinx_hdgpgd.fresh_check.references import FreshCheck
@@ -173,7 +174,7 @@ class StokesProblem:
             ['torque']
         """
         point = self._point(parameters)
-        solved, flows = self._stokes.solve(point), self._discretisation.flows
+        solved = self._stokes.solve(point)
         states, values, groups = (
             solved.states,
             solved.outputs,
@@ -190,8 +191,7 @@ class StokesProblem:
             return Flow(self._operator, point, weights @ states, outputs, at_rates)
 
         def at_rates(rates: dict[str, float]) -> Flow:
-            names = [self._box.names[each.axis] for each in flows.rates]
-            return superposed(solution_weights(self._box, names, flows.fixed_parameters, rates))
+            return superposed(self._solution_weights(point, rates))
 
         return superposed(np.eye(len(states))[0], at_rates)
 
@@ -211,6 +211,8 @@ class StokesProblem:
         """
         point = self._point(parameters)
         state = self._recogniser.state(model, point)
+        if model.data.bodies and (rates := model.data.bodies.given_rates):
+            self._solution_weights(point, rates)  # an older file may not know every enclosure
         outputs = {name: model.output(name, **parameters) for name in model.outputs}
 
         def at_rates(rates: dict[str, float]) -> Flow:
@@ -370,6 +372,15 @@ class StokesProblem:
         for message in refinement.shortfalls:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return StokesProblem(best.mesh, best.mapping, **vars(statement))
+
+    def _solution_weights(self, point: Array, rates: abc.Mapping[str, float]) -> Array:
+        """Those for a user's `rates`, which must keep the volume of enclosed fluid."""
+        flows = self._discretisation.flows
+        names = [self._box.names[each.axis] for each in flows.rates]
+        weights = solution_weights(self._box, names, flows.fixed_parameters, rates)
+        if enclosures := exact_enclosures(flows):
+            enclosures.refuse_change(self._box, point[None], weights[1:])
+        return weights
 
     def _point(self, values: abc.Mapping[str, float]) -> Array:
         return agreed(self._mesh.comm, "parameter values", lambda: self._box.point(values))

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from dolfinx_hdgpgd.body_names import MOTION, RESISTANCE
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.model.enclosures import Enclosures
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.parameters import Box, declared_name
@@ -36,6 +37,8 @@ class Bodies:
         rate_coefficients: The coefficients of the modes for each rate in turn, with the same
             curves as the modes' own.
         given_rates: The rates that were built into this model by `Model.at_rates`, if any.
+        enclosures: What the rates do to enclosed fluid, if there is any. Rates that are built in
+            count as one, and have this only if they change a volume on some shapes.
     """
 
     names: list[str]
@@ -49,10 +52,11 @@ class Bodies:
     functions: dict[str, list[Separated]]
     rate_coefficients: Separated | None = None
     given_rates: dict[str, float] | None = None
+    enclosures: Enclosures[Separated] | None = None
 
     def values(self, name: str, points: Array) -> Array:
         """The components of one of `functions`, (points, components)."""
-        return _stacked(*self.functions[name])(points)
+        return stacked(*self.functions[name])(points)
 
     def resistance(self, points: Array) -> Array:
         """The resistance matrix about the centroids, (points, motions, motions)."""
@@ -129,7 +133,7 @@ def combined(functions: Sequence[Separated], weights: Array) -> Separated:
 
 
 @functools.lru_cache(maxsize=16)
-def _stacked(*functions: Separated) -> Separated:
+def stacked(*functions: Separated) -> Separated:
     """Scalar functions that share their spaces, as the components of one, which is quicker."""
     joined = combined(functions, np.ones(len(functions)))
     return joined.with_weights(block_diag(*(each.weights for each in functions)))
@@ -143,4 +147,11 @@ def with_rates_built_in(bodies: Bodies, weights: Array) -> Bodies:
         RESISTANCE: bodies.functions[RESISTANCE],
     }
     given = dict(zip(bodies.rates, weights[1:].tolist(), strict=True))
-    return replace(bodies, rates=[], functions=functions, rate_coefficients=None, given_rates=given)
+    return replace(
+        bodies,
+        rates=[],
+        functions=functions,
+        rate_coefficients=None,
+        given_rates=given,
+        enclosures=None,
+    )

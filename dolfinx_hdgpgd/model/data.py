@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.errors import unknown_name
 from dolfinx_hdgpgd.model.bodies import Bodies
+from dolfinx_hdgpgd.model.enclosures import ConstantVolumeBox
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
@@ -85,6 +86,10 @@ class ModelData:
     bodies: Bodies | None = None
     provenance: dict[str, str] = field(default_factory=dict)
     fingerprint: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.bodies and self.bodies.given_rates and self.bodies.enclosures:
+            self.box = ConstantVolumeBox(self.box, self.bodies.enclosures)
 
     @property
     def reduced_problem(self) -> SmallProblem | None:

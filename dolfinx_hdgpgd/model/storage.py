@@ -8,10 +8,12 @@ from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
+from dolfinx_hdgpgd.body_names import SWELLING
 from dolfinx_hdgpgd.model.archive import Archive, Writer, writing
-from dolfinx_hdgpgd.model.bodies import Bodies
+from dolfinx_hdgpgd.model.bodies import Bodies, stacked
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, opened_on_root, whole_mesh
+from dolfinx_hdgpgd.model.enclosures import Enclosures
 from dolfinx_hdgpgd.model.files import PathLike
 from dolfinx_hdgpgd.model.parts import VARIABLES, Shapes
 from dolfinx_hdgpgd.model.report import Report
@@ -55,6 +57,7 @@ def _manifest(data: ModelData) -> dict[str, Any]:
 
 def _bodies_manifest(bodies: Bodies) -> dict[str, Any]:
     plain = {name: value for name, value in vars(bodies).items() if name != "rate_coefficients"}
+    plain["enclosures"] = bodies.enclosures and bodies.enclosures.swept.tolist()
     return plain | {"functions": {name: len(each) for name, each in bodies.functions.items()}}
 
 
@@ -78,6 +81,8 @@ def _arrays(data: ModelData) -> Iterator[tuple[str, Array, int | None]]:
         functions |= {f"bodies/{i}/{j}": each for j, each in enumerate(components)}
     if data.bodies and data.bodies.rate_coefficients:
         functions["modes/rate_coefficients"] = data.bodies.rate_coefficients
+    if data.bodies and data.bodies.enclosures:
+        functions["bodies/swelling"] = data.bodies.enclosures.swelling
     if problem := data.reduced_problem:
         functions["reduced/coefficients"] = problem.coefficients
         yield "reduced/matrices", problem.matrices, None
@@ -234,6 +239,13 @@ def _read_bodies(archive: Archive) -> Bodies:
     if stored["rates"]:
         components = len(stored["rates"]) * archive.shape("modes/velocity")[0]
         stored["rate_coefficients"] = _read_function(archive, "modes/rate_coefficients", components)
+    if stored.get("enclosures"):
+        swept = np.array(stored["enclosures"], float)
+        swelling = _read_function(archive, "bodies/swelling", swept.size)
+        stored["enclosures"] = Enclosures(swelling, swept)
+    elif "enclosures" not in stored and SWELLING in stored["functions"]:  # before version 3
+        swelling = stacked(*stored["functions"][SWELLING])
+        stored["enclosures"] = Enclosures(swelling, np.array([stored["swept"]], float))
     return Bodies(**stored)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.spatial.transform import Rotation
 
-from dolfinx_hdgpgd.body_names import MOTION, POWER, SWELLING
+from dolfinx_hdgpgd.body_names import MOTION, POWER
 from dolfinx_hdgpgd.errors import HDGPGDError, positive_number
 from dolfinx_hdgpgd.model.bodies import Bodies, symmetric_matrices
 from dolfinx_hdgpgd.model.data import ModelData
@@ -31,7 +31,6 @@ _RESOLVED = 1e-9  # a panel's last Legendre coefficients, beside the whole strok
 _LARGEST_TURN = 0.5  # within a panel, in radians
 _JUMP = 1e-6  # of a parameter's range
 _NOTICED = 1e-4  # in radians, or of the distance that the walls travel
-_LEAK = 1e-3  # of the volume that the walls sweep, as for any data on enclosed fluid
 
 
 @dataclass(frozen=True, eq=False)
@@ -255,15 +254,9 @@ def _refuse_bad_path(box: Box, bodies: Bodies, panels: _Panels) -> None:
                 f"{name!r} cannot change during a stroke, because it moves walls that are not "
                 f"deforming. Those that can are: {', '.join(bodies.rates)}."
             )
-    if SWELLING in bodies.functions:
+    if bodies.enclosures:
         rates = _solution_weights(box, bodies, panels.rates).reshape(len(points), -1)[:, 1:]
-        swelling = np.abs((bodies.values(SWELLING, points) * rates).sum(axis=1))
-        if swelling.max() > _LEAK * (np.abs(rates) @ bodies.swept).max():
-            raise HDGPGDError(
-                f"The swimmer's volume changes at {box.describe(points[swelling.argmax()])}, but "
-                "the fluid is enclosed. Keep the volume constant, or open the far boundary with "
-                "Traction()."
-            )
+        bodies.enclosures.refuse_change(box, points, rates)
 
 
 def _poses(panels: _Panels) -> tuple[Array, Array, Array, Array]:

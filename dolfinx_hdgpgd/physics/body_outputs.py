@@ -111,7 +111,7 @@ class Dissipation(Output):
         return flows.power(self.scale)
 
 
-def body_measures(flows: Superposition, is_enclosed: bool) -> dict[str, Measure]:
+def body_measures(flows: Superposition) -> dict[str, Measure]:
     """What a model keeps of its bodies, for its queries. The rigid motions come first."""
     if not flows.bodies:
         return {}
@@ -140,9 +140,11 @@ def body_measures(flows: Superposition, is_enclosed: bool) -> dict[str, Measure]
     }
     if flows.rates:
         measures[POWER] = flows.power(1.0)
-    if flows.rates and is_enclosed:
-        swelling = remembering(lambda at: np.column_stack([r.swelling(at) for r in flows.rates]))
-        swept = [rate.swept for rate in flows.rates]
+    if (
+        flows.rates and flows.regions.enclosed.any()
+    ):  # stored checkpoints list it among their outputs
+        swelling = remembering(lambda at: np.sum([r.swelling(at) for r in flows.rates], axis=2).T)
+        swept = [rate.swept.sum() for rate in flows.rates]
         measures[SWELLING] = Measure(
             len(swept), lambda found: swelling(found.points), lambda values, _: 0 * values + swept
         )

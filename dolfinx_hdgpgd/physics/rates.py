@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, perpendicular, unit
+from dolfinx_hdgpgd.hdg.regions import Regions
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.parallel import Array, largest, total
 from dolfinx_hdgpgd.physics.bodies import Body
@@ -27,18 +28,21 @@ class Rate:
         axis: Which parameter.
         case: Its load case.
         speed: The largest speed of a wall in it.
-        swelling: The volume that the bodies gain in unit time, as a function of the parameters.
-        swept: The volume that their walls would sweep at `speed`.
+        swelling: The volume that the bodies take from each region of the fluid in unit time, as a
+            function of the parameters: (points, regions).
+        swept: The volume of each region that their walls would sweep at `speed`.
     """
 
     axis: int
     case: Functional
     speed: float
     swelling: Callable[[Array], Array]
-    swept: float
+    swept: Array
 
 
-def deformation_rates(equations: Equations, bodies: list[Body]) -> tuple[list[Rate], list[str]]:
+def deformation_rates(
+    equations: Equations, regions: Regions, bodies: list[Body]
+) -> tuple[list[Rate], list[str]]:
     """The rates that deform the bodies, and the parameters that move other walls. Collective.
 
     Those walls would have a velocity too, so such parameters cannot change during a stroke.
@@ -68,7 +72,7 @@ def deformation_rates(equations: Equations, bodies: list[Body]) -> tuple[list[Ra
         if max(elsewhere) * span > _STILL_WALL:
             fixed.append(parameter.name)
         elif speed * span > _STILL_BODY:
-            rates.append(_rate(equations, own, axis, float(speed)))
+            rates.append(_rate(equations, regions, own, axis, float(speed)))
     if not rates:
         names = ", ".join(repr(body.key) for body in deforming)
         cause = f": {', '.join(fixed)} would move other walls too" if fixed else ""
@@ -79,7 +83,7 @@ def deformation_rates(equations: Equations, bodies: list[Body]) -> tuple[list[Ra
     return rates, fixed
 
 
-def _rate(equations: Equations, patch: Patch, axis: int, speed: float) -> Rate:
+def _rate(equations: Equations, regions: Regions, patch: Patch, axis: int, speed: float) -> Rate:
     layout = equations.layout
     slopes = layout.deformation.separated_factors.derivative(axis)
     names = "rate", f"The rate of change of the shape with {layout.box.names[axis]!r}"
@@ -94,11 +98,12 @@ def _rate(equations: Equations, patch: Patch, axis: int, speed: float) -> Rate:
     density = layout.integrand(patch, names, swelling, components=1, is_density=True)
     terms = separated_integrand(density, 1e-9, 1e4 * speed)
     weights = np.tile(patch.rule.weights, len(patch.cells)) * layout.cell.revolution
+    weights = weights[:, None] * regions.membership[patch.cells].repeat(len(patch.rule.weights), 0)
     volumes, swept = (total(layout.comm, each @ weights) for each in (terms.vectors, density.units))
     return Rate(
         axis,
         LoadCase([], [lifting]),
         speed,
         lambda points: terms.coefficients(points) @ volumes,
-        float(speed * swept),
+        speed * swept,
     )

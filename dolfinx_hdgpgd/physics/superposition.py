@@ -16,6 +16,7 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.hdg.hydrostatics import Hydrostatics
+from dolfinx_hdgpgd.hdg.regions import Regions
 from dolfinx_hdgpgd.hdg.strain import BoundaryStrain
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.physics.bodies import Body
@@ -68,6 +69,7 @@ class Superposition:
     """Collects the load cases of the flows and of the outputs. All is collective.
 
     Attributes:
+        regions: The separate bodies of fluid.
         bodies: The free bodies.
         rates: The rates of deformation.
         fixed_parameters: Those that move other walls than the deforming ones.
@@ -81,11 +83,16 @@ class Superposition:
     """
 
     def __init__(
-        self, equations: Equations, bodies: list[Body], hydrostatics: Hydrostatics | None
+        self,
+        equations: Equations,
+        regions: Regions,
+        bodies: list[Body],
+        hydrostatics: Hydrostatics | None,
     ) -> None:
         self.equations, self.bodies, self.hydrostatics = equations, bodies, hydrostatics
+        self.regions = regions
         self._buoyancy = [body.buoyancy(hydrostatics) for body in bodies] if hydrostatics else []
-        self.rates, self.fixed_parameters = deformation_rates(equations, bodies)
+        self.rates, self.fixed_parameters = deformation_rates(equations, regions, bodies)
         self.cases: dict[str, Functional] = {"boundary data or source": equations.flow}
         for body in bodies:
             for number, case in enumerate(body.load_cases()):

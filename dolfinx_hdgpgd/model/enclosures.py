@@ -1,0 +1,68 @@
+"""Enclosed fluid keeps its volume, so the rates of a deforming body must keep it too.
+
+Rates may do so together, and on some shapes only, as when one sphere shrinks while another grows.
+So they are judged at the shapes of each query.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.parameters import Box
+
+LEAK = 1e-3  # of the volume that the walls sweep, as for any data on enclosed fluid
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosures[Function: Callable[[Array], Array]]:
+    """What the rates do to each separate body of enclosed fluid.
+
+    Attributes:
+        swelling: The volume that the walls take from each in unit time, at a unit value of each
+            rate: (points, enclosures * rates).
+        swept: What they would take at their largest speed, (enclosures, rates).
+    """
+
+    swelling: Function
+    swept: Array
+
+    def leaks(self, points: Array, rates: Array) -> Array:
+        """The swelling over what may be put down to the mesh, (points, enclosures).
+
+        The `rates` are (rates,), or (points, rates) along a path.
+        """
+        by_rate = self.swelling(points).reshape(len(points), *self.swept.shape)
+        allowed = LEAK * (np.abs(np.atleast_2d(rates)) @ self.swept.T).max(axis=0)
+        return np.vecdot(by_rate, rates[..., None, :]) / np.where(allowed > 0, allowed, np.inf)
+
+    def refuse_change(self, box: Box, points: Array, rates: Array) -> None:
+        """Raise unless the `rates` keep every volume at all the `points`."""
+        excess = np.abs(self.leaks(points, rates)).max(axis=1)
+        if excess.max(initial=0) > 1:
+            raise HDGPGDError(
+                f"The fluid's volume changes at {box.describe(points[excess.argmax()])}, but it is "
+                "enclosed, so there is no such flow. Use rates that together keep the volume on "
+                "each side of the body's walls, or open the far boundary with Traction()."
+            )
+
+
+class ConstantVolumeBox(Box):
+    """The parameters of a model whose built-in rates keep the volume on some shapes only.
+
+    Every query has its values checked by the box, which refuses those of the other shapes.
+    """
+
+    def __init__(self, box: Box, enclosures: Enclosures[Separated]) -> None:
+        super().__init__(box)
+        self._enclosures = enclosures
+
+    def points(self, values: Mapping[str, ArrayLike]) -> tuple[Array, tuple[int, ...]]:
+        """As in `Box`."""
+        points, shape = super().points(values)
+        self._enclosures.refuse_change(self, points, np.ones(1))
+        return points, shape

@@ -1,0 +1,97 @@
+"""Deforming bodies in enclosed fluid, whose volume no query may change."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import stored
+from flows import SIDES, divided_box
+
+import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.cli import main
+
+QUIET = {"tol": 0.1, "output_tol": 1e-2, "mesh_errors": False, "progress": False}
+REFUSED = {"expected_exception": hp.HDGPGDError, "match": "volume changes"}
+
+
+def capsule(sides):
+    """A thin square wall, stretched to the area (1 + a)(1 + b) / 9."""
+    box = divided_box(2, 3, shell=lambda x: np.isclose(np.abs(x[:2] - 0.5).max(axis=0), 1 / 6))
+    motion = [(lambda X: (X[0] - 0.5, 0), lambda a: a), (lambda X: (0, X[1] - 0.5), lambda b: b)]
+    parameters = [hp.Parameter(name, 0, 0.2) for name in "ab"]
+    return hp.StokesProblem(
+        box,
+        hp.Mapping.from_boundaries(box, parameters, {"shell": motion}),
+        boundaries=sides | {"shell": hp.FreeBody(deforming=True)},
+        outputs={"power": hp.Dissipation()},
+        degree=1,
+    )
+
+
+@pytest.fixture(scope="module")
+def in_open_fluid():
+    problem = capsule({SIDES[:2]: hp.Traction(), SIDES[2:4]: hp.NoSlip()})
+    return problem, hp.solve_pgd(problem, **QUIET)
+
+
+@pytest.mark.parallel
+def test_rates_must_keep_the_volume_on_the_shape_of_each_query(in_open_fluid, shared_path):
+    problem, model = in_open_fluid
+    rates, kept, other = {"a": 1.1, "b": -1.0}, {"a": 0.1, "b": 0.0}, {"a": 0.1, "b": 0.1}
+    model.at_rates(**rates).save(shared_path / "moving.h5")
+    power = problem.solve(**kept).at_rates(**rates).output("power")
+    for moving in model.at_rates(**rates), hp.load(shared_path / "moving.h5"):
+        assert moving.output("power", **kept) == pytest.approx(power, rel=2e-2)
+        assert np.isfinite(moving.probe([[0.1, 0.2]], **kept)[0]).all()
+        for query, *arguments in [
+            (moving.output, "power"),
+            (moving.gradient, "power"),
+            (moving.probe, [[0.1, 0.2]]),
+            (moving.wall_shear, "top"),
+            (moving.export, shared_path / "flow.vtu"),
+            (problem.evaluate, moving),
+        ]:
+            with pytest.raises(**REFUSED):
+                query(*arguments, **other)
+        for query, argument in (moving.sobol, "power"), (moving.export_explorer, shared_path / "a"):
+            with pytest.raises(**REFUSED):
+                query(argument)
+    with pytest.raises(**REFUSED):
+        problem.solve(**other).at_rates(**rates)
+
+
+def test_rates_that_never_keep_it_are_refused_at_once(in_open_fluid, tmp_path, capsys):
+    problem, model = in_open_fluid
+    model.save(tmp_path / "model.h5")
+    for each in model, pickle.loads(pickle.dumps(model)), hp.load(tmp_path / "model.h5"):
+        with pytest.raises(**REFUSED):
+            each.at_rates(a=1e-6)
+        with pytest.raises(**REFUSED):
+            each.stroke({"a": [0, 0.1], "b": 0})
+        assert each.stroke(lambda t: {"a": t / 5, "b": 1.2 / (1 + t / 5) - 1}).energy > 0
+        assert each.at_rates(a=0).moments("power").mean == 0
+    assert main(["eval", str(tmp_path / "model.h5"), "a=0", "b=0", "--rate", "b=1"]) != 0
+    assert "volume changes" in capsys.readouterr().err
+    assert problem.check(model, 1).output_errors["power"] < 2e-2
+
+
+@pytest.mark.parametrize("ends", [hp.NoSlip(), hp.Periodic(1)], ids=["closed", "periodic"])
+def test_one_enclosure_may_not_grow_at_the_cost_of_another(ends):
+    flow = capsule({SIDES[:2]: ends, SIDES[2:4]: hp.NoSlip()}).solve(a=0.1, b=0.1)
+    assert flow.at_rates(a=1, b=-1).output("power") > 0
+    with pytest.raises(**REFUSED):
+        flow.at_rates(a=1)
+
+
+def test_a_piston_may_not_seal_fluid_off():
+    box = divided_box(2, 2, piston=lambda x: np.isclose(x[0], 0.5))
+    sides = {"left": hp.Traction(), SIDES[2:4]: hp.Slip(), "piston": hp.FreeBody(force=(1, 0))}
+    hp.StokesProblem(box, boundaries=sides | {"right": hp.Traction()}, resistance=1, degree=1)
+    with pytest.raises(hp.HDGPGDError, match="seals off the fluid bounded by 'right'"):
+        hp.StokesProblem(box, boundaries=sides | {"right": hp.NoSlip()}, resistance=1, degree=1)
+
+
+def test_a_released_model_that_keeps_the_volume_has_its_rates():
+    model = hp.load(Path(stored.__file__).parent / "data" / "rower-v2.h5")
+    assert model.data.bodies.enclosures and model.at_rates(bend=1).moments("power").mean > 0
