@@ -11,6 +11,7 @@ from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.format_1 import is_format_1
 from dolfinx_hdgpgd.hdg.hydrostatics import STORED_TO
 from dolfinx_hdgpgd.hdg.stokes import FullOrder, Stokes
+from dolfinx_hdgpgd.model.rates import at_rates
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.pgd.accuracy import (
@@ -92,7 +93,8 @@ class Candidate:
         self.output_names = [groups[each] for each in self.columns]
         # A model of format 1 was held to the first of the norms alone.
         self.field_names = self.stokes.norms.fields[: 2 if is_format_1(model.data) else None]
-        self._at_unit_rates = [model.at_rates(**{n: 1.0}) for n in (bodies.rates if bodies else ())]
+        rates = bodies.rates if bodies else []
+        self._at_unit_rates = [Model(at_rates(model.data, {name: 1.0})) for name in rates]
 
     def states(self, point: Array) -> list[Array]:
         """The state vector of each solution: that with no rates, and that of each rate."""

@@ -30,7 +30,6 @@ from dolfinx_hdgpgd.hdg.separated_system import operator_tolerance
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.model.bodies import component_weights, solution_weights
-from dolfinx_hdgpgd.old_slip import slip_fault
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parallel import Array, agreed, one_blas_thread, require_same
 from dolfinx_hdgpgd.pgd.accuracy import Tolerances, checked_tolerances
@@ -42,6 +41,7 @@ from dolfinx_hdgpgd.physics.outputs import Output
 from dolfinx_hdgpgd.physics.periodic import periodic_pairs, sides_match
 from dolfinx_hdgpgd.recognition import Recogniser
 from dolfinx_hdgpgd.refinement import MOST_UNKNOWNS, Refinement
+from dolfinx_hdgpgd.released_faults import released_fault
 from dolfinx_hdgpgd.separated.parameters import Parameter
 from dolfinx_hdgpgd.separated.space import ParametricSpace
 
@@ -278,7 +278,7 @@ class StokesProblem:
                 stacklevel=3,
             )
         may_be_wrong = its_own.is_as_released and self._discretisation.released_faults
-        if may_be_wrong and (fault := slip_fault(its_own, model.report, chosen)):
+        if may_be_wrong and (fault := released_fault(its_own, model.report, chosen)):
             warnings.warn(fault, stacklevel=3)
         return check_model(self._recogniser, model, chosen)
 

@@ -10,8 +10,8 @@ import stored_physics
 from common import MESHES
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.old_slip import slip_fault
 from dolfinx_hdgpgd.problem import discretisation_of
+from dolfinx_hdgpgd.released_faults import released_fault
 
 DATA = Path(__file__).parent / "data"
 NAMES = ["deep_channel", pytest.param("sawtooth", marks=pytest.mark.parallel), "wavy_wall"]
@@ -50,7 +50,7 @@ def test_a_smooth_slip_wall_has_no_old_fault(order):
     )
     report = hp.solve_pgd(problem, mesh_errors=False, progress=False).report
     old = discretisation_of(problem).as_stored({})
-    assert old.is_as_released and slip_fault(old, report, np.array([[1.5]])) is None
+    assert old.is_as_released and released_fault(old, report, np.array([[1.5]])) is None
 
 
 def test_the_pressure_of_an_old_model_has_its_level_once():

@@ -18,6 +18,7 @@ from dolfinx_hdgpgd.body_names import MOTION, POWER, RESISTANCE
 from dolfinx_hdgpgd.cli import main
 from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.curvature import curvature
+from dolfinx_hdgpgd.model.enclosures import Enclosures
 
 PIVOT = np.array([0.3, -0.2, 0.0])
 SQUARE = {"a": [0.2, 0.8, 0.8, 0.2, 0.2], "b": [0, 0, 0.5, 0.5, 0]}
@@ -165,6 +166,24 @@ def test_the_explorer_has_sliders_for_the_rates(show, rower):  # noqa: F811
     assert shown == pytest.approx([0.5 * -0.75, 0.5**2 + 0.75**2])
     point, velocity, _ = np.split(hover(page, down=40)[0], [2, 4])
     assert velocity == pytest.approx(2 * synthetic.velocity(point, 0.5, 0.15), abs=0.04)
+
+
+def test_pictures_show_no_flow_that_changes_an_enclosed_volume(show, rower):  # noqa: F811
+    """The rate of a swells the body, and that of b does not."""
+    one = synthetic.separate(lambda a, b: 1 + 0 * a, degree=1)
+    enclosures = Enclosures(one.with_weights(one.weights * [1, 0]), np.ones((1, 2)))
+    model = hp.Model(replace(rower.data, bodies=replace(rower.data.bodies, enclosures=enclosures)))
+    with pytest.raises(hp.HDGPGDError, match="volume changes"):
+        hp.plot.stroke_map(model)
+    page = show(model)
+    assert page.is_hidden("#refusal") and page.is_visible("#field")
+    page.get_by_role("spinbutton", name="rate of a").fill("0.1")
+    assert settled(page).is_visible("#refusal") and page.is_hidden("#field")
+    assert {each.inner_text() for each in page.locator("output").all()} == {"no flow"}
+    page = show(model, stroke={"a": 0.5, "b": [0, 0.5]})
+    assert page.is_hidden("#refusal")
+    page.get_by_role("spinbutton", name="rate of a").fill("0.1")
+    assert settled(page).is_visible("#refusal")
 
 
 def test_the_explorer_plays_a_stroke(show):  # noqa: F811

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx_hdgpgd.model import summary
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
+from dolfinx_hdgpgd.model.enclosures import LEAK
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.model.rates import at_rates
 from dolfinx_hdgpgd.model.stroke import Stroke
@@ -78,6 +79,7 @@ def contents(
             "rates": swimming.rate_controls(data, limits),
             "stroke": stroke and swimming.stroke_table(data, stroke, list(limits)),
             "rateCoefficients": rate_coefficients and _function(rate_coefficients),
+            "enclosures": _enclosures(data),
             "dim": mesh.dim,
             "axisymmetric": bool(mesh.axisymmetric),
             "bounds": bounds.T.tolist(),
@@ -96,6 +98,12 @@ def contents(
             "viscosityRatio": data.viscosity_ratio and _function(data.viscosity_ratio),
             **fields,
         }
+
+
+def _enclosures(data: ModelData) -> dict[str, Any] | None:
+    if not data.bodies or not (found := data.bodies.enclosures):
+        return None
+    return {"swelling": _function(found.swelling), "allowed": (LEAK * found.swept).tolist()}
 
 
 def _description(data: ModelData, typical: ModelData, tags: list[int]) -> dict[str, Any]:

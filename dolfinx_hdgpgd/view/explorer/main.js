@@ -74,11 +74,17 @@ function addOutputCard(output, { parameters, thresholds }) {
   byId("cards").append(
     element("section", {}, heading, element("div", { class: "charts" }, ...nodes)),
   );
-  return (point, rates) => {
+  return (point, rates, isRefused) => {
     const value = outputAt(output, point, rates);
-    number.textContent = withUnit(format(value, 6), output.unit);
-    number.title = value;
-    for (const chart of charts) chart.draw(point, rates, value);
+    number.textContent = isRefused ? "no flow" : withUnit(format(value, 6), output.unit);
+    number.title = isRefused ? "" : value;
+    for (const chart of charts) {
+      const { lower, upper } = chart.parameter;
+      const swells = (at) => changesVolume(model, point.with(chart.axis, at), rates);
+      const hasNoCurve = isRefused || [lower, (lower + upper) / 2, upper].some(swells);
+      chart.node.classList.toggle("refused", hasNoCurve);
+      chart.draw(point, rates, value);
+    }
   };
 }
 
@@ -88,9 +94,10 @@ const point = model.parameters.map(({ lower, upper, log }) => {
   return Number(middle.toPrecision(digitsToTellApart(lower, upper) + 1));
 });
 const rates = model.rates.map((each) => each.start);
+let isOnStroke = false; // whose rates were checked before they were rounded
 const controls = [
-  ...model.parameters.map((each, axis) => parameterControl(each, point, axis, redraw)),
-  ...model.rates.map((each, axis) => parameterControl(each, rates, axis, redraw)),
+  ...model.parameters.map((each, axis) => parameterControl(each, point, axis, adjusted)),
+  ...model.rates.map((each, axis) => parameterControl(each, rates, axis, adjusted)),
 ];
 const player = model.stroke && new Player(model, follow);
 const stage = new Stage(model, redraw);
@@ -104,9 +111,17 @@ function redraw() {
     const { variable, streamlines } = byId("view").elements;
     const flow = flowAt(model, point, rates, model.tiles);
     stage.draw(player ? player.carried(flow) : flow, variable.value, streamlines.checked);
-    for (const update of cards) update(point, rates);
+    const isRefused = !isOnStroke && changesVolume(model, point, rates);
+    byId("refusal").hidden = !isRefused;
+    for (const id of ["field", "legend", "readout"]) byId(id).classList.toggle("refused", isRefused);
+    for (const update of cards) update(point, rates, isRefused);
     document.body.ariaBusy = "false";
   });
+}
+
+function adjusted() {
+  isOnStroke = false;
+  redraw();
 }
 
 /** Take the parameters, and then the rates, from a stroke. */
@@ -117,6 +132,7 @@ function follow(values) {
   Object.assign(point, rounded.slice(0, point.length));
   Object.assign(rates, rounded.slice(point.length));
   for (const control of controls) control.update();
+  isOnStroke = true;
 }
 
 function reframe() {

@@ -127,6 +127,14 @@ function outputAt({ components }, point, rates) {
   return components.reduce((sum, each, i) => sum + term(each, i), 0);
 }
 
+/** Whether these rates would change the volume of enclosed fluid, which leaves no flow. */
+function changesVolume({ enclosures }, point, rates) {
+  if (!enclosures) return false;
+  const [swelling, sizes] = [evaluate(enclosures.swelling, point), rates.map(Math.abs)];
+  const change = (i) => Math.abs(dot(rates, swelling.subarray(i * rates.length)));
+  return enclosures.allowed.some((row, i) => change(i) > dot(row, sizes));
+}
+
 /** The weights of the modes, while the parameters change at these rates. */
 function coefficientsAt({ coefficients, rateCoefficients }, point, rates) {
   const still = evaluate(coefficients, point);

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.model.rates import range_rates
+from dolfinx_hdgpgd.model.rates import range_rates, swelling_rates
 from dolfinx_hdgpgd.model.stroke import Stroke
 
 _CYCLES = 10  # of a closed stroke, since one moves a swimmer by a small part of its length
@@ -24,7 +24,9 @@ def rate_limits(data: ModelData, stroke: Stroke | None) -> dict[str, float]:
 
 
 def rate_controls(data: ModelData, limits: dict[str, float]) -> list[dict[str, Any]]:
-    """The sliders. The first starts at half its limit, so that the fluid is not at rest."""
+    """The sliders. The first that may be alone starts at half its limit, so the fluid moves."""
+    swelling = swelling_rates(data)
+    first = next((name for name in limits if name not in swelling), None)
     return [
         {
             "name": f"rate of {name}",
@@ -32,9 +34,9 @@ def rate_controls(data: ModelData, limits: dict[str, float]) -> list[dict[str, A
             "lower": -limit,
             "upper": limit,
             "log": False,
-            "start": 0.0 if index else float(f"{limit / 2:.2g}"),
+            "start": float(f"{limit / 2:.2g}") if name == first else 0.0,
         }
-        for index, (name, limit) in enumerate(limits.items())
+        for name, limit in limits.items()
     ]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.files import PathLike, as_path, replacing
-from dolfinx_hdgpgd.model.rates import at_rates, range_rates
+from dolfinx_hdgpgd.model.rates import at_rates, range_rates, swelling_rates
 from dolfinx_hdgpgd.parallel import collective
 from dolfinx_hdgpgd.view.plot import canvas, curves, fields
 from dolfinx_hdgpgd.view.plot.responses import response
@@ -64,20 +64,21 @@ def _figures(
     walls: Sequence[str | int],
 ) -> Iterator[tuple[str, Any]]:
     data = model.data
-    rates = range_rates(data)
-    if not rates or _is_driven(data):
+    swelling = swelling_rates(data)  # alone, they have no flow
+    rates = {name: rate for name, rate in range_rates(data).items() if name not in swelling}
+    if not (rates or swelling) or _is_driven(data):
         yield from _of_flow(model, view, tiles, log, walls)
     for (name, rate), suffix in zip(rates.items(), _file_names(tuple(rates)), strict=True):
         moving = _Source(at_rates(data, {name: rate}))
         for figure, axes in _of_flow(moving, view, tiles, log, walls):
             yield f"{figure}-rate-{suffix}", axes
     if len(rates) > 1 and data.bodies and len(data.bodies.names) == 1:
-        yield "stroke-map", stroke_map(model)
+        yield "stroke-map", stroke_map(model, over=list(rates)[:2])
     yield "mesh", fields.mesh(model, tiles=tiles, **view)
     if data.modes.count:
         for variable in ("velocity", "pressure"):
             yield f"modes-{variable}", fields.modes(model, variable, **view)
-        typical = _Source(at_rates(data, rates)) if rates else model
+        typical = _Source(at_rates(data, range_rates(data))) if rates or swelling else model
         yield "modes-parametric", curves.parametric_modes(typical)
         yield "amplitudes", curves.amplitudes(model)
     yield "convergence", curves.convergence(model)

@@ -44,8 +44,8 @@ def stroke_map(
         motion: Such as "along x" or "about z". By default, the direction of the largest values.
 
     Raises:
-        HDGPGDError: If the model has no swimmer with two such parameters, a stroke is not valid, or
-            the swimmer cannot make that motion.
+        HDGPGDError: If the model has no swimmer with two such parameters, a stroke is not valid,
+            the swimmer cannot make that motion, or it would change the volume of enclosed fluid.
 
     Examples:
         >>> swimmer = hp.load("swimmer.h5")  # doctest: +SKIP
@@ -65,7 +65,10 @@ def stroke_map(
         }
         grid = dict(zip(lines, np.meshgrid(*lines.values()), strict=True))
         points, shape = data.box.points({**fixed, **grid})
-        values = curvature(data.box, swimmer_of(data), first.name, second.name, points)
+        if enclosures := (bodies := swimmer_of(data)).enclosures:
+            for each in first, second:
+                enclosures.refuse_change(data.box, points, 1.0 * np.equal(bodies.rates, each.name))
+        values = curvature(data.box, bodies, first.name, second.name, points)
         name = _chosen_motion(data, motion, values)
         values = values[:, _MOTIONS.index(name)].reshape(shape)
 

@@ -1,4 +1,4 @@
-"""Whether a model of the first releases suffers from how those treated the kinks of slip walls."""
+"""Whether a model of the first releases suffers from one of their faults."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from dolfinx_hdgpgd.parallel import Array
 _PLAIN = 0.1  # a change that matters, however poor the mesh
 
 
-def slip_fault(old: Discretisation, report: Report, points: Array) -> str | None:
+def released_fault(old: Discretisation, report: Report, points: Array) -> str | None:
     """A warning, if today's solutions differ from the `old` by more than the model's errors.
 
     The error of the mesh is estimated here if the report lacks it. Collective.
@@ -36,10 +36,9 @@ def slip_fault(old: Discretisation, report: Report, points: Array) -> str | None
     ]
     worst = np.where(changes > allowed, changes, 0).argmax()
     message = (
-        "This model is from an earlier release, which mistreated a slip wall that has kinks or "
-        f"crosses a periodic side. That changes {names[worst]!r} by {changes[worst]:.1e} of its "
-        "size. The model is checked against that old discretisation. Run solve_pgd again for a "
-        "correct one."
+        f"This model is from an earlier release, which {', and '.join(new.released_faults)}. That "
+        f"changes {names[worst]!r} by {changes[worst]:.1e} of its size. The model is checked "
+        "against that old discretisation. Run solve_pgd again for a correct one."
     )
     return stokes.layout.comm.bcast(message if changes[worst] > allowed[worst] else None)
 
