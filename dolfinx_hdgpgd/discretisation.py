@@ -107,7 +107,7 @@ class Discretisation:
                 raise HDGPGDError(f"The output name {name!r} is taken by the bodies. Use another.")
             measures[name] = measured(name, output, flows)
         identities = {f"output {name!r}": m.identity for name, m in measures.items() if m.identity}
-        identities |= placed_coefficients(self.layout, statement.boundaries)
+        identities |= placed_coefficients(self.equations, statement.boundaries)
         quantities = flows.quantities(measures)
         if not as_released:
             identities[_HYDROSTATICS] = [still.gravity, still.open_levels] if still else [_zeros]

@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.stokes import Stokes
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.model.bodies import Bodies
-from dolfinx_hdgpgd.model.enclosures import LEAK, Enclosures
+from dolfinx_hdgpgd.model.enclosures import Enclosures, fitted
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.parallel import Array, on_root
 from dolfinx_hdgpgd.pgd.progress import Outcome
@@ -26,7 +26,6 @@ from dolfinx_hdgpgd.separated.factoring import Target, factored
 from dolfinx_hdgpgd.separated.features import feature_points
 from dolfinx_hdgpgd.separated.function import Separated
 from dolfinx_hdgpgd.separated.implicit import ParametricFunction
-from dolfinx_hdgpgd.separated.interpolation import approximate
 from dolfinx_hdgpgd.separated.load_cases import Quantities
 
 _CHECKS = 1000
@@ -120,22 +119,6 @@ def exact_enclosures(flows: Superposition) -> Enclosures | None:
     return Enclosures(swelling, np.column_stack([each.swept for each in flows.rates])[enclosed])
 
 
-def _stored_enclosures(flows: Superposition) -> Enclosures[Separated] | None:
-    """The same as polynomials, whose error is small beside the `LEAK` at any tolerance."""
-    if (exact := exact_enclosures(flows)) is None:
-        return None
-    layout, units = flows.equations.layout, np.where(exact.swept > 0, exact.swept, 1.0).ravel()
-    breaks = [space.breaks for space in layout.deformation.separated_factors.spaces]
-
-    def fit() -> Separated:
-        found, _ = approximate(
-            lambda points: exact.swelling(points) / units, layout.box, LEAK / 100, breaks=breaks
-        )
-        return found.with_weights(found.weights * units)
-
-    return Enclosures(on_root(layout.comm, fit), exact.swept)
-
-
 def model_solution(
     flows: Superposition, quantities: Quantities, outcome: Outcome
 ) -> dict[str, Any]:
@@ -149,6 +132,7 @@ def model_solution(
     layout, bodies = flows.equations.layout, None
     if flows.bodies:
         assert isinstance(by_rate, Separated)
+        exact, factors = exact_enclosures(flows), layout.deformation.separated_factors
         bodies = Bodies(
             names=[
                 each.key if isinstance(each.key, str) else repr(each.key) for each in flows.bodies
@@ -162,7 +146,7 @@ def model_solution(
             swept=[float(each.swept.sum()) for each in flows.rates],
             functions=functions,
             rate_coefficients=by_rate if flows.rates else None,
-            enclosures=_stored_enclosures(flows),
+            enclosures=exact and on_root(layout.comm, fitted, exact, layout.box, factors),
         )
     outputs = {
         name: each[0] for name, each in functions.items() if not (bodies and name in body_names.ALL)

@@ -56,7 +56,7 @@ class Bodies:
 
     def values(self, name: str, points: Array) -> Array:
         """The components of one of `functions`, (points, components)."""
-        return stacked(*self.functions[name])(points)
+        return _stacked(*self.functions[name])(points)
 
     def resistance(self, points: Array) -> Array:
         """The resistance matrix about the centroids, (points, motions, motions)."""
@@ -133,7 +133,7 @@ def combined(functions: Sequence[Separated], weights: Array) -> Separated:
 
 
 @functools.lru_cache(maxsize=16)
-def stacked(*functions: Separated) -> Separated:
+def _stacked(*functions: Separated) -> Separated:
     """Scalar functions that share their spaces, as the components of one, which is quicker."""
     joined = combined(functions, np.ones(len(functions)))
     return joined.with_weights(block_diag(*(each.weights for each in functions)))

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.function import Separated
+from dolfinx_hdgpgd.separated.interpolation import approximate
 from dolfinx_hdgpgd.separated.parameters import Box
 
 LEAK = 1e-3  # of the volume that the walls sweep, as for any data on enclosed fluid
@@ -49,6 +50,14 @@ class Enclosures[Function: Callable[[Array], Array]]:
                 "enclosed, so there is no such flow. Use rates that together keep the volume on "
                 "each side of the body's walls, or open the far boundary with Traction()."
             )
+
+
+def fitted(exact: Enclosures, box: Box, factors: Separated) -> Enclosures[Separated]:
+    """As polynomials with the breaks of the mapping's `factors`, to well within the `LEAK`."""
+    units = np.where(exact.swept > 0, exact.swept, 1.0).ravel()
+    breaks = [space.breaks for space in factors.spaces]
+    found, _ = approximate(lambda at: exact.swelling(at) / units, box, LEAK / 100, breaks=breaks)
+    return Enclosures(found.with_weights(found.weights * units), exact.swept)
 
 
 class ConstantVolumeBox(Box):

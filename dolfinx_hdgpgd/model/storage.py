@@ -3,18 +3,19 @@
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
 from dolfinx_hdgpgd.body_names import SWELLING
 from dolfinx_hdgpgd.model.archive import Archive, Writer, writing
-from dolfinx_hdgpgd.model.bodies import Bodies, stacked
+from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, opened_on_root, whole_mesh
 from dolfinx_hdgpgd.model.enclosures import Enclosures
 from dolfinx_hdgpgd.model.files import PathLike
+from dolfinx_hdgpgd.model.old_enclosures import old_enclosures
 from dolfinx_hdgpgd.model.parts import VARIABLES, Shapes
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
@@ -150,8 +151,9 @@ def read_model(path: PathLike) -> ModelData:
         varies = "viscosity_ratio/weights" in manifest["arrays"]
         has_shares = "mesh/error_shares" in manifest["arrays"]
         problem = _read_reduced(archive) if manifest.get("reduced") else None
+        box = Box(Parameter(**each) for each in manifest["parameters"])
         return ModelData(
-            box=Box(Parameter(**each) for each in manifest["parameters"]),
+            box=box,
             shapes=functools.partial(_read_shapes, archive),
             modes=functools.partial(_read_modes, archive, problem),
             outputs={
@@ -164,7 +166,7 @@ def read_model(path: PathLike) -> ModelData:
                 for index in range(manifest.get("pressure_drops", 0))
             ],
             mesh_error_shares=archive.read("mesh/error_shares") if has_shares else None,
-            bodies=_read_bodies(archive) if manifest.get("bodies") else None,
+            bodies=_read_bodies(archive, box) if manifest.get("bodies") else None,
             report=Report(**_arguments(Report, manifest["report"])),
             **_arguments(ModelData, plain),
         )
@@ -230,7 +232,7 @@ def _read_either(
     return Implicit(problem, weights)
 
 
-def _read_bodies(archive: Archive) -> Bodies:
+def _read_bodies(archive: Archive, box: Box) -> Bodies:
     stored = dict(archive.manifest["bodies"])
     stored["functions"] = {
         name: [_read_function(archive, f"bodies/{i}/{j}", 1) for j in range(count)]
@@ -243,10 +245,10 @@ def _read_bodies(archive: Archive) -> Bodies:
         swept = np.array(stored["enclosures"], float)
         swelling = _read_function(archive, "bodies/swelling", swept.size)
         stored["enclosures"] = Enclosures(swelling, swept)
-    elif "enclosures" not in stored and SWELLING in stored["functions"]:  # before version 3
-        swelling = stacked(*stored["functions"][SWELLING])
-        stored["enclosures"] = Enclosures(swelling, np.array([stored["swept"]], float))
-    return Bodies(**stored)
+    bodies = Bodies(**stored)
+    if "enclosures" not in stored and SWELLING in bodies.functions:
+        return replace(bodies, enclosures=old_enclosures(bodies, _read_shapes(archive), box))
+    return bodies
 
 
 def _read_shapes(archive: Archive) -> Shapes:

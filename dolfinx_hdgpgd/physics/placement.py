@@ -1,47 +1,59 @@
-"""Which wall has which coefficient, for the fingerprint of a problem.
+"""Which wall or region has which coefficient, for the fingerprint of a problem.
 
-Slip lengths and the loads on free bodies are in no load case. The list of a problem's coefficients
-tells what they are, but not where they act.
+Slip lengths, resistances and the loads on free bodies are in no load case. The list of a problem's
+coefficients tells what they are, but not where they act. Likewise for periodic pairs.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from dolfinx_hdgpgd.fingerprint import fingerprint_points, signed_weights
-from dolfinx_hdgpgd.hdg.equations import Scalar
+from dolfinx_hdgpgd.hdg.equations import Equations, Scalar
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.physics.bodies import FreeBody
-from dolfinx_hdgpgd.physics.boundary import tags_of
+from dolfinx_hdgpgd.physics.boundary import BoundaryKey, tags_of
 from dolfinx_hdgpgd.physics.coefficients import coefficient, vector_coefficient
 from dolfinx_hdgpgd.physics.conditions import Condition, Slip
 
 
 def placed_coefficients(
-    layout: Layout, boundaries: Mapping[Any, Condition]
+    equations: Equations, boundaries: Mapping[Any, Condition]
 ) -> dict[str, list[Scalar]]:
-    """Checksums that weigh each coefficient by the facets that have it. Collective."""
+    """Checksums that weigh each coefficient by the facets or cells that have it. Collective."""
+    layout = equations.layout
     box, points = layout.box, fingerprint_points(layout.box)
     signs = signed_weights(layout.cell_ids, layout.cell.facets)
+    one = coefficient(1.0, box, "A weight")
+
+    def place_of(key: BoundaryKey) -> float:
+        return float(total(layout.comm, signs[layout.tagged(tags_of(layout.domain, key))].sum()))
+
+    pairs = [(place_of(each.sides[0]) * place_of(each.sides[1]), one) for each in equations.periods]
+    resistances = [
+        (float(total(layout.comm, signs[cells, 0].sum())), sigma)
+        for cells, sigma in equations.resistances
+    ]
     slips: list[tuple[float, Scalar]] = []
     bodies: list[tuple[float, Scalar]] = []
     for key, condition in boundaries.items():
-        facets = layout.tagged(tags_of(layout.domain, key))
-        place = float(total(layout.comm, signs[facets].sum()))
+        place = place_of(key)
         if isinstance(condition, Slip) and condition.length not in (None, np.inf):
             slips.append((place, coefficient(condition.length, box, "A slip length")))
         if isinstance(condition, FreeBody):
             # The square tells one body of two boundaries from two bodies.
             kind = place**2 + place * bool(condition.deforming)
-            bodies.append((kind, coefficient(1.0, box, "A body")))
+            bodies.append((kind, one))
             for number, load in _loads(condition, layout):
                 if load(points).any():
                     bodies.append((place * np.log(2 + number), load))
     return {
         "slip lengths": [_checksum(slips, points)],
         "free bodies or the loads on them": [_checksum(bodies, points)],
+        "resistances": [_checksum(resistances, points)],
+        "periodic pairs": [_checksum(pairs, points)],
     }
 
 
@@ -57,7 +69,7 @@ def _loads(body: FreeBody, layout: Layout) -> list[tuple[int, Scalar]]:
     return loads
 
 
-def _checksum(terms: list[tuple[float, Scalar]], samples: Array) -> Scalar:
+def _checksum(terms: Sequence[tuple[float, Scalar]], samples: Array) -> Scalar:
     """Each function counts against its own size, so that a large one cannot hide a small one."""
     sizes = [np.abs(each(samples)).max(initial=np.finfo(float).tiny) for _, each in terms]
 

@@ -3,6 +3,9 @@
 The cells are made of the same triangles or tetrahedra, so they agree to round-off.
 """
 
+import shutil
+from pathlib import Path
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -11,6 +14,7 @@ import pytest
 import ufl
 from dolfinx import mesh
 from flows import SIDES, divided_box, unit_box
+from stored_cells import cut_plate
 
 import dolfinx_hdgpgd as hp
 
@@ -163,6 +167,18 @@ def test_a_wall_without_end_is_taken_as_it_lies_in_the_cell():
     sides = {SIDES[:2]: hp.Periodic(1), walls[:2]: hp.FreeBody(), "top": hp.NoSlip()}
     with pytest.raises(hp.HDGPGDError, match="has no end"):
         hp.StokesProblem(cell, boundaries=sides)
+
+
+def test_a_released_model_is_still_taken_and_its_fault_is_told(tmp_path):
+    """The plate bears the whole drop, a tenth of the cell from the point."""
+    problem, data = cut_plate(), Path(__file__).parents[1] / "data"
+    old = hp.load(data / "cut_plate-v2.h5")
+    with pytest.warns(UserWarning, match="did not join the pieces.*changes 'torque'"):
+        assert problem.check(old, 1).output_errors["torque"] < 1e-5
+    shutil.copytree(data / "cut_plate-checkpoint-v2", tmp_path, dirs_exist_ok=True)
+    model = hp.solve_pgd(problem, checkpoint=tmp_path, mesh_errors=False, progress=False)
+    assert model.report.history["seconds"][0] == old.report.history["seconds"][0]
+    assert model.output("torque", drop=2) == pytest.approx(-0.2)
 
 
 def test_a_thin_plate_and_a_closed_section():

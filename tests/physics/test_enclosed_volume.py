@@ -5,33 +5,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import stored
 from flows import SIDES, divided_box
+from stored_cells import capsule
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cli import main
 
+DATA = Path(__file__).parents[1] / "data"
 QUIET = {"tol": 0.1, "output_tol": 1e-2, "mesh_errors": False, "progress": False}
 REFUSED = {"expected_exception": hp.HDGPGDError, "match": "volume changes"}
 
 
-def capsule(sides):
-    """A thin square wall, stretched to the area (1 + a)(1 + b) / 9."""
-    box = divided_box(2, 3, shell=lambda x: np.isclose(np.abs(x[:2] - 0.5).max(axis=0), 1 / 6))
-    motion = [(lambda X: (X[0] - 0.5, 0), lambda a: a), (lambda X: (0, X[1] - 0.5), lambda b: b)]
-    parameters = [hp.Parameter(name, 0, 0.2) for name in "ab"]
-    return hp.StokesProblem(
-        box,
-        hp.Mapping.from_boundaries(box, parameters, {"shell": motion}),
-        boundaries=sides | {"shell": hp.FreeBody(deforming=True)},
-        outputs={"power": hp.Dissipation()},
-        degree=1,
-    )
-
-
 @pytest.fixture(scope="module")
 def in_open_fluid():
-    problem = capsule({SIDES[:2]: hp.Traction(), SIDES[2:4]: hp.NoSlip()})
+    problem = capsule()
     return problem, hp.solve_pgd(problem, **QUIET)
 
 
@@ -78,7 +65,7 @@ def test_rates_that_never_keep_it_are_refused_at_once(in_open_fluid, tmp_path, c
 
 @pytest.mark.parametrize("ends", [hp.NoSlip(), hp.Periodic(1)], ids=["closed", "periodic"])
 def test_one_enclosure_may_not_grow_at_the_cost_of_another(ends):
-    flow = capsule({SIDES[:2]: ends, SIDES[2:4]: hp.NoSlip()}).solve(a=0.1, b=0.1)
+    flow = capsule(ends).solve(a=0.1, b=0.1)
     assert flow.at_rates(a=1, b=-1).output("power") > 0
     with pytest.raises(**REFUSED):
         flow.at_rates(a=1)
@@ -92,6 +79,9 @@ def test_a_piston_may_not_seal_fluid_off():
         hp.StokesProblem(box, boundaries=sides | {"right": hp.NoSlip()}, resistance=1, degree=1)
 
 
-def test_a_released_model_that_keeps_the_volume_has_its_rates():
-    model = hp.load(Path(stored.__file__).parent / "data" / "rower-v2.h5")
-    assert model.data.bodies.enclosures and model.at_rates(bend=1).moments("power").mean > 0
+def test_released_files_know_their_enclosures():
+    assert hp.load(DATA / "rower-v2.h5").at_rates(bend=1).moments("power").mean > 0
+    model = hp.load(DATA / "capsule-v2.h5")
+    assert model.at_rates(a=1.1, b=-1).output("power", a=0.1, b=0) > 0
+    with pytest.raises(**REFUSED):
+        model.stroke({"a": [0, 0.1], "b": 0})
