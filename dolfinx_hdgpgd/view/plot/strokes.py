@@ -66,8 +66,8 @@ def stroke_map(
         grid = dict(zip(lines, np.meshgrid(*lines.values()), strict=True))
         points, shape = data.box.points({**fixed, **grid})
         if enclosures := (bodies := swimmer_of(data)).enclosures:
-            for each in first, second:
-                enclosures.refuse_change(data.box, points, 1.0 * np.equal(bodies.rates, each.name))
+            for one in first, second:
+                enclosures.refuse_change(data.box, points, 1.0 * np.equal(bodies.rates, one.name))
         values = curvature(data.box, bodies, first.name, second.name, points)
         name = _chosen_motion(data, motion, values)
         values = values[:, _MOTIONS.index(name)].reshape(shape)
