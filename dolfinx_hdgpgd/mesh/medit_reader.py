@@ -29,7 +29,7 @@ _DIMENSION, _VERTICES, _END = 3, 4, 54
 # What only guides a mesher, or holds a solution: by the start of its name, and by its codes.
 _HARMLESS = re.compile(
     "Corners|Ridges|Required|Normal|Tangent|AngleOfCornerBound|SubDomainFrom|BoundingBox|Periodic|"
-    r"\w+OnGeometric|[DI]?SolAt|Iterations|Time"
+    r"\w+OnGeometric|(?:D|I|HO)?SolAt|Iterations|Time"
 )
 _HARMLESS_CODES = {*range(13, 24), 26, 28, 29, *range(40, 45), 50, *range(55, 79), *range(81, 86)}
 
@@ -56,7 +56,7 @@ def read_medit(path: Path) -> MeshArrays:
 def _text_tables(path: Path) -> Iterator[tuple[str, Array]]:
     """The vertices and each kind of element, with a row for each that ends with its reference."""
     text = re.sub(r"(?m)^\s*(?:Identifier|Geometry)\s+.*|#.*", "", decode(path.read_bytes()))
-    _, *parts = re.split(r"(?<!\S)([A-Z][a-z]\w*)(?!\S)", text)
+    _, *parts = re.split(r"(?<!\S)([A-Z][A-Za-z]\w*)(?!\S)", text)
     header: dict[str, int] = {}
     for keyword, body in zip(parts[::2], parts[1::2], strict=True):
         keyword = keyword.replace("Hexaedra", "Hexahedra")

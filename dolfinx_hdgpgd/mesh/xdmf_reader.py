@@ -226,6 +226,9 @@ def _grids(file: XdmfFile) -> list[_Grid]:
         name, _, size = kind.lower().partition("_")
         if name != "mixed" and name not in _SHAPES:
             raise unsupported(file.path, f"cells of the type {kind!r}", REWRITE)
+        if name == "polyvertex":  # which need not list its points
+            grids.append(_grid(grid, [], 0))
+            continue
         if topology.get("Order"):
             raise unsupported(file.path, "a topology with an Order of its own", REWRITE)
         numbers = indices(file.data(topology), "a point")
@@ -235,7 +238,7 @@ def _grids(file: XdmfFile) -> list[_Grid]:
         else:
             shape = _SHAPES[name]
             if numbers.ndim != 2 or str(len(numbers)) != stated:
-                corners = len(VERTICES[shape]) if shape in VERTICES else 1 + (shape == "polyline")
+                corners = 2 if shape == "polyline" else len(VERTICES[shape])
                 width = int(topology.get("NodesPerElement") or size or corners)
                 numbers = numbers.reshape(-1, width)
             runs = [(shape, numbers)]

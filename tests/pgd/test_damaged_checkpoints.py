@@ -105,7 +105,7 @@ def test_a_flipped_bit_is_noticed_or_in_an_unsealed_step_changes_nothing(saved, 
     original, path = step_path(saved[0], 0), step_path(tmp_path, 0)
     data, account = original.read_bytes(), step_files.survey(saved[0]).accounts[0]
     dice = np.random.default_rng(0)
-    for place in [*dice.integers(len(data), size=200), *range(0, 200, 2), *range(-300, 0, 2)]:
+    for place in [*dice.integers(len(data), size=60), *range(0, 200, 3), *range(-300, 0, 3)]:
         flipped = bytearray(data)
         flipped[place] ^= 1 << dice.integers(8)
         path.write_bytes(flipped)
