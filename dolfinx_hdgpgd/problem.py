@@ -37,6 +37,7 @@ from dolfinx_hdgpgd.physics.assignment import conditions_by_tag
 from dolfinx_hdgpgd.physics.boundary import tags_of
 from dolfinx_hdgpgd.physics.coefficients import Coefficient
 from dolfinx_hdgpgd.physics.conditions import Condition
+from dolfinx_hdgpgd.physics.interfaces import with_interfaces_held
 from dolfinx_hdgpgd.physics.outputs import Output
 from dolfinx_hdgpgd.physics.periodic import periodic_pairs, sides_match
 from dolfinx_hdgpgd.recognition import Recogniser
@@ -111,8 +112,6 @@ class StokesProblem:
         degree = whole_number("The degree", degree, most=MOST_DEGREE[mesh.dim])
         tau = positive_number("tau", tau)
         conditions_by_tag(mesh, boundaries)
-        mesh, self._mapping = _made_periodic(mesh, self._mapping, periodic_pairs(boundaries))
-        self._mesh = mesh
         statement = Statement(
             boundaries=dict(boundaries),
             outputs=dict(outputs or {}),
@@ -125,6 +124,8 @@ class StokesProblem:
             petsc_options=petsc_options,
             jit_options=jit_options,
         )
+        mesh, self._mapping, self._notes = _suited(mesh, self._mapping, statement)
+        self._mesh = mesh
         deformation = deformation_of(self._mapping, mesh, degree, jit_options)
         check_unfolded(deformation, axisymmetric)
         self._discretisation = Discretisation(deformation, statement, self._mapping.floating_tags)
@@ -135,6 +136,8 @@ class StokesProblem:
         self._operator = self._stokes.operator
         self._recogniser = Recogniser(self._discretisation, self._mapping)
         self._terms = len(self._operator.terms(operator_tolerance(OUTPUT_TOL)))
+        for note in self._notes:
+            warnings.warn(note, stacklevel=3)
 
     @property
     def mesh(self) -> Domain:
@@ -391,22 +394,33 @@ def discretisation_of(problem: StokesProblem) -> Discretisation:
     return problem._discretisation
 
 
+def notes_of(problem: StokesProblem) -> list[str]:
+    """The warnings that the problem gave, which its model keeps."""
+    return problem._notes
+
+
 def _discretised(
     mesh: Domain, mapping: Mapping, statement: Statement
 ) -> tuple[Discretisation, Mapping]:
-    problem = StokesProblem(mesh, mapping, **vars(statement))
+    with warnings.catch_warnings(action="ignore"):  # the problem that the user gets gives them
+        problem = StokesProblem(mesh, mapping, **vars(statement))
     return problem._discretisation, problem.mapping
 
 
-def _made_periodic(
-    mesh: Domain, mapping: Mapping, pairs: list[tuple[Any, Any]]
-) -> tuple[Domain, Mapping]:
-    """The mesh and the mapping, made again where their periodic sides differ. Collective."""
+def _suited(
+    mesh: Domain, mapping: Mapping, statement: Statement
+) -> tuple[Domain, Mapping, list[str]]:
+    """The mesh and the mapping, made again if periodic sides differ or interfaces drift.
+
+    The notes say where they still depart from the problem. Collective.
+    """
+    pairs = periodic_pairs(statement.boundaries)
     if mesh.source and mesh.source.has_geometry and not sides_match(mesh, pairs):
         mesh = remesh(mesh, periodic=pairs)
         mapping = remade(mapping, mesh)
     tags = [(tags_of(mesh, first), tags_of(mesh, second)) for first, second in pairs]
-    return mesh, with_periodic_sides(mapping, mesh, tags)
+    mapping, drifts = with_interfaces_held(mapping, mesh, statement)
+    return mesh, with_periodic_sides(mapping, mesh, tags), [*mesh.misfits.values(), *drifts]
 
 
 def _check_arguments(mesh: Domain, mapping: Any, outputs: Any, axisymmetric: Any) -> None:

@@ -35,7 +35,8 @@ from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.progressive import Greedy, progressive
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
-from dolfinx_hdgpgd.problem import OUTPUT_TOL, TOL, StokesProblem, discretisation_of
+from dolfinx_hdgpgd.problem import OUTPUT_TOL, TOL, StokesProblem, discretisation_of, notes_of
+from dolfinx_hdgpgd.stored_mesh.drifted import Drifted
 from dolfinx_hdgpgd.version import __version__
 
 _METHODS = ("accelerated", "greedy")
@@ -115,9 +116,11 @@ def solve_pgd(
     most_modes = _limit("max_modes", max_modes, _GREEDY_MODES if settings else _ACCELERATED_MODES)
     most_factorisations = _limit("max_factorisations", max_factorisations, _FACTORISATIONS)
 
+    drifted = Drifted(discretisation, problem.mapping)
+
     def owns_old_step(number: int, account: dict, vectors: Array) -> bool:
         return format_1.owns_step(
-            discretisation.as_stored({}).with_global_length, number, account, vectors
+            drifted.discretisation.as_stored({}).with_global_length, number, account, vectors
         )
 
     with one_blas_thread():
@@ -133,7 +136,7 @@ def solve_pgd(
             else:
                 folder = None if checkpoint is None else Path(checkpoint)
                 steps = Checkpoint(
-                    folder, system, account, owns_old_step, discretisation.earlier_fingerprint
+                    folder, system, account, owns_old_step, drifted.earlier_fingerprint
                 )
                 outcome = accelerated(system, tolerances, limits, account, steps)
         report = _report(
@@ -143,7 +146,7 @@ def solve_pgd(
             for note in on_root(system.comm, small_outputs, system, outcome):
                 warnings.warn(note, stacklevel=2)
                 notes.append(note)
-        report, shares = replace(report, notes=notes), None
+        report, shares = replace(report, notes=[*notes_of(problem), *notes]), None
         if mesh_errors:
             estimator = discretisation.estimator(problem.mapping.wall_error)
             worst = worst_errors(estimator, system, outcome, account)

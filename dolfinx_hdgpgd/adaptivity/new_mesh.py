@@ -14,6 +14,7 @@ from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.mesh.source import SizeField
 from dolfinx_hdgpgd.mesh.subdivision import subdivided
+from dolfinx_hdgpgd.mesh.tagging import NotLocated
 from dolfinx_hdgpgd.parallel import Array, largest, on_root
 
 # Of a tolerance, so that most new meshes meet it. The error of a coarser mesh is harder to foresee.
@@ -72,13 +73,32 @@ class Plan:
         """The new mesh, with all sizes times `factor`. Periodic sides stay alike."""
         layout = self.estimator.stokes.layout
         old, sizes = layout.domain, factor * self.sizes.new
-        if has_geometry(old):
-            new = remesh(old, order=self.order, sizes=SizeField(self.vertices, sizes))
+        field = SizeField(self.vertices, sizes)
+        if has_geometry(old) and (new := _remeshed(old, self.order, field)):
             _refuse_collapse(new)
             return new
         ratios = (sizes / self.sizes.old[:, None])[old.cell_ids]
         periods = [each.translation[0] for each in self.estimator.equations.periods]
         return subdivided(old, ratios, self.estimator.true_walls.gaps(), periods)
+
+
+def _remeshed(old: Domain, order: int, sizes: SizeField) -> Domain | None:
+    """None if that loses a located boundary which only the old mesh happens to follow."""
+    assert old.source is not None
+    followed = {*(old.source.boundaries or ())} - {*(old.source.extents or ()), *old.misfits}
+    try:
+        new = remesh(old, order=order, sizes=sizes)
+    except NotLocated:
+        return None
+    assert new.source is not None
+    is_lost = bool(followed.intersection(new.misfits))
+    is_lost |= len(new.source.extents or ()) < len(old.source.extents or ())
+    is_lost |= any(_is_inside(old, name) != _is_inside(new, name) for name in followed)
+    return None if is_lost else new
+
+
+def _is_inside(mesh: Domain, name: str) -> bool:
+    return set(mesh.all_tags_of(name)).isdisjoint(mesh.boundaries)
 
 
 def _refuse_collapse(mesh: Domain) -> None:

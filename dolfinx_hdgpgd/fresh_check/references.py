@@ -40,6 +40,7 @@ class _Result:
         is_zero: Whether each output has cancelled to within that error, as by symmetry.
         has_limit: Whether the error falls at all under refinement, in each norm and each output.
         unknowns: The size of the reference's global system.
+        misfits: Those of its mesh.
     """
 
     point: Array
@@ -50,6 +51,7 @@ class _Result:
     is_zero: Array
     has_limit: Array
     unknowns: int
+    misfits: dict[str, str]
 
 
 class FreshCheck:
@@ -90,6 +92,9 @@ class FreshCheck:
                 f"The true values of {zeros} cannot be told from zero, so their errors are against "
                 "the size that they would have if nothing in them cancelled."
             )
+        for misfit in {name: each for r in results for name, each in r.misfits.items()}.values():
+            notes.append(f"The solutions on fresh meshes are not the true flow either. {misfit}")
+            warnings.warn(notes[-1], stacklevel=4)
         excess = doubts / self._yardsticks(results, errors)
         if (excess > _DOUBTFUL).any():
             notes.append(self._shortfall(results, keys, excess, doubts))
@@ -155,6 +160,7 @@ class FreshCheck:
             is_zero[columns],
             ~is_endless,
             reference.unknowns,
+            reference.layout.domain.misfits,
         )
 
     def _relative(self, results: list[_Result]) -> tuple[Array, Array, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.geometry.boundary_roles import Roles, Term
 from dolfinx_hdgpgd.geometry.fields import field_values
+from dolfinx_hdgpgd.geometry.interfaces import held_directions
 from dolfinx_hdgpgd.geometry.motion_fields import Formula, NormalOffset
 from dolfinx_hdgpgd.geometry.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
@@ -74,6 +75,17 @@ def boundary_motion(domain: Domain, box: Box, roles: Roles) -> BoundaryMotion:
         if largest(domain.comm, error.max(initial=0)) <= _FOLLOWS:
             return coarse.motion(factors, reduced)
     return fine.motion(factors, values)
+
+
+def _free_of(gram: Array) -> Array:
+    """For each node, the projection on the directions that its sum of projections leaves free."""
+    is_bound = gram.any(axis=(1, 2))
+    sizes, directions = np.linalg.eigh(gram[is_bound])
+    across = directions * (sizes > (10 * _MISMATCH) ** 2)[:, None]
+    freedom = np.tile(np.eye(gram.shape[1]), (len(gram), 1, 1))
+    freedom[is_bound] -= across @ across.mT
+    freedom[np.abs(freedom) < 1e-13] = 0  # so that an axis stays at exactly y = 0
+    return freedom
 
 
 class _Boundary:
@@ -189,20 +201,32 @@ class _Boundary:
         freedom = self._sliding_freedom()
         prescribed = self.nodes.mean(held, values[~self.slides]) @ freedom
         freedom[self.nodes.sum(held, np.ones(held.shape)) > 0] = 0
+        if self._roles.held is not None:
+            freedom = self._holding(self._roles.held, prescribed, freedom)
         return BoundaryMotion(self.nodes, factors, prescribed, freedom)
+
+    def _holding(self, facets: Array, prescribed: Array, freedom: Array) -> Array:
+        """What is left of the `freedom` if these interior facets stay in their place."""
+        domain, (cells, sides) = self._domain, np.nonzero(facets)
+        at = self.nodes.of_cells[cells[:, None], facet_nodes(domain.dim, self.nodes.order)[sides]]
+        held = held_directions(domain, facets)
+        misses, sizes = largest(
+            domain.comm,
+            [
+                np.abs(prescribed[at] @ held[:, None]).max(axis=(0, 1, 3), initial=0),
+                np.abs(prescribed).max(axis=(0, 2), initial=0),
+            ],
+        )
+        if (misses > _MISMATCH * sizes).any():
+            raise HDGPGDError("An interface that is to stay meets a boundary that moves it.")
+        gram = self.nodes.sum(at, held[:, None].repeat(at.shape[1], axis=1))
+        return _free_of(gram + np.eye(domain.dim) - freedom)
 
     def _sliding_freedom(self) -> Array:
         """For each node, the projection on all the sliding planes that it lies in."""
         at, planes = self.at[self.slides], self._planes[self.slides, None]
         outer = np.repeat(planes[..., None] * planes[..., None, :], at.shape[1], axis=1)
-        gram = self.nodes.sum(at, outer)
-        slides = gram.any(axis=(1, 2))
-        sizes, directions = np.linalg.eigh(gram[slides])
-        across = directions * (sizes > (10 * _MISMATCH) ** 2)[:, None]
-        freedom = np.tile(np.eye(self._domain.dim), (len(gram), 1, 1))
-        freedom[slides] -= across @ across.mT
-        freedom[np.abs(freedom) < 1e-13] = 0  # so that an axis stays at exactly y = 0
-        return freedom
+        return _free_of(self.nodes.sum(at, outer))
 
     def _first(self, is_bad: Array) -> tuple[str, set[int]] | None:
         """The position of a bad node on any rank, and the tags of the facets that meet there."""

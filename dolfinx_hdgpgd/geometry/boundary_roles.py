@@ -2,13 +2,14 @@
 
 import contextlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.geometry.fields import separated_pairs
 from dolfinx_hdgpgd.geometry.motion_fields import NormalOffset
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.separated.factor import Factor
 from dolfinx_hdgpgd.separated.parameters import Box
 
@@ -32,12 +33,18 @@ class Roles:
         sliding: The tags that stay in their plane.
         floating: The interior tags that prescribe nothing.
         arguments: Copies of `moving`, `sliding` and `fixed`, which hold on any mesh.
+        held: The floating facets that a problem keeps in their place; shape (cells, dim + 1).
     """
 
     terms: list[Term]
     sliding: list[int]
     floating: frozenset[int]
     arguments: tuple[dict[Any, Any], list[Any], list[Any]]
+    held: Array | None = None
+
+    def holding(self, facets: Array) -> Self:
+        """These roles, with further facets held."""
+        return replace(self, held=facets if self.held is None else facets | self.held)
 
 
 def boundary_roles(domain: Domain, box: Box, moving: Any, sliding: Any, fixed: Any) -> Roles:

@@ -85,7 +85,7 @@ class _Extension:
         walls, order = self._walls, self._domain.order
         return on_root(
             self._domain.comm,
-            lambda: sliding_nodes(walls.follower, self._modes, order, wanted),
+            lambda: sliding_nodes(walls.follower, self._modes, order, wanted, self._domain.source),
         )
 
     def linear(self, sliding: Sliding) -> tuple[Pairs, Extreme]:

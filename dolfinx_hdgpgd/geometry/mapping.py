@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.geometry.fields import separated_pairs
 from dolfinx_hdgpgd.geometry.periodic_sliding import TagPair, slid_alike
 from dolfinx_hdgpgd.geometry.wall_motion import WallError
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.parallel import collective, one_blas_thread
+from dolfinx_hdgpgd.parallel import Array, collective, one_blas_thread
 from dolfinx_hdgpgd.separated.parameters import Box, Parameter
 
 
@@ -109,7 +109,8 @@ class Mapping:
                 boundaries that move alike.
             sliding: Boundaries that stay in their own plane. All others are fixed.
             fixed: Groups inside the fluid that stay where they are, such as thin walls. These may
-                be `moving` or `sliding` too. Those that are not listed drift with the mesh.
+                be `moving` or `sliding` too. A problem keeps the border of a porous region, or a
+                section that it measures, in its place unless it is listed. The rest drifts.
 
         Raises:
             HDGPGDError: If boundaries would part where they meet, a sliding one is curved, or
@@ -186,6 +187,17 @@ def with_periodic_sides(mapping: Mapping, mesh: Domain, pairs: abc.Sequence[TagP
     roles = mapping._roles
     sliding = [pair for pair in pairs if roles and {*pair[0], *pair[1]} <= set(roles.sliding)]
     return Mapping._extended(mesh, mapping._box, roles, sliding) if roles and sliding else mapping
+
+
+def is_from_boundaries(mapping: Mapping) -> bool:
+    """Whether `Mapping.from_boundaries` made it."""
+    return mapping._roles is not None
+
+
+def holding(mapping: Mapping, mesh: Domain, facets: Array) -> Mapping:
+    """One from `from_boundaries`, made again so that these interior facets stay. Collective."""
+    assert mapping._roles is not None
+    return Mapping._extended(mesh, mapping._box, mapping._roles.holding(facets))
 
 
 def checked_domain(mesh: object) -> Domain:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.mesh.following import Follower
+from dolfinx_hdgpgd.mesh.source import Source
 from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.simplex import facet_nodes
 
@@ -32,15 +33,20 @@ class Sliding:
     leaders: Array
 
 
-def sliding_nodes(follower: Follower, modes: Array, order: int, wanted: Array | None) -> Sliding:
+def sliding_nodes(
+    follower: Follower, modes: Array, order: int, wanted: Array | None, source: Source | None
+) -> Sliding:
     """The inner nodes of the flat walls that never turn.
 
     A wall whose motion is affine, as every straight line's is, has a natural place for each node,
     and data that is written in the reference position relies on that. It is left out, unless
-    it is near one of the `wanted` points, or a translate of it is. None asks for all.
+    it is near one of the `wanted` points, or a translate of it is. None asks for all. The ends
+    of the `source`'s located boundaries never slide.
     """
     points, dim = follower.points, follower.points.shape[1]
     is_inner = _inner_nodes(follower, order)
+    for extent in (source.extents or {}).values() if source else ():
+        is_inner[KDTree(points).query(extent.ends)[1]] = False
     planes: dict[int, tuple[Array, Array]] = {}
     is_chosen = np.full(len(points), wanted is None)
     for wall in np.unique(follower.walls).tolist():

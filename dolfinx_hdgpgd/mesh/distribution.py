@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.mesh.cleaning import CleanMesh
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.located_ends import with_located_ends
 from dolfinx_hdgpgd.mesh.source import Source
 from dolfinx_hdgpgd.parallel import collective
 from dolfinx_hdgpgd.simplex import CELL_TYPES
@@ -24,10 +25,14 @@ def distribute(
     with collective(comm):
         if comm.rank == 0:
             whole, found = read()
+            offset = tuple((whole.offset / found.get("scale", 1)).tolist())
+            found = found | {"order": whole.order, "axes": whole.axes, "offset": offset}
+            if source.boundaries and source.has_geometry and len(whole.axes) == 2:
+                whole, found["extents"] = with_located_ends(whole, replace(source, **found))
             names = ("points", "cells", "facets", "facet_tags")
             header = replace(whole, **{name: getattr(whole, name)[:0] for name in names}), found
     empty, found = comm.bcast(header)
-    part = whole if comm.rank == 0 else empty
+    part, source = whole if comm.rank == 0 else empty, replace(source, **found)
 
     dim = len(part.axes)
     element = basix.ufl.element(
@@ -44,12 +49,11 @@ def distribute(
         mesh,
         facet_tags,
         part.groups,
-        boundaries=source.boundaries,
+        boundaries=source.boundaries and {**source.boundaries, **(source.extents or {})},
         cell_tags=dolfinx.mesh.meshtags(
             mesh, dim, np.arange(len(regions), dtype=np.int32), regions
         ),
         region_names=part.regions,
     )
-    offset = tuple((part.offset / found.get("scale", 1)).tolist())
-    domain.source = replace(source, order=part.order, axes=part.axes, offset=offset, **found)
+    domain.source = source
     return domain

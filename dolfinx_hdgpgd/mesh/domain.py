@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -13,9 +13,10 @@ import numpy as np
 
 from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.mesh.groups import NO_TAG, Groups
+from dolfinx_hdgpgd.mesh.misfits import misfits
 from dolfinx_hdgpgd.mesh.overlaps import Overlaps
 from dolfinx_hdgpgd.mesh.quality import check_untangled
-from dolfinx_hdgpgd.mesh.source import Locators, Regions, Source
+from dolfinx_hdgpgd.mesh.source import Extent, Regions, Source
 from dolfinx_hdgpgd.mesh.tagging import UNTAGGED, Tagging, check_locators, everywhere
 from dolfinx_hdgpgd.parallel import Array, collective
 from dolfinx_hdgpgd.simplex import lagrange
@@ -57,6 +58,7 @@ class Domain:
         source: How `read_mesh` made the mesh, or None for a DOLFINx mesh.
         wall_gaps: In a subdivided mesh, how far outside `cell_facets` the smooth walls lie that
             the first mesh approximated. Otherwise None.
+        misfits: A note on each located boundary whose facets miss the extent of its function.
 
     Raises:
         HDGPGDError: If cells are flat, tangled or overlap, if regions touch without sharing their
@@ -75,7 +77,7 @@ class Domain:
         names: Mapping[str, Any] | Groups | None = None,
         *,
         groups: Mapping[int, Sequence[int]] | None = None,
-        boundaries: Locators | None = None,
+        boundaries: Mapping[str, Callable[[Array], Any] | Extent] | None = None,
         cell_tags: dolfinx.mesh.MeshTags | None = None,
         region_names: Mapping[str, Any] | Groups | None = None,
     ) -> None:
@@ -87,6 +89,7 @@ class Domain:
         self.has_stand_in = False
         self.source: Source | None = None
         self.wall_gaps: Array | None = None
+        self.misfits: dict[str, str] = {}
         mesh.topology.create_entities(self.dim - 1)
         mesh.topology.create_connectivity(self.dim, self.dim - 1)
         mesh.topology.create_connectivity(self.dim - 1, self.dim)
@@ -156,6 +159,8 @@ class Domain:
             raise self._not_on_mesh(group)
         if tags := self._groups.find(key):
             return tags
+        if isinstance(key, str) and key == UNTAGGED and self._groups.may_lack_rest:
+            return []
         if set(groups).intersection(self._groups.strays):
             raise HDGPGDError(
                 f"{key!r} is not on the mesh: it lies outside the fluid. If it bounds a region "
@@ -221,14 +226,18 @@ class Domain:
         ids = np.argsort(np.lexsort(np.concatenate(keys).T))
         return ids[start : start + self.num_cells].astype(np.int64)
 
-    def _tag_facets(self, boundaries: Locators | None) -> None:
+    def _tag_facets(self, boundaries: Mapping[str, Any] | None) -> None:
         """Set the facets' tags and names, and refuse geometry that they would leave out."""
         overlaps = Overlaps(self.mesh, self.cell_nodes, self.order, self.cell_facets)
         overlaps.refuse_inverted()
         tagging = Tagging(self.mesh, self.cell_facets, self.own_facet_tags, self._groups)
         given = tagging.tags.copy()
         if boundaries:
-            tagging.locate(boundaries, self.cell_nodes[:, : self.dim + 1])
+            masks = tagging.locate(boundaries, self.cell_nodes[:, : self.dim + 1])
+            masks = {name: mask for name, mask in masks.items() if callable(boundaries[name])}
+            self.misfits = misfits(
+                self.comm, boundaries, masks, tagging.exterior, self.cell_nodes, self.order
+            )
         untagged = (tagging.tags == NO_TAG) | self._groups.is_numbered
         overlaps.refuse_unmerged(tagging.exterior, untagged)
         tagging.name_the_rest()

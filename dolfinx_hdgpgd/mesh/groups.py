@@ -22,12 +22,14 @@ class Groups:
         names: The numbers of the groups that have each name.
         strays: The vertices of each group's facets that no cell has; shapes (facets, dim, dim).
         is_numbered: Whether the groups are only the numbers of Gmsh's entities.
+        may_lack_rest: Whether "untagged" is a valid name even if it has no facet.
     """
 
     tags: dict[int, list[int]] = field(default_factory=dict)
     names: dict[str, list[int]] = field(default_factory=dict)
     strays: dict[int, Array] = field(default_factory=dict)
     is_numbered: bool = False
+    may_lack_rest: bool = False
 
     @classmethod
     def of_tags(cls, tags: Iterable[int], names: Any, dim: int, what: str) -> Self:

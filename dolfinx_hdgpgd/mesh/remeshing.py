@@ -63,6 +63,7 @@ def remesh(
         size_factor=positive_number("size_factor", size_factor or old.size_factor),
         periodic=tuple(dict.fromkeys([*old.periodic, *((a, b) for a, b in periodic)])),
         sizes=sizes or old.sizes,
+        extents=None if constants else old.extents,
     )
     return meshed(domain.comm, source)
 

@@ -29,6 +29,21 @@ class SizeField:
     sizes: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """Where a boundary that a function locates lies on the walls of a 2D geometry.
+
+    Attributes:
+        stretches: The same on every mesh: rows of a wall's number and of two fractions of it.
+        ends: Those of their ends that are inside a wall; shape (ends, 2).
+        middles: The mean of the vertices of each facet that it has on this mesh; shape (facets, 2).
+    """
+
+    stretches: Array
+    ends: Array
+    middles: Array
+
+
 @dataclass(frozen=True)
 class Source:
     """The arguments of `read_mesh`, and what it found. It is the same on every rank.
@@ -41,6 +56,7 @@ class Source:
         constants: The value of every constant of the script, the program or the function.
         fluid: The regions that were kept, or None for all.
         boundaries: The functions that locate further boundaries.
+        extents: Those of the `boundaries` that the mesh was fitted to, or None until it was tried.
         scale: Mesh.ScalingFactor, by which Gmsh's coordinates were multiplied.
         axes: Which of Gmsh's coordinates the mesh has: (0, 2) for a mesh in the xz plane.
         offset: A point of that plane, in Gmsh's coordinates, that is zero along `axes`.
@@ -60,6 +76,7 @@ class Source:
     constants: Mapping[str, float] = field(default_factory=dict)
     fluid: Regions | None = None
     boundaries: Locators | None = None
+    extents: Mapping[str, Extent] | None = field(default=None, compare=False, repr=False)
     scale: float = 1.0
     axes: tuple[int, ...] = (0, 1, 2)
     offset: tuple[float, ...] = (0.0, 0.0, 0.0)

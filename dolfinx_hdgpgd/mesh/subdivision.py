@@ -1,46 +1,16 @@
-"""Subdividing a mesh that has no geometry, by bisecting longest edges (Rivara, 1984).
+"""Subdividing a mesh that has no geometry, or whose located boundaries a new mesh would lose."""
 
-Each new cell is an exact piece of an old one, curved or not, and keeps its tags.
-"""
-
-import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from dolfinx_hdgpgd.mesh.arrays import check_size, distinct_rows
+from dolfinx_hdgpgd.mesh.bisection import as_mesh, inherited, refined, uncut
 from dolfinx_hdgpgd.mesh.cleaning import CleanMesh
 from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.source import Source
-from dolfinx_hdgpgd.mesh.splitting import add_nodes
 from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.simplex import barycentric, lagrange, lagrange_basis
-
-# Equal edges are told apart by their direction, so that translates are bisected alike.
-_SKEW = np.array([1.0, 0.618034, 0.381966]) * 1e-2
-_LEEWAY = 1.15  # a cell may have this many times the wanted volume. Halving comes in large steps
-_SAME = 1e-5  # of an edge: how far it may be from its periodic image
-
-
-@dataclass(frozen=True, eq=False)
-class _Pieces:
-    """Straight simplices.
-
-    Attributes:
-        points: Their vertices, (points, dim).
-        cells: Rows of `points`, (cells, dim + 1).
-        parents: The old cell of each.
-        weights: (cells, dim + 1, dim + 1): each vertex as a mean of the old cell's.
-    """
-
-    points: Array
-    cells: Array
-    parents: Array
-    weights: Array
 
 
 def subdivided(domain: Domain, ratios: Array, gaps: Array, periods: Sequence[Array] = ()) -> Domain:
@@ -63,122 +33,11 @@ def subdivided(domain: Domain, ratios: Array, gaps: Array, periods: Sequence[Arr
     def build() -> tuple[CleanMesh, dict]:
         ids, *arrays = map(np.concatenate, zip(*parts, strict=True))
         vertices, nodes, ratios, tags, regions, gaps = (each[np.argsort(ids)] for each in arrays)
-        pieces = _refined(_whole(vertices, nodes), ratios, periods)
-        new_gaps.append(_inherited(pieces, gaps, 0.0))
-        return _clean_mesh(domain, pieces, nodes, _inherited(pieces, tags, -1), regions), {}
+        pieces = refined(uncut(vertices, nodes), ratios, periods)
+        new_gaps.append(inherited(pieces, gaps, 0.0))
+        return as_mesh(pieces, domain.order, nodes, tags, regions, domain.groups()), {}
 
     new = distribute(comm, Source(Path()), build)
-    new.source = domain.source if domain.source and not domain.source.has_geometry else None
+    new.source, new.misfits = domain.source, domain.misfits
     new.wall_gaps = comm.bcast(new_gaps)[0][new.cell_ids]
     return new
-
-
-def _whole(vertices: Array, nodes: Array) -> _Pieces:
-    """The old cells. Vertices are numbered as they occur, which the partition does not affect."""
-    count, corners = vertices.shape
-    _, first, which = np.unique(vertices, return_index=True, return_inverse=True)
-    cells = first.argsort().argsort()[which].reshape(vertices.shape)
-    points = nodes[:, :corners].reshape(-1, corners - 1)[np.sort(first)]
-    return _Pieces(points, cells, np.arange(count), np.tile(np.eye(corners), (count, 1, 1)))
-
-
-def _refined(pieces: _Pieces, ratios: Array, periods: Sequence[Array]) -> _Pieces:
-    dim = pieces.points.shape[1]
-    while True:
-        wanted = (pieces.weights @ ratios[pieces.parents, :, None]).mean(axis=(1, 2))
-        is_large = np.abs(np.linalg.det(pieces.weights)) > _LEEWAY * wanted**dim
-        if not is_large.any():
-            return pieces
-        check_size(len(is_large) + is_large.sum())
-        pieces = _bisected(pieces, is_large, periods)
-
-
-def _bisected(pieces: _Pieces, chosen: Array, periods: Sequence[Array]) -> _Pieces:
-    """Halve the `chosen` cells, and as many others as keep the mesh conforming."""
-    points, dim = pieces.points, pieces.points.shape[1]
-    ends = np.array(list(itertools.combinations(range(dim + 1), 2)))
-    pairs = np.sort(pieces.cells[:, ends]).reshape(-1, 2)
-    first, numbers = distinct_rows(pairs)
-    edges, numbers = pairs[first], numbers.reshape(len(chosen), -1)
-    steps, middles = points[edges[:, 1]] - points[edges[:, 0]], points[edges].mean(axis=1)
-    lengths = np.sqrt(np.vecdot(steps, steps) + (steps @ _SKEW[:dim]) ** 2)
-    longest = np.take_along_axis(numbers, lengths[numbers].argmax(axis=1, keepdims=True), 1)[:, 0]
-    images = _images(middles, lengths, periods)
-
-    is_cut, count = np.zeros(len(edges), bool), -1
-    is_cut[longest[chosen]] = True
-    while count < is_cut.sum():
-        count = is_cut.sum()
-        is_cut[longest[is_cut[numbers].any(axis=1)]] = True
-        is_cut[images[is_cut[images].any(axis=1)]] = True
-
-    size = len(points) + count
-    keys, lengths = edges[is_cut] @ [size, 1], lengths[is_cut]
-    by_key = keys.argsort()
-    pieces = replace(pieces, points=np.vstack([points, middles[is_cut]]))
-    while True:  # every cell takes its cut edges in the same order, so shared facets agree
-        own = np.sort(pieces.cells[:, ends]) @ [size, 1]
-        found = by_key[np.searchsorted(keys, own, sorter=by_key).clip(max=count - 1)]
-        priorities = np.where(keys[found] == own, lengths[found], 0.0)
-        cells = np.flatnonzero(priorities.any(axis=1))
-        if not len(cells):
-            return pieces
-        edge = priorities[cells].argmax(axis=1)
-        pieces = _halved(pieces, cells, ends[edge], len(points) + found[cells, edge])
-
-
-def _images(middles: Array, lengths: Array, periods: Sequence[Array]) -> Array:
-    """The pairs of edges that are a period apart, (pairs, 2)."""
-    pairs = [np.empty((0, 2), int)]
-    for period in periods:
-        distances, nearest = KDTree(middles).query(middles + period)
-        originals = np.flatnonzero(distances < _SAME * lengths)
-        pairs.append(np.column_stack([originals, nearest[originals]]))
-    return np.vstack(pairs)
-
-
-def _halved(pieces: _Pieces, cells: Array, ends: Array, middles: Array) -> _Pieces:
-    """Cut each of `cells` at the vertex `middles`, between two of its own `ends`."""
-    rows = np.append(np.arange(len(pieces.cells)), cells)
-    vertices, weights = pieces.cells[rows], pieces.weights[rows]
-    halfway = pieces.weights[cells[:, None], ends].mean(axis=1)
-    for half, end in zip((cells, np.arange(len(pieces.cells), len(rows))), ends.T, strict=True):
-        vertices[half, end], weights[half, end] = middles, halfway
-    return _Pieces(pieces.points, vertices, pieces.parents[rows], weights)
-
-
-def _inherited(pieces: _Pieces, values: Array, inside: float) -> Array:
-    """From `values` on the old cells' facets, those on the new ones', or else `inside`."""
-    is_off = pieces.weights > 0
-    lies_on = is_off.sum(axis=1, keepdims=True) == is_off  # (cells, new facet, old facet)
-    found = np.take_along_axis(values[pieces.parents], lies_on.argmax(axis=2), axis=1)
-    return np.where(lies_on.any(axis=2), found, inside)
-
-
-def _clean_mesh(
-    domain: Domain, pieces: _Pieces, nodes: Array, tags: Array, regions: Array
-) -> CleanMesh:
-    dim, order = domain.dim, domain.order
-    reference = (barycentric(lagrange(dim, order).points) @ pieces.weights)[..., 1:]
-    basis = lagrange_basis(order, reference)[0]
-    # Without the round-off in its zeros, the nodes of a facet stay exactly in a coordinate plane.
-    positions = np.where(np.abs(basis) > 1e-13, basis, 0) @ nodes[pieces.parents]
-    points = pieces.points.copy()
-    points[pieces.cells] = positions[:, : dim + 1]
-    points, cells = add_nodes(points, pieces.cells, positions[:, dim + 1 :], order)
-    tagged, sides = np.nonzero(tags >= 0)
-    facets = pieces.cells[tagged][np.arange(dim + 1) != sides[:, None]].reshape(-1, dim)
-    distinct = distinct_rows(np.sort(facets))[0]
-    groups, region_groups = domain.groups()
-    return CleanMesh(
-        points,
-        cells,
-        order,
-        regions[pieces.parents],
-        region_groups,
-        facets[distinct],
-        tags[tagged, sides][distinct].astype(np.int32),
-        groups,
-        tuple(range(dim)),
-        np.zeros(3),
-    )

@@ -1,18 +1,24 @@
 """The tags of a mesh's facets: the file's, those that functions locate, and the rest."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.mesh.groups import NO_TAG, Groups, only_present
-from dolfinx_hdgpgd.mesh.source import Locators
+from dolfinx_hdgpgd.mesh.source import Extent, Locators
 from dolfinx_hdgpgd.parallel import Array, collective, total
 
 UNTAGGED = "untagged"
+
+
+class NotLocated(HDGPGDError):
+    """A function holds on no facet of the mesh."""
 
 
 def everywhere(comm: MPI.Intracomm, tags: Array) -> list[int]:
@@ -24,7 +30,10 @@ def check_locators(boundaries: object) -> None:
     """Refuse anything but None or a dict of names and functions."""
     if boundaries is not None and not (
         isinstance(boundaries, Mapping)
-        and all(isinstance(name, str) and callable(test) for name, test in boundaries.items())
+        and all(
+            isinstance(name, str) and (callable(test) or isinstance(test, Extent))
+            for name, test in boundaries.items()
+        )
     ):
         raise HDGPGDError(
             "boundaries must be a dict of names and functions of x, such as "
@@ -65,10 +74,22 @@ class Tagging:
         self.tags: Array = values[cell_facets]
         self.tags[~self.exterior & (self.tags == self._background())] = NO_TAG
 
-    def locate(self, boundaries: Locators, vertices: Array) -> None:
-        """Add a group for each function, given the cells' vertices (cells, dim + 1, dim)."""
-        masks = {}
-        for name, holds in self._evaluate(boundaries, vertices).items():
+    def locate(self, boundaries: Mapping[str, Any], vertices: Array) -> dict[str, Array]:
+        """Add a group for each function or `Extent`, and return the facets of each.
+
+        `vertices` are those of the cells; shape (cells, dim + 1, dim).
+        """
+        functions = {name: each for name, each in boundaries.items() if callable(each)}
+        masks, at_vertices = {}, self._evaluate(functions, vertices) if functions else {}
+        for name, each in boundaries.items():
+            if isinstance(each, Extent):
+                middles = (np.roll(vertices, 1, axis=1) + np.roll(vertices, 2, axis=1)) / 2
+                reach = 1e-14 * np.abs(each.middles).max(initial=1e-100)
+                masks[name] = (
+                    KDTree(each.middles).query(middles, distance_upper_bound=reach)[0] < reach
+                )
+                continue
+            holds = at_vertices[name]
             at_all = holds.sum(axis=1, keepdims=True) - holds == vertices.shape[2]
             # Near a corner, an interior facet can have all its vertices on one boundary.
             masks[name] = at_all & self.exterior if self._any(at_all & self.exterior) else at_all
@@ -78,10 +99,11 @@ class Tagging:
                 corners = np.concatenate(
                     self._comm.allgather(vertices.reshape(-1, vertices.shape[2]))
                 )
-                raise HDGPGDError(
+                raise NotLocated(
                     f"boundaries[{name!r}] holds at all the vertices of no facet. The mesh runs "
                     f"from {format_position(corners.min(axis=0))} to "
-                    f"{format_position(corners.max(axis=0))}. Compare with np.isclose."
+                    f"{format_position(corners.max(axis=0))}. Compare with np.isclose. If it is "
+                    "smaller than a facet, or crosses the cells, draw it in the geometry."
                 )
         # A group gives up the located facets, unless that would leave nothing of it.
         outside = set(everywhere(self._comm, self.tags[~located]))
@@ -90,6 +112,9 @@ class Tagging:
             self._retag(located & self.exterior, without=losing)
         for name, mask in masks.items():
             self._add(name, mask)
+        # Programs name the facets that a located boundary used to leave at its ends.
+        self.groups.may_lack_rest |= len(functions) < len(boundaries)
+        return masks
 
     def name_the_rest(self) -> None:
         """Make the exterior facets that have no tag the group "untagged"."""

@@ -31,7 +31,7 @@ def conditions_by_tag(domain: Domain, boundaries: Mapping[Any, Condition]) -> di
         if not isinstance(condition, Condition):
             raise HDGPGDError(f"The condition on {key!r} is {condition!r}. Use {_CHOICES}.")
         tags = [tag for tag in tags_of(domain, key) if tag in domain.boundaries + domain.interfaces]
-        if not tags:
+        if not tags and tags_of(domain, key):
             raise HDGPGDError(f"{key!r} marks no boundary and no wall. Leave its condition out.")
         for tag in tags:
             if tag in keys:
@@ -69,7 +69,8 @@ def impose_conditions(
         _check_thin_wall(Boundary.tagged(layout, tag), conditions[tag], tag in floating)
     # In the order of the tags, so that the order of the user's dict makes no difference.
     for key in sorted(boundaries, key=lambda each: tags_of(layout.domain, each)):
-        boundaries[key].impose_on(key, equations)
+        if tags_of(layout.domain, key):  # "untagged" may be empty
+            boundaries[key].impose_on(key, equations)
     for tag in conditions if layout.cell.axisymmetric else ():
         boundary = Boundary.tagged(layout, tag)
         boundary.refuse(

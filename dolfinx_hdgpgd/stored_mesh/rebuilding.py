@@ -1,7 +1,9 @@
 """The discretisation of a problem on a model's mesh. All is collective."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
@@ -18,13 +20,16 @@ from dolfinx_hdgpgd.model.distribution import fetched
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.parallel import Array, collective
 from dolfinx_hdgpgd.physics.boundary import tags_of
+from dolfinx_hdgpgd.physics.interfaces import drifting_interfaces, with_interfaces_held
 from dolfinx_hdgpgd.physics.periodic import periodic_pairs
 from dolfinx_hdgpgd.separated.factor import Factor
 from dolfinx_hdgpgd.separated.parameters import Box
 from dolfinx_hdgpgd.simplex import lagrange, values_at
+from dolfinx_hdgpgd.stored_mesh.located import unfitted, wrong_extents
 from dolfinx_hdgpgd.stored_mesh.motion import refuse_other_motion
 from dolfinx_hdgpgd.stored_mesh.walls import marked_facets, with_groups
 
+_NOT_THE_USERS = str(Path(__file__).parents[1]), contextlib.__file__.removesuffix(".py")
 _ROUND_OFF = 1e-13  # of a mode's largest value
 # A mapping that follows a geometry knows its error from a few shapes, and across its walls alone.
 _FOLLOWING_DOUBT = 4.0
@@ -32,20 +37,55 @@ _FOLLOWING_DOUBT = 4.0
 
 def on_stored_mesh(own: Discretisation, mapping: Mapping, shapes: Shapes) -> Discretisation:
     """The problem of `own` and `mapping` on the mesh of `shapes`, if they are the same shapes."""
+    like = own.layout.domain
+    try:
+        found, faults = _rebuilt(own, like, mapping, shapes)
+    except HDGPGDError as refusal:
+        if not (like.source and like.source.extents):
+            raise
+        try:
+            found, faults = _rebuilt(own, unfitted(like), mapping, shapes)
+        except HDGPGDError:
+            raise refusal from None
+    for fault in [*wrong_extents(found.layout.domain, like), *faults]:
+        warnings.warn(fault, skip_file_prefixes=_NOT_THE_USERS, stacklevel=2)
+    return found
+
+
+def _rebuilt(
+    own: Discretisation, like: Domain, mapping: Mapping, shapes: Shapes
+) -> tuple[Discretisation, list[str]]:
+    """That with the groups of `like`, and a warning for each interface that only it lets drift."""
     statement, box = own.statement, own.layout.box
-    domain, walls = _stored_domain(own.layout.domain, shapes, mapping.wall_error is not None)
+    domain, walls = _stored_domain(like, shapes, mapping.wall_error is not None)
     pairs = periodic_pairs(statement.boundaries)
     sides = [(tags_of(domain, first), tags_of(domain, second)) for first, second in pairs]
     with warnings.catch_warnings(action="ignore"):  # as heard with the problem's own mapping
-        again = _carried_over(lambda: with_periodic_sides(remade(mapping, domain), domain, sides))
-    is_by_hand = again is mapping
-    ours = deformation_of(again, domain, shapes.order, statement.jit_options)
-    stored = _stored_deformation(domain, box, shapes)
+        again = _carried_over(lambda: remade(mapping, domain))
+    held = _carried_over(lambda: with_interfaces_held(again, domain, statement)[0])
+    is_by_hand, stored = again is mapping, _stored_deformation(domain, box, shapes)
     slack = _FOLLOWING_DOUBT * again.wall_error.mapping if again.wall_error else 0.0
-    refuse_other_motion(stored, ours, statement, None if is_by_hand else walls, slack)
-    # The stored factors are polynomials, which may miss a user's own by more than round-off.
-    deformation = ours if is_by_hand else stored
-    return _carried_over(lambda: Discretisation(deformation, statement, again.floating_tags))
+
+    def compared(candidate: Mapping) -> Deformation:
+        candidate = _carried_over(lambda: with_periodic_sides(candidate, domain, sides))
+        ours = deformation_of(candidate, domain, shapes.order, statement.jit_options)
+        refuse_other_motion(stored, ours, statement, None if is_by_hand else walls, slack)
+        # The stored factors are polynomials, which may miss a user's own by more than round-off.
+        return ours if is_by_hand else stored
+
+    try:
+        deformation, drifts = compared(held), []
+    except HDGPGDError:
+        if held is again:
+            raise
+        deformation, drifts = compared(again), drifting_interfaces(again, domain, statement)
+    faults = [
+        f"This model is from an earlier release, whose mapping moves {each}. It is evaluated and "
+        "checked as it was made. Run solve_pgd again for a correct one."
+        for each in drifts
+    ]
+    floating = again.floating_tags
+    return _carried_over(lambda: Discretisation(deformation, statement, floating)), faults
 
 
 def _carried_over[T](build: Callable[[], T]) -> T:

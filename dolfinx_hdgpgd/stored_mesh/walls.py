@@ -14,10 +14,13 @@ import numpy as np
 
 from dolfinx_hdgpgd import simplex
 from dolfinx_hdgpgd.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.mesh.curves import Curves
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.following import Follower
 from dolfinx_hdgpgd.mesh.gmsh_session import GmshSession
+from dolfinx_hdgpgd.mesh.source import Source
 from dolfinx_hdgpgd.mesh.tagging import holds_at
+from dolfinx_hdgpgd.mesh.tracing import within
 from dolfinx_hdgpgd.mesh.whole import WholeMesh
 from dolfinx_hdgpgd.model.box_tree import BoxTree
 from dolfinx_hdgpgd.model.locator import Locator
@@ -29,6 +32,7 @@ _ON_FACET = 1e-7  # of its size
 _ON_WALL = 1e-6  # of its extent. OpenCASCADE intersects surfaces to about 1e-7
 _NEAR_WALL = 1e-2  # of a facet's size, for the nodes that untangling may have moved
 _ROUND_OFF = 1e-11  # of the coordinates, as Gmsh places the nodes of a line
+_END_SLACK = 1e-5  # of a facet's length
 _NEWTON_STEPS = 8
 _UNMARKED = -2  # in place of a tag, for a facet that lies on no wall and no interface
 
@@ -110,10 +114,12 @@ def _marks_of_script(stored: WholeMesh, own: WholeMesh, domain: Domain) -> Array
                 _on_walls(Follower(session, domain.source, own.dim, Box(())), each)
                 for each in (own, stored)
             )
+            traced = _traced(session, domain.source, stored, walls)
     except HDGPGDError as error:
         raise other_shapes(f"it does not fit the script ({str(error).rstrip('.')})") from error
-    located, may_be_located = _located(stored, own, domain)
-    marked, is_plain = marked_facets(own), ~_located(own, own, domain)[1]
+    located, may_be_located = _located(stored, own, domain, traced)
+    ours_traced = {name: np.isin(own.tags, domain.all_tags_of(name)) for name in traced}
+    marked, is_plain = marked_facets(own), ~_located(own, own, domain, ours_traced)[1]
     marks = np.full(len(walls), _UNMARKED)
     for wall in np.unique(our_walls[marked & (our_walls >= 0)]).tolist():
         ours, theirs = np.flatnonzero(our_walls == wall), np.flatnonzero(walls == wall)
@@ -150,7 +156,28 @@ def _on_walls(follower: Follower, mesh: WholeMesh) -> tuple[Array, Array]:
     return walls, offsets
 
 
-def _located(mesh: WholeMesh, own: WholeMesh, domain: Domain) -> tuple[Array, Array]:
+def _traced(
+    session: GmshSession, source: Source, mesh: WholeMesh, walls: Array
+) -> dict[str, Array]:
+    """The facets of each boundary that has an `Extent`, unless its ends are no vertices."""
+    if not source.extents:
+        return {}
+    is_on, found = walls >= 0, {}
+    spans = np.zeros((len(walls), 2))
+    vertices = mesh.facet_nodes(np.flatnonzero(is_on))[:, :2]
+    spans[is_on] = Curves(session, source).locate(walls[is_on], vertices)
+    # A facet is in a boundary along its whole length, or not at all.
+    ends = spans + _END_SLACK * (spans[:, ::-1] - spans)
+    for name, extent in source.extents.items():
+        found[name], other = (within(extent.stretches, walls, each) for each in ends.T)
+        if len(split := np.flatnonzero(found[name] != other)):
+            raise HDGPGDError(f"{name!r} ends inside its facet at {_place(mesh, split[0])}")
+    return found
+
+
+def _located(
+    mesh: WholeMesh, own: WholeMesh, domain: Domain, traced: dict[str, Array]
+) -> tuple[Array, Array]:
     """The tag that the user's functions give each facet or -1, and whether they might give one.
 
     A stored vertex has some round-off, which may carry it across a function's threshold.
@@ -167,6 +194,8 @@ def _located(mesh: WholeMesh, own: WholeMesh, domain: Domain) -> tuple[Array, Ar
         variants = [holds_at(name, locators, x)[which] for x in (points, rounded)]
         variants += [holds_at(name, locators, points + x * reach)[which] for x in (-1e-14, 1e-14)]
         holds = np.reshape(variants, (len(variants), -1, mesh.dim))
+        if name in traced:
+            holds[:] = traced[name][:, None]
         is_eligible, has_tag = (mesh.twins < 0) == is_outside, np.isin(mesh.tags, its_tags)
         is_located = holds[:2].any(axis=0).all(axis=1) & is_eligible
         is_certain = holds.all(axis=(0, 2)) & is_eligible
