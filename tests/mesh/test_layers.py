@@ -1,0 +1,68 @@
+"""Thin layers of cells on curved walls."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.mesh.quality import cell_quality
+
+RING = """SetFactory("OpenCASCADE");
+r = 1; b = 1; first = 2e-5;
+Disk(1) = {0, 0, 0, 2}; Disk(2) = {0, 0, 0, r, b * r};
+BooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }
+Field[1] = BoundaryLayer; Field[1].CurvesList = {2};
+Field[1].Size = first; Field[1].Ratio = 4; Field[1].Thickness = 0.1; Field[1].Quads = 1;
+BoundaryLayer Field = 1;
+Mesh.MeshSizeMax = 0.5;
+"""
+
+
+@pytest.fixture
+def ring(shared_path):
+    if MPI.COMM_WORLD.rank == 0:
+        (shared_path / "ring.geo").write_text(RING)
+    return shared_path / "ring.geo"
+
+
+@pytest.mark.parallel
+def test_couette_flow_is_right_in_layers_that_follow_their_wall(ring):
+    mesh = hp.read_mesh(ring)
+    problem = hp.StokesProblem(
+        mesh,
+        hp.Mapping.from_geometry(mesh, [hp.Parameter("r", 0.7, 1.3)]),
+        degree=3,
+        boundaries={2: hp.Velocity(hp.Physical(lambda x: [-x[1], x[0]])), 3: hp.NoSlip()},
+        outputs={"torque": hp.Torque(2)},
+    )
+    for r in (0.7, 1.3):
+        exact = -16 * np.pi * r**2 / (4 - r**2)
+        assert problem.solve(r=r).output("torque") == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_layers_on_an_ellipse_are_valid_and_leave_the_wall_in_place(ring, order):
+    mesh = hp.read_mesh(ring, order, constants={"b": 0.5})
+    assert cell_quality(mesh.cell_nodes, order).min() > 0.05
+    levels = np.hypot(mesh.cell_nodes[..., 0], 2 * mesh.cell_nodes[..., 1])
+    on_wall = np.count_nonzero(np.abs(levels - 1) < 1e-12, axis=1)
+    assert np.count_nonzero(on_wall == order + 1) == np.count_nonzero(mesh.boundary_tags == 2)
+
+
+def test_extruded_layers_bend_within_the_planes_on_which_they_end(ring):
+    ring.write_text(
+        RING + "Extrude {0, 0, 1} { Surface{1}; Layers{1}; Recombine; }\nMesh.MeshSizeMax = 1;"
+    )
+    mesh = hp.read_mesh(ring, 2, constants={"first": 2e-3})
+    assert cell_quality(mesh.cell_nodes, 2).min() > 0.1
+    problem = hp.StokesProblem(
+        mesh,
+        hp.Mapping([hp.Parameter("drop", 1, 2)]),
+        boundaries={1: hp.Pressure(1), 4: hp.Traction(), (2, 3): hp.NoSlip()},
+        outputs={"rate": hp.FlowRate(4)},
+    )
+    exact = np.pi / 8 * (15 - 9 / np.log(2))
+    assert problem.solve(drop=1).output("rate") == pytest.approx(exact, rel=0.03)
+    assert mesh.cell_nodes[..., 2].min() > -1e-12
+    assert mesh.cell_nodes[..., 2].max() < 1 + 1e-12
