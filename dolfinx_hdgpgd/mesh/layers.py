@@ -41,9 +41,9 @@ def bent_layers(
         return points
     own = sides(cells[:, : dim + 1])
     first, which = distinct_rows(np.sort(np.concatenate([own, facets])))
-    labels = np.full(len(first), -1)
-    labels[which[len(own) :]] = tags
-    labels = labels[which[: len(own)]].reshape(dim + 1, -1).T
+    by_facet = np.full(len(first), -1)
+    by_facet[which[len(own) :]] = tags
+    labels = by_facet[which[: len(own)]].reshape(dim + 1, -1).T
     is_near = _are_near(points[cells[:, : dim + 1]], points[curved[:, : dim + 1]])
     for is_fixed in fixings:
         owners, numbers = np.nonzero(is_fixed)
