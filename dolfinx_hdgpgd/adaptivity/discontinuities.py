@@ -20,6 +20,7 @@ from dolfinx_hdgpgd.separated.load_cases import LoadCase
 _BEYOND_PROJECTION = 10.0
 # Of the largest value. Curved facets turn a normal, and bend a rigid rotation, by less than this.
 _SMALLEST_JUMP = 0.05
+_SMALLEST_TILT = 1e-3  # the same, across a slip wall that is flat
 
 
 def sticking(equations: Equations, point: Array) -> Array:
@@ -47,7 +48,8 @@ def velocity_jumps(
     ends the growth of the stress.
     """
     layout, cell, here = equations.layout, equations.layout.cell, (walls.cells, walls.sides)
-    normals = walls.ridge_frames(deformed_nodes(layout, point)).normals
+    nodes = deformed_nodes(layout, point)
+    normals = walls.ridge_frames(nodes).normals
     middles = cell.trace_values(walls.ridge_points.mean(axis=1))
     liftings = cell.by_facet(cell.by_cell(np.array([case.lifting for case in cases])))
     values = np.moveaxis(liftings[:, *here] @ middles.T, (0, 3), (2, 1))
@@ -69,7 +71,9 @@ def velocity_jumps(
     peaks = np.maximum(peaks, largest(layout.comm, np.abs(liftings).max((1, 2, 3, 4), initial=0)))
     both = np.minimum(ours, walls.across(ours))[..., None]
     jumps = np.where(in_all > _SMALLEST_JUMP * peaks, both, 0.0)
-    return np.where(across_plane > _SMALLEST_JUMP * peaks, ours[..., None], jumps)
+    tilts = walls.across(walls.normal_errors(nodes)[:, None].repeat(cell.dim, axis=1))
+    least = tilts.clip(_SMALLEST_TILT, _SMALLEST_JUMP)[..., None] * peaks
+    return np.where(across_plane > least, ours[..., None], jumps)
 
 
 def is_large(layout: Layout, case: LoadCase[Array], jumps: Array) -> Array:
@@ -91,7 +95,7 @@ def _unresolved(equations: Equations, point: Array, lifting: Array) -> Array:
 def _suction(
     equations: Equations, walls: WallFacets, point: Array, cases: Sequence[LoadCase[Array]]
 ) -> Array:
-    """The normal velocity that a load on the pressure of a fixed facet is, (facets, cases).
+    """The normal velocity that a load on the pressure of a wall's facet is, (facets, cases).
 
     The adjoint of a mean pressure has one.
     """
@@ -106,4 +110,4 @@ def _suction(
     areas = walls.frames(nodes, centre).areas
     if cell.axisymmetric:
         areas *= walls.centres(nodes)[:, 1:]
-    return (densities * equations.is_fixed)[:, walls.cells, walls.sides].T / areas
+    return (densities * ~equations.is_open)[:, walls.cells, walls.sides].T / areas

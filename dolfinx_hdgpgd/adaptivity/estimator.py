@@ -11,7 +11,7 @@ from dolfinx_hdgpgd.adaptivity.field_errors import FieldErrors
 from dolfinx_hdgpgd.adaptivity.indicators import Indicators, Residuals
 from dolfinx_hdgpgd.adaptivity.open_strain import open_strain_errors
 from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
-from dolfinx_hdgpgd.adaptivity.slivers import sliver_density
+from dolfinx_hdgpgd.adaptivity.slivers import Slivers, slivers
 from dolfinx_hdgpgd.adaptivity.solved import Solved
 from dolfinx_hdgpgd.adaptivity.true_walls import TrueWalls
 from dolfinx_hdgpgd.geometry.wall_motion import WallError
@@ -100,7 +100,7 @@ class Estimator:
         """The errors of these solutions."""
         quantities, comm, point = self.stokes.quantities, self._layout.comm, solved.point
         found = self.residuals(solved, quantities.flows)
-        slivers = sliver_density(self._flows, self.residuals, solved, found)
+        beyond = slivers(self._flows, self.residuals, solved, found)
         slopes = quantities.slopes(point[None], solved.forms[None])[0]
         weights = quantities.superposition(point[None], solved.forms[None])[0]
         nodes = deformed_nodes(self._layout, point)
@@ -108,7 +108,7 @@ class Estimator:
         # A body's motions are continuous, however coarse its facets.
         at_ridges[..., 1 : quantities.flows] = 0.0
         found, corner_rates = self._corners(found, solved, at_ridges)
-        in_energy, in_outputs = self._form_errors(found, slivers, point, weights, slopes)
+        in_energy, in_outputs = self._form_errors(found, beyond, point, weights, slopes)
         in_energy = np.maximum(in_energy, self._speed_errors(found, weights, in_outputs))
         data = self._data(solved, slopes, self.residuals.resistance(point))
         in_outputs[0] += data.outputs
@@ -147,7 +147,7 @@ class Estimator:
         )
 
     def _form_errors(
-        self, found: Indicators, slivers: Array, point: Array, weights: Array, slopes: Array
+        self, found: Indicators, beyond: Slivers, point: Array, weights: Array, slopes: Array
     ) -> list[Array]:
         """The errors in each solution's energy, and those in each output.
 
@@ -159,7 +159,7 @@ class Estimator:
         energies[:, :flows] = weights[:, :, None] * weights[:, None]
         both = np.concatenate([energies, slopes])
         in_cells = np.abs(np.einsum("cab,oab->co", found.forms[..., :flows], both))
-        parts = self.true_walls.added(point, found, slivers, both, in_cells)
+        parts = self.true_walls.added(point, found, beyond, both, in_cells)
         return np.split(parts, [len(weights)], axis=2)
 
     def _speed_errors(self, found: Indicators, weights: Array, in_outputs: Array) -> Array:

@@ -7,7 +7,8 @@ high. So each piece dS of the true wall, at a distance δ and an angle θ from i
     δ cos θ dS      in Hadamard's formula, if it juts into the fluid;
     δ cos² θ dS     likewise, if it recedes, since a narrow notch holds dead fluid;
     δ sin θ dS      as a volume in which the flow's energy is at stake, if it juts;
-    sin³ θ dS / δ   times ν u², if the fluid slips there. That does not vanish with the size.
+    sin³ θ dS / δ   times ν u², if the fluid slips there. That does not vanish with the size;
+    sin² θ dS       times the shear, in an output that measures that along the facets.
 """
 
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ from dolfinx_hdgpgd.hdg.quadrature import perpendicular
 from dolfinx_hdgpgd.parallel import Array, largest
 
 # With these, fins, half discs and the tails of bodies are each covered.
-_STEEP_WEIGHT, _SLIP_WEIGHT = 5.0, 3.0
+_STEEP_WEIGHT, _SLIP_WEIGHT, _SHEAR_WEIGHT = 5.0, 3.0, 4.0
 _RECEDING = 0.5  # the cosine of a gap with the outward normal. Less may be a tip beside the facet
 _TINY = 1e-300
 
@@ -38,11 +39,13 @@ class Features:
         distances: That of `walls`, (facets, points).
         volumes: That of `dissipation`, (cells,).
         obstacles: That of `slip`, (facets,).
+        slants: That of `Slivers.shears`, (facets,).
     """
 
     distances: Array
     volumes: Array
     obstacles: Array
+    slants: Array
 
 
 def weighed(
@@ -82,8 +85,10 @@ def weighed(
 
     heights = np.full(count + 1, _TINY)
     np.maximum.at(heights, facets, np.maximum(depths, 1e-9 * measures ** (1 / (dim - 1))))
-    obstacles = np.bincount(facets, _sines(normals, outward) ** 3 * measures, count + 1) / heights
-    return Features(distances, volumes, _SLIP_WEIGHT * obstacles[:count])
+    sines = _sines(normals, outward)
+    obstacles = _SLIP_WEIGHT * np.bincount(facets, sines**3 * measures, count + 1) / heights
+    slants = _SHEAR_WEIGHT * np.bincount(facets, sines**2 * measures, count + 1)
+    return Features(distances, volumes, obstacles[:count], slants[:count])
 
 
 def _by_cell(

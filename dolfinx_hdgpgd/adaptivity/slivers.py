@@ -11,7 +11,12 @@ works on that flow too. In 3D, s also stands for the pressure on the sliver's op
 The hydrostatic pressure P = level + g·x is no part of the flows. Its power in a rigid motion e
 grows by ∫ g·e δ. Its mean P̄ over an area A grows by ∫ (g·n + κ (P - P̄)) δ / A, where κ δ is the
 growth of the area.
+
+A given velocity g need not be solenoidal beside its wall. The sliver then holds a source ∇·g, on
+which the other case's pressure works.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,11 +29,54 @@ from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.physics.superposition import Superposition
 
+# Only the divergence along the wall is known. A disc that swells has twice that, and no ball more.
+_DIVERGENCE = 2.0
 
-def sliver_density(
+
+class Slivers(NamedTuple):
+    """What the fluid beyond the facets adds to the forms of each case on each other.
+
+    Attributes:
+        powers: That growth for each unit of δ, laid out like `Indicators.walls`.
+        leaks: The pressure's work on the source, likewise. Its sign is not known.
+        shears: The shear stress, times the motion of a case that measures it along the facets,
+            (facets, cases, cases).
+    """
+
+    powers: Array
+    leaks: Array
+    shears: Array
+
+
+def slivers(
     flows: Superposition, residuals: Residuals, solved: Solved, found: Indicators
-) -> Array:
-    """That growth for each unit of δ, laid out like `Indicators.walls`. Collective."""
+) -> Slivers:
+    """Those of one shape. Collective."""
+    equations, walls = flows.equations, residuals.walls
+    cell, facets = equations.layout.cell, (walls.cells, walls.sides)
+    nodes = deformed_nodes(equations.layout, solved.point)
+    areas, liftings = residuals.wall_areas(nodes), np.array([c.lifting for c in solved.cases])
+    motions = residuals.wall_velocities(liftings)
+
+    derivatives = [cell.trace_values(residuals.wall_points, n) for n in range(1, cell.dim)]
+    traces = cell.by_facet(cell.by_cell(liftings))[:, *facets]
+    duals = walls.frames(nodes, residuals.wall_points).inward[:, :, 1:]
+    sources = np.einsum("afin,jpn,fpji->fpa", traces, derivatives, duals, optimize=True)
+    if cell.axisymmetric:
+        sources += motions[..., RADIAL] / walls.radii(nodes, residuals.wall_points)[..., None]
+    is_held = (equations.is_fixed & equations.layout.is_exterior)[facets]
+    pressures = cell.split(cell.by_cell(solved.solutions)).pressure[:, walls.cells, 0]
+    work = cell.constant * pressures.T[:, None, :, None] * sources[:, :, None]
+    leaks = _DIVERGENCE * (areas * is_held[:, None])[..., None, None] * (work + work.mT)
+
+    turns = [any(c.integrand.is_tangential for c in each.lifting) for each in flows.cases.values()]
+    stresses = np.sqrt(equations.viscosity * np.einsum("fpaa->fpa", found.walls) / areas[..., None])
+    speeds = np.linalg.norm(motions, axis=3) * turns
+    shears = np.einsum("fpa,fpb,p->fab", speeds, stresses, walls.weights / walls.weights.sum())
+    return Slivers(_powers(flows, residuals, solved, found), leaks, shears)
+
+
+def _powers(flows: Superposition, residuals: Residuals, solved: Solved, found: Indicators) -> Array:
     equations, walls, point = flows.equations, residuals.walls, solved.point
     layout, cell, facets = equations.layout, equations.layout.cell, (walls.cells, walls.sides)
     nodes = deformed_nodes(layout, point)

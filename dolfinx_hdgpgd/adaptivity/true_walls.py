@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx_hdgpgd.adaptivity.hidden_features import Features, weighed
 from dolfinx_hdgpgd.adaptivity.indicators import Indicators
 from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
+from dolfinx_hdgpgd.adaptivity.slivers import Slivers
 from dolfinx_hdgpgd.adaptivity.walls import WallFacets
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.geometry.departures import Departures, departures
@@ -54,13 +55,13 @@ class TrueWalls:
         self.rates = np.full(len(layout.order), np.inf)
 
     def added(
-        self, point: Array, found: Indicators, slivers: Array, slopes: Array, in_cells: Array
+        self, point: Array, found: Indicators, slivers: Slivers, slopes: Array, in_cells: Array
     ) -> Array:
         """The errors `in_cells` and those of the walls, as (2, cells, columns).
 
         The second half is what facets of a higher order would lower. A feature between the nodes
         needs smaller cells, so it counts in the first. `slopes` are those of each column in the
-        forms, (columns, cases, flows), and `slivers` is the `sliver_density`.
+        forms, (columns, cases, flows).
         """
 
         def by_column(forms: Array) -> Array:
@@ -68,9 +69,10 @@ class TrueWalls:
 
         nodes, density = deformed_nodes(self._layout, point), by_column(found.walls)
         # The strain's term has a known sign only where the velocity is given.
-        powers = by_column(slivers)
+        powers = by_column(slivers.powers)
         opposes = (powers.sum(axis=1) * density.sum(axis=1) < 0) & self._walls.is_slipping[:, None]
         density += np.where(opposes[:, None], -powers, powers)
+        density += np.copysign(by_column(slivers.leaks), density.sum(axis=1, keepdims=True))
         parts = np.array([in_cells, np.zeros_like(in_cells)])
         smooth = self._slivers(point, nodes, density, in_cells)
         ends = self._open_ends(nodes)[:, None] * np.abs(by_column(found.slip))
@@ -78,7 +80,8 @@ class TrueWalls:
         if features := self._features(point, nodes):
             steep = features.volumes[:, None] * np.abs(by_column(found.dissipation))
             obstacles = features.obstacles[:, None] * np.abs(by_column(found.slip))
-            np.add.at(steep, self._walls.cells, obstacles)
+            shears = np.einsum("fab,oab->fo", slivers.shears[..., : slopes.shape[2]], abs(slopes))
+            np.add.at(steep, self._walls.cells, obstacles + features.slants[:, None] * shears)
             whole = np.abs(np.einsum("fpc,fp->fc", density, features.distances))
             np.add.at(parts[0], self._walls.cells, (whole - smooth).clip(min=0))
             self.rates[(steep > parts.sum(axis=0)).any(axis=1)] = _HIDDEN_RATE

@@ -10,6 +10,7 @@ import basix
 import numpy as np
 
 from dolfinx_hdgpgd import simplex
+from dolfinx_hdgpgd.hdg.blocks import RADIAL
 from dolfinx_hdgpgd.hdg.equations import Equations
 from dolfinx_hdgpgd.parallel import Array
 
@@ -77,6 +78,12 @@ class WallFacets:
         corners = self._corners(nodes)
         return (corners.sum(axis=1, keepdims=True) - corners) / (corners.shape[1] - 1)
 
+    def radii(self, nodes: Array, points: Array) -> Array:
+        """The distance from the axis at `points` of the reference facet, (facets, points)."""
+        on_facets, order = self._layout.cell.on_facets(points), self._layout.deformation.order
+        basis = simplex.lagrange_basis(order, on_facets, 1)[0, self.sides]
+        return np.abs(np.vecdot(basis, nodes[self.cells, None, :, RADIAL]))
+
     def frames(self, nodes: Array, points: Array) -> Frames:
         """The geometry at `points` of the reference facet, on the shape with these `nodes`."""
         cell, order = self._layout.cell, self._layout.deformation.order
@@ -136,6 +143,12 @@ class WallFacets:
     def turns(self, nodes: Array) -> Array:
         """About the angle by which the wall turns along each facet."""
         return 2 * (self._layout.cell.dim - 1) * _bends(self.ridge_frames(nodes))
+
+    def normal_errors(self, nodes: Array) -> Array:
+        """The most by which each facet's normal seems to miss the wall's. Collective."""
+        at = self.ridge_frames(nodes)
+        kinks = np.abs(self._kinks(at))
+        return np.maximum((kinks * (kinks <= _SHARP)).max(axis=1, initial=0), _bends(at))
 
     def area_growth(self, nodes: Array) -> Array:
         """The relative growth of each facet's area, per distance of the wall beyond it. Collective.

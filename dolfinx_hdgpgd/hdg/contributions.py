@@ -34,6 +34,7 @@ class Integrand:
         is_density: Whether it includes the measure of its entities.
         floor: In separating it, errors are relative to this at least, in its `units`.
         given: The user's data that it is, if any.
+        is_tangential: Whether it is a motion along the facets, which turns as they do.
     """
 
     quantity: str
@@ -49,6 +50,7 @@ class Integrand:
     is_density: bool = False
     floor: float = 0.0
     given: Given | None = None
+    is_tangential: bool = False
 
     @property
     def units(self) -> Array:

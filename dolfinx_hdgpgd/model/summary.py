@@ -49,6 +49,10 @@ def body_rows(data: ModelData) -> Rows:
         rows.append(("rates", f"of {', '.join(bodies.rates)}: {advice}"))
     elif bodies.given_rates:
         rows.append(("rates", ", ".join(f"{n} {x:g}" for n, x in bodies.given_rates.items())))
+        if sum(map(bool, bodies.given_rates.values())) > 1:
+            rows.append(
+                ("errors", "of each rate alone. Where their effects cancel, errors do not.")
+            )
     return rows
 
 

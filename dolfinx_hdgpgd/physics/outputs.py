@@ -327,9 +327,8 @@ class WallShear(LinearOutput):
             return meter.integral("trace", layout.facets(moving), density, 1 + direction)
 
         patch = layout.facets(facets & ~layout.walls)
-        lifting = layout.projected(
-            patch, layout.integrand(patch, ("motion", meter.what), tangential)
-        )
+        motion = layout.integrand(patch, ("motion", meter.what), tangential)
+        lifting = layout.projected(patch, replace(motion, is_tangential=True))
         loads = [term.times(tangential, 1.0, True) for term in meter.wall_terms(self.boundary, "K")]
         if meter.anywhere(moving := facets & ~layout.walls & ~equations.is_at_rest):
             loads += map(turning, range(layout.cell.dim - 1))

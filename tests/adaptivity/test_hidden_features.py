@@ -3,7 +3,7 @@
 from mpi4py import MPI
 
 import pytest
-from adaptivity.problems import QUIET
+from adaptivity.problems import QUIET, estimate
 
 import dolfinx_hdgpgd as hp
 
@@ -67,7 +67,7 @@ def stretching(high=1.01):
     )
 
 
-def channel(mesh, mapping=None, top=None, axisymmetric=False):
+def channel(mesh, mapping=None, top=None, axisymmetric=False, outputs=None):
     return hp.StokesProblem(
         mesh,
         mapping or stretching(),
@@ -78,7 +78,7 @@ def channel(mesh, mapping=None, top=None, axisymmetric=False):
             "top": top or hp.NoSlip(),
             "bottom": hp.Axis() if axisymmetric else hp.NoSlip(),
         },
-        outputs={"rate": hp.FlowRate("out")},
+        outputs=outputs or {"rate": hp.FlowRate("out")},
     )
 
 
@@ -154,3 +154,16 @@ def test_any_number_of_ranks_sees_the_same_bump(script):
         for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
     )
     assert shared.report.mesh_errors == pytest.approx(alone.report.mesh_errors, rel=1e-4)
+
+
+@pytest.mark.parametrize(("height", "width"), [(0.01, 0.03), (0.05, 0.01)])
+def test_the_mean_shear_on_a_wall_feels_a_bump_that_is_cut_off(script, height, width):
+    coarse, fine = (
+        channel(
+            hp.read_mesh(script(BUMPY), constants={"height": height, "width": width, "fine": fine}),
+            outputs={"shear": hp.WallShear("top")},
+        )
+        for fine in (0, 1)
+    )
+    error = abs(coarse.solve(tall=1).output("shear") - fine.solve(tall=1).output("shear"))
+    assert 0.7 < estimate(coarse).errors[-1] / error < 6

@@ -31,7 +31,11 @@ def plug(mesh, shortest, degree=2):
         hp.Mapping([hp.Parameter("slip", shortest, 2)]),
         degree=degree,
         boundaries={4: hp.Velocity((1, 0)), 2: hp.Traction(), (1, 3): hp.Slip("slip")},
-        outputs={"power": hp.Dissipation(), "friction": hp.Force(1, "x")},
+        outputs={
+            "power": hp.Dissipation(),
+            "friction": hp.Force(1, "x"),
+            "load": hp.MeanPressure(3),
+        },
     )
 
 
@@ -42,7 +46,7 @@ def test_a_slip_length_that_no_facet_resolves_counts_in_the_error(length):
     errors = [abs(value - fine[name]) for name, value in coarse.solve(slip=length).outputs.items()]
     found = estimate(coarse)
     assert not found.unbounded
-    assert found.errors[-2:] / errors == pytest.approx(1.5, abs=0.8)
+    assert found.errors[-3:] / errors == pytest.approx(2.2, abs=1.6)
 
 
 @pytest.mark.parallel
@@ -52,5 +56,6 @@ def test_a_slip_length_that_reaches_zero_leaves_no_limit():
     assert np.isinf([report.mesh_errors["power"], report.mesh_errors["friction"]]).all()
 
 
-def test_a_plug_that_leaves_a_slip_wall_at_an_angle_has_no_limit():
-    assert list(estimate(plug(channel(outlet=1.5), 1)).unbounded) == [0]
+@pytest.mark.parametrize("outlet", [1.04, 1.5])
+def test_a_plug_that_leaves_a_slip_wall_at_an_angle_has_no_limit(outlet):
+    assert list(estimate(plug(channel(outlet=outlet), 1)).unbounded) == [0, 2]

@@ -119,3 +119,22 @@ def test_the_pressure_works_on_the_flow_through_the_slivers_of_a_slip_wall():
         return hp.StokesProblem(mesh, degree=4, boundaries=sides, outputs={"q": hp.FlowRate("x1")})
 
     assert 0.8 < overestimate(posts(2), posts(6).solve().output("q")) < 1.5
+
+
+@pytest.mark.parametrize("order", [1, 3])
+@pytest.mark.parametrize("power", [0, 1])
+def test_the_flux_that_a_curved_wall_loses_counts(order, power):
+    """The disc blows at a unit speed, or swells."""
+
+    def blowing(x):
+        offsets = x - 0.5
+        return offsets / 0.3 * (0.3 / np.hypot(*offsets)) ** (1 - power)
+
+    problem = hp.StokesProblem(
+        hp.read_mesh(cell, order, boundaries=SIDES),
+        degree=3,
+        boundaries={tuple(SIDES): hp.Traction(), "untagged": hp.Velocity(hp.Physical(blowing))},
+        outputs={"rate": hp.FlowRate(tuple(SIDES))},
+    )
+    error = abs(problem.solve().output("rate") - 2 * np.pi * 0.3)
+    assert 0.8 < estimate(problem).errors[-1] / error < 4
