@@ -1,6 +1,7 @@
 """Building the geometry of a script, a program or a function, in Gmsh's process."""
 
 import ctypes
+import functools
 import os
 import sys
 import tempfile
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import gmsh
 
+from dolfinx_hdgpgd.mesh import small_lengths
 from dolfinx_hdgpgd.mesh.constants import Variables
 from dolfinx_hdgpgd.mesh.geo_script import TRACE, GeoScript
 from dolfinx_hdgpgd.mesh.gmsh_program import GmshProgram
@@ -112,22 +114,47 @@ class Geometry:
         self._is_verified = True
 
     def _build(self, values: dict[str, float], size_factor: float, meshing: bool) -> Variables:
+        calls = small_lengths.Calls()
+        run = functools.partial(self._run, size_factor=size_factor, meshing=False)
+        try:
+            variables = self._run(self.origin, values, size_factor, meshing, calls)
+        except Exception:
+            if small_lengths.needs_check(self.origin, calls, has_failed=True) and (
+                fault := small_lengths.fault(self.origin, calls, values, run, has_failed=True)
+            ):
+                raise Refusal(fault) from None
+            raise
+        if small_lengths.needs_check(self.origin, calls):
+            if fault := small_lengths.fault(self.origin, calls, values, run):
+                raise Refusal(fault)
+            self._run(self.origin, values, size_factor, meshing)
+        self.constants = variables.constants
+        self.clamps = variables.clamps | self.clamps
+        return variables
+
+    def _run(
+        self,
+        origin: "GeoScript | GmshProgram | GmshFunction",
+        values: dict[str, float],
+        size_factor: float,
+        meshing: bool,
+        calls: small_lengths.Calls | None = None,
+    ) -> Variables:
         _restart()
         gmsh.option.setNumber("Mesh.MeshSizeFactor", size_factor)
         if self.allows_prisms:
             gmsh.option.setNumber("General.AbortOnError", 0)
         try:
-            if isinstance(self.origin, GeoScript):
-                variables = self._merge(self.origin, values, size_factor, meshing)
-            else:
-                variables = self._call(self.origin, values, size_factor, meshing)
+            with (calls or small_lengths.Calls()).recording():
+                if isinstance(origin, GeoScript):
+                    variables = self._merge(origin, values, size_factor, meshing)
+                else:
+                    variables = self._call(origin, values, size_factor, meshing)
         except Exception:
             _finish_line()
             raise
         _use_one_thread()
         gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 0)
-        self.constants = variables.constants
-        self.clamps = variables.clamps | self.clamps
         return variables
 
     def _merge(
