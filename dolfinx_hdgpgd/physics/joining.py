@@ -162,6 +162,7 @@ class JoinedSurface:
             loops = crossings - ends @ steps
             is_kept = (np.abs(loops - loops @ ties.T @ ties) > NEGLIGIBLE).any(axis=0)
             is_kept |= self._runs_along(facets)
+            is_kept |= (np.abs(ties.T @ ties[:, is_kept]) > NEGLIGIBLE).any(axis=1)
             self.is_endless |= bool(crossings[:, is_kept].any())
             is_joined |= np.isin(piece[pairs[:, 0]], pieces[inside]) & ~is_kept[pairs[:, 2]]
             steps[:, is_kept] = 0.0
@@ -185,14 +186,11 @@ class JoinedSurface:
         """Those of the `steps` that belong to the piece which stays where it is."""
         layout, order = self._layout, steps @ np.sqrt(2 + np.arange(steps.shape[1]))
         if near is not None:
-            patch, factors = (
-                layout.facets(facets),
-                layout.deformation.factors(layout.box.centre[None]),
-            )
-            moves = self._steps @ (factors[0] @ self._tables)
-            x = factors[0] @ patch.sites.positions + moves[self._pieces_of(patch)]
+            factors = layout.deformation.factors(layout.box.centre[None])[0]
+            patch, periods = layout.facets(facets), factors @ self._tables
+            x = factors @ patch.sites.positions + self._steps[self._pieces_of(patch)] @ periods
             x = np.vstack(layout.comm.allgather(x))
-            middles = (x.min(axis=0) + x.max(axis=0)) / 2 - steps @ (factors[0] @ self._tables)
+            middles = (x.min(axis=0) + x.max(axis=0)) / 2 - steps @ periods
             distances = np.linalg.norm(middles - near, axis=1)
             order[distances > (1 + _TIE) * distances.min()] = -np.inf
         return steps[order.argmax()]

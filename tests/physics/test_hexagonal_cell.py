@@ -91,3 +91,28 @@ def test_separate_channels_have_drops_of_their_own():
 
     assert rates(("bottom", "wall", "top"), hp.Periodic(2)) == pytest.approx([1 / 96, 2 / 96])
     assert rates(("bottom", "top"), hp.Periodic()) == pytest.approx([1 / 24, 1 / 24])
+
+
+def test_posts_on_the_corners_bear_the_whole_pressure_gradient():
+    """Six pieces make two posts, and each crosses all three pairs. The cell's area is 3^½ 3 / 2."""
+    turns = np.exp(1j * np.pi / 3 * np.arange(7))
+
+    def notched():
+        geo = gmsh.model.geo
+        ends = np.column_stack([3 * turns[:-1] + turns[1:], turns[:-1] + 3 * turns[1:]]) / 4
+        for each in ends.ravel():
+            geo.addPoint(each.real, each.imag, 0, 0.6)
+        lines = [geo.addLine(i, i % 12 + 1) for i in range(1, 13)]
+        geo.addPlaneSurface([geo.addCurveLoop(lines)])
+        geo.synchronize()
+        for curves, name in zip([*lines[::2], lines[1::2]], [*"abcdef", "posts"], strict=True):
+            gmsh.model.addPhysicalGroup(1, np.ravel(curves), name=name)
+
+    pairs = {("d", "a"): hp.Periodic(1), ("e", "b"): hp.Periodic(0), ("c", "f"): hp.Periodic()}
+    flow = hp.StokesProblem(
+        hp.read_mesh(notched, 1),
+        boundaries=pairs | {"posts": hp.NoSlip()},
+        outputs={axis: hp.Force("posts", axis) for axis in "xy"},
+        degree=1,
+    ).solve()
+    assert flow.outputs == pytest.approx({"x": 3**0.5, "y": 0}, abs=1e-9)

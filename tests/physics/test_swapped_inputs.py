@@ -41,11 +41,11 @@ def cell():
     is_upper = dolfinx.mesh.compute_midpoints(box.mesh, 2, cells)[:, 1] > 0.5
     tags = dolfinx.mesh.meshtags(box.mesh, 2, cells, 1 + is_upper.astype(np.int32))
     upper = {
-        name: lambda x, end=end: np.isclose(x[0], end) & (x[1] > 0.49)
+        name: lambda x, end=end: np.isclose(x[0], end) & (x[1] > 0.5 - 1e-9)
         for end, name in enumerate(["in", "out"])
     }
     lower = {
-        name: lambda x, end=end: np.isclose(x[0], end) & (x[1] < 0.51)
+        name: lambda x, end=end: np.isclose(x[0], end) & (x[1] < 0.5 + 1e-9)
         for end, name in enumerate(["west", "east"])
     }
     domain = hp.Domain(
