@@ -65,11 +65,21 @@ def mesh(geometry: Geometry, order: int | None, most_cells: int, constraints: Ta
             prepare()
         gmsh.option.setNumber("Mesh.ElementOrder", order)
         gmsh.model.mesh.generate(dim)
+    elif "options" in constraints and _has_curves(dim):
+        _optimise(constraints["options"], order)
     orders = {gmsh.model.mesh.getElementProperties(kind)[2] for kind in _kinds(dim)}
     if orders != {order} and _has_curves(dim):
         gmsh.model.mesh.setOrder(order)
     raise_logged_error()
     return _tables(geometry)
+
+
+def _optimise(options: Table, order: int) -> None:
+    """Do to a mesh that the source has made itself what these options would have done."""
+    is_high_order = "Mesh.HighOrderOptimize" in options
+    gmsh.model.mesh.setOrder(order if is_high_order else 1)
+    linear = "Netgen" if "Mesh.OptimizeNetgen" in options else ""
+    gmsh.model.mesh.optimize("HighOrder" if is_high_order else linear)
 
 
 def _has_curves(dim: int) -> bool:
