@@ -1,4 +1,4 @@
-"""Thin layers of cells on curved walls."""
+"""Thin layers of cells on curved walls, and other cells that curving tangles."""
 
 from mpi4py import MPI
 
@@ -66,3 +66,16 @@ def test_extruded_layers_bend_within_the_planes_on_which_they_end(ring):
     assert problem.solve(drop=1).output("rate") == pytest.approx(exact, rel=0.03)
     assert mesh.cell_nodes[..., 2].min() > -1e-12
     assert mesh.cell_nodes[..., 2].max() < 1 + 1e-12
+
+
+def test_a_script_that_meshes_itself_is_untangled_too(tmp_path):
+    (tmp_path / "throat.geo").write_text("""SetFactory("OpenCASCADE");
+Point(1) = {0, 0, 0}; Point(2) = {2, 0, 0}; Point(3) = {2, 1, 0}; Point(4) = {1, 0.8, 0};
+Point(5) = {0, 1, 0};
+Line(1) = {1, 2}; Line(2) = {2, 3}; Spline(3) = {3, 4, 5}; Line(4) = {5, 1};
+Curve Loop(1) = {1:4}; Plane Surface(1) = {1};
+Extrude {{1, 0, 0}, {0, 0, 0}, 2 * Pi} { Surface{1}; }
+Mesh.MeshSizeMax = 1; Mesh.MeshSizeMin = 1;
+Mesh 3;
+""")
+    assert cell_quality(hp.read_mesh(tmp_path / "throat.geo").cell_nodes, 3).min() > 0
