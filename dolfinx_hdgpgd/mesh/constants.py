@@ -4,16 +4,27 @@ The rules are the same for .geo scripts and Python programs. Gmsh's process impo
 """
 
 import numbers
+import sysconfig
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal
+
+# How the paths of files begin that are not the user's own code.
+LIBRARIES = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    str(Path(__file__).parents[1]) + "/",
+    "<frozen",
+)
 
 # The ends of sentences that begin with a name, and say why it is no constant.
 IS_LOOP_INDEX = "is the index of a loop"
 IS_COUNTER = "changes in a loop, or counts. To vary its first value, give that a name of its own"
 IS_LIST = "is a list, not a number. To vary an entry, give that a name of its own"
 IS_TAG = "holds the tags of entities, not a dimension"
+IS_KEY = "is a key or an attribute. To vary its value, make that a constant of its own"
 IS_NO_NUMBER = "is not a number"
+IS_SKIPPED = "is assigned only where the program does not come before its mesh is made"
 IS_UNSET = "gets no value in this run. Give it one with read_mesh(..., constants=...)"
 
 
@@ -76,7 +87,8 @@ def judge(
             continue
         if kind == "sets" and name in definitions:
             earlier, old = definitions[name]
-            if old != value and (assignment.follows_use or assignment.scope != earlier.scope):
+            is_used = assignment.follows_use or assignment.scope != earlier.scope
+            if is_used and value not in (old, given.get(name)):
                 found.others.setdefault(name, _has_two_values(earlier, old, assignment, value))
         if kind == "clamps" and name in given and value != current[name]:
             found.clamps[name] = f"from {current[name]:.6g} to {value:.6g} at {assignment.place}"

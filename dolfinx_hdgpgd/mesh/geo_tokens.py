@@ -66,9 +66,10 @@ def tokenise(text: str, path: Path) -> list[Token]:
         raise HDGPGDError(f"{path} is not a text file in UTF-8. Save it as UTF-8.")
     tokens, line = [], 1
     for match in _TOKEN.finditer(text):
-        breaks = match["gap"].count("\n")
-        token = Token(match["text"] or "", "\n" * breaks or " " * bool(match["gap"]), path, 0)
-        token.line = line + breaks
+        gap, breaks = match["gap"], match["gap"].count("\n")
+        if "/" in gap or not gap.isascii():
+            gap = " " + "\n" * breaks
+        token = Token(match["text"] or "", gap, path, line + breaks)
         line = token.line + token.text.count("\n")
         if match["unclosed"]:
             raise HDGPGDError(f"{token.place}: {match['unclosed']} is never closed. Is it cut off?")

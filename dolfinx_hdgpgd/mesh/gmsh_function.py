@@ -7,21 +7,14 @@ import inspect
 import numbers
 import pickle
 import random
-import sysconfig
 import types
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.mesh.constants import UnknownConstant, Variables, like
+from dolfinx_hdgpgd.mesh.constants import IS_KEY, LIBRARIES, UnknownConstant, Variables, like
 
-_LIBRARIES = (
-    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-    str(Path(__file__).parents[1]) + "/",
-    "<frozen",
-)
 _CURE = "To vary it, make it a keyword argument with a number as its default"
 
 
@@ -34,6 +27,7 @@ class GmshFunction:
         self._random_states = random.getstate(), np.random.get_state()  # noqa: NPY002
         self._others = dict.fromkeys(self._arguments, "has no number as its default. Give it one")
         self._bindings: list[_Binding] = []
+        self._keys: set[str] = set()
         self._seen: set[int] = set()
         self._visit(function)
 
@@ -46,7 +40,8 @@ class GmshFunction:
                 raise UnknownConstant(name, sorted(defaults))
             given = {name: x for name, x in given.items() if name in self._arguments}
         constants = {name: float(x) for name, x in (defaults | dict(given)).items()}
-        return Variables(constants, {k: x for k, x in self._others.items() if k not in constants})
+        others = dict.fromkeys(self._keys, IS_KEY) | self._others
+        return Variables(constants, {k: x for k, x in others.items() if k not in constants})
 
     def run(self, given: Mapping[str, float]) -> None:
         """Call it. This changes the variables around it, so it is for the fork alone."""
@@ -68,7 +63,7 @@ class GmshFunction:
             self._visit(value.__func__)
             self._visit_object(value.__self__)
         elif isinstance(value, types.FunctionType):
-            if value is self._function or not value.__code__.co_filename.startswith(_LIBRARIES):
+            if value is self._function or not value.__code__.co_filename.startswith(LIBRARIES):
                 self._visit_function(value)
         elif value is self._function:
             self._visit_object(value)
@@ -88,6 +83,9 @@ class GmshFunction:
         for each in _nested(code):
             for name in (*each.co_varnames, *each.co_cellvars):
                 self._others.setdefault(name, f"is a local variable of {code.co_name}. {_CURE}")
+            for constant in each.co_consts:  # the keys of a dict come as a tuple
+                keys = constant if isinstance(constant, tuple) else (constant,)
+                self._keys.update(key for key in keys if isinstance(key, str))
             loads = (x.argval for x in dis.get_instructions(each) if x.opname == "LOAD_GLOBAL")
             for name in function.__globals__.keys() & loads:
                 self._bind(name, function.__globals__)

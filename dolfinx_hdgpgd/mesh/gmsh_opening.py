@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 import gmsh
 
 from dolfinx_hdgpgd.mesh import small_lengths
-from dolfinx_hdgpgd.mesh.constants import Variables
+from dolfinx_hdgpgd.mesh.constants import IS_KEY, LIBRARIES, Variables
 from dolfinx_hdgpgd.mesh.geo_script import TRACE, GeoScript
 from dolfinx_hdgpgd.mesh.gmsh_program import GmshProgram
 from dolfinx_hdgpgd.mesh.gmsh_supervision import Supervisor
-from dolfinx_hdgpgd.mesh.outline import is_same, outline
+from dolfinx_hdgpgd.mesh.outline import Outline, is_same, outline
 from dolfinx_hdgpgd.mesh.record import FirstShape
 
 if TYPE_CHECKING:  # it needs NumPy
@@ -65,6 +65,7 @@ class Geometry:
         self._overrides = overrides
         self._unstructured = unstructured
         self._group_names = group_names
+        self._merged: list[str] = []
         self._is_verified = first is None
 
     def open(
@@ -89,7 +90,7 @@ class Geometry:
             if is_first:
                 return gmsh.model.getDimension()
         variables = self._build(values, size_factor, meshing)
-        self.first = self.first or FirstShape(values, size_factor, variables, outline())
+        self.first = self.first or FirstShape(values, size_factor, variables, self._outline())
         return gmsh.model.getDimension()
 
     def group_names(self) -> dict[tuple[int, int], str]:
@@ -102,7 +103,7 @@ class Geometry:
         """Open the shape that was read, and refuse to go on if it is another."""
         try:
             self._build(first.given, first.size_factor, meshing)
-            change = None if is_same(first.outline, outline()) else "builds another geometry"
+            change = None if is_same(first.outline, self._outline()) else "builds another geometry"
         except Exception as error:  # Gmsh raises no narrower kind
             change = f"fails ({error})"
         if change:
@@ -187,11 +188,12 @@ class Geometry:
         try:
             supervisor.run(lambda: code.run(values))
         except (Exception, SystemExit) as error:
-            if isinstance(code, GmshProgram):  # whose names are known only as far as it has come
-                _checked(code.variables({}), values)
-            else:
+            if not isinstance(code, GmshProgram):  # it may have failed for an unknown keyword
                 _checked(code.variables(values), values)
-            raise Refusal(f"raised {type(error).__name__}{_place(error)}: {error}") from None
+            fault = f"raised {type(error).__name__}{_place(error)}: {error}"
+            if isinstance(code, GmshProgram) and isinstance(error, SystemExit | IndexError):
+                fault += ". It is run without arguments, so give defaults to any that it needs."
+            raise Refusal(fault) from None
         finally:
             sys.stdout.flush()
         if not gmsh.isInitialized():
@@ -202,7 +204,16 @@ class Geometry:
             gmsh.model.occ.synchronize()
             gmsh.model.geo.synchronize()
         self.order, self._group_names = supervisor.order or DEFAULT_ORDER, supervisor.group_names
-        return _checked(code.variables(values), values)
+        self._merged = supervisor.merged
+        variables = _checked(code.variables(values), values)
+        for name in supervisor.group_names.values():  # a flow rate may be named after its inlet
+            if variables.others.get(name) == IS_KEY:
+                del variables.others[name]
+        return variables
+
+    def _outline(self) -> Outline:
+        """A merged mesh has no geometry to sample, so its file stands for it."""
+        return outline() | {(digest,): [] for digest in self._merged}
 
 
 def clamps(geometry: Geometry) -> dict[str, str]:
@@ -226,7 +237,7 @@ def _checked(variables: Variables, given: Mapping[str, float]) -> Variables:
 
 def _restart() -> None:
     """Put Gmsh in the state of a new process. Much of that outlives `finalize`."""
-    if gmsh.isInitialized():
+    if was_running := gmsh.isInitialized():
         gmsh.option.setNumber("General.Terminal", 0)
         gmsh.logger.stop()
         gmsh.onelab.clear()
@@ -234,6 +245,8 @@ def _restart() -> None:
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.open(os.devnull)  # only this makes the parser forget its macros
+    if was_running:  # views would now be numbered from 0, and not from 1
+        gmsh.view.remove(gmsh.view.add(""))
     ctypes.CDLL(None).srand(1)  # for a script's Rand
     gmsh.logger.start()
 
@@ -257,6 +270,6 @@ def _place(error: BaseException) -> str:
     """The innermost line of the user's own code that an error passed through."""
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         file = frame.filename
-        if file != gmsh.__file__ and os.path.dirname(file) != os.path.dirname(__file__):
+        if file != gmsh.__file__ and not file.startswith(LIBRARIES):
             return f" at line {frame.lineno} of {os.path.basename(file)}"
     return ""

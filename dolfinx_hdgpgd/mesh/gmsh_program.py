@@ -16,7 +16,7 @@ from typing import Any
 from dolfinx_hdgpgd.mesh.constants import (
     IS_LIST,
     IS_NO_NUMBER,
-    IS_UNSET,
+    IS_SKIPPED,
     Assignment,
     UnknownConstant,
     Variables,
@@ -65,7 +65,7 @@ class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         """What the last run has shown."""
         names = self._names
         made = {each.name for each, _ in self._run}
-        unfit = {name: IS_UNSET for name in names.top_level - made} | names.unfit
+        unfit = {name: IS_SKIPPED for name in names.top_level - made} | names.unfit
         inner = {name: why for name, why in names.inner.items() if name not in names.top_level}
         found = judge(self._run, given, inner | unfit)
         for name in given.keys() - made - found.others.keys():

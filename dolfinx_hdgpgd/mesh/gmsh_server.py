@@ -7,12 +7,21 @@ import pickle
 import resource
 import signal
 import sys
+import threading
+import time
 import types
 from collections.abc import Callable
 from typing import Any
 
 _SET_PARENT_DEATH_SIGNAL = 1
 _ROOM = "dolfinx_hdgpgd.mesh"
+_STACK_BYTES = 64 * 2**20  # Gmsh recurses deeply
+_GLANCE, _PATIENCE = 1.0, 5  # seconds, and how many of them in a row may be idle
+_DEADLOCK = (
+    "makes Gmsh wait for threads that your own Gmsh session has started, and that a fork lacks. "
+    "Geometry.OCCBoundsUseStl and a merged script's Geometry.OCCParallel do so. Put the code in a "
+    ".py file and give read_mesh its path, or call read_mesh before you use Gmsh yourself."
+)
 
 
 def serve(job: dict, requests: int, replies: int) -> None:
@@ -34,6 +43,26 @@ def serve(job: dict, requests: int, replies: int) -> None:
             files = getattr(geometry.origin, "files", {}) if first else {}
             pickle.dump((*answer, first, files), answers)
             answers.flush()
+
+
+def serve_in_fork(job: dict, requests: int, replies: int) -> None:
+    """Serve in a fork, which believes that it has the pools of threads that its parent started.
+
+    OpenMP gives a new thread a new pool. Nothing resets that of OpenCASCADE, so this thread watches
+    for a call of Gmsh that waits without working, and answers with the cause.
+    """
+    threading.stack_size(_STACK_BYTES)
+    worker = threading.Thread(target=serve, args=(job, requests, replies))
+    worker.start()
+    idle = 0
+    while worker.is_alive() and idle < _PATIENCE:
+        start = time.process_time()
+        worker.join(_GLANCE)
+        frame = sys._current_frames().get(worker.ident or 0)  # noqa: SLF001
+        is_in_gmsh = frame is not None and frame.f_globals.get("__name__") == "gmsh"
+        idle = idle + 1 if is_in_gmsh and time.process_time() - start < _GLANCE / 200 else 0
+    if worker.is_alive():
+        os.write(replies, pickle.dumps((_DEADLOCK, None, None, {})))
 
 
 def _answer(task: Callable[..., Any], geometry: Any, arguments: tuple) -> tuple[Any, Any]:

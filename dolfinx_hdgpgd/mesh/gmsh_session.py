@@ -135,7 +135,7 @@ class GmshSession:
     ) -> None:
         """Start an interpreter that uses the Gmsh module in `home`."""
         environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
-        # With these paths the server can skip `site`, whose hooks take longer than a small mesh.
+        # With these paths a script's server can skip `site`, which is slower than a small mesh.
         paths = [*filter(None, sys.path), home]
         environment |= {
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, paths)),
@@ -144,8 +144,9 @@ class GmshSession:
             "MPLBACKEND": "Agg",  # so that a program's pictures do not wait to be closed
         }
         (self._log.parent / "job").write_bytes(pickle.dumps(job))
+        flags = ["-P"] if isinstance(job["origin"], GmshProgram) else ["-P", "-S"]
         process = subprocess.Popen(
-            [sys.executable, "-P", "-S", gmsh_server.__file__, str(requests), str(replies)],
+            [sys.executable, *flags, gmsh_server.__file__, str(requests), str(replies)],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=resources.enter_context(self._log.open("wb")),
@@ -170,7 +171,7 @@ class GmshSession:
                 for name in ("SEGV", "BUS", "FPE", "ILL", "ABRT", "PIPE", "TERM", "HUP", "QUIT"):
                     signal.signal(signal.Signals[f"SIG{name}"], signal.SIG_DFL)
                 self._requests.close()
-                gmsh_server.serve(job, requests, replies)
+                gmsh_server.serve_in_fork(job, requests, replies)
             finally:
                 os._exit(1)
         resources.callback(os.waitpid, child, 0)

@@ -1,10 +1,15 @@
 """Stand-ins for those of Gmsh's functions that a user's Python code must not call as they are."""
 
 import contextlib
+import functools
+import hashlib
 import inspect
+import os
 import re
 import sys
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import gmsh
@@ -33,6 +38,7 @@ class Supervisor:
     Attributes:
         order: The order that the code has asked for, if any.
         group_names: The names that it has given, by dimension and tag.
+        merged: A digest of each mesh file that it has merged.
     """
 
     def __init__(
@@ -42,12 +48,15 @@ class Supervisor:
         self._unstructured, self._is_program = unstructured, is_program
         self.order: int | None = None
         self.group_names: dict[tuple[int, int], str] = {}
+        self.merged: list[str] = []
+        self._written: dict[str, str] = {}
         self._has_meshed = False
         self._originals = contextlib.ExitStack()
 
     def run(self, code: Callable[[], None]) -> None:
         """Run `code` with the stand-ins in place."""
         with self._originals, contextlib.suppress(_Built):
+            self._folder = self._originals.enter_context(tempfile.TemporaryDirectory())
             self._install(self._stand_ins())
             self._stop_at_dolfinx()
             try:
@@ -70,6 +79,15 @@ class Supervisor:
         if reader := sys.modules.get("dolfinx.io.gmsh"):
             first_steps = ("extract_geometry", "extract_topology_and_markers")
             self._install({(reader, name): _stop for name in first_steps})
+
+    def _path(self, name: str) -> str:
+        return self._written.get(os.path.abspath(name), name)
+
+    def _read(self, read: Callable[..., Any], fileName: str, *more: Any, **keywords: Any) -> Any:
+        result = read(self._path(fileName), *more, **keywords)
+        if str(fileName).lower().endswith((".stl", ".msh")) and os.path.isfile(fileName):
+            self.merged.append(hashlib.sha256(Path(fileName).read_bytes()).hexdigest())
+        return result
 
     def _stand_ins(self) -> dict[tuple[Any, str], Callable[..., Any]]:
         model, mesh, geo = gmsh.model, gmsh.model.mesh, gmsh.model.geo
@@ -108,7 +126,10 @@ class Supervisor:
 
         def write_cad(fileName: str) -> None:
             if str(fileName).lower().endswith((".brep", ".step", ".stp")):
-                write(fileName)  # the code may import it again
+                if self._is_program:  # whose own file is not to be left in some other shape
+                    name = f"{len(self._written)}-{Path(fileName).name}"
+                    self._written[os.path.abspath(fileName)] = os.path.join(self._folder, name)
+                write(self._path(fileName))  # the code may import it again
             elif self._has_meshed and "geo_unrolled" not in str(fileName):
                 finalize()
 
@@ -128,6 +149,9 @@ class Supervisor:
             (model, "setPhysicalName"): note_name,
             (model, "set_physical_name"): note_name,
         }
+        readers = [(gmsh, "merge"), (gmsh, "open"), (model.occ, "importShapes")]
+        for owner, name in [*readers, (model.occ, "import_shapes")]:
+            stand_ins[owner, name] = functools.partial(self._read, getattr(owner, name))
         if self._unstructured:  # Gmsh cannot take these settings back from its built-in kernel
             stand_ins |= {
                 (geo.mesh, name): _skip for name in vars(geo.mesh) if _STRUCTURES.match(name)

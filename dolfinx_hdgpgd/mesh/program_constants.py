@@ -4,7 +4,7 @@ import ast
 from collections.abc import Iterator
 from pathlib import Path
 
-from dolfinx_hdgpgd.mesh.constants import IS_COUNTER, IS_LOOP_INDEX, IS_TAG, Assignment
+from dolfinx_hdgpgd.mesh.constants import IS_COUNTER, IS_KEY, IS_LOOP_INDEX, IS_TAG, Assignment
 
 HOOK = "__hdgpgd_assigned__"
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
@@ -17,7 +17,7 @@ class ProgramVariables:
         assignments: Those that are traced, by their number.
         top_level: The names that are assigned outside any function or class.
         unfit: Why some of them are no constants.
-        inner: Why the variables of the functions and the classes are none.
+        inner: Why the names within functions, classes and dicts are none.
     """
 
     def __init__(self) -> None:
@@ -29,6 +29,7 @@ class ProgramVariables:
     def traced(self, tree: ast.Module, path: Path) -> ast.Module:
         """`tree`, with `name = HOOK(number, name)` after each top-level assignment."""
         self._path, self._used = path, set[str]()
+        self.inner = {key: IS_KEY for node in ast.walk(tree) for key in _keys(node)} | self.inner
         tree.body = self._block(tree.body, set(), in_loop=False)
         return ast.fix_missing_locations(tree)
 
@@ -103,6 +104,22 @@ class ProgramVariables:
 
 def _names(node: ast.AST, context: type[ast.expr_context]) -> set[str]:
     return {x.id for x in ast.walk(node) if isinstance(x, ast.Name) and isinstance(x.ctx, context)}
+
+
+def _keys(node: ast.AST) -> list[str]:
+    """The names under which `node` stores values in a dict or an object, or takes options."""
+    if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+        return [node.attr]
+    keys: list[ast.expr | None] = []
+    if isinstance(node, ast.Dict):
+        keys = node.keys
+    elif isinstance(node, ast.Subscript):
+        keys = [node.slice]
+    elif isinstance(node, ast.Call):
+        if _called(node) != "add_argument":
+            return [each.arg for each in node.keywords if each.arg]
+        keys = [*node.args]
+    return [str(key.value).lstrip("-") for key in keys if isinstance(key, ast.Constant)]
 
 
 def _called(node: ast.AST) -> str:

@@ -4,13 +4,15 @@ import html
 import math
 from collections.abc import Iterable
 
+import numpy as np
+
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.report import Report, field_key
 
 type Rows = list[tuple[str, str]]
 type Sections = dict[str, Rows]
 
-_ROUND_OFF = 1e-11  # a smaller error of the mesh is not worth a word
+_ROUND_OFF = 1e-11  # a smaller error of the mesh, or change of the shape, is not worth a word
 _VERIFIED = "against {} full-order solves, at shapes that the model was not built from"
 _SOLVED = "solve the reduced problem, as no small explicit form exists"
 
@@ -33,6 +35,20 @@ def describe_flow(data: ModelData) -> str:
         f"{kind} Stokes flow on {data.shapes.cell_count:,} {cells}, "
         f"degree {data.modes.degree}, viscosity {viscosity}"
     )
+
+
+def parameter_rows(data: ModelData) -> Rows:
+    """The range of each parameter, and whether the shape depends on it."""
+    box, factors, rows = data.box, data.shapes.factors, []
+    points = box.sample(32)[-32:]
+    values = factors(points)
+    for axis, each in enumerate(box):
+        others = points.copy()
+        others[:, axis] = np.resize([each.lower, each.upper, box.arbitrary[axis]], len(points))
+        moves = (np.abs(factors(others) - values) > _ROUND_OFF * np.abs(values).max(axis=0)).any()
+        role = "moves the shape" if moves else "does not move the shape"
+        rows.append((each.name, f"{each.lower:g} to {each.upper:g}, {role}"))
+    return rows
 
 
 def body_rows(data: ModelData) -> Rows:
@@ -106,7 +122,7 @@ def sections(data: ModelData) -> Sections:
     cost = f"{report.factorisations} factorisations, {report.back_solves} back-solves"
     solves = len(report.verified_shapes)
     return {
-        "Parameters": [(p.name, f"{p.lower:g} to {p.upper:g}") for p in data.box],
+        "Parameters": parameter_rows(data),
         "Bodies": body_rows(data),
         "Outputs": errors(data.outputs, report.output_errors, report.output_tol, scale),
         "Fields": errors(("velocity", "pressure"), report.field_errors, report.tol),

@@ -5,6 +5,7 @@ import pytest
 from geometry.samples import write
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.cli import main
 from dolfinx_hdgpgd.geometry.mapping import deformation_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -34,7 +35,7 @@ def mapped_corner(mapping, mesh, *point):
 
 
 @pytest.mark.parallel
-def test_poiseuille_flow_follows_a_plain_assignment_called_lambda(read, shared_path):
+def test_poiseuille_flow_follows_a_plain_assignment_called_lambda(read, shared_path, capsys):
     write(shared_path / "sizes.geo", "// lambda = 7;\nunit = 0.5; /* ; */ lambda = Sqrt(4);\n")
     mesh = read('Include "sizes.geo";\nH = lambda * unit;\n' + CHANNEL)
     parameters = [hp.Parameter("lambda", 1.4, 2.6), hp.Parameter("rate", 1, 2)]
@@ -51,6 +52,10 @@ def test_poiseuille_flow_follows_a_plain_assignment_called_lambda(read, shared_p
     drop = model.output("drop", rate=1, **{"lambda": 1.4})
     assert drop == pytest.approx(24 / 0.7**3, rel=1e-3)
     assert model.output("drop", rate=1, lambda_=1.4) == drop
+    assert "1.4 to 2.6, moves the shape" in str(model)
+    assert "1 to 2, does not move the shape" in str(model)
+    assert main(["eval", str(shared_path / "a.h5"), "lambda=1.4", "rate=1"]) == 0
+    assert "69.97" in capsys.readouterr().out
 
 
 # Each term of H comes from a constant that is written in another way.
