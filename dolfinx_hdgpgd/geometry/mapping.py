@@ -64,13 +64,17 @@ class Mapping:
         is then extended inwards.
 
         Args:
-            mesh: From `read_mesh` of a Gmsh script, or of a function that builds a geometry.
-            parameters: The script's constants or the function's arguments that vary. Any others
-                serve data and coefficients.
+            mesh: From `read_mesh` of a Gmsh script, a program or a function.
+            parameters: The constants that vary: numbers that the script or the program assigns, or
+                the function's arguments. Any others serve data and coefficients.
 
         Raises:
             HDGPGDError: If the mesh has no geometry, or if within the parameters' ranges that
                 changes its topology, cannot be built, or is too rough to follow.
+
+        Warns:
+            UserWarning: If the source has a parameter's name, but the parameter moves nothing or
+                is clamped.
 
         Examples:
             >>> mesh = hp.read_mesh("meshes/obstacle.geo")
@@ -198,6 +202,20 @@ def holding(mapping: Mapping, mesh: Domain, facets: Array) -> Mapping:
     """One from `from_boundaries`, made again so that these interior facets stay. Collective."""
     assert mapping._roles is not None
     return Mapping._extended(mesh, mapping._box, mapping._roles.holding(facets))
+
+
+def unfollowed_constants(mapping: Mapping, mesh: Domain) -> list[str]:
+    """A note for each parameter that is a constant of the mesh's script, yet moves nothing."""
+    if mesh.source is None or mapping.wall_error is not None:  # `from_geometry` says so itself
+        return []
+    moving = {axis for _, factor in mapping._displacement for axis in factor.axes}
+    return [
+        f"The parameter {name!r} moves nothing, though {mesh.source} has a constant of that name. "
+        "To vary the shape with it, use Mapping.from_geometry. If only data or coefficients use "
+        "the parameter, give it another name."
+        for axis, name in enumerate(mapping._box.names)
+        if name in mesh.source.constants and axis not in moving
+    ]
 
 
 def checked_domain(mesh: object) -> Domain:

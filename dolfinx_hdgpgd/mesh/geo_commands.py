@@ -18,6 +18,7 @@ def disarm(tokens: list[Token]) -> None:
 
     Gmsh reserves few of their names, so a variable may be called `Save` or `System`.
     """
+    tokens = _kept(tokens)
     for index, token in enumerate(tokens[:-1]):
         if token.text == "Printf":
             command = _command(tokens, index)
@@ -25,7 +26,7 @@ def disarm(tokens: list[Token]) -> None:
             _drop(command[len(through_brackets(command)) : -1] if counts else command)
         elif token.text in ("Save", "Print", "CreateDir") and _is_argument(tokens[index + 1]):
             _drop(_command(tokens, index))
-    kept = [token for token in tokens if token.text] + tokens[-1:]
+    kept = _kept(tokens)
     for index, token in enumerate(kept[:-1]):
         following = kept[index + 1]
         if (
@@ -47,6 +48,11 @@ def skip_structures(tokens: list[Token]) -> None:
     for index, token in enumerate(tokens):
         if _STRUCTURES.fullmatch(token.text) and tokens[index - 1].text != ".":
             _drop(_command(tokens, index))
+
+
+def _kept(tokens: list[Token]) -> list[Token]:
+    """Those that have not been dropped, and the empty last one."""
+    return [token for token in tokens if token.text] + tokens[-1:]
 
 
 def _is_argument(token: Token) -> bool:

@@ -152,7 +152,7 @@ class GmshInput:
                     self._merge(_command(statement[index:]), unknown)
                     merges = True
             elif token.text in ("ShapeFromFile", "ListFromFile", "FileExists"):
-                self._locate(through_brackets(statement[index:])[2:-1], unknown)
+                self._locate(through_brackets(_command(statement[index:]))[2:-1], unknown)
             elif token.text == "FileName" and following.text == "=":
                 self._locate(_command(statement[index + 2 :]), unknown)
         return merges

@@ -9,9 +9,10 @@ import gmsh
 import numpy as np
 import pytest
 from geometry.samples import measures, write
-from mesh.test_scripts import CHANNEL, corner, mapped_corner
+from mesh.test_scripts import CHANNEL, corner
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.geometry.mapping import deformation_of
 from dolfinx_hdgpgd.mesh.remeshing import remesh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -48,6 +49,12 @@ if __name__ == "__main__":
         stretch_in_loop = attempt
     sys.exit(main())
 '''
+
+
+def mapped_corner(mapping, mesh, *point):
+    deformation = deformation_of(mapping, mesh)
+    factors = deformation.factors(np.array([point], float))[0]
+    return corner(mesh, np.tensordot(factors, deformation.nodes, 1))
 
 
 @pytest.fixture

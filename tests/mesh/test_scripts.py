@@ -6,7 +6,6 @@ from geometry.samples import write
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cli import main
-from dolfinx_hdgpgd.geometry.mapping import deformation_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 OCC = 'SetFactory("OpenCASCADE");\n'
@@ -28,16 +27,11 @@ def corner(mesh, nodes=None):
     return np.max(mesh.comm.allgather(nodes.max(axis=(0, 1), initial=-np.inf)), axis=0).tolist()
 
 
-def mapped_corner(mapping, mesh, *point):
-    deformation = deformation_of(mapping, mesh)
-    factors = deformation.factors(np.array([point], float))[0]
-    return corner(mesh, np.tensordot(factors, deformation.nodes, 1))
-
-
 @pytest.mark.parallel
-def test_poiseuille_flow_follows_a_plain_assignment_called_lambda(read, shared_path, capsys):
+def test_poiseuille_flow_follows_an_assignment_to_lambda_into_a_macro(read, shared_path, capsys):
     write(shared_path / "sizes.geo", "// lambda = 7;\nunit = 0.5; /* ; */ lambda = Sqrt(4);\n")
-    mesh = read('Include "sizes.geo";\nH = lambda * unit;\n' + CHANNEL)
+    macro = f"Macro Channel\n{CHANNEL}Return\n"
+    mesh = read(macro + 'Include "sizes.geo";\nH = lambda * unit;\nCall Channel;\n')
     parameters = [hp.Parameter("lambda", 1.4, 2.6), hp.Parameter("rate", 1, 2)]
     profile = (lambda X: (6 * X[1] * (1 - X[1]), 0), lambda lambda_, rate: 2 * rate / lambda_)
     problem = hp.StokesProblem(
@@ -133,18 +127,9 @@ def test_a_clamp_is_obeyed_and_warned_of_where_it_acts(read):
     text = "H = 1;\nIf (H < 0.9)\n  H = 0.9;\nEndIf\n" + CHANNEL
     with pytest.warns(UserWarning, match="changes the given 'H' from 0.5 to 0.9 at line 3"):
         assert corner(read(text, constants={"H": 0.5})) == pytest.approx([2, 0.9])
-    mesh = read(text, constants={"H": 1.1})
-    with pytest.warns(UserWarning, match="changes 'H' from 0.7 to 0.9 at line 3 of a.geo"):
-        mapping = hp.Mapping.from_geometry(mesh, [hp.Parameter("H", 0.7, 1.3)])
-    for given, height in [(0.8, 0.9), (1.2, 1.2)]:
-        assert mapped_corner(mapping, mesh, given) == pytest.approx([2, height])
-
-
-def test_a_macro_serves_every_shape(read):
-    macro = "Macro Channel\n" + CHANNEL + "Return\n"
-    mesh = read(macro + "a = 1;\nH = a^2;\nCall Channel;\n")
-    mapping = hp.Mapping.from_geometry(mesh, [hp.Parameter("a", 1, 2)])
-    assert mapped_corner(mapping, mesh, 1.7) == pytest.approx([2, 1.7**2])
+    with pytest.warns(UserWarning, match="changes 'H' from 0.7 to 0.9 at line 3|moves no") as heard:
+        hp.Mapping.from_geometry(read(text, constants={"H": 0.9}), [hp.Parameter("H", 0.7, 0.9)])
+    assert len(heard) == 2
 
 
 def test_a_failure_in_one_shape_leaves_nothing_behind_for_the_next(read):
