@@ -150,14 +150,12 @@ class _Survey:
         is_rim = np.where(is_tagged, (shares < 1) & self._is_flat, (shares > 0) | self._touches)
         shares[is_rim] = self._shares(test, is_rim, fine)
         is_off = ~is_tagged & ~self._is_flat & self._continues & (self._bends > _FLAT)
-        shares[is_off] = self._shares(test, is_off, sideways, _HEIGHTS)
+        shares[is_off] = self._shares(test, is_off, sideways, is_off=True)
 
         missing = self._areas * shares * ~is_tagged
         surplus = self._areas * (1 - shares) * (is_tagged & self._is_flat)
-        size, is_spill = (
-            self._areas[is_tagged].sum() - surplus.sum(),
-            self._touches & ~self._continues,
-        )
+        size = self._areas[is_tagged].sum() - surplus.sum()
+        is_spill = self._touches & ~self._continues
         if missing[is_spill].sum() < 2 * SPILL * size:
             missing[is_spill] = 0
         size += missing.sum()
@@ -165,7 +163,7 @@ class _Survey:
             return None
         what = "length" if dim == 2 else "area"
         faults = [
-            f"{verb} {100 * part.sum() / max(size, part.max() * 1e-2):.3g}%"
+            f"{verb} {100 * part.sum() / max(size, SAME_EXTENT * part.sum()):.3g}%"
             for verb, part in (
                 ("miss at least" if is_section else "miss", missing),
                 ("exceed it by", surplus),
@@ -181,33 +179,23 @@ class _Survey:
             "end just beyond vertices of the mesh."
         )
 
-    def _shares(self, test: Test, chosen: Array, parts: int, heights: Array | None = None) -> Array:
-        """The part of each chosen facet on which `test` holds, at any of the `heights` off it."""
-        dim, found = self._facets.shape[2], [np.empty(0)]
+    def _shares(self, test: Test, chosen: Array, parts: int, is_off: bool = False) -> Array:
+        """The part of each chosen facet on which `test` holds, there or anywhere just off it."""
+        dim, found, chosen = self._facets.shape[2], [np.empty(0)], np.flatnonzero(chosen)
         corners, simplices = subdivision(dim - 1, parts)
         samples = corners[simplices].mean(axis=1)
-        bubble = (1 - (barycentric(samples) ** 2).sum(axis=1))[:, None, None] / 2
-        chosen, step = (
-            np.flatnonzero(chosen),
-            _BATCH // len(samples) // len(_HEIGHTS if heights is not None else [0]),
-        )
+        if is_off:
+            heights = np.outer(1 - (barycentric(samples) ** 2).sum(axis=1), _HEIGHTS / 2)
+            scales = self._bends * np.linalg.norm(np.ptp(self._facets, axis=1), axis=1)
+        else:  # round-off must not take a tagged facet out of its own wall
+            heights = np.tile([-1e-14, 0, 1e-14], (len(samples), 1))
+            scales = np.abs(self._facets).max() * self._is_tagged
+        step = _BATCH // heights.size + 1
         for start in range(0, len(chosen), step):
             batch = chosen[start : start + step]
-            facets, normals = self._facets[batch], self._normals[batch, None, None]
-            points = (facets[:, :1] + values_at(facets - facets[:, :1], self._order, samples))[
-                :, :, None
-            ]
-            # Round-off must not take a tagged facet out of its own wall.
-            lifts = (
-                1e-14
-                * np.abs(facets).max()
-                * self._is_tagged[batch, None, None, None]
-                * [[-1], [0], [1]]
-            )
-            if heights is not None:
-                sag = self._bends[batch] * np.linalg.norm(np.ptp(facets, axis=1), axis=1)
-                lifts = sag[:, None, None, None] * bubble * heights[:, None]
-            points = points + lifts * normals
+            facets, across = self._facets[batch], scales[batch, None] * self._normals[batch]
+            points = facets[:, :1] + values_at(facets - facets[:, :1], self._order, samples)
+            points = points[:, :, None] + heights[..., None] * across[:, None, None]
             holds = test(points.reshape(-1, dim)).reshape(points.shape[:3])
             found.append(holds.any(axis=2).mean(axis=1))
         return np.concatenate(found)

@@ -63,8 +63,10 @@ class Tracer:
             found += [
                 (wall, *pair) for pair in zip(cuts[first::2], cuts[first + 1 :: 2], strict=False)
             ]
-        total = sum(self._length(*each) for each in found)
-        found = [each for each in found if not self._is_tolerance(*each, total)]
+        spills = self._spills(np.reshape(found, (-1, 3)))
+        found = [
+            each for each, most in zip(found, spills, strict=True) if self._is_meant(*each, most)
+        ]
         return np.reshape([self._snapped(*each) for each in found], (-1, 3))
 
     def _length(self, wall: int, start: float, end: float) -> float:
@@ -72,15 +74,23 @@ class Tracer:
         along = np.interp([start, end], self._spans[own].ravel(), self._distances[own].ravel())
         return float(along[1] - along[0])
 
-    def _is_tolerance(self, wall: int, start: float, end: float, total: float) -> bool:
-        """Whether a stretch is only the crossing of a wall, or a spill round a corner."""
-        length, spans = self._length(wall, start, end), self._spans[self._walls == wall]
-        if ((spans[:, 0] >= start - 1e-9) & (spans[:, 1] <= end + 1e-9)).any():
-            return False
-        if start > 0 and end < 1:
-            return length < self._blur(wall, start)
-        is_corner = not self._continues[wall, int(start > 0)]
-        return length < max(self._blur(wall, start), is_corner * SPILL * total)
+    def _spills(self, stretches: Array) -> Array:
+        """The length up to which each stretch is only the spill of another round a corner."""
+        if len(stretches) < 2:
+            return np.zeros(len(stretches))
+        walls, fractions = stretches[:, 0].astype(int), stretches[:, 1:]
+        total = sum(self._length(int(wall), start, end) for wall, start, end in stretches)
+        ends = self._curves.at(walls, fractions)
+        meets = KDTree(ends.reshape(-1, 2)).query(ends, k=2)[0][..., 1] < 1e-7 * total
+        return SPILL * total * (meets & (fractions == [0, 1]) & ~self._continues[walls]).any(axis=1)
+
+    def _is_meant(self, wall: int, start: float, end: float, spill: float) -> bool:
+        """Whether a stretch is more than a spill, or than where the function crosses a wall."""
+        spans = self._spans[self._walls == wall]
+        has_facet = ((spans[:, 0] >= start - 1e-9) & (spans[:, 1] <= end + 1e-9)).any()
+        return bool(has_facet) or self._length(wall, start, end) > max(
+            self._blur(wall, start), spill
+        )
 
     def _snapped(self, wall: int, start: float, end: float) -> tuple[int, float, float]:
         """The stretch, with each end at a vertex or at another's end if it as good as is."""

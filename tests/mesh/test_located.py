@@ -10,8 +10,11 @@ import numpy as np
 import pytest
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.geometry.sliding import sliding_nodes
+from dolfinx_hdgpgd.geometry.walls import Walls
 from dolfinx_hdgpgd.mesh.quality import cell_quality
 from dolfinx_hdgpgd.mesh.remeshing import remesh, size_field
+from dolfinx_hdgpgd.separated.parameters import Box
 from dolfinx_hdgpgd.simplex import facet_nodes, values_at
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -147,6 +150,15 @@ def test_ordinary_boundaries_change_no_mesh_and_draw_no_note(geometry, unit, sid
     assert mesh.misfits == saved.misfits == {}
 
 
+def test_the_ends_of_a_port_stay_when_the_nodes_of_its_wall_slide():
+    mesh = hp.read_mesh(channel, 1, comm=MPI.COMM_SELF, boundaries={"port": floor(0.55, 1.1)})
+    with Walls(mesh, Box(())) as walls:
+        points = walls.follower.points
+        free = sliding_nodes(walls.follower, 0 * points[:, None], 1, None, mesh.source).nodes
+    on_floor = np.sort(points[free][points[free, 1] == 0, 0])
+    assert on_floor == pytest.approx([0.25, 0.75, 1.25, 1.5, 1.75])
+
+
 def test_tiny_cells_at_a_corner_do_not_join_the_next_side():
     mesh = hp.read_mesh(channel, order=1, boundaries={"out": at(0, 2)})
     finer = graded(mesh, (2, 0), 2e-6)
@@ -157,6 +169,13 @@ def test_tiny_cells_at_a_corner_do_not_join_the_next_side():
 def test_a_short_piece_round_a_corner_is_the_functions_tolerance(reach, length):
     mesh = hp.read_mesh(channel, order=1, boundaries={"in": lambda x: x[0] < reach})
     assert length_of(mesh, "in") == pytest.approx(length)
+
+
+def test_a_small_port_of_its_own_counts_even_at_a_corner():
+    ports = {"ports": lambda x: floor(-1, 0.03)(x) | floor(0.5, 1.5)(x)}
+    assert length_of(hp.read_mesh(channel, order=1, boundaries=ports), "ports") == pytest.approx(
+        1.03
+    )
 
 
 def test_a_short_piece_on_the_same_circle_counts():
