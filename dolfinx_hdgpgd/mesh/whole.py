@@ -16,7 +16,7 @@ from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.source import Source
 from dolfinx_hdgpgd.mesh.splitting import add_nodes
 from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.simplex import barycentric, lagrange, values_at
+from dolfinx_hdgpgd.simplex import facet_nodes, lagrange, values_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +67,8 @@ class WholeMesh:
 
     def facet_nodes(self, facets: Array) -> Array:
         """Some facets as Lagrange simplices; shape (facets, nodes, dim)."""
-        cell, facet = (barycentric(lagrange(self.dim - n, self.order).points) for n in (0, 1))
-        wanted = np.array([np.insert(facet, side, 0, axis=1) for side in range(self.dim + 1)])
-        local = np.abs(wanted[:, :, None] - cell).sum(axis=3).argmin(axis=2)
         cells, sides = np.divmod(facets, self.dim + 1)
-        return self.nodes[cells[:, None], local[sides]]
+        return self.nodes[cells[:, None], facet_nodes(self.dim, self.order)[sides]]
 
     def pieces(self, cuts: Array) -> Array:
         """A number for each cell, shared by those that reach each other without crossing `cuts`."""
