@@ -80,6 +80,10 @@ class StokesProblem:
         HDGPGDError: If a boundary has no condition or two, the mapping folds a cell, the conditions
             admit no flow or many, or the problem cannot fit in memory.
 
+    Warns:
+        UserWarning: If the facets of a located boundary miss its extent, or if the border of a
+            porous region or a measured section cannot be kept from drifting with the mesh.
+
     Examples:
         >>> ring = hp.StokesProblem(
         ...     mesh,

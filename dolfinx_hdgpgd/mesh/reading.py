@@ -71,9 +71,10 @@ def read_mesh(
             assigns at its top level, or which a function has as defaults. Derived values follow.
         facet_file: The XDMF or DOLFIN XML file with the facet tags, if they are not in `path`.
         fluid: The name or tag of the region to keep, or a tuple of those; all by default.
-        boundaries: Further boundaries, each by a function of x, of shape (dim, n). An exterior
-            facet belongs to one if it holds at all the facet's vertices, and then leaves the file's
-            groups. A function that holds on no exterior facet marks interior ones.
+        boundaries: Further boundaries, each by a function of x, of shape (dim, n). The part of
+            the boundary on which it holds leaves the file's groups. On a 2D geometry its ends get
+            vertices. Any other mesh gives it whole facets, and a problem warns if they miss some
+            of it. A function that holds on interior facets alone marks those.
 
     Returns:
         The mesh, whose boundaries are known by their names or integer tags. Exterior facets that
