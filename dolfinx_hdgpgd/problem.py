@@ -22,6 +22,7 @@ from dolfinx_hdgpgd.geometry.mapping import (
     checked_domain,
     deformation_of,
     remade,
+    unfollowed_constants,
     with_periodic_sides,
 )
 from dolfinx_hdgpgd.hdg.exact import ExactSolution, relative_errors
@@ -424,7 +425,8 @@ def _suited(
         mapping = remade(mapping, mesh)
     tags = [(tags_of(mesh, first), tags_of(mesh, second)) for first, second in pairs]
     mapping, drifts = with_interfaces_held(mapping, mesh, statement)
-    return mesh, with_periodic_sides(mapping, mesh, tags), [*mesh.misfits.values(), *drifts]
+    notes = [*mesh.misfits.values(), *drifts, *unfollowed_constants(mapping, mesh)]
+    return mesh, with_periodic_sides(mapping, mesh, tags), notes
 
 
 def _check_arguments(mesh: Domain, mapping: Any, outputs: Any, axisymmetric: Any) -> None:

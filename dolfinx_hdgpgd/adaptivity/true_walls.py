@@ -186,8 +186,7 @@ class TrueWalls:
         except (HDGPGDError, OSError) as error:
             self.notes.append(
                 "The mesh's error may be underrated, because its facets could not be compared with "
-                f'the true walls. Opening the geometry again failed with "{error}" Keep the script '
-                "and its files as they were until the model is made."
+                f'the true walls. Opening the geometry again failed with "{error}"'
             )
             warnings.warn(self.notes[0], stacklevel=2)
             return None

@@ -135,12 +135,13 @@ def test_the_tail_that_a_facet_cuts_off_is_covered(script):
     assert 0.8 < effectivity(problem, fine.solve().output("drag"), "drag", thick=0.08) < 3
 
 
-def test_a_script_that_is_gone_draws_a_warning_only_if_it_is_needed(script):
-    path = script(BUMPY)
-    curved = channel(hp.read_mesh(path, 2))
-    plain = channel(hp.read_mesh(script(BUMPY.replace("Spline(1) = {10 : ", "Line(1) = {10, ")), 2))
-    path.unlink()
-    with pytest.warns(UserWarning, match=r"may be underrated.*walls\.geo") as heard:
+def test_a_script_that_has_changed_draws_a_warning_only_if_it_is_needed(script, monkeypatch):
+    monkeypatch.setenv("EXTRA_POINT", "")
+    text = BUMPY + '\nIf (StrLen(GetEnv("EXTRA_POINT")))\nPoint(9999) = {0, 0, 1};\nEndIf\n'
+    curved = channel(hp.read_mesh(script(text), 2))
+    plain = channel(hp.read_mesh(script(text.replace("Spline(1) = {10 : ", "Line(1) = {10, ")), 2))
+    monkeypatch.setenv("EXTRA_POINT", "yes")
+    with pytest.warns(UserWarning, match=r"may be underrated.*walls\.geo has changed") as heard:
         hp.solve_pgd(curved, **ROUGH)
     assert len(heard) == 1
     assert not hp.solve_pgd(plain, **ROUGH).report.notes

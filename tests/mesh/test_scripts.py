@@ -155,3 +155,10 @@ def test_the_commands_that_are_rewritten_keep_their_meaning(read, shared_path):
     Translate {0, 100, 0} { Surface{1}; }
     """
     assert corner(read(text, size_factor=2)) == pytest.approx([2, 1 + 8 + 1 + 2])
+
+
+def test_a_constant_that_the_mapping_does_not_follow_is_warned_of(read):
+    mesh, mapping = read("H = 1;\n" + CHANNEL), hp.Mapping([hp.Parameter("H", 1, 2)])
+    conditions = {4: hp.Pressure([(1.0, lambda H: H)]), 2: hp.Traction(), (1, 3): hp.NoSlip()}
+    with pytest.warns(UserWarning, match="'H' moves nothing.*use Mapping.from_geometry"):
+        hp.StokesProblem(mesh, mapping, degree=1, boundaries=conditions)
