@@ -23,11 +23,13 @@ def refuse_free_motion(equations: Equations, regions: Regions) -> None:
         return total(layout.comm, mask.any(axis=1) @ regions.membership) > 0
 
     is_held = touches(equations.is_fixed & ~equations.is_free_body | equations.has_friction)
-    if is_held.any():  # fluid inside a free shell moves with it
-        is_held |= ~touches(layout.is_exterior)
+    is_plane = equations.plane_normals.any(axis=2) & ~equations.on_axis
+    if is_held.any():  # fluid inside a free shell moves with it, also where the shell is cut
+        is_cut = is_plane | equations.on_axis | equations.periodic_facets.is_paired
+        has_shell = touches(equations.is_free_body & ~layout.is_exterior)
+        is_held |= has_shell & ~touches(layout.is_exterior & ~is_cut)
     if is_held.all():
         return
-    is_plane = equations.plane_normals.any(axis=2) & ~equations.on_axis
     patch = layout.facets(is_plane | layout.walls)
     shapes = np.vstack([layout.box.centre, layout.box.corners()])[:_SHAPES]
     at = MappedPoints(patch.sites, shapes, layout.deformation.factors(shapes), axisymmetric=False)

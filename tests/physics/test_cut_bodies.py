@@ -121,6 +121,20 @@ def test_a_free_body_between_walls_under_gravity():
     assert cut == pytest.approx(whole, rel=1e-9) and cut["x"] == pytest.approx(-0.2)
 
 
+def test_a_free_capsule_carries_its_fluid_along():
+    def speed(middle):
+        def on_shell(x):
+            arms = (x[0] - middle + 0.5) % 1 - 0.5, x[1] - 0.5
+            return np.isclose(np.abs(arms).max(axis=0), 0.25)
+
+        sides = {SIDES[:2]: hp.Periodic(1), SIDES[2:4]: hp.NoSlip(), "shell": hp.FreeBody()}
+        outputs = {"speed": hp.BodyVelocity("shell", "x")}
+        cell = divided_box(2, 4, shell=on_shell)
+        return hp.StokesProblem(cell, boundaries=sides, outputs=outputs).solve().output("speed")
+
+    assert speed(0) == pytest.approx(speed(0.5), rel=1e-9)
+
+
 def test_a_ring_in_a_pipe():
     walls = {SIDES[:2]: hp.Periodic(1), "bottom": hp.Axis(), ("top", "post"): hp.NoSlip()}
     outputs = {name: hp.Force(name, "x") for name in ("post", "top")}
