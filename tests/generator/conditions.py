@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from generator.geometries import apply, centre
 from generator.recipe import Balance, Output, Quantity
-from generator.sketch import SEVERE, SHARP
+from generator.sketch import MILD, SEVERE, SHARP
 
 # What a warning must mention to excuse a low estimate of the mesh's error.
 JUMP, SLIP_CORNER = r"jump|discontinu", r"(?s)slip.*corner|corner.*slip"
@@ -94,15 +94,21 @@ def plug_inflow(recipe, dice):
 
 def _periodic(recipe, drop):
     recipe.conditions["inlet", "outlet"] = drop
-    recipe.outputs["rate"] = flow_rate("outlet", keeps_sign=True)
+    feels = ("cell",) * recipe.has("hexagonal")
+    recipe.outputs["rate"] = flow_rate("outlet", keeps_sign=True, feels=feels)
     if recipe.has("cell"):
         recipe.conditions["floor", "roof"] = _plain("hp.Periodic()")
+    if recipe.has("hexagonal"):
+        recipe.conditions["eaves", "skirt"] = _plain("hp.Periodic()")
 
 
 def periodic_drop(recipe, dice):
     _strength(recipe, dice, "drop", "pressure", 10)
     text = "hp.Periodic(pressure_drop={})"
     _periodic(recipe, lambda writer: text.format(writer.coefficient("drop", "pressure")))
+    if recipe.has("hexagonal"):  # the drop of the third pair follows
+        half = lambda writer: text.format(writer.coefficient("drop / 2", "pressure"))  # noqa: E731
+        recipe.conditions["floor", "roof"] = half
 
 
 def periodic_source(recipe, dice):
@@ -221,13 +227,34 @@ def walls(recipe, dice):
     recipe.conditions["roof"] = apply(recipe, dice, table)
 
 
+def port(recipe, dice):
+    """A jet from a part of the floor, which a function locates. It may be far below a facet."""
+    if not (
+        recipe.has("channel") and recipe.has("still floor") and recipe.is_open and dice.chance(0.25)
+    ):
+        return
+    recipe.features.append("located port")
+    start, width = dice.between(0.2, 1.6), dice.decades(0.04, 0.7)
+    end = round(start + width, 6)
+    recipe.located["port"] = f"(abs(y) < 1e-9) & (x > {start} - 1e-9) & (x < {end} + 1e-9)"
+    edges, (_, outline) = ((str(start), "0"), (str(end), "0")), recipe.sketch.outlines[0]
+    outline[0] = replace(outline[0], cuts=edges)
+    recipe.sketch.singular |= dict.fromkeys(edges, MILD)
+    _strength(recipe, dice, "jet", "speed")
+    formulas = "0", f"jet * 6 * (x - {start}) * ({end} - x) / {width}**2"
+    recipe.conditions["port"] = lambda writer: (
+        f"hp.Velocity({writer.field('port', 'speed', *formulas)})"
+    )
+    terms = [(flow_rate(each), "1", {}) for each in ("inlet", "outlet")]
+    recipe.balances["mass"] = Balance(terms, f"jet * {width}")
+
+
 # The body
 
 
 def _held(recipe):
     """Offer the outputs of a body that stays where it is."""
-    feels = ("cell",) * recipe.has("periodic drop")  # pieces of a post are at different pressures
-    recipe.outputs["drag"] = force("body", keeps_sign=True, feels=feels)
+    recipe.outputs["drag"] = force("body", keeps_sign=True)
     if recipe.has("thin wall"):
         recipe.outputs["lift"] = force("body", (0, 1))
     if recipe.is_open:
@@ -411,17 +438,19 @@ def laws(recipe, dice):
         recipe.balances["reciprocity"] = Balance(terms, changes=_reciprocity)
     if recipe.drives != 1:
         return
-    if recipe.has("periodic drop"):
+    if recipe.has("periodic drop") and not recipe.has("hexagonal"):
         terms = [(DISSIPATION, "1", {}), (flow_rate("outlet"), "-drop", {})]
         recipe.balances["power"] = Balance(terms)
     if recipe.has("towed body"):
         recipe.balances["power"] = Balance([(DISSIPATION, "1", {}), (force("body"), "-towing", {})])
     if recipe.has("resistance"):
         return
-    if recipe.has("cell") and recipe.has("periodic source"):
-        recipe.balances["force"] = Balance(
-            [(force("body"), "1", {})], "push * (1 - pi * radius**2)"
+    if recipe.has("cell"):
+        area = "0.75**0.5" if recipe.has("hexagonal") else "1"
+        total = (
+            f"drop * {area}" if recipe.has("periodic drop") else f"push * ({area} - pi * radius**2)"
         )
+        recipe.balances["force"] = Balance([(force("body"), "1", {})], total)
     if recipe.has("channel") and recipe.has("periodic drop"):
         held = ["floor", "roof"] + ["body"] * (not recipe.has("no body", "free body"))
         recipe.balances["force"] = Balance([(force(tuple(held)), "1", {})], "drop * height")

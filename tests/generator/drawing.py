@@ -82,6 +82,14 @@ def setting(recipe, dice):
     recipe.features += [name for name, is_there in named.items() if is_there]
 
 
+def form(recipe, dice):
+    if not recipe.has("duct"):
+        recipe.form = dice.pick({"function": 6, "script": 2, "macro": 1, "program": 1})
+        recipe.features.append(recipe.form)
+    if recipe.has("porous band") and dice.chance(0.5):
+        recipe.features.append("listed band")
+
+
 def accuracy(recipe, dice):
     recipe.degree = 2 if recipe.has("duct") else dice.pick({1: 0.5, 2: 6, 3: 4, 4: 0.5})
     orders = {recipe.degree: 4, 3: 4, 2: 1}
@@ -100,12 +108,14 @@ STAGES = (
     geometry,
     conditions.ends,
     conditions.walls,
+    conditions.port,
     conditions.body,
     conditions.coefficients,
     conditions.laws,
     parameters,
     outputs,
     setting,
+    form,
     accuracy,
 )
 

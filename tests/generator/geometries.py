@@ -223,12 +223,28 @@ def _cell(size, cuts, offset):
     return sketch
 
 
+def _hexagonal_cell(size, peak, offset):
+    """One of a lattice with a unit pitch. It is a hexagon, or with a `peak` of 0 a brick."""
+    side = f"{0.75**0.5 / 2 - peak / 2!r}"
+    top = f"{side} + {peak!r}"
+    corners = [("0.5", f"-{side}"), ("0.5", side), ("0", top), ("-0.5", side)]
+    corners += [("-0.5", f"-{side}"), ("0", f"-({top})")]
+    names = "outlet", "roof", "eaves", "inlet", "floor", "skirt"
+    outline = [Curve(name, (corners[n], corners[(n + 1) % 6])) for n, name in enumerate(names)]
+    return Sketch([("free", outline)], _circle(tuple(f"{o / 3:.3g}" for o in offset)), size=size)
+
+
 def cell(recipe, dice):
-    """One of a square lattice of posts, cut anywhere."""
+    """One of a square lattice of posts, cut anywhere, or of a hexagonal one."""
     recipe.quantities["radius"] = dice.shape(0.17, 0.38, weight=6)
     size, offset = dice.between(0.14, 0.25), [dice.randint(-6, 6) / 100 for _ in "xy"]
     ways = {(False, False): 3, (True, False): 1, (False, True): 1, (True, True): 2}
     cuts, other = dice.some(ways, 2)
+    if dice.chance(0.2):
+        recipe.features += ["post", "hexagonal"]
+        peaks = dice.sample([0.0, 12**-0.5], 2)
+        recipe.sketch, recipe.other_cell = (_hexagonal_cell(size, p, offset) for p in peaks)
+        return
     recipe.features += ["post", "cut post"] if any(cuts) else ["post"]
     recipe.sketch, recipe.other_cell = _cell(size, cuts, offset), _cell(size, other, offset)
 

@@ -119,6 +119,8 @@ class Recipe:
         features: Their names, for tables and tests.
         varied: The quantities that are parameters, in their order.
         mapping: "from_geometry", "from_boundaries", "by hand" or "none".
+        form: How the user's geometry is written: "function", "program", "script" or "macro".
+        located: For each boundary that a function locates, its formula in x and y.
         conditions: By the key of `boundaries`.
         options: Further arguments of `StokesProblem`.
         outputs: Those that make sense here, until the drawing keeps a few.
@@ -136,6 +138,8 @@ class Recipe:
     quantities: dict[str, Quantity] = field(default_factory=dict)
     varied: tuple[str, ...] = ()
     mapping: str = "none"
+    form: str = "function"
+    located: dict[str, str] = field(default_factory=dict)
     conditions: dict[str | tuple[str, ...], Callable] = field(default_factory=dict)
     options: dict[str, Callable] = field(default_factory=dict)
     outputs: dict[str, Output] = field(default_factory=dict)

@@ -6,7 +6,9 @@ A relation takes a `Case`. It returns False if it does not apply to that problem
 import json
 import subprocess
 import sys
+import tempfile
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from generator.dice import Dice
 from generator.drawing import UNITS, draw_frame, draw_levels
@@ -187,6 +189,22 @@ def balance(case):
     return None
 
 
+def after_damage(case):
+    """A run that resumes a checkpoint with one flipped bit says so, and meets its tolerances."""
+    with tempfile.TemporaryDirectory() as folder:
+        tolerances = case.recipe.tolerances | {"checkpoint": folder}
+        recipe = replace(case.recipe, tolerances=tolerances | {"mesh_errors": False})
+        Run(recipe, case.run)
+        path = case.dice.choice(sorted(Path(folder).glob("step-*.npz")))
+        data = bytearray(path.read_bytes())
+        data[case.dice.randrange(len(data))] ^= 1 << case.dice.randrange(8)
+        path.write_bytes(data)
+        twin = Run(recipe, case.run)
+    if not any(path.name in each for each in twin.warnings):
+        case.verdict.fail("after damage", f"no warning names {path.name}", twin.script)
+    against_solves(twin, case.dice, case.verdict, "after damage")
+
+
 def other_ranks(case):
     run, ranks = case.run, case.dice.choice([2, 3])
     points = spread(run.recipe, case.dice, 4)
@@ -225,4 +243,5 @@ RELATIONS = {
     after_refined: 1.2,
     balance: 3,
     other_ranks: 0.25,
+    after_damage: 0.5,
 }

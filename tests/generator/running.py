@@ -160,5 +160,5 @@ def fresh(recipe, point, level):
     return replace(
         fixed, varied=(), mapping="none", refined=None, level=level, degree=degree,
         order=min(degree + 1, 6) if recipe.sketch.is_curved else 1,
-        kernel="geo",
+        kernel="geo", form="function",
     )  # fmt: skip

@@ -44,6 +44,18 @@ def arcs(group, centre, *points):
 
 
 @dataclass
+class _Entities:
+    """A sketch as Gmsh numbers it, from 1. A surface is a list of loops."""
+
+    sizes: dict[Point, float] = field(default_factory=dict)
+    curves: list[tuple[str, list[int]]] = field(default_factory=list)
+    surfaces: list[list[list[int]]] = field(default_factory=list)
+    walls: list[int] = field(default_factory=list)
+    groups: dict[str, list[int]] = field(default_factory=dict)
+    regions: dict[str, list[int]] = field(default_factory=dict)
+
+
+@dataclass
 class Sketch:
     """The fluid.
 
@@ -71,9 +83,8 @@ class Sketch:
     def is_curved(self):
         return any(curve.kind != "Line" for curve in self.curves)
 
-    def calls(self, writer, level):
-        """The body of a function for `read_mesh`, in which `kernel` is one of Gmsh's."""
-        size, sizes, tags, groups, calls = self.size * _SIZE_FACTORS[level], {}, {}, {}, []
+    def _numbered(self, level):
+        size, found, tags = self.size * _SIZE_FACTORS[level], _Entities(), {}
 
         def added(curve):
             for piece in curve.pieces() if level and curve.cuts else [curve.points]:
@@ -81,36 +92,63 @@ class Sketch:
                     yield -tags[piece[::-1]]
                     continue
                 for point in piece:
-                    sizes[point] = min(sizes.get(point, size), size * curve.fineness)
-                numbers = [list(sizes).index(point) + 1 for point in piece]
-                listed = numbers if "Spline" in curve.kind else str(numbers)[1:-1]
-                calls.append(f"kernel.add{curve.kind}({listed})")
+                    found.sizes[point] = min(found.sizes.get(point, size), size * curve.fineness)
+                found.curves.append((curve.kind, [list(found.sizes).index(p) + 1 for p in piece]))
                 tags[piece] = len(tags) + 1
-                groups.setdefault(curve.group, []).append(len(tags))
+                found.groups.setdefault(curve.group, []).append(len(tags))
                 yield len(tags)
 
         def tags_of(curves):
             return [tag for curve in curves for tag in added(curve)]
 
-        loops = [[tags_of(outline)] for _, outline in self.outlines]
-        loops[0] += [tags_of(self.hole)] if self.hole else []
-        walls, regions = tags_of(self.walls), {}
-        for number, (name, _) in enumerate(self.outlines):
-            listed = ", ".join(f"kernel.addCurveLoop({loop})" for loop in loops[number])
-            calls.append(f"kernel.addPlaneSurface([{listed}])")
-            regions.setdefault(name, []).append(number + 1)
+        found.surfaces = [[tags_of(outline)] for _, outline in self.outlines]
+        found.surfaces[0] += [tags_of(self.hole)] if self.hole else []
+        found.walls = tags_of(self.walls)
+        for number, (name, _) in enumerate(self.outlines if len(self.outlines) > 1 else []):
+            found.regions.setdefault(name, []).append(number + 1)
+        return found
 
-        rows = [
-            f"    ({writer.fixed(x)}, {writer.fixed(y)}, {h:.3g})," for (x, y), h in sizes.items()
+    def calls(self, writer, level):
+        """The body of a function for `read_mesh`, in which `kernel` is one of Gmsh's."""
+        found = self._numbered(level)
+        calls = [
+            "for x, y, h in [",
+            *(
+                f"    ({writer.fixed(x)}, {writer.fixed(y)}, {h:.3g}),"
+                for (x, y), h in found.sizes.items()
+            ),
+            "]:",
+            f"    kernel.addPoint({writer.placed('x', 'y')}, 0, {writer.times('h', 'length')})",
         ]
-        point = f"    kernel.addPoint({writer.placed('x', 'y')}, 0, {writer.times('h', 'length')})"
-        calls = ["for x, y, h in [", *rows, "]:", point, *calls]
+        for kind, numbers in found.curves:
+            calls.append(f"kernel.add{kind}({numbers if 'Spline' in kind else _listed(numbers)})")
+        for loops in found.surfaces:
+            listed = ", ".join(f"kernel.addCurveLoop({loop})" for loop in loops)
+            calls.append(f"kernel.addPlaneSurface([{listed}])")
         if self.depth:
-            return calls + self._extrusion(writer, groups)
+            return calls + self._extrusion(writer, found.groups)
         calls.append("kernel.synchronize()")
-        calls += [f"gmsh.model.mesh.embed(1, {walls}, 2, 1)"] if walls else []
-        calls += _groups(1, groups) + (_groups(2, regions) if len(regions) > 1 else [])
+        calls += [f"gmsh.model.mesh.embed(1, {found.walls}, 2, 1)"] if found.walls else []
+        calls += _groups(1, found.groups) + (_groups(2, found.regions) if found.regions else [])
         return calls + (self._grading(writer, level) if level else [])
+
+    def statements(self, writer):
+        """The same in Gmsh's own language, for the user's mesh of a plane sketch."""
+        found, lines, loop_tags = self._numbered(0), [], itertools.count(1, 10)
+        for tag, (point, size) in enumerate(found.sizes.items(), start=1):
+            size = writer.number(float(f"{size:.3g}"), "length")
+            lines.append(f"Point({tag}) = {{{writer.in_geo(*point)}, 0, {size}}};")
+        for tag, (kind, numbers) in enumerate(found.curves, start=1):
+            lines.append(f"{kind.removesuffix('Arc')}({tag}) = {{{_listed(numbers)}}};")
+        for tag, loops in enumerate(found.surfaces, start=1):
+            tags = [next(loop_tags) for _ in loops]
+            pairs = zip(tags, loops, strict=True)
+            lines += [f"Curve Loop({each}) = {{{_listed(loop)}}};" for each, loop in pairs]
+            lines.append(f"Plane Surface({tag}) = {{{_listed(tags)}}};")
+        lines += [f"Curve{{{_listed(found.walls)}}} In Surface{{1}};"] * bool(found.walls)
+        for kind, groups in ("Curve", found.groups), ("Surface", found.regions):
+            lines += [f'Physical {kind}("{n}") = {{{_listed(t)}}};' for n, t in groups.items()]
+        return lines
 
     def _extrusion(self, writer, groups):
         depth = writer.times(writer.fixed(self.depth), "length")
@@ -137,6 +175,10 @@ class Sketch:
             "gmsh.model.mesh.setSizeCallback(lambda dim, tag, x, y, z, size: min(",
             f"    size, *(h + {_GROWTH} * hypot(x - a, y - b) for a, b, h in singular)))",
         ]
+
+
+def _listed(numbers):
+    return ", ".join(map(str, numbers))
 
 
 def _groups(dim, groups):

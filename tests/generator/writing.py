@@ -89,6 +89,23 @@ class Writer:
             return f"{self.times(x, 'length')}, {self.times(y, 'length')}"
         return "*" + self.times(f"AXES @ ({x}, {y}) + SHIFT", "length").join("()")
 
+    def in_geo(self, x, y):
+        """The coordinates of a point in Gmsh's own language."""
+        axes = zip(
+            self.components(1, 0), self.components(0, 1), self.recipe.frame.shift, strict=True
+        )
+        x, y = self.fixed(x), self.fixed(y)
+        text = ", ".join(
+            self.times(f"{a} * ({x}) + {b} * ({y}) + {c}", "length") for a, b, c in axes
+        )
+        return re.sub(rf"\b({'|'.join(_MATH)})\b", lambda m: m[0].title(), text.replace("**", "^"))
+
+    def unplaced(self):
+        """The recipe's x and y of the points X."""
+        length = self.recipe.unit("length")
+        place = f"X[:2] / {length:g}" if length != 1 else "X[:2]"
+        return place if self.recipe.frame == Frame() else f"AXES.T @ ({place} - SHIFT[:, None])"
+
     def uniform(self, formula, kind, direction=None):
         """Data that are the same everywhere: a scalar, or a vector along `direction`."""
         if self.parameters_in(formula):
@@ -99,27 +116,66 @@ class Writer:
 
     def field(self, name, kind, *formulas):
         """Data from the formulas in x and y of a scalar, or of a vector's two components."""
-        place, length = "X", self.recipe.unit("length")
-        place += f" / {length:g}" if length != 1 else ""
         values = [self.fixed(f if re.search(r"\b[xy]\b", f) else f"{f} + 0 * x") for f in formulas]
         value = values[0] if len(values) == 1 else f"np.array([{', '.join(values)}])"
-        if self.recipe.frame != Frame():
-            place = f"AXES.T @ ({place} - SHIFT[:, None])"
-            value = value if len(values) == 1 else f"AXES @ {value}"
+        if self.recipe.frame != Frame() and len(values) > 1:
+            value = f"AXES @ {value}"
         self.functions[name] = [
             f"def {name}({', '.join(['X', *self.parameters_in(*formulas)])}):",
-            f"    x, y = {place}",
+            f"    x, y = {self.unplaced()}",
             f"    return {self.times(value, kind)}",
         ]
         return f"hp.Physical({name})"
 
 
+def _axes(writer):
+    frame = writer.recipe.frame
+    axes = f"np.array([{writer.direction(1, 0)}, {writer.direction(0, 1)}]).T"
+    return [f"AXES, SHIFT = {axes}, np.array({frame.shift})", "", ""] * (frame != Frame())
+
+
+def _files(**texts):
+    """Lines that write these files, and leave the path of the last as `geometry`."""
+    lines = ["folder = tempfile.TemporaryDirectory()"]
+    for name, text in texts.items():
+        path = f"geometry = Path(folder.name, {name.replace('_', '.')!r})"
+        lines += [path, "geometry.write_text('''", *text, "''')"]
+    return lines
+
+
 def _geometry(writer):
+    """Lines that leave `geometry`. A file has plain assignments, as strangers write them."""
     recipe = writer.recipe
     shapes = [name for name in recipe.varied if recipe.quantities[name].shapes]
-    defaults = [f"{name}={recipe.coordinate(name, recipe.values[name])}" for name in shapes]
+    constants = [f"{name}={recipe.coordinate(name, recipe.values[name])}" for name in shapes]
     body = [f"kernel = gmsh.model.{recipe.kernel}", *recipe.sketch.calls(writer, recipe.level)]
-    return [f"def geometry({', '.join(defaults)}):", *(f"    {line}" for line in body)]
+    if recipe.form == "function":
+        return [f"def geometry({', '.join(constants)}):", *(f"    {line}" for line in body)]
+    if recipe.form == "program":
+        start = [f"from math import {', '.join(_MATH)}", "import gmsh", "import numpy as np"]
+        start += [*_axes(writer), *constants, "gmsh.initialize()"]
+        end = ["gmsh.model.mesh.generate(2)", "gmsh.write('shape.msh')", "gmsh.finalize()"]
+        return _files(shape_py=start + body + end)
+    start = ['SetFactory("OpenCASCADE");'] * (recipe.kernel == "occ")
+    sizes, body = [" ".join(f"{each};" for each in constants)], recipe.sketch.statements(writer)
+    if recipe.form == "script":
+        return _files(shape_geo=start + sizes + body)
+    macro = ["Macro Outline", *body, "Return", 'Include "sizes.geo";', "Call Outline;"]
+    return _files(sizes_geo=sizes, shape_geo=start + macro)
+
+
+def _locators(writer):
+    return [
+        line
+        for name, formula in writer.recipe.located.items()
+        for line in (
+            f"def on_{name}(X):",
+            f"    x, y = {writer.unplaced()}",
+            f"    return {formula}",
+            "",
+            "",
+        )
+    ]
 
 
 def _mapping(writer):
@@ -133,7 +189,7 @@ def _mapping(writer):
         motions = [recipe.quantities[name].motion for name in sorted(recipe.varied)]
         text = " + ".join(motion(writer) for motion in motions if motion)
         roles = ", sliding=['axis']" * recipe.has("axisymmetric")
-        roles += ", fixed=['section', 'back']" * recipe.has("porous band")
+        roles += ", fixed=['section', 'back']" * recipe.has("listed band")
         return f"hp.Mapping.from_boundaries(mesh, parameters, {{'body': {text}}}{roles})"
     if recipe.mapping == "none":
         return "hp.Mapping(parameters)"
@@ -146,22 +202,24 @@ def _keywords(arguments):
 
 def _shapes(writer):
     """The part of a script that leaves `mesh` and `mapping`."""
-    recipe, frame = writer.recipe, writer.recipe.frame
+    recipe = writer.recipe
     regions = tuple(dict(recipe.sketch.outlines))
-    fluid = f", fluid={regions}" if len(regions) > 1 else ""
+    options = f", fluid={regions}" if len(regions) > 1 else ""
+    if recipe.located:
+        options += f", boundaries={{{', '.join(f'{n!r}: on_{n}' for n in recipe.located)}}}"
     parameters = [
         f"hp.Parameter({recipe.argument(name)!r}, "
         + ", ".join(repr(recipe.coordinate(name, end)) for end in recipe.quantities[name].span)
         + ")"
         for name in recipe.varied
     ]
-    axes = f"np.array([{writer.direction(1, 0)}, {writer.direction(0, 1)}]).T"
     return [
-        *[f"AXES, SHIFT = {axes}, np.array({frame.shift})", "", ""] * (frame != Frame()),
+        *_axes(writer),
         *_geometry(writer),
         "",
         "",
-        f"mesh = hp.read_mesh(geometry, order={recipe.order}{fluid})",
+        *_locators(writer),
+        f"mesh = hp.read_mesh(geometry, order={recipe.order}{options})",
         f"parameters = [{', '.join(parameters)}]",
         f"mapping = {_mapping(writer)}",
     ]
@@ -197,7 +255,9 @@ def parts(recipe):
     writer = Writer(recipe)
     shapes, flow = ("\n".join(part(writer)) + "\n" for part in (_shapes, _flow))
     used = [name for name in _MATH if re.search(rf"(?<![.\w]){name}\b", shapes + flow)]
-    imports = [f"from math import {', '.join(used)}", ""] if used else []
+    imports = ["import tempfile", "from pathlib import Path"] * (recipe.form != "function")
+    imports += [f"from math import {', '.join(used)}"] * bool(used)
+    imports += [""] * bool(imports)
     imports += ["import gmsh", *["import numpy as np"] * ("np." in shapes + flow), ""]
     return "\n".join([*imports, "import dolfinx_hdgpgd as hp", "", "", ""]), shapes, flow
 
