@@ -35,7 +35,7 @@ _NUMBER = re.compile(
 )
 _BOOLEAN = re.compile(r"\b(?:Boolean[A-Z]\w+|Coherence)\b")
 # Names in Gmsh's API.
-_LENGTH = re.compile(r"d?[xyz]|r[xy12]?|radi\w+|roundedRadius|ltx|offset|distance\w*|d")
+_LENGTH = re.compile(r"d?[xyz]|[xyz]c|r[xy12]?|radi\w+|roundedRadius|ltx|offset|distance\w*|d")
 _BOOLEANS = re.compile("cut|fuse|intersect|fragment|remove_?all_?duplicates", re.IGNORECASE)
 _OPAQUE = re.compile("import|affine|heal|merge|open")
 _PASSIVE = re.compile("_|get|synchronize|mesh")

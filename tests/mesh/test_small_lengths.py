@@ -92,3 +92,18 @@ def test_the_built_in_kernel_extrudes_by_five_nanometres():
         geo.extrude(geo.extrude([line], 0, u, 0)[:1], 0, 5 * u, 0)
 
     assert area(hp.read_mesh(strips, 1, fluid=(5, 9)), 5e-9) == pytest.approx(120)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sound_geometry_in_millimetres_is_taken_however_it_is_drawn(seed):
+    x, y, r = 1e-3 * np.random.default_rng(seed).uniform(1, 2, 3)
+
+    def drawn():
+        occ = gmsh.model.occ
+        tools = [(2, occ.addDisk(x, y, 0, r, r / 2)), (2, occ.addRectangle(-x, y, 0, 2 * x, r))]
+        occ.translate(tools[:1], x, y, 0)
+        occ.rotate(tools[1:], 0, y, 0, 0, 0, 1, 0.3)
+        occ.mirror(tools[1:], 1, 0, 0, -2.5e-3)
+        occ.cut([(2, occ.addRectangle(0, 0, 0, 5e-3, 5e-3, roundedRadius=r / 9))], tools)
+
+    assert 15 < area(hp.read_mesh(drawn, 1), 1e-3) < 24
