@@ -60,6 +60,7 @@ class Calls:
         occ, geo = gmsh.model.occ, gmsh.model.geo
         names = [(occ, name, self._recorded) for name in vars(occ) if not _PASSIVE.match(name)]
         names += [(gmsh, name, self._recorded) for name in ("merge", "open")]
+        names += [(gmsh, "clear", self._afresh), (gmsh.model, "add", self._afresh)]
         names += [(geo, name, self._tolerant) for name in vars(geo) if _MERGING.match(name)]
         with contextlib.ExitStack() as restore:
             for owner, name, wrap in names:
@@ -99,14 +100,19 @@ class Calls:
 
     def _recorded(self, call: Callable[..., Any]) -> Callable[..., Any]:
         def recorded(*arguments: Any, **keywords: Any) -> Any:
-            if not gmsh.model.occ.getMaxTag(0):  # the code may have begun another model
-                self._calls = []
             self._failed = [(call, *copy.deepcopy((arguments, keywords)))]
             result = call(*arguments, **keywords)
             self._calls.append(self._failed.pop())
             return result
 
         return recorded
+
+    def _afresh(self, call: Callable[..., Any]) -> Callable[..., Any]:
+        def afresh(*arguments: Any, **keywords: Any) -> Any:
+            self._calls = []
+            return call(*arguments, **keywords)
+
+        return afresh
 
     def _tolerant(self, call: Callable[..., Any]) -> Callable[..., Any]:
         """The built-in kernel takes the model's size for 1 until it is synchronised."""
