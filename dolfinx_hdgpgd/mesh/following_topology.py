@@ -136,7 +136,14 @@ def _sides(dim: int) -> dict[int, int]:
     for region in _regions(dim):
         for tag in [*_below(dim, region), *_embedded(dim, region) * 2]:
             sides[tag] += 1
-    if not sides or any(gmsh.model.getType(dim - 1, tag).startswith("Discrete") for tag in sides):
+    kinds = {tag: gmsh.model.getType(dim - 1, tag) for tag in sides}
+    for tag, kind in kinds.items():
+        # Layers that are extruded along the normals have no geometry, and just follow their wall.
+        if kind.startswith("Boundary layer") and sides[tag] == 2 and not _names(dim - 1, tag):
+            regions = gmsh.model.getAdjacencies(dim - 1, tag)[0]
+            if _names(dim, regions[0]) == _names(dim, regions[-1]):
+                del sides[tag]
+    if not sides or any(kinds[tag].startswith(("Discrete", "Boundary layer")) for tag in sides):
         raise Refusal(
             "has walls that are only a mesh, with no curves or surfaces to follow. Use "
             "Mapping.from_boundaries."
