@@ -189,5 +189,5 @@ def test_a_script_may_join_the_name_of_its_include(tmp_path):
     assert measures(hp.read_mesh(write(tmp_path / "a.geo", script), 1, fluid="left"))[
         "fluid"
     ] == pytest.approx(1)
-    with pytest.raises(hp.HDGPGDError, match=r"line 3: give Include a plain file name"):
-        hp.read_mesh(write(tmp_path / "a.geo", 'folder = "other/";\n' + script))
+    reassigned = write(tmp_path / "a.geo", 'folder = "other/";\n' + script)
+    assert measures(hp.read_mesh(reassigned, 1, fluid="left"))["fluid"] == pytest.approx(1)
