@@ -44,9 +44,18 @@ def disarm(tokens: list[Token]) -> None:
 
 
 def skip_structures(tokens: list[Token]) -> None:
-    """Drop the commands that ask for a structured mesh."""
+    """Drop the commands that ask for a structured mesh.
+
+    An extrusion along the normals, which has no vector, keeps them: they give its thickness.
+    """
+    end_of_layers = 0
     for index, token in enumerate(tokens):
-        if _STRUCTURES.fullmatch(token.text) and tokens[index - 1].text != ".":
+        if token.text == "Extrude":
+            first = through_brackets(tokens[index + 1 :])
+            if any(each.text == "Layers" for each in first):
+                end_of_layers = index + len(first)
+        is_structure = _STRUCTURES.fullmatch(token.text) and tokens[index - 1].text != "."
+        if is_structure and index >= end_of_layers:
             _drop(_command(tokens, index))
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.mesh.quality import cell_quality
+from dolfinx_hdgpgd.mesh.remeshing import remesh, size_field
 
 RING = """SetFactory("OpenCASCADE");
 r = 1; b = 1; first = 2e-5;
@@ -79,3 +80,36 @@ Mesh.MeshSizeMax = 1; Mesh.MeshSizeMin = 1;
 Mesh 3;
 """)
     assert cell_quality(hp.read_mesh(tmp_path / "throat.geo").cell_nodes, 3).min() > 0
+
+
+def test_layers_that_are_extruded_along_the_normals_follow_and_are_meshed_again(tmp_path):
+    (tmp_path / "normals.geo").write_text("""r = 1;
+Point(1) = {0, 0, 0};
+For i In {0:3}
+  Point(2 + i) = {r * Cos(i * Pi / 2), r * Sin(i * Pi / 2), 0, 0.5};
+  Point(6 + i) = {2 * Cos(i * Pi / 2), 2 * Sin(i * Pi / 2), 0, 0.5};
+EndFor
+For i In {0:3}
+  Circle(1 + i) = {2 + i, 1, 2 + (i + 1) % 4};
+  Circle(5 + i) = {6 + i, 1, 6 + (i + 1) % 4};
+EndFor
+Curve Loop(1) = {5:8};
+e[] = Extrude { Curve{1:4}; Layers{{1, 1}, {0.002, 0.01}}; Recombine; };
+Curve Loop(100) = {e[0], e[4], e[8], e[12]};
+Plane Surface(100) = {1, 100};
+Physical Curve("inner") = {1:4}; Physical Curve("outer") = {5:8};
+Physical Surface("fluid") = Surface{:};
+""")
+    mesh = hp.read_mesh(tmp_path / "normals.geo")
+    mesh = remesh(mesh, sizes=size_field(mesh, np.full(mesh.num_cells, 0.4)))
+    problem = hp.StokesProblem(
+        mesh,
+        hp.Mapping.from_geometry(mesh, [hp.Parameter("r", 0.9, 1.2)]),
+        boundaries={
+            "inner": hp.Velocity(hp.Physical(lambda x: [-x[1], x[0]])),
+            "outer": hp.NoSlip(),
+        },
+        outputs={"torque": hp.Torque("inner")},
+    )
+    exact = -16 * np.pi * 1.2**2 / (4 - 1.2**2)
+    assert problem.solve(r=1.2).output("torque") == pytest.approx(exact, rel=1e-3)
