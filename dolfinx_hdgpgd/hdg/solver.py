@@ -19,6 +19,7 @@ from dolfinx_hdgpgd.parallel import Array, total
 
 _SETTLED = 1e-10  # of a solution: a correction this small leaves a hundredth of itself at most
 _MOST_CORRECTIONS = 3
+_LOST = 1e-3  # likewise, for the last correction of a solution that is worthless
 
 
 class Solver:
@@ -97,7 +98,8 @@ class Solver:
         if self.is_iterative:
             return solutions
         comm, weights = self._operator.comm, self._operator.diagonal.ravel()
-        sizes = total(comm, solutions**2 @ weights)
+        # A solution may be all round-off, as when the loads only push enclosed fluid.
+        sizes = total(comm, solutions**2 @ weights + _SETTLED * loads**2 @ (1 / weights))
         sizes[sizes == 0] = 1.0
         for _ in range(_MOST_CORRECTIONS):
             corrections = self.solve(loads - apply(solutions), rough=True)
@@ -106,6 +108,12 @@ class Solver:
             if change <= _SETTLED or change > before / 10:
                 break
             before = change
+        if not change <= _LOST:
+            raise HDGPGDError(
+                f"Round-off spoils this solution: a correction still changes it by {change:.1e}. "
+                "That happens on cells that are a million times longer than they are thick. Make "
+                "the thinnest layers of cells thicker, or shorter."
+            )
         return solutions
 
     def _go_direct(self, stall: StalledError) -> None:

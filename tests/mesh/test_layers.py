@@ -42,6 +42,21 @@ def test_couette_flow_is_right_in_layers_that_follow_their_wall(ring):
         assert problem.solve(r=r).output("torque") == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.parametrize(("first", "is_refused"), [(1e-6, False), (1e-7, True)])
+def test_layers_too_thin_for_the_arithmetic_are_refused(ring, first, is_refused):
+    problem = hp.StokesProblem(
+        hp.read_mesh(ring, constants={"first": first}),
+        degree=3,
+        boundaries={2: hp.Velocity(hp.Physical(lambda x: [-x[1], x[0]])), 3: hp.NoSlip()},
+        outputs={"torque": hp.Torque(2)},
+    )
+    if is_refused:
+        with pytest.raises(hp.HDGPGDError, match="Make the thinnest layers"):
+            problem.solve()
+    else:
+        assert problem.solve().output("torque") == pytest.approx(-16 * np.pi / 3, rel=1e-4)
+
+
 @pytest.mark.parametrize("order", [2, 3])
 def test_layers_on_an_ellipse_are_valid_and_leave_the_wall_in_place(ring, order):
     mesh = hp.read_mesh(ring, order, constants={"b": 0.5})
