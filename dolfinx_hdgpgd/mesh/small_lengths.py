@@ -164,7 +164,10 @@ def fault(
     own, extent = _measures(1), _extent()
     factor = 2.0 ** math.ceil(math.log2(10 / (extent or 1e-6)))
     if isinstance(origin, GeoScript):
-        true = _enlarged_script(origin, values, run, factor)
+        guesses = list(_enlarged_scripts(origin, values, run, factor))
+        # A guess that has enlarged only the obstacle has another extent, or none.
+        likely = [each for each, size in guesses if has_failed or _is_as_large(size, extent)]
+        true = next(iter([each for each, _ in guesses if _are_same(own, each)] + likely), None)
     else:
         true = calls.enlarged(factor)
     if has_failed:
@@ -191,15 +194,20 @@ def _are_same(first: Measures, second: Measures) -> bool:
     )
 
 
-def _enlarged_script(
+def _is_as_large(true: float, extent: float) -> bool:
+    """OpenCASCADE pads a box by its tolerance, and a Boolean that goes wrong may leave nothing."""
+    return not extent or math.isclose(true, extent, rel_tol=0.01, abs_tol=1e-6)
+
+
+def _enlarged_scripts(
     script: GeoScript,
     values: Mapping[str, float],
     run: Callable[[GeoScript, dict[str, float]], object],
     factor: float,
-) -> Measures | None:
-    """The measures of the script with its small numbers enlarged, if those are its lengths.
+) -> Iterator[tuple[Measures, float]]:
+    """The measures and the extent of the script, for each guess at which numbers are its lengths.
 
-    They are, if twice the enlargement gives the same shape at twice the size.
+    A guess counts only if twice the enlargement gives the same shape at twice the size.
     """
 
     def enlarged(limit: float, by: float) -> Measures:
@@ -224,8 +232,7 @@ def _enlarged_script(
     for limit in _LENGTHS_BELOW:
         with contextlib.suppress(Exception):  # Gmsh raises no narrower kind
             if _are_same(found := enlarged(limit, factor), enlarged(limit, 2 * factor)):
-                return found
-    return None
+                yield found, _extent() / (2 * factor)
 
 
 def _extent() -> float:

@@ -3,6 +3,7 @@
 import gmsh
 import numpy as np
 import pytest
+from geometry.samples import measures
 
 import dolfinx_hdgpgd as hp
 
@@ -43,6 +44,22 @@ def area(mesh, unit):
 def test_a_post_in_a_cell_of_twenty_micrometres_is_read(tmp_path, unit):
     mesh = hp.read_mesh(script(tmp_path, unit), 1)
     assert area(mesh, 1e-6) == pytest.approx(400 - 25 * np.pi, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("width", "tool", "verb", "expected"),
+    [
+        ("0.02", "Disk(2) = {0.01, 0.005, 0, 0.001}", "Difference", 200 - np.pi),
+        ("0.02", "Disk(2) = {0.01, 0, 0, 0.002}", "Union", 200 + 2 * np.pi),
+        ("0.004", "Rectangle(2) = {0.002, -0.01, 0, 0.01, 0.011}", "Difference", 6),
+    ],
+)
+def test_centimetres_and_millimetres_in_one_script_are_sound(tmp_path, width, tool, verb, expected):
+    (path := tmp_path / "a.geo").write_text(
+        f'SetFactory("OpenCASCADE");\nRectangle(1) = {{0, 0, 0, {width}, {width} / 2}};\n{tool};\n'
+        f"Boolean{verb}{{ Surface{{1}}; Delete; }}{{ Surface{{2}}; Delete; }}\n"
+    )
+    assert 1e6 * measures(hp.read_mesh(path))["fluid"] == pytest.approx(expected, rel=1e-4)
 
 
 # OpenCASCADE loses the bump, makes a chord of the cap, joins the post to the walls, and fails.
