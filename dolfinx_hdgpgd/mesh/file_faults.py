@@ -1,6 +1,5 @@
 """What a reader says of the parts of a file that it cannot use."""
 
-import os
 import warnings
 from pathlib import Path
 
@@ -10,7 +9,6 @@ from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.parallel import Array
 
 SAVE_AS_MSH = "Save the mesh as .msh, which takes every kind of cell, or at order 1."
-_PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 
 def unsupported(place: object, what: str, cure: str) -> HDGPGDError:
@@ -19,11 +17,13 @@ def unsupported(place: object, what: str, cure: str) -> HDGPGDError:
 
 
 def warn_of_unused_tags(path: Path, names: list[str], cure: str) -> None:
-    """Name the arrays that may tell a solid from the fluid, and are left out."""
+    """Name the arrays that may tell a solid from the fluid, and are left out.
+
+    `read_mesh` repeats the warning on every rank.
+    """
     warnings.warn(
         f"{path} has arrays that look like tags, and are not used: "
         f"{', '.join(map(repr, dict.fromkeys(names)))}. If they mark regions or boundaries, {cure}",
-        skip_file_prefixes=(_PACKAGE,),
         stacklevel=2,
     )
 

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_hdgpgd.errors import HDGPGDError
 from dolfinx_hdgpgd.mesh.arrays import MOST_CELLS, Block, MeshArrays, check_size, rows_of
 from dolfinx_hdgpgd.mesh.gmsh_session import GmshCrash, GmshSession
+from dolfinx_hdgpgd.mesh.med_check import check_med
 from dolfinx_hdgpgd.mesh.msh2_groups import with_own_groups
 from dolfinx_hdgpgd.mesh.msh_element_data import mention_element_data
 from dolfinx_hdgpgd.mesh.shapes import VERTICES
@@ -17,6 +18,7 @@ from dolfinx_hdgpgd.mesh.unv_check import check_unv
 from dolfinx_hdgpgd.parallel import Array
 
 SAVED_SUFFIXES = (".msh", ".med", ".unv")
+_CHECKS = {".med": check_med, ".unv": check_unv}
 
 
 def read_gmsh(
@@ -31,8 +33,8 @@ def read_gmsh(
     Returns:
         The mesh, and the source's `constants`, `scale`, `is_free_form` and `joints`.
     """
-    if isinstance(source.origin, Path) and source.origin.suffix.lower() == ".unv":
-        check_unv(source.origin)
+    if isinstance(source.origin, Path) and (check := _CHECKS.get(source.origin.suffix.lower())):
+        check(source.origin)
     call: tuple[Any, ...] = ("read",)
     if source.has_geometry:
         call = ("mesh", source.order, MOST_CELLS, constraints or {})

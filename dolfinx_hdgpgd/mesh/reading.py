@@ -105,16 +105,17 @@ def read_mesh(
         fluid=_checked_fluid(fluid),
         boundaries=None if boundaries is None else dict(boundaries),
     )
-    domain = distribute(comm, source, lambda: _read(source, facet_file))
-    for message in on_root(comm, _clamp_warnings, source):
+    notes: list[str] = []
+    domain = distribute(comm, source, lambda: _read(source, facet_file, notes))
+    for message in on_root(comm, lambda: notes + _clamp_warnings(source)):
         _warn(message)
     if fluid is None:
         _warn_of_regions(domain)
     return domain
 
 
-def _read(source: Source, facet_file: object) -> tuple[CleanMesh, dict[str, Any]]:
-    """The whole mesh, and what was found of the source."""
+def _read(source: Source, facet_file: object, notes: list[str]) -> tuple[CleanMesh, dict[str, Any]]:
+    """The whole mesh, and what was found of the source. A reader's warnings go to `notes`."""
     name = source.origin.name.lower() if isinstance(source.origin, Path) else ""
     if facet_file is not None and not name.endswith(_XDMF + _DOLFIN):
         raise HDGPGDError(f"facet_file is for XDMF and DOLFIN XML. {source} has its own groups.")
@@ -125,11 +126,13 @@ def _read(source: Source, facet_file: object) -> tuple[CleanMesh, dict[str, Any]
     try:
         if source.has_geometry:
             return mesh_geometry(source, {})
-        if name.endswith(SAVED_SUFFIXES):
-            arrays, found = read_gmsh(source)
-        else:
-            facet_path = None if facet_file is None else _checked_file(facet_file)
-            arrays, found = _parse(Path(str(source)), facet_path, source.boundaries is None), {}
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as heard:
+            if name.endswith(SAVED_SUFFIXES):
+                arrays, found = read_gmsh(source)
+            else:
+                facet_path = None if facet_file is None else _checked_file(facet_file)
+                arrays, found = _parse(Path(str(source)), facet_path, source.boundaries is None), {}
+        notes += [str(each.message) for each in heard if each.category is UserWarning]
     except OSError as error:
         raise HDGPGDError(f"{source} cannot be read: {error}.") from error
     return clean(arrays, source.order, source.fluid), found

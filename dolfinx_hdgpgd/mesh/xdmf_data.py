@@ -91,7 +91,7 @@ class XdmfFile:
             raise unsupported(self.path, "a DataItem with Compression or Major", REWRITE)
         if form == "HDF":
             name, _, dataset = text.rpartition(":")
-            with _open_hdf5(self.path.parent / name) as file:
+            with open_hdf5(self.path.parent / name) as file:
                 if file[dataset].size > 3 * MOST_CELL_NODES:
                     raise HDGPGDError(
                         f"The mesh in {self.path} is past the limit of size. Coarsen it."
@@ -110,7 +110,8 @@ class XdmfFile:
         return np.array(values, float)
 
 
-def _open_hdf5(path: Path) -> h5py.File:
+def open_hdf5(path: Path) -> h5py.File:
+    """Open a file for reading, even if it cannot be locked."""
     try:
         return h5py.File(path, "r")
     except OSError:  # it is open in ParaView or a notebook, or the file system has no locks

@@ -237,7 +237,7 @@ def _grids(file: XdmfFile) -> list[_Grid]:
             runs = _runs(file.path, numbers.ravel())
         else:
             shape = _SHAPES[name]
-            if numbers.ndim != 2 or str(len(numbers)) != stated:
+            if numbers.ndim != 2 or (1 in numbers.shape and str(len(numbers)) != stated):
                 corners = 2 if shape == "polyline" else len(VERTICES[shape])
                 width = int(topology.get("NodesPerElement") or size or corners)
                 numbers = numbers.reshape(-1, width)

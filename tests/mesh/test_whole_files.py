@@ -3,6 +3,7 @@
 import struct
 import warnings
 
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -211,6 +212,7 @@ def test_a_file_that_contradicts_itself_is_refused(tmp_path, suffix, text):
 VALID = {
     "repeated.xdmf": xdmf(grid(), grid([[5, 4, 1, 2], [4, 3, 0, 1]], POINTS[::-1])),
     "one row.xdmf": xdmf(grid().replace("<DataItem", '<DataItem Dimensions="1 8"', 1)),
+    "bolted.inp": DECK + "*Pre-tension Section, node=1\n*Submodel\nall\n*Cap Creep\n1.\n*End\n",
     "with vertices.vtu": vtu([9, 2, 9], [QUADS[0], [0, 1], QUADS[1]]),
     "version 2.vtu": vtu([70, 70], version="2.2"),
     "binary.vtk": legacy_vtk([9, 9]),
@@ -231,6 +233,35 @@ def test_an_xdmf_polyline_tags_all_its_segments(tmp_path):
         '</Topology><Attribute Center="Cell"><DataItem>7</DataItem></Attribute></Grid>'
     )
     assert measures(hp.read_mesh(write(tmp_path / "a.xdmf", xdmf(grid(), floor))))[7] == 2
+
+
+def test_an_xdmf_table_keeps_its_rows_if_nothing_else_gives_their_length(tmp_path):
+    corners, middles = [(0, 0), (2, 0), (0, 2)], [(1, -0.3), (1, 1), (0, 1)]
+    points = [(x + shift, y, 0) for shift in (0, 3) for x, y in corners + middles]
+    text = grid(range(12), points).replace("Quadrilateral", "Triangle")
+    text = xdmf(text.replace("<DataItem", '<DataItem Dimensions="2 6"', 1))
+    mesh = hp.read_mesh(write(tmp_path / "a.xdmf", text), boundaries=LEFT)
+    assert measures(mesh)["fluid"] == pytest.approx(2 * (2 + 2 / 3 * 2 * 0.3))
+
+
+@pytest.mark.parametrize("cause", [r"type POG \(polygon", r"more than one mesh \(mesh, solid"])
+def test_what_gmsh_would_leave_out_of_a_med_file_is_refused(tmp_path, cause):
+    path, cells = tmp_path / "a.med", [("quad", QUADS[:1]), ("triangle", [[1, 2, 5]])]
+    meshio.Mesh(np.array(POINTS, float), cells).write(path)
+    assert measures(hp.read_mesh(path))["fluid"] == pytest.approx(1.5)
+    with h5py.File(path, "a") as file:
+        if "POG" in cause:
+            next(iter(file["ENS_MAA/mesh"].values())).move("MAI/TR3", "MAI/POG")
+        else:
+            file.copy("ENS_MAA/mesh", "ENS_MAA/solid")
+    with pytest.raises(hp.HDGPGDError, match=f"{cause}.* not supported"):
+        hp.read_mesh(path)
+
+
+def test_a_file_name_that_changes_from_run_to_run_is_refused(tmp_path):
+    text = 'n = 1;\nInclude Sprintf("part%g.geo", n);\n'
+    with pytest.raises(hp.HDGPGDError, match="line 2: give Include a plain file name"):
+        hp.read_mesh(write(tmp_path / "a.geo", text))
 
 
 def test_medit_keeps_the_curved_cells_that_gmsh_writes(tmp_path):
@@ -264,7 +295,8 @@ def test_arrays_that_may_mark_a_solid_are_mentioned(tmp_path, name, options):
         hp.read_mesh(tmp_path / name)
 
 
-def test_element_data_in_text_is_mentioned_unless_the_groups_say_the_same(tmp_path):
+@pytest.mark.parallel
+def test_element_data_in_text_is_mentioned_unless_the_groups_say_the_same(shared_path):
     def saved(second_group):
         nodes = "\n".join(f"{n} {numbers(point)}" for n, point in enumerate(POINTS, 1))
         text = (
@@ -272,7 +304,7 @@ def test_element_data_in_text_is_mentioned_unless_the_groups_say_the_same(tmp_pa
             f"1 3 2 1 1 1 2 5 4\n2 3 2 {second_group} 1 2 3 6 5\n$EndElements\n"
             '$ElementData\n1\n"zone"\n1\n0.0\n3\n0\n1\n2\n1 7\n2 8\n$EndElementData\n'
         )
-        return write(tmp_path / "a.msh", text)
+        return write(shared_path / "a.msh", text)
 
     with pytest.warns(UserWarning, match=r"'zone'.*\$ElementData"):
         hp.read_mesh(saved(1))
