@@ -16,7 +16,7 @@ _SOLIDS = {4: "tetrahedron", 10: "tetrahedron", 5: "pyramid", 6: "prism", 15: "p
 _SOLIDS |= {8: "hexahedron", 20: "hexahedron"}
 # The families of elements whose names go on with their number of nodes.
 _FAMILIES = {
-    "(?:T|R|RB)[23]D|[AD]C1D|F2D|RAX": _LINES,
+    "(?:T|RB)[23]D|R2D|[AD]C1D|F2D|RAX": _LINES,
     "CP[ES]|CPEG|(?:A|D|DC)?CG?AX|(?:A|D|DC|EM|F)?C2D|COH2D|D?S|STRI|(?:M|SFM|R)3D": _SURFACES,
     "(?:A|D|DC|E|EM|F|Q)?C3D|SC|CSS": _SOLIDS,
 }

@@ -149,6 +149,15 @@ def test_abaqus_reads_the_files_that_it_includes(shared_path):
         hp.read_mesh(path)
 
 
+def test_abaqus_rigid_triangles_are_the_cells_and_facets_that_meshio_means(tmp_path):
+    meshio.Mesh(np.array(POINTS, float), [("triangle", [[0, 1, 3]])]).write(tmp_path / "a.inp")
+    assert measures(hp.read_mesh(tmp_path / "a.inp"))["fluid"] == pytest.approx(0.5)
+    cells = [("triangle", [[0, 1, 2]]), ("tetra", [[0, 1, 2, 3]])]
+    solid = meshio.Mesh(np.eye(4, 3, -1), cells, cell_sets={"floor": [[0], []]})
+    solid.write(tmp_path / "a.inp")
+    assert measures(hp.read_mesh(tmp_path / "a.inp"))["floor"] == pytest.approx(0.5)
+
+
 MOVED = [(x, y + 1, z) for x, y, z in POINTS]
 UNSUPPORTED = {
     **{
