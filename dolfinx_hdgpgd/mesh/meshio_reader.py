@@ -68,7 +68,8 @@ def _parsed(path: Path) -> Any:
         data = re.sub(rb'(<VTKFile[^>]*\sversion=")2\.\d"', rb'\g<1>1.0"', data, count=1)
     else:
         is_binary = "BINARY" in decode(data[:512]).upper().split("\n")[2:3]
-        data = data if is_binary else decode(data).encode("ascii", "replace")
+        # meshio needs the line end that Gmsh leaves off a binary file.
+        data = data + b"\n" if is_binary else decode(data).encode("ascii", "replace")
         if data.startswith(b"# vtk DataFile Version 5"):  # in which meshio takes int for 64 bits
             data = re.sub(rb"(?m)^(SCALARS \S+|\S+ \d+ \d+) int\b", rb"\1 vtktypeint32", data)
         types = _legacy_types(data, is_binary)

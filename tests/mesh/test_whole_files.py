@@ -225,6 +225,7 @@ VALID = {
     "with vertices.vtu": vtu([9, 2, 9], [QUADS[0], [0, 1], QUADS[1]]),
     "version 2.vtu": vtu([70, 70], version="2.2"),
     "binary.vtk": legacy_vtk([9, 9]),
+    "binary as from Gmsh.vtk": legacy_vtk([9, 9])[:-1],
     "design.su2": SU2 + "NPERIODIC= 1\nPERIODIC_INDEX= 0\n0 0 0\nFFD_NBOX= 0\n",
     "from Mmg.mesh": MEDIT + "RequiredEdges 0 Corners 1 1 End",
 }
