@@ -17,6 +17,7 @@ from dolfinx_hdgpgd.mesh.geo_script import GeoScript
 from dolfinx_hdgpgd.mesh.geo_tokens import Token, statements, through_brackets, tokenise
 from dolfinx_hdgpgd.mesh.source import CAD_SUFFIXES
 from dolfinx_hdgpgd.mesh.text import check_utf8, decode
+from dolfinx_hdgpgd.mesh.unv_check import unv_text
 
 _MERGED_SUFFIXES = (".geo", ".msh", ".pos", *CAD_SUFFIXES, ".stl")
 _LONGEST_STRING = 1000  # Gmsh reads the rest of a longer one as code
@@ -62,7 +63,7 @@ class GmshInput:
             return self._mesh(path)
         data = self._read(path)
         if suffix == ".unv":
-            data = decode(data).encode(errors="replace") + b"\n"
+            data = unv_text(data).encode(errors="replace") + b"\n"
         copy = self._name(path, suffix)
         copy.write_bytes(data)
         return copy

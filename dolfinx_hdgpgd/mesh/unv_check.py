@@ -18,11 +18,18 @@ _SURFACES = {
 _SOLIDS = {111: 4, 118: 10, 104: 8, 115: 8, 105: 20, 116: 20, 101: 6, 112: 6, 102: 15, 113: 15}
 _WITHOUT_EXTENT = range(121, 162)  # rigid links, springs, dampers, gaps and masses
 _ELEMENTS = "2412"
+# The header of a beam of the type 22 with three nodes, then its orientation and its nodes.
+_SALOME_EDGE = re.compile(r"(?m)^( *\d+ +)22(?=(?: +\d+){3} +3 *(?:\n(?: *\d+\b){3} *){2}$)")
+
+
+def unv_text(data: bytes) -> str:
+    """The file as Gmsh is to see it. Gmsh would take half of each quadratic edge from Salome."""
+    return _SALOME_EDGE.sub(r"\g<1>24", decode(data))
 
 
 def check_unv(path: Path) -> None:
     """Refuse a file that is cut off, or has elements that Gmsh would drop or straighten."""
-    parts = re.split(r"(?m)^ {4}-1[ \t]*$", decode(path.read_bytes()))
+    parts = re.split(r"(?m)^ {4}-1[ \t]*$", unv_text(path.read_bytes()))
     if len(parts) > 1 and parts[-1].strip():
         raise HDGPGDError(f"{path} is cut off: its last dataset never ends. Copy it again.")
     kinds = set()

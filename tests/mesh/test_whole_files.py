@@ -268,6 +268,22 @@ def test_what_gmsh_would_leave_out_of_a_med_file_is_refused(tmp_path, cause):
         hp.read_mesh(path)
 
 
+def test_a_quadratic_edge_from_salome_keeps_its_group(tmp_path):
+    def rows(*table):
+        return "".join("".join(f"{each:10}" for each in row) + "\n" for row in table)
+
+    points = [(0, 0), (2, 0), (0, 2), (1, 0), (1, 1), (0, 1)]
+    datasets = {
+        2411: "".join(rows([n, 1, 1, 11], [x, y, 0]) for n, (x, y) in enumerate(points, 1)),
+        2412: rows([1, 22, 2, 1, 7, 3], [0, 1, 1], [1, 4, 2])
+        + rows([2, 42, 2, 1, 7, 6], [1, 4, 2, 5, 3, 6]),
+        2467: rows([1, 0, 0, 0, 0, 0, 0, 1], ["floor"], [8, 1, 0, 0]),
+    }
+    text = "".join(f"    -1\n  {code}\n{datasets[code]}    -1\n" for code in datasets)
+    found = measures(hp.read_mesh(write(tmp_path / "a.unv", text)))
+    assert found["untagged"] == pytest.approx(2 + 8**0.5) and len(found) == 3
+
+
 def test_a_file_name_that_changes_from_run_to_run_is_refused(tmp_path):
     text = 'n = 1;\nInclude Sprintf("part%g.geo", n);\n'
     with pytest.raises(hp.HDGPGDError, match="line 2: give Include a plain file name"):
