@@ -14,12 +14,12 @@ from examples import EXAMPLES, common
 from tables import Table
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.hdg.separated_system import SeparatedStokes
-from dolfinx_hdgpgd.parallel import one_blas_thread
-from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances
+from dolfinx_hdgpgd.core.parallel import one_blas_thread
+from dolfinx_hdgpgd.pgd.error_measure import Limits, Tolerances
 from dolfinx_hdgpgd.pgd.progress import Progress
-from dolfinx_hdgpgd.pgd.progressive import ProgressiveRun
+from dolfinx_hdgpgd.pgd.progressive.loop import ProgressiveRun
 from dolfinx_hdgpgd.problem import discretisation_of
+from dolfinx_hdgpgd.stokes.system import SeparatedStokes
 
 # The paper's relative amplitude and its number of modes, and our grid of full-order solves.
 PAPER = {"couette": (1e-6, 9), "sphere": (1e-5, 8), "swimmer": (1e-3, 24), "channel": (1e-3, 12)}

@@ -7,8 +7,8 @@ import numpy as np
 from examples import channel, swimmer
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
 from dolfinx_hdgpgd.problem import discretisation_of
+from dolfinx_hdgpgd.stokes.operator.terms import SeparatedOperator
 
 
 def seconds(task: Callable[..., object], *arguments: object) -> float:

@@ -26,8 +26,8 @@ from pymor.parameters.base import Mu
 from pymor.reductors.basic import StationaryLSRBReductor
 from pymor.vectorarrays.interface import VectorArray
 
-from dolfinx_hdgpgd.hdg.separated_system import SeparatedStokes
 from dolfinx_hdgpgd.problem import discretisation_of
+from dolfinx_hdgpgd.stokes.system import SeparatedStokes
 
 TRAINING_GRID = (15, 15)
 MOST_VECTORS = 120

@@ -10,10 +10,10 @@ from examples import EXAMPLES
 from peer_common import PARAMETERS, Array, Example, output_error
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.hdg.separated_system import SeparatedStokes
-from dolfinx_hdgpgd.pgd.accuracy import field_norms, field_scales
+from dolfinx_hdgpgd.offline.compatibility.recognition import Recogniser
+from dolfinx_hdgpgd.pgd.error_measure import field_norms, field_scales
 from dolfinx_hdgpgd.problem import discretisation_of
-from dolfinx_hdgpgd.recognition import Recogniser
+from dolfinx_hdgpgd.stokes.system import SeparatedStokes
 
 
 def build_problem(

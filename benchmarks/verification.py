@@ -9,7 +9,8 @@ from examples import EXAMPLES
 from tables import Table, publish
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.pgd import accelerated, verification
+from dolfinx_hdgpgd.pgd import verification
+from dolfinx_hdgpgd.pgd.reduced_basis import greedy as accelerated
 
 spent: list[float] = []
 

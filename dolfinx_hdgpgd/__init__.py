@@ -7,24 +7,35 @@ model can be queried where FEniCSx is not installed.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from dolfinx_hdgpgd.version import __version__ as __version__
+from dolfinx_hdgpgd.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from dolfinx_hdgpgd.checking import Check
-    from dolfinx_hdgpgd.errors import ConvergenceWarning, HDGPGDError
-    from dolfinx_hdgpgd.flow import Flow
-    from dolfinx_hdgpgd.geometry import motions
-    from dolfinx_hdgpgd.geometry.mapping import Mapping
+    from dolfinx_hdgpgd.core.errors import ConvergenceWarning, HDGPGDError
     from dolfinx_hdgpgd.hdg.data import Physical
+    from dolfinx_hdgpgd.mapping import motions
+    from dolfinx_hdgpgd.mapping.mapping import Mapping
     from dolfinx_hdgpgd.mesh.domain import Domain
     from dolfinx_hdgpgd.mesh.reading import read_mesh
     from dolfinx_hdgpgd.model.report import Report
+    from dolfinx_hdgpgd.offline.checking import Check
+    from dolfinx_hdgpgd.offline.flow import Flow
     from dolfinx_hdgpgd.online import Model, load
-    from dolfinx_hdgpgd.pgd.progressive import Greedy
-    from dolfinx_hdgpgd.physics.bodies import FreeBody
-    from dolfinx_hdgpgd.physics.body_outputs import BodySpin, BodyVelocity, Dissipation
-    from dolfinx_hdgpgd.physics.conditions import Axis, NoSlip, Pressure, Slip, Traction, Velocity
-    from dolfinx_hdgpgd.physics.outputs import (
+    from dolfinx_hdgpgd.parametric.parameters import Parameter
+    from dolfinx_hdgpgd.pgd.progressive.loop import Greedy
+    from dolfinx_hdgpgd.problem import StokesProblem
+    from dolfinx_hdgpgd.solve import solve_pgd
+    from dolfinx_hdgpgd.stokes.bodies.body import FreeBody
+    from dolfinx_hdgpgd.stokes.conditions.periodic import Periodic
+    from dolfinx_hdgpgd.stokes.conditions.standard import (
+        Axis,
+        NoSlip,
+        Pressure,
+        Slip,
+        Traction,
+        Velocity,
+    )
+    from dolfinx_hdgpgd.stokes.outputs.bodies import BodySpin, BodyVelocity, Dissipation
+    from dolfinx_hdgpgd.stokes.outputs.standard import (
         FlowRate,
         Force,
         MeanPressure,
@@ -32,10 +43,6 @@ if TYPE_CHECKING:
         Torque,
         WallShear,
     )
-    from dolfinx_hdgpgd.physics.periodic import Periodic
-    from dolfinx_hdgpgd.problem import StokesProblem
-    from dolfinx_hdgpgd.separated.parameters import Parameter
-    from dolfinx_hdgpgd.solve import solve_pgd
     from dolfinx_hdgpgd.view import plot
 
 __all__ = [
@@ -75,25 +82,32 @@ __all__ = [
     "solve_pgd",
 ]
 
-_MODULES = {"motions": "geometry.motions", "plot": "view.plot"}
+_MODULES = {"motions": "mapping.motions", "plot": "view.plot"}
 _NAMES_BY_MODULE = {
-    "checking": ("Check",),
-    "errors": ("ConvergenceWarning", "HDGPGDError"),
-    "flow": ("Flow",),
+    "offline.checking": ("Check",),
+    "core.errors": ("ConvergenceWarning", "HDGPGDError"),
+    "offline.flow": ("Flow",),
     "mesh.domain": ("Domain",),
-    "geometry.mapping": ("Mapping",),
+    "mapping.mapping": ("Mapping",),
     "mesh.reading": ("read_mesh",),
-    "physics.conditions": ("Axis", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
+    "stokes.conditions.standard": ("Axis", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
     "hdg.data": ("Physical",),
-    "physics.outputs": ("FlowRate", "Force", "MeanPressure", "PressureDrop", "Torque", "WallShear"),
-    "physics.bodies": ("FreeBody",),
-    "physics.body_outputs": ("BodySpin", "BodyVelocity", "Dissipation"),
-    "physics.periodic": ("Periodic",),
+    "stokes.outputs.standard": (
+        "FlowRate",
+        "Force",
+        "MeanPressure",
+        "PressureDrop",
+        "Torque",
+        "WallShear",
+    ),
+    "stokes.bodies.body": ("FreeBody",),
+    "stokes.outputs.bodies": ("BodySpin", "BodyVelocity", "Dissipation"),
+    "stokes.conditions.periodic": ("Periodic",),
     "model.report": ("Report",),
     "online": ("Model", "load"),
-    "pgd.progressive": ("Greedy",),
+    "pgd.progressive.loop": ("Greedy",),
     "problem": ("StokesProblem",),
-    "separated.parameters": ("Parameter",),
+    "parametric.parameters": ("Parameter",),
     "solve": ("solve_pgd",),
 }
 
@@ -105,9 +119,8 @@ if not TYPE_CHECKING:  # or a type checker would accept every misspelt name
             return importlib.import_module(f"{__name__}.{_MODULES[name]}")
         for module, names in _NAMES_BY_MODULE.items():
             if name in names:
-                # The rooms do this for themselves.
-                if "." not in module and module not in ("errors", "online"):
-                    importlib.import_module(f"{__name__}.installation").require_fenicsx()
+                if module in ("problem", "solve"):  # the subpackages do this for themselves
+                    importlib.import_module(f"{__name__}.core.installation").require_fenicsx()
                 globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -13,16 +13,16 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name, whole_number
+from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name, whole_number
+from dolfinx_hdgpgd.core.files import as_path, replacing
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.version import __version__
 from dolfinx_hdgpgd.model import summary, tables
 from dolfinx_hdgpgd.model.archive import Archive
-from dolfinx_hdgpgd.model.files import as_path, replacing
 from dolfinx_hdgpgd.model.rates import range_rates, shown_rates
 from dolfinx_hdgpgd.model.storage import as_json
 from dolfinx_hdgpgd.online import Model, load
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.parameters import declared_name
-from dolfinx_hdgpgd.version import __version__
+from dolfinx_hdgpgd.parametric.parameters import declared_name
 
 _MOST_POINTS = 10**7
 _VALUES = (

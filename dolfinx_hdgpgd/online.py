@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_hdgpgd.errors import unknown_name, whole_number
+from dolfinx_hdgpgd.core.errors import unknown_name, whole_number
+from dolfinx_hdgpgd.core.files import PathLike
+from dolfinx_hdgpgd.core.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.model import storage, summary
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.model.files import PathLike
 from dolfinx_hdgpgd.model.paths import Path
 from dolfinx_hdgpgd.model.probing import Prober, cauchy_stress
 from dolfinx_hdgpgd.model.rates import bodies_of, checked_at_rates, refuse_partial_model
@@ -20,9 +21,8 @@ from dolfinx_hdgpgd.model.shear import ShearDistribution, wall_shear
 from dolfinx_hdgpgd.model.stroke import Stroke, stroke
 from dolfinx_hdgpgd.model.truncation import truncated
 from dolfinx_hdgpgd.model.units import Units
-from dolfinx_hdgpgd.parallel import Array, collective, require_same
-from dolfinx_hdgpgd.separated import statistics
-from dolfinx_hdgpgd.separated.parameters import Box, Parameter
+from dolfinx_hdgpgd.parametric import statistics
+from dolfinx_hdgpgd.parametric.parameters import Box, Parameter
 from dolfinx_hdgpgd.view import export
 from dolfinx_hdgpgd.view.explorer.page import write_page
 from dolfinx_hdgpgd.view.framing import Window

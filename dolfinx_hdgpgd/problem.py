@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.checking import Candidate, Check, check_model
-from dolfinx_hdgpgd.discretisation import Discretisation, Statement
-from dolfinx_hdgpgd.errors import ConvergenceWarning, HDGPGDError, positive_number, whole_number
-from dolfinx_hdgpgd.exchange import exact_enclosures
-from dolfinx_hdgpgd.flow import Flow
-from dolfinx_hdgpgd.format_1 import is_format_1
-from dolfinx_hdgpgd.fresh_check.references import FreshCheck
-from dolfinx_hdgpgd.fresh_check.shapes import FreshShapes
-from dolfinx_hdgpgd.geometry.distortion import check_unfolded
-from dolfinx_hdgpgd.geometry.mapping import (
+from dolfinx_hdgpgd.core.errors import (
+    ConvergenceWarning,
+    HDGPGDError,
+    positive_number,
+    whole_number,
+)
+from dolfinx_hdgpgd.core.parallel import Array, agreed, one_blas_thread, require_same
+from dolfinx_hdgpgd.hdg.solver.memory import MOST_DEGREE, MOST_PARAMETERS
+from dolfinx_hdgpgd.mapping.distortion import check_unfolded
+from dolfinx_hdgpgd.mapping.mapping import (
     Mapping,
     checked_domain,
     deformation_of,
@@ -25,27 +25,32 @@ from dolfinx_hdgpgd.geometry.mapping import (
     unfollowed_constants,
     with_periodic_sides,
 )
-from dolfinx_hdgpgd.hdg.exact import ExactSolution, relative_errors
-from dolfinx_hdgpgd.hdg.limits import MOST_DEGREE, MOST_PARAMETERS
-from dolfinx_hdgpgd.hdg.separated_system import operator_tolerance
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.model.bodies import component_weights, solution_weights
+from dolfinx_hdgpgd.offline.checking import Candidate, Check, check_model
+from dolfinx_hdgpgd.offline.compatibility.format_1 import is_format_1
+from dolfinx_hdgpgd.offline.compatibility.recognition import Recogniser
+from dolfinx_hdgpgd.offline.compatibility.released_faults import released_fault
+from dolfinx_hdgpgd.offline.discretisation import Discretisation, Statement
+from dolfinx_hdgpgd.offline.flow import Flow
+from dolfinx_hdgpgd.offline.fresh_check.references import FreshCheck
+from dolfinx_hdgpgd.offline.fresh_check.shapes import FreshShapes
+from dolfinx_hdgpgd.offline.refinement import MOST_UNKNOWNS, Refinement
+from dolfinx_hdgpgd.offline.to_model import exact_enclosures
 from dolfinx_hdgpgd.online import Model
-from dolfinx_hdgpgd.parallel import Array, agreed, one_blas_thread, require_same
-from dolfinx_hdgpgd.pgd.accuracy import Tolerances, checked_tolerances
-from dolfinx_hdgpgd.physics.assignment import conditions_by_tag
-from dolfinx_hdgpgd.physics.boundary import tags_of
-from dolfinx_hdgpgd.physics.coefficients import Coefficient
-from dolfinx_hdgpgd.physics.conditions import Condition
-from dolfinx_hdgpgd.physics.interfaces import with_interfaces_held
-from dolfinx_hdgpgd.physics.outputs import Output
-from dolfinx_hdgpgd.physics.periodic import periodic_pairs, sides_match
-from dolfinx_hdgpgd.recognition import Recogniser
-from dolfinx_hdgpgd.refinement import MOST_UNKNOWNS, Refinement
-from dolfinx_hdgpgd.released_faults import released_fault
-from dolfinx_hdgpgd.separated.parameters import Parameter
-from dolfinx_hdgpgd.separated.space import ParametricSpace
+from dolfinx_hdgpgd.parametric.parameters import Parameter
+from dolfinx_hdgpgd.parametric.space import ParametricSpace
+from dolfinx_hdgpgd.pgd.error_measure import Tolerances, checked_tolerances
+from dolfinx_hdgpgd.stokes.conditions.assignment import conditions_by_tag
+from dolfinx_hdgpgd.stokes.conditions.boundary import tags_of
+from dolfinx_hdgpgd.stokes.conditions.coefficients import Coefficient
+from dolfinx_hdgpgd.stokes.conditions.periodic import periodic_pairs, sides_match
+from dolfinx_hdgpgd.stokes.conditions.standard import Condition
+from dolfinx_hdgpgd.stokes.interfaces import with_interfaces_held
+from dolfinx_hdgpgd.stokes.operator.exact import ExactSolution, relative_errors
+from dolfinx_hdgpgd.stokes.outputs.standard import Output
+from dolfinx_hdgpgd.stokes.system import operator_tolerance
 
 TOL, OUTPUT_TOL = 1e-3, 1e-5  # the defaults of `solve_pgd`
 _LARGE_BOX = 30  # global over local length, from which one length lets walls slip by about 0.3%

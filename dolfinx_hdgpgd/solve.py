@@ -12,32 +12,27 @@ from typing import Literal
 import dolfinx
 import numpy as np
 
-from dolfinx_hdgpgd import format_1
 from dolfinx_hdgpgd.adaptivity.worst_shapes import worst_errors
-from dolfinx_hdgpgd.cautions import small_outputs, unused_parameters
-from dolfinx_hdgpgd.errors import (
-    ConvergenceWarning,
-    HDGPGDError,
-    unknown_name,
-    whole_number,
-)
-from dolfinx_hdgpgd.exchange import model_solution
-from dolfinx_hdgpgd.fingerprint import fingerprint_points
-from dolfinx_hdgpgd.hdg.separated_system import SeparatedStokes
-from dolfinx_hdgpgd.mesh_errors import with_mesh_errors
+from dolfinx_hdgpgd.core.errors import ConvergenceWarning, HDGPGDError, unknown_name, whole_number
+from dolfinx_hdgpgd.core.parallel import Array, on_root, one_blas_thread
+from dolfinx_hdgpgd.core.version import __version__
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.report import Report, field_key
+from dolfinx_hdgpgd.offline.advice import small_outputs, unused_parameters
+from dolfinx_hdgpgd.offline.compatibility import format_1
+from dolfinx_hdgpgd.offline.mesh_errors import with_mesh_errors
+from dolfinx_hdgpgd.offline.stored_mesh.drifted import Drifted
+from dolfinx_hdgpgd.offline.to_model import model_solution
 from dolfinx_hdgpgd.online import Model
-from dolfinx_hdgpgd.parallel import Array, on_root, one_blas_thread
-from dolfinx_hdgpgd.pgd.accelerated import accelerated
-from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances, checked_tolerances, worst_by_name
+from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points
 from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
+from dolfinx_hdgpgd.pgd.error_measure import Limits, Tolerances, checked_tolerances, worst_by_name
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
-from dolfinx_hdgpgd.pgd.progressive import Greedy, progressive
+from dolfinx_hdgpgd.pgd.progressive.loop import Greedy, progressive
+from dolfinx_hdgpgd.pgd.reduced_basis.greedy import accelerated
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
 from dolfinx_hdgpgd.problem import OUTPUT_TOL, TOL, StokesProblem, discretisation_of, notes_of
-from dolfinx_hdgpgd.stored_mesh.drifted import Drifted
-from dolfinx_hdgpgd.version import __version__
+from dolfinx_hdgpgd.stokes.system import SeparatedStokes
 
 _METHODS = ("accelerated", "greedy")
 _ACCELERATED_MODES, _GREEDY_MODES, _FACTORISATIONS = 600, 60, 1000

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csc_array
 
-from dolfinx_hdgpgd.parallel import Serial
-from dolfinx_hdgpgd.pgd.accelerated import accelerated
-from dolfinx_hdgpgd.pgd.accuracy import Limits, Tolerances
+from dolfinx_hdgpgd.core.parallel import Serial
+from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
+from dolfinx_hdgpgd.parametric.parameters import Box, Parameter
+from dolfinx_hdgpgd.parametric.spacing import Spacing
+from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
 from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
+from dolfinx_hdgpgd.pgd.error_measure import Limits, Tolerances
 from dolfinx_hdgpgd.pgd.progress import Progress
-from dolfinx_hdgpgd.pgd.progressive import progressive
+from dolfinx_hdgpgd.pgd.progressive.loop import progressive
+from dolfinx_hdgpgd.pgd.reduced_basis.greedy import accelerated
 from dolfinx_hdgpgd.pgd.system import case_at
-from dolfinx_hdgpgd.separated.load_cases import LoadCase, Quantities
-from dolfinx_hdgpgd.separated.parameters import Box, Parameter
-from dolfinx_hdgpgd.separated.spacing import Spacing
-from dolfinx_hdgpgd.separated.vectors import SeparatedVector
 
 NODES = 61
 

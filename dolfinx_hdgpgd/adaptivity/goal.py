@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_hdgpgd.adaptivity.estimator import Estimator, ShapeErrors
-from dolfinx_hdgpgd.adaptivity.solving import assembled_solutions
 from dolfinx_hdgpgd.adaptivity.wall_layers import layer_shapes
 from dolfinx_hdgpgd.adaptivity.worst_shapes import WorstErrors
-from dolfinx_hdgpgd.grading import cell_sizes
+from dolfinx_hdgpgd.cells.grading import cell_sizes
+from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.parallel import Array, total
-from dolfinx_hdgpgd.pgd.accuracy import Tolerances, joint_floors, output_floors
+from dolfinx_hdgpgd.pgd.error_measure import Tolerances, joint_floors, output_floors
+from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator, ShapeErrors
+from dolfinx_hdgpgd.stokes.estimator.solving import assembled_solutions
 
 _MOST_CORNERS, _MOST_FEATURES, _INSIDE = 8, 4, {2: 2, 3: 0}  # shapes, besides the centre
 _MOST_LAYERS = {2: 24, 3: 8}

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_hdgpgd.adaptivity.estimator import Estimator
 from dolfinx_hdgpgd.adaptivity.goal import Verdict
 from dolfinx_hdgpgd.adaptivity.sizing import Cells, Sizes, optimal_sizes
 from dolfinx_hdgpgd.adaptivity.wall_layers import layer_rates
-from dolfinx_hdgpgd.errors import HDGPGDError, format_position
-from dolfinx_hdgpgd.grading import cell_sizes
+from dolfinx_hdgpgd.cells.grading import cell_sizes
+from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.core.parallel import Array, largest, on_root
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.mesh.source import SizeField
 from dolfinx_hdgpgd.mesh.subdivision import subdivided
 from dolfinx_hdgpgd.mesh.tagging import NotLocated
-from dolfinx_hdgpgd.parallel import Array, largest, on_root
+from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator
 
 # Of a tolerance, so that most new meshes meet it. The error of a coarser mesh is harder to foresee.
 # On a smooth flow at k = 3, half the aim costs a fifth more cells in 2D, and a third in 3D.

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dolfinx_hdgpgd.adaptivity.data_errors import Jump
-from dolfinx_hdgpgd.adaptivity.estimator import ShapeErrors
 from dolfinx_hdgpgd.adaptivity.goal import Verdict
-from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
-from dolfinx_hdgpgd.errors import format_position
+from dolfinx_hdgpgd.core.errors import format_position
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.stokes.estimator.data_errors import Jump
+from dolfinx_hdgpgd.stokes.estimator.postprocessing import deformed_nodes
+from dolfinx_hdgpgd.stokes.estimator.shape_errors import ShapeErrors
 
 _SLOW = 1.5  # a corner whose error falls at a lower power of h is worth rounding
 

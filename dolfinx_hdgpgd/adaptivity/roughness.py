@@ -6,12 +6,12 @@ from exact solutions whatever their weights.
 
 import numpy as np
 
-from dolfinx_hdgpgd import simplex
-from dolfinx_hdgpgd.adaptivity.estimator import Estimator
-from dolfinx_hdgpgd.hdg.blocks import RADIAL
+from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.parallel import Array, total
 from dolfinx_hdgpgd.pgd.progress import Outcome
+from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator
+from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 
 _SAMPLED_CELLS = 256
 _TINY = 1e-150

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array
 
 # The range of s in one step, within which the rates can be trusted.
 _FINEST, _COARSEST = 0.25, 2.0

@@ -6,10 +6,10 @@ and a thinner one hardly slows the flow. So over a wide range, the worst shape i
 
 import numpy as np
 
-from dolfinx_hdgpgd.adaptivity.estimator import Estimator
-from dolfinx_hdgpgd.adaptivity.postprocessing import deformed_nodes
-from dolfinx_hdgpgd.grading import cell_sizes
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.cells.grading import cell_sizes
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.stokes.estimator.postprocessing import deformed_nodes
+from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator
 
 _MOST_DECADES = 12  # of a parameter, towards each end of its range
 _STEPS = 200

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_hdgpgd.adaptivity.estimator import Estimator, ShapeErrors
 from dolfinx_hdgpgd.adaptivity.roughness import Stretch, model_roughness
-from dolfinx_hdgpgd.adaptivity.solving import separated_solutions
 from dolfinx_hdgpgd.adaptivity.wall_layers import layer_shapes, layer_strengths
-from dolfinx_hdgpgd.hdg.stokes import Stokes
-from dolfinx_hdgpgd.parallel import Array, total
-from dolfinx_hdgpgd.pgd.accuracy import field_scales
+from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.parametric.spacing import Spacing
+from dolfinx_hdgpgd.pgd.error_measure import field_scales
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
-from dolfinx_hdgpgd.separated.spacing import Spacing
+from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator, ShapeErrors
+from dolfinx_hdgpgd.stokes.estimator.solving import separated_solutions
+from dolfinx_hdgpgd.stokes.full_order import Stokes
 
 _MOST_CORNERS, _INSIDE, _MOST_FEATURES, _MOST_LAYERS = 32, 6, 8, 64  # shapes to choose from
 # New factorisations that go to corners, where errors peak, however mild those look: a share of the

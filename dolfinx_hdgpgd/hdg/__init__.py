@@ -1,5 +1,5 @@
 """The HDG discretisation of Stokes flow, separated by mapping mode."""
 
-from dolfinx_hdgpgd.installation import require_fenicsx
+from dolfinx_hdgpgd.core.installation import require_fenicsx
 
 require_fenicsx()

@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_hdgpgd.geometry.deformation import Deformation
+from dolfinx_hdgpgd.core.parallel import Array, collective, total
 from dolfinx_hdgpgd.hdg.data import Given
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Sites
-from dolfinx_hdgpgd.parallel import Array, collective, total
-from dolfinx_hdgpgd.separated.dependence import pivot_rows
-from dolfinx_hdgpgd.separated.factor import Factor
+from dolfinx_hdgpgd.mapping.deformation import Deformation
+from dolfinx_hdgpgd.parametric.dependence import pivot_rows
+from dolfinx_hdgpgd.parametric.factor import Factor
 
 _CHUNK_NUMBERS = 4_000_000
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError, format_position
-from dolfinx_hdgpgd.geometry.fields import separated_pairs
+from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.core.parallel import Array, collective
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
-from dolfinx_hdgpgd.parallel import Array, collective
-from dolfinx_hdgpgd.separated.factor import parameter_arguments
-from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.mapping.fields import separated_pairs
+from dolfinx_hdgpgd.parametric.factor import parameter_arguments
+from dolfinx_hdgpgd.parametric.parameters import Box
 
 _CHECKED_SHAPES = 4  # of those in one call
 _SAME = 1e-9  # far above the round-off by which BLAS differs between sizes of x

@@ -23,13 +23,13 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_hdgpgd.geometry.deformation import Deformation
-from dolfinx_hdgpgd.geometry.jacobian import mixed_cofactor, mixed_determinant
+from dolfinx_hdgpgd.cells.simplex import orientations
+from dolfinx_hdgpgd.core.parallel import Array, group_size
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.hdg.tensor_forms import TensorForm
+from dolfinx_hdgpgd.mapping.affine import mixed_cofactor, mixed_determinant
+from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.parallel import Array, group_size
-from dolfinx_hdgpgd.simplex import orientations
 
 type Fields = Sequence[fem.Function]
 

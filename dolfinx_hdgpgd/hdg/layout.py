@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.geometry.deformation import Deformation
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.data import Data
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, cell_rule, facet_rule, rim_rule
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.mapping.deformation import Deformation
 
 # Data are not polynomials, so they get a few degrees more than the operator.
 _EXTRA_DEGREES = 3
@@ -26,7 +26,7 @@ class Layout:
         cell_ids: A number for each cell that does not depend on the partition.
         tags: (cells, facets): the tag of each facet, or -1. Both cells of a facet have its tag.
         is_exterior: (cells, facets): whether each facet is on the boundary of the mesh.
-        walls: (cells, facets): whether each facet has the multipliers of `hdg/walls.py`.
+        walls: (cells, facets): whether each facet has multipliers.
         vertices: (cells, dim + 1, dim): their reference positions.
     """
 

@@ -3,11 +3,11 @@
 import numpy as np
 from dolfinx import la
 
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.forms import ScalarForms
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.periodicity import PeriodicFacets
 from dolfinx_hdgpgd.hdg.unknowns import Unknowns
-from dolfinx_hdgpgd.parallel import Array
 
 
 class Numbering(Unknowns):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.parallel import Array
 
 
 class PeriodicFacets:

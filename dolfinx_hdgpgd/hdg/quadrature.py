@@ -7,10 +7,10 @@ from typing import Any, Self
 import basix
 import numpy as np
 
-from dolfinx_hdgpgd.geometry.deformation import Deformation
-from dolfinx_hdgpgd.geometry.fields import field_values
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.mapping.deformation import Deformation
+from dolfinx_hdgpgd.mapping.fields import field_values
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import basix
 import basix.ufl
 import numpy as np
 
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.simplex import barycentric
+from dolfinx_hdgpgd.cells.simplex import barycentric
+from dolfinx_hdgpgd.core.parallel import Array
 
 
 class Variables(NamedTuple):
@@ -37,7 +37,7 @@ class ReferenceCell:
         facet_basis: The number of nodes of û on a facet.
         trace: The number on all facets together.
         slots: The number of unknowns of a cell.
-        has_multipliers: Whether those end with the multipliers of `hdg/walls.py`.
+        has_multipliers: Whether those end with multipliers on its facets.
         revolution: What makes an integral over the mesh one over the whole body: 2π or 1.
         lattice: (basis, dim): the points of `nodal_element`, in which users get the fields.
         restriction: (facets, facet_basis, basis): the cell's basis at the nodes of û.

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, facet_rule
-from dolfinx_hdgpgd.parallel import Array
 
 _MATCH = 1e-4  # of a cell's size: how far a ridge may be from the image of its periodic partner
 

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.fingerprint import split_mix
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array, largest, on_root
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.quadrature import Sites
-from dolfinx_hdgpgd.parallel import Array, largest, on_root
-from dolfinx_hdgpgd.separated.empirical import EmpiricalBasis
-from dolfinx_hdgpgd.separated.features import feature_points
-from dolfinx_hdgpgd.separated.parameters import Box
-from dolfinx_hdgpgd.separated.vectors import SeparatedVector
+from dolfinx_hdgpgd.parametric.empirical import EmpiricalBasis
+from dolfinx_hdgpgd.parametric.features import feature_points
+from dolfinx_hdgpgd.parametric.fingerprint import split_mix
+from dolfinx_hdgpgd.parametric.parameters import Box
+from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
 
 _MOST_TERMS = 200
 _ROUND_OFF = 1e-13

@@ -20,9 +20,9 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 
+from dolfinx_hdgpgd.cells.simplex import reference_normals
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.simplex import reference_normals
 
 _OPERATORS = classes.Sum | classes.Product | classes.Division | classes.Sqrt
 _BATCH_POINTS = 8000  # so that the values of an integrand stay in cache

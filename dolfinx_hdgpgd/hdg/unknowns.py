@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.communicators import private_communicator
-from dolfinx_hdgpgd.parallel import Array
 
 
 class Unknowns:

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_hdgpgd.mesh.arrays import check_size, distinct_rows, sides
-from dolfinx_hdgpgd.mesh.cleaning import CleanMesh
+from dolfinx_hdgpgd.cells.simplex import barycentric, lagrange, lagrange_basis
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.mesh.formats.arrays import check_size, distinct_rows, sides
 from dolfinx_hdgpgd.mesh.groups import Groups
-from dolfinx_hdgpgd.mesh.splitting import add_nodes
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.simplex import barycentric, lagrange, lagrange_basis
+from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
+from dolfinx_hdgpgd.mesh.repair.splitting import add_nodes
 
 # Equal edges are told apart by their direction, so that translates are bisected alike.
 _SKEW = np.array([1.0, 0.618034, 0.381966]) * 1e-2

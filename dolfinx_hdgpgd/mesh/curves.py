@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dolfinx_hdgpgd.mesh.following import Follower
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.gmsh_session import GmshSession
 from dolfinx_hdgpgd.mesh.source import Source
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.mesh.wall_tracker import Follower
+from dolfinx_hdgpgd.parametric.parameters import Box
 
 
 class Curves:
@@ -29,8 +29,8 @@ class Curves:
 
     def at(self, walls: Array, fractions: Array) -> Array:
         """The points at `fractions`, (rows, n), of each row's wall; shape (rows, n, 2)."""
-        return self._source.to_mesh(self._session.run("curves_worker", "at", walls, fractions))
+        return self._source.to_mesh(self._session.run("tracking.curves", "at", walls, fractions))
 
     def locate(self, walls: Array, nodes: Array) -> Array:
         """The fractions of the `nodes` of facets, (facets, nodes, 2), along each facet's wall."""
-        return self._session.run("curves_worker", "locate", walls, self._source.to_gmsh(nodes))
+        return self._session.run("tracking.curves", "locate", walls, self._source.to_gmsh(nodes))

@@ -9,12 +9,12 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from dolfinx_hdgpgd.mesh.cleaning import CleanMesh
+from dolfinx_hdgpgd.cells.simplex import CELL_TYPES
+from dolfinx_hdgpgd.core.parallel import collective
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.mesh.located_ends import with_located_ends
+from dolfinx_hdgpgd.mesh.located.ends import with_located_ends
+from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
 from dolfinx_hdgpgd.mesh.source import Source
-from dolfinx_hdgpgd.parallel import collective
-from dolfinx_hdgpgd.simplex import CELL_TYPES
 
 
 def distribute(

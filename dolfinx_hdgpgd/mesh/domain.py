@@ -11,15 +11,15 @@ import basix
 import dolfinx
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.cells.quality import check_untangled
+from dolfinx_hdgpgd.cells.simplex import lagrange
+from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.core.parallel import Array, collective
 from dolfinx_hdgpgd.mesh.groups import NO_TAG, Groups
-from dolfinx_hdgpgd.mesh.misfits import misfits
+from dolfinx_hdgpgd.mesh.located.misfits import misfits
 from dolfinx_hdgpgd.mesh.overlaps import Overlaps
-from dolfinx_hdgpgd.mesh.quality import check_untangled
 from dolfinx_hdgpgd.mesh.source import Extent, Regions, Source
 from dolfinx_hdgpgd.mesh.tagging import UNTAGGED, Tagging, check_locators, everywhere
-from dolfinx_hdgpgd.parallel import Array, collective
-from dolfinx_hdgpgd.simplex import lagrange
 
 INTERIOR = NO_TAG
 

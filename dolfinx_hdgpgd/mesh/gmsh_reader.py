@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.mesh.arrays import MOST_CELLS, Block, MeshArrays, check_size, rows_of
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.mesh.formats.arrays import MOST_CELLS, Block, MeshArrays, check_size, rows_of
+from dolfinx_hdgpgd.mesh.formats.elements import VERTICES
+from dolfinx_hdgpgd.mesh.formats.med_check import check_med
+from dolfinx_hdgpgd.mesh.formats.msh2_groups import with_own_groups
+from dolfinx_hdgpgd.mesh.formats.msh_element_data import mention_element_data
+from dolfinx_hdgpgd.mesh.formats.unv_check import check_unv
 from dolfinx_hdgpgd.mesh.gmsh_session import GmshCrash, GmshSession
-from dolfinx_hdgpgd.mesh.med_check import check_med
-from dolfinx_hdgpgd.mesh.msh2_groups import with_own_groups
-from dolfinx_hdgpgd.mesh.msh_element_data import mention_element_data
-from dolfinx_hdgpgd.mesh.shapes import VERTICES
 from dolfinx_hdgpgd.mesh.source import Source
-from dolfinx_hdgpgd.mesh.unv_check import check_unv
-from dolfinx_hdgpgd.parallel import Array
 
 SAVED_SUFFIXES = (".msh", ".med", ".unv")
 _CHECKS = {".med": check_med, ".unv": check_unv}
@@ -40,13 +40,13 @@ def read_gmsh(
         call = ("mesh", source.order, MOST_CELLS, constraints or {})
     try:
         with GmshSession(source) as session:
-            result = session.run("gmsh_worker", *call)
+            result = session.run("meshing", *call)
     except HDGPGDError as error:
         if "FaceClosureFull" not in str(error) and not isinstance(error, GmshCrash):
             raise
         with GmshSession(source) as session:
-            session.run("gmsh_worker", "allow_prisms")
-            result = session.run("gmsh_worker", *call)
+            session.run("meshing", "allow_prisms")
+            result = session.run("meshing", *call)
     check_size(result.get("count", 0))
     found = {key: result[key] for key in ("constants", "scale", "is_free_form")}
     found["joints"] = np.frombuffer(result["joints"]).reshape(-1, 3)

@@ -17,14 +17,14 @@ import warnings
 from pathlib import Path
 from typing import Any, Self
 
-from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
-from dolfinx_hdgpgd.mesh import gmsh_server
-from dolfinx_hdgpgd.mesh.constants import UnknownConstant
-from dolfinx_hdgpgd.mesh.geo_script import GeoScript
-from dolfinx_hdgpgd.mesh.gmsh_function import GmshFunction
-from dolfinx_hdgpgd.mesh.gmsh_input import GmshInput
-from dolfinx_hdgpgd.mesh.gmsh_program import GmshProgram
-from dolfinx_hdgpgd.mesh.record import Record
+from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.gmsh_process import server as gmsh_server
+from dolfinx_hdgpgd.gmsh_process.constants import UnknownConstant
+from dolfinx_hdgpgd.gmsh_process.function import GmshFunction
+from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
+from dolfinx_hdgpgd.gmsh_process.program import GmshProgram
+from dolfinx_hdgpgd.gmsh_process.record import Record
+from dolfinx_hdgpgd.mesh.scripts.copies import GmshInput
 from dolfinx_hdgpgd.mesh.source import Source
 
 # A Gmsh built with MPI would take these as an invitation to join the ranks.
@@ -136,7 +136,7 @@ class GmshSession:
         """Start an interpreter that uses the Gmsh module in `home`."""
         environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
         # With these paths a script's server can skip `site`, which is slower than a small mesh.
-        paths = [*filter(None, sys.path), home]
+        paths = [*filter(None, sys.path), home, Path(gmsh_server.__file__).parents[2]]
         environment |= {
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, paths)),
             "GMSH_HOME": str(self._log.parent),

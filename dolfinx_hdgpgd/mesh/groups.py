@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array
 
 NO_TAG = -1
 

@@ -3,9 +3,9 @@
 import dolfinx
 import numpy as np
 
-from dolfinx_hdgpgd.mesh.quality import is_curved
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.simplex import barycentric, cofactor, determinant, lagrange
+from dolfinx_hdgpgd.cells.quality import is_curved
+from dolfinx_hdgpgd.cells.simplex import barycentric, cofactor, determinant, lagrange
+from dolfinx_hdgpgd.core.parallel import Array
 
 _ON_EDGE = 1e-7  # a barycentric coordinate this far below zero is still inside
 _NEWTON_STEPS = 8

@@ -3,10 +3,10 @@
 import contextlib
 from typing import Any
 
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.mesh.cleaning import CleanMesh, clean
+from dolfinx_hdgpgd.cells.quality import cell_quality
+from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.mesh.gmsh_reader import read_gmsh
-from dolfinx_hdgpgd.mesh.quality import cell_quality
+from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh, clean
 from dolfinx_hdgpgd.mesh.source import Source
 
 # No inner node can mend a cell that has two sides on one smooth wall. Gmsh can connect the cells in

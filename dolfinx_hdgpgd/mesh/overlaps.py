@@ -5,11 +5,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_hdgpgd.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.cells.simplex import chord_normals, values_at
+from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.mesh.groups import Groups
 from dolfinx_hdgpgd.mesh.locating import Locator
-from dolfinx_hdgpgd.parallel import Array, total
-from dolfinx_hdgpgd.simplex import chord_normals, values_at
 
 OVERLAP_CURE = (
     "Subtract an obstacle from the region around it, with a second Curve Loop or Surface Loop or "

@@ -12,31 +12,31 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError, positive_number, whole_number
-from dolfinx_hdgpgd.mesh import meshio_reader
-from dolfinx_hdgpgd.mesh.abaqus_reader import read_abaqus
-from dolfinx_hdgpgd.mesh.arrays import MOST_ORDER, MeshArrays
-from dolfinx_hdgpgd.mesh.cleaning import CleanMesh, clean
+from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number, whole_number
+from dolfinx_hdgpgd.core.parallel import on_root, total
 from dolfinx_hdgpgd.mesh.distribution import distribute
-from dolfinx_hdgpgd.mesh.dolfin_reader import read_dolfin
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.formats import vtk
+from dolfinx_hdgpgd.mesh.formats.abaqus import read_abaqus
+from dolfinx_hdgpgd.mesh.formats.arrays import MOST_ORDER, MeshArrays
+from dolfinx_hdgpgd.mesh.formats.dolfin import read_dolfin
+from dolfinx_hdgpgd.mesh.formats.medit import read_medit
+from dolfinx_hdgpgd.mesh.formats.su2 import read_su2
+from dolfinx_hdgpgd.mesh.formats.text import MOST_BYTES
+from dolfinx_hdgpgd.mesh.formats.xdmf import read_xdmf
 from dolfinx_hdgpgd.mesh.gmsh_reader import SAVED_SUFFIXES, read_gmsh
 from dolfinx_hdgpgd.mesh.groups import NO_TAG
-from dolfinx_hdgpgd.mesh.medit_reader import read_medit
 from dolfinx_hdgpgd.mesh.meshing import mesh_geometry
+from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh, clean
 from dolfinx_hdgpgd.mesh.source import CAD_SUFFIXES, Locators, Regions, Source
-from dolfinx_hdgpgd.mesh.su2_reader import read_su2
 from dolfinx_hdgpgd.mesh.tagging import check_locators, everywhere
-from dolfinx_hdgpgd.mesh.text import MOST_BYTES
-from dolfinx_hdgpgd.mesh.xdmf_reader import read_xdmf
-from dolfinx_hdgpgd.parallel import on_root, total
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 _XDMF, _DOLFIN = (".xdmf", ".xmf"), (".xml", ".xml.gz")
 _READERS: dict[str, Callable[[Path], MeshArrays]] = {
     ".inp": read_abaqus,
     ".su2": read_su2,
-    **dict.fromkeys(meshio_reader.FORMATS, meshio_reader.read_with_meshio),
+    **dict.fromkeys(vtk.FORMATS, vtk.read_with_meshio),
     ".mesh": read_medit,
     ".meshb": read_medit,
 }

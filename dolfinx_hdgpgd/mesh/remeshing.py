@@ -10,16 +10,16 @@ from mpi4py import MPI
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_hdgpgd.errors import HDGPGDError, format_position, positive_number, whole_number
-from dolfinx_hdgpgd.mesh.arrays import MOST_ORDER, MeshArrays, check_size
+from dolfinx_hdgpgd.cells.simplex import facet_nodes
+from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position, positive_number, whole_number
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.formats.arrays import MOST_ORDER, MeshArrays, check_size
 from dolfinx_hdgpgd.mesh.gmsh_reader import read_gmsh
 from dolfinx_hdgpgd.mesh.meshing import mesh_geometry
 from dolfinx_hdgpgd.mesh.reading import checked_constants
 from dolfinx_hdgpgd.mesh.source import SizeField, Source
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.simplex import facet_nodes
 
 _MATCH = 1e-8  # of the mesh's extent: how far a node may be from its periodic image
 

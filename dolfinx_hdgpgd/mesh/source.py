@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.mesh.record import Record
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.gmsh_process.record import Record
 
 CAD_SUFFIXES = (".step", ".stp", ".iges", ".igs", ".brep")
 

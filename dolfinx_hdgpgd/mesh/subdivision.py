@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.bisection import as_mesh, inherited, refined, uncut
-from dolfinx_hdgpgd.mesh.cleaning import CleanMesh
 from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
 from dolfinx_hdgpgd.mesh.source import Source
-from dolfinx_hdgpgd.parallel import Array
 
 
 def subdivided(domain: Domain, ratios: Array, gaps: Array, periods: Sequence[Array] = ()) -> Domain:

@@ -9,10 +9,10 @@ import dolfinx
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_hdgpgd.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.core.parallel import Array, collective, total
 from dolfinx_hdgpgd.mesh.groups import NO_TAG, Groups, only_present
 from dolfinx_hdgpgd.mesh.source import Extent, Locators
-from dolfinx_hdgpgd.parallel import Array, collective, total
 
 UNTAGGED = "untagged"
 

@@ -9,14 +9,14 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_hdgpgd.mesh.arrays import distinct_rows
-from dolfinx_hdgpgd.mesh.cleaning import CleanMesh
+from dolfinx_hdgpgd.cells.simplex import facet_nodes, lagrange, values_at
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.formats.arrays import distinct_rows
+from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
+from dolfinx_hdgpgd.mesh.repair.splitting import add_nodes
 from dolfinx_hdgpgd.mesh.source import Source
-from dolfinx_hdgpgd.mesh.splitting import add_nodes
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.simplex import facet_nodes, lagrange, values_at
 
 
 @dataclass(frozen=True, eq=False)

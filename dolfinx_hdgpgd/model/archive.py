@@ -16,9 +16,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.model.files import PathLike, as_path, replacing
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.files import PathLike, as_path, replacing
+from dolfinx_hdgpgd.core.parallel import Array
 
 FORMAT = b"dolfinx_hdgpgd model"
 VERSION = 3

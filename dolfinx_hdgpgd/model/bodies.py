@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from dolfinx_hdgpgd.body_names import MOTION, RESISTANCE
-from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.core.body_names import MOTION, RESISTANCE
+from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.enclosures import Enclosures
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.separated.parameters import Box, declared_name
+from dolfinx_hdgpgd.parametric.parameters import Box, declared_name
+from dolfinx_hdgpgd.parametric.separated import Separated
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import fetched
 from dolfinx_hdgpgd.model.parts import VARIABLES, Shapes
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
-from dolfinx_hdgpgd.parallel import Array, collective, require_same
 
 
 def nodes_in_cells(shapes: Shapes, cell_ids: Array) -> Array:

@@ -8,10 +8,10 @@ Stokes's theorem the integral of the curvature is the displacement of a loop of 
 
 import numpy as np
 
-from dolfinx_hdgpgd.body_names import MOTION
+from dolfinx_hdgpgd.core.body_names import MOTION
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.bodies import Bodies
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.parametric.parameters import Box
 
 
 def curvature(box: Box, bodies: Bodies, first: str, second: str, points: Array) -> Array:

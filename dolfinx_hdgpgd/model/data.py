@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import unknown_name
+from dolfinx_hdgpgd.core.errors import unknown_name
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.enclosures import ConstantVolumeBox
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.separated.implicit import Implicit, ParametricFunction, SmallProblem
-from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.parametric.online_rom import Implicit, ParametricFunction, SmallProblem
+from dolfinx_hdgpgd.parametric.parameters import Box
+from dolfinx_hdgpgd.parametric.separated import Separated
 
 # The variables that are proportional to `ModelData.viscosity_ratio`.
 STRESSES = ("pressure", "mixed")

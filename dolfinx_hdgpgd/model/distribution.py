@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.parallel import Array, Communicator, Serial, collective
 from dolfinx_hdgpgd.model.parts import Shapes
-from dolfinx_hdgpgd.parallel import Array, Communicator, Serial, collective
 
 
 def _in_order(pieces: list[tuple[Array, Array]]) -> Array:

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.separated.interpolation import approximate
-from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.parametric.interpolation import approximate
+from dolfinx_hdgpgd.parametric.parameters import Box
+from dolfinx_hdgpgd.parametric.separated import Separated
 
 LEAK = 1e-3  # of the volume that the walls sweep, as for any data on enclosed fluid
 

@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dolfinx_hdgpgd import simplex
+from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.core.parallel import Array, collective
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.model.probing import cauchy_stress
-from dolfinx_hdgpgd.parallel import Array, collective
 
 _BATCH = 2**15  # points
 

@@ -9,15 +9,15 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_hdgpgd import simplex
-from dolfinx_hdgpgd.body_names import SWELLING
+from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.core.body_names import SWELLING
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.enclosures import Enclosures, fitted
 from dolfinx_hdgpgd.model.facets import oriented_vertices
 from dolfinx_hdgpgd.model.parts import Shapes
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.parametric.parameters import Box
+from dolfinx_hdgpgd.parametric.separated import Separated
 
 
 def old_enclosures(bodies: Bodies, shapes: Shapes, box: Box) -> Enclosures[Separated]:

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
-from dolfinx_hdgpgd.parallel import Array, Communicator, Serial, total
-from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.separated.implicit import ParametricFunction
+from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.core.parallel import Array, Communicator, Serial, total
+from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
+from dolfinx_hdgpgd.parametric.separated import Separated
 
 VARIABLES = ("velocity", "pressure", "mixed", "trace")
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.parametric.parameters import Box
 
 _FIRST_PANELS = 8
 

@@ -6,12 +6,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_hdgpgd import simplex
-from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.cells.locator import Located, Locator, best_claims
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.model.locator import Located, Locator, best_claims
-from dolfinx_hdgpgd.parallel import Array, collective, require_same
-from dolfinx_hdgpgd.separated.implicit import ParametricFunction
+from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
 
 _BATCH = 4096
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.model.bodies import (
     Bodies,
     combined,

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.implicit import Implicit, ParametricFunction
-from dolfinx_hdgpgd.separated.parameters import Box
-from dolfinx_hdgpgd.separated.sampling import sampled_moments, sampled_sobol
-from dolfinx_hdgpgd.separated.statistics import Moments, Sobol, moments, sobol
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.parametric.online_rom import Implicit, ParametricFunction
+from dolfinx_hdgpgd.parametric.parameters import Box
+from dolfinx_hdgpgd.parametric.sampling import sampled_moments, sampled_sobol
+from dolfinx_hdgpgd.parametric.statistics import Moments, Sobol, moments, sobol
 
 
 class Response:

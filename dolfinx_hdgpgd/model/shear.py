@@ -8,13 +8,13 @@ import basix
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_hdgpgd import simplex
-from dolfinx_hdgpgd.errors import HDGPGDError, format_position
-from dolfinx_hdgpgd.model.chains import chains
+from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.cells.chains import chains
+from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.core.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.facets import Facets, from_all_ranks, oriented_vertices, tagged_facets
 from dolfinx_hdgpgd.model.parts import Shapes
-from dolfinx_hdgpgd.parallel import Array, collective, require_same
 
 # The peak is sought in this many facets, those with the largest samples. Each step halves the
 # spacing, so the value is found to about 4^-steps of its variation between two samples.

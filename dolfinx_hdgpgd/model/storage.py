@@ -8,22 +8,22 @@ from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
-from dolfinx_hdgpgd.body_names import SWELLING
+from dolfinx_hdgpgd.core.body_names import SWELLING
+from dolfinx_hdgpgd.core.files import PathLike
+from dolfinx_hdgpgd.core.parallel import Array, Serial
 from dolfinx_hdgpgd.model.archive import Archive, Writer, writing
 from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, opened_on_root, whole_mesh
 from dolfinx_hdgpgd.model.enclosures import Enclosures
-from dolfinx_hdgpgd.model.files import PathLike
 from dolfinx_hdgpgd.model.old_enclosures import old_enclosures
 from dolfinx_hdgpgd.model.parts import VARIABLES, Shapes
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
-from dolfinx_hdgpgd.parallel import Array, Serial
-from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.separated.implicit import Implicit, ParametricFunction, SmallProblem
-from dolfinx_hdgpgd.separated.parameters import Box, Parameter
-from dolfinx_hdgpgd.separated.space import ParametricSpace
+from dolfinx_hdgpgd.parametric.online_rom import Implicit, ParametricFunction, SmallProblem
+from dolfinx_hdgpgd.parametric.parameters import Box, Parameter
+from dolfinx_hdgpgd.parametric.separated import Separated
+from dolfinx_hdgpgd.parametric.space import ParametricSpace
 
 # The fields of ModelData that go into the manifest as they are, under their own names.
 _PARTS = ("box", "shapes", "modes", "outputs", "report", "bodies")

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.archive import Archive
 from dolfinx_hdgpgd.model.parts import Modes
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.implicit import ParametricFunction
+from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
 
 # A variable of more numbers than this (1 GiB) is read anew for each query, mode by mode.
 _MOST_KEPT = 2**27

@@ -16,14 +16,14 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.spatial.transform import Rotation
 
-from dolfinx_hdgpgd.body_names import MOTION, POWER
-from dolfinx_hdgpgd.errors import HDGPGDError, positive_number
+from dolfinx_hdgpgd.core.body_names import MOTION, POWER
+from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.bodies import Bodies, symmetric_matrices
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.paths import Path, parsed_path
 from dolfinx_hdgpgd.model.rates import bodies_of
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.parametric.parameters import Box
 
 _NODES = 18  # of a panel. With 12, the demo's strokes take a second round and twice the time.
 _MOST_PANELS = 4096

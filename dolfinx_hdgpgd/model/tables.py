@@ -5,8 +5,8 @@ import io
 import json
 from collections.abc import Callable
 
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.summary import printable
-from dolfinx_hdgpgd.parallel import Array
 
 
 def as_table(names: list[str], rows: Array) -> str:

@@ -5,13 +5,13 @@ from dataclasses import replace
 import basix
 import numpy as np
 
-from dolfinx_hdgpgd import simplex
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.grading import cellwise_weights
+from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.cells.grading import cellwise_weights
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import VARIABLES, Modes, Shapes
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
-from dolfinx_hdgpgd.parallel import Array, total
 
 # The shapes on which the loss is measured, besides the corners of the box.
 _SAMPLES = 48

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Mapping, MutableMapping
 
-from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.separated.parameters import declared_name
+from dolfinx_hdgpgd.parametric.parameters import declared_name
 
 _QUANTITIES = ("length", "velocity", "pressure")
 

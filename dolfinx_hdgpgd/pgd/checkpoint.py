@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.fingerprint import (
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array, collective, on_root
+from dolfinx_hdgpgd.parametric.fingerprint import (
     Fingerprint,
     fingerprint_points,
     first_difference,
     is_other_mesh,
 )
-from dolfinx_hdgpgd.parallel import Array, collective, on_root
 from dolfinx_hdgpgd.pgd import step_files
 from dolfinx_hdgpgd.pgd.progress import Progress, Work
 from dolfinx_hdgpgd.pgd.system import ParametricSystem

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from tqdm import tqdm
 
-from dolfinx_hdgpgd.parallel import Array, largest
+from dolfinx_hdgpgd.core.parallel import Array, largest
+from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at
-from dolfinx_hdgpgd.separated.implicit import ParametricFunction
 
 _FORMAT = "PGD [{elapsed}] factorisations={n}{postfix}"
 _QUIET_SECONDS = 2.0

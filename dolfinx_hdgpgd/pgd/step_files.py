@@ -21,8 +21,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.pgd.progress import Work
 
 VERSION = 2

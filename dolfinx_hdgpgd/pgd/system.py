@@ -6,12 +6,12 @@ from typing import Protocol
 import numpy as np
 from scipy.sparse import csc_array
 
-from dolfinx_hdgpgd.fingerprint import Fingerprint
-from dolfinx_hdgpgd.parallel import Array, Communicator
-from dolfinx_hdgpgd.separated.load_cases import LoadCase, Quantities
-from dolfinx_hdgpgd.separated.parameters import Box
-from dolfinx_hdgpgd.separated.spacing import Spacing
-from dolfinx_hdgpgd.separated.vectors import SeparatedVector
+from dolfinx_hdgpgd.core.parallel import Array, Communicator
+from dolfinx_hdgpgd.parametric.fingerprint import Fingerprint
+from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
+from dolfinx_hdgpgd.parametric.parameters import Box
+from dolfinx_hdgpgd.parametric.spacing import Spacing
+from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
 
 # Up to here, hundreds of points cover the box, and polynomials of thousands of terms follow a flow.
 FEW_PARAMETERS = 4

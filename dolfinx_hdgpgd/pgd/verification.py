@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.pgd.accuracy import Scales, solution_sizes
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.pgd.error_measure import Scales, solution_sizes
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
 

@@ -6,16 +6,16 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_hdgpgd import simplex
-from dolfinx_hdgpgd.body_names import MOTION
-from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.core.body_names import MOTION
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.files import PathLike, as_path, replacing
+from dolfinx_hdgpgd.core.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, opened_on_root
-from dolfinx_hdgpgd.model.files import PathLike, as_path, replacing
 from dolfinx_hdgpgd.model.probing import cauchy_stress
 from dolfinx_hdgpgd.model.rates import shown_rates
-from dolfinx_hdgpgd.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.view import vtk_files
 
 

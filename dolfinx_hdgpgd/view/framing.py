@@ -5,11 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from dolfinx_hdgpgd import simplex
-from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.parts import Shapes
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.parameters import Parameter
+from dolfinx_hdgpgd.parametric.parameters import Parameter
 from dolfinx_hdgpgd.view.surface import vertex_numbers
 
 type Window = Sequence[float] | Literal["all"] | None

@@ -15,11 +15,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_hdgpgd import simplex
+from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered
 from dolfinx_hdgpgd.model.parts import Shapes
-from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.view.surface import vertex_numbers
 
 # Values over their noise. They were fitted to 16 flows of degrees 1 to 4: ducts, tapered ducts,

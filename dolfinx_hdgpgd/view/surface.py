@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_hdgpgd import simplex
+from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.parts import Shapes
-from dolfinx_hdgpgd.parallel import Array
 
 # About as many triangles as a picture can show, and the most parts into which an edge is cut.
 _TRIANGLES = 24_000

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError, whole_number
+from dolfinx_hdgpgd.core.errors import HDGPGDError, whole_number
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Shapes
-from dolfinx_hdgpgd.parallel import Array
 
 type Tiles = int | Sequence[int]
 

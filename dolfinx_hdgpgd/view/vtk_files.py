@@ -8,8 +8,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.summary import printable
-from dolfinx_hdgpgd.parallel import Array
 
 _CELL_TYPES = {2: 69, 3: 71}
 _NUMBER_TYPES = {"f": ("<f8", "Float64"), "i": ("<i8", "Int64"), "u": ("u1", "UInt8")}

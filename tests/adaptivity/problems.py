@@ -4,11 +4,11 @@ from mpi4py import MPI
 
 import flows
 import ufl
-from geometry.samples import MESHES
+from mapping.samples import MESHES
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.adaptivity.solving import assembled_solutions
 from dolfinx_hdgpgd.problem import discretisation_of
+from dolfinx_hdgpgd.stokes.estimator.solving import assembled_solutions
 
 QUIET = {"progress": False}
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from adaptivity.problems import QUIET, annulus, duct
 from dolfinx import fem
-from geometry.samples import MESHES
+from mapping.samples import MESHES
 
 import dolfinx_hdgpgd as hp
 

@@ -9,7 +9,7 @@ import ufl
 from adaptivity.problems import QUIET, estimate
 from generator.measuring import Samples
 from generator.recipe import Recipe
-from geometry.samples import MESHES
+from mapping.samples import MESHES
 
 import dolfinx_hdgpgd as hp
 

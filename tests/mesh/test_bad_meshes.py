@@ -5,13 +5,13 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
-from geometry.samples import ANNULUS, MESHES, SQUARE, save_with_gmsh, write, write_msh
 from hypothesis import given
 from hypothesis import strategies as st
+from mapping.samples import ANNULUS, MESHES, SQUARE, save_with_gmsh, write, write_msh
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.mesh.quality import cell_quality
-from dolfinx_hdgpgd.simplex import lagrange
+from dolfinx_hdgpgd.cells.quality import cell_quality
+from dolfinx_hdgpgd.cells.simplex import lagrange
 
 pytestmark = pytest.mark.parallel
 

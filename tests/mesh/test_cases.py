@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from geometry.samples import measures
+from mapping.samples import measures
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.mesh.quality import cell_quality
+from dolfinx_hdgpgd.cells.quality import cell_quality
 
 CASES = Path(__file__).with_name("cases")
 

@@ -10,7 +10,7 @@ import dolfinx
 import meshio
 import numpy as np
 import pytest
-from geometry.samples import BALL_IN_BOX, PIPE, SQUARE, measures, save_with_gmsh, write
+from mapping.samples import BALL_IN_BOX, PIPE, SQUARE, measures, save_with_gmsh, write
 
 import dolfinx_hdgpgd as hp
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import meshio
 import numpy as np
 import pytest
-from geometry.samples import measures
+from mapping.samples import measures
 
 import dolfinx_hdgpgd as hp
 

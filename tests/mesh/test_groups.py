@@ -8,9 +8,9 @@ import dolfinx
 import gmsh
 import numpy as np
 import pytest
-from geometry.samples import ANNULUS, SQUARE, measures, save_with_gmsh, unit_box, write, write_msh
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mapping.samples import ANNULUS, SQUARE, measures, save_with_gmsh, unit_box, write, write_msh
 
 import dolfinx_hdgpgd as hp
 

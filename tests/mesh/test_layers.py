@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.mesh.quality import cell_quality
+from dolfinx_hdgpgd.cells.quality import cell_quality
 from dolfinx_hdgpgd.mesh.remeshing import remesh, size_field
 
 RING = """SetFactory("OpenCASCADE");

@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.geometry.sliding import sliding_nodes
-from dolfinx_hdgpgd.geometry.walls import Walls
-from dolfinx_hdgpgd.mesh.quality import cell_quality
+from dolfinx_hdgpgd.cells.quality import cell_quality
+from dolfinx_hdgpgd.cells.simplex import facet_nodes, values_at
+from dolfinx_hdgpgd.mapping.extension.sliding import sliding_nodes
+from dolfinx_hdgpgd.mapping.from_cad.wall_facets import Walls
 from dolfinx_hdgpgd.mesh.remeshing import remesh, size_field
-from dolfinx_hdgpgd.separated.parameters import Box
-from dolfinx_hdgpgd.simplex import facet_nodes, values_at
+from dolfinx_hdgpgd.parametric.parameters import Box
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -10,7 +10,7 @@ import gmsh
 import h5py
 import numpy as np
 import pytest
-from geometry.samples import (
+from mapping.samples import (
     ANNULUS,
     BALL_IN_BOX,
     MESHES,

@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 import pytest
-from geometry.samples import BALL_IN_BOX, MESHES, save_with_gmsh, write
+from mapping.samples import BALL_IN_BOX, MESHES, save_with_gmsh, write
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.mesh.quality import cell_quality, is_curved
-from dolfinx_hdgpgd.mesh.regular import regular_points
-from dolfinx_hdgpgd.simplex import barycentric, facet_nodes, lagrange, lattice, values_at
+from dolfinx_hdgpgd.cells.quality import cell_quality, is_curved
+from dolfinx_hdgpgd.cells.simplex import barycentric, facet_nodes, lagrange, lattice, values_at
+from dolfinx_hdgpgd.mesh.repair.regular import regular_points
 
 # An octant of a ball of radius 2, whose core of radius 1 is a volume of its own but no group.
 CORED_BALL = """SetFactory("OpenCASCADE");

@@ -3,11 +3,11 @@
 import gmsh
 import numpy as np
 import pytest
-from geometry.samples import MESHES, PIPE, measures, unit_box, write
+from mapping.samples import MESHES, PIPE, measures, unit_box, write
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.cells.simplex import facet_nodes
 from dolfinx_hdgpgd.mesh.remeshing import remesh, size_field
-from dolfinx_hdgpgd.simplex import facet_nodes
 
 pytestmark = pytest.mark.parallel
 

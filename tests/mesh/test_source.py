@@ -9,7 +9,7 @@ import gmsh
 import numpy as np
 import pytest
 from dolfinx.io.gmsh import model_to_mesh
-from geometry.samples import ANNULUS, measures, write
+from mapping.samples import ANNULUS, measures, write
 
 import dolfinx_hdgpgd as hp
 

@@ -4,14 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
-from geometry.samples import ANNULUS, PIPE, measures, save_with_gmsh, write
 from hypothesis import given
 from hypothesis import strategies as st
+from mapping.samples import ANNULUS, PIPE, measures, save_with_gmsh, write
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.mesh.arrays import distinct_rows, sides
-from dolfinx_hdgpgd.mesh.shapes import VERTICES, vtk_block
-from dolfinx_hdgpgd.mesh.splitting import split
+from dolfinx_hdgpgd.mesh.formats.arrays import distinct_rows, sides
+from dolfinx_hdgpgd.mesh.formats.elements import VERTICES, vtk_block
+from dolfinx_hdgpgd.mesh.repair.splitting import split
 
 # Hexahedra in one cube, and tetrahedra in the next, which Gmsh joins with pyramids.
 HYBRID = """SetFactory("OpenCASCADE");

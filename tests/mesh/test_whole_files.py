@@ -7,7 +7,7 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from geometry.samples import BALL_IN_BOX, PIPE, measures, save_with_gmsh, write
+from mapping.samples import BALL_IN_BOX, PIPE, measures, save_with_gmsh, write
 
 import dolfinx_hdgpgd as hp
 

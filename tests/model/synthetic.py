@@ -10,14 +10,14 @@ from dataclasses import replace
 import basix
 import numpy as np
 
+from dolfinx_hdgpgd.core.parallel import Serial
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.online import Model
-from dolfinx_hdgpgd.parallel import Serial
-from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.separated.parameters import Box, Parameter
-from dolfinx_hdgpgd.separated.space import ParametricSpace
+from dolfinx_hdgpgd.parametric.parameters import Box, Parameter
+from dolfinx_hdgpgd.parametric.separated import Separated
+from dolfinx_hdgpgd.parametric.space import ParametricSpace
 
 BOX = Box([Parameter("a", 0, 1), Parameter("b", -0.5, 0.8)])
 VISCOSITY = 0.7

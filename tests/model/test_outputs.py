@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.model.response import Response
-from dolfinx_hdgpgd.separated import statistics
-from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.parametric import statistics
+from dolfinx_hdgpgd.parametric.parameters import Box
 
 
 @pytest.fixture(scope="module")

@@ -5,8 +5,8 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import sphere
-from model.vtk_reading import interpolated, read, sizes
 from numpy.testing import assert_allclose
+from view.vtk_reading import interpolated, read, sizes
 
 import dolfinx_hdgpgd as hp
 

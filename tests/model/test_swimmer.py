@@ -10,7 +10,7 @@ import pytest
 import swimmer
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd import simplex
+from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.model.cells import fields_in_cells
 from dolfinx_hdgpgd.model.distribution import whole_mesh
 from dolfinx_hdgpgd.view import surface

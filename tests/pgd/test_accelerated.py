@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from rod import Rod
 
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.pgd import fitting
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.pgd.surrogate import polynomial
 
 
 @settings(max_examples=20)
@@ -34,7 +34,9 @@ def test_the_adjoint_squares_the_error_of_an_output():
 
 
 def test_eight_parameters_need_no_tensor_grid(monkeypatch):
-    monkeypatch.setattr(fitting, "FEW_PARAMETERS", 8)  # the explicit form, as free bodies need it
+    monkeypatch.setattr(
+        polynomial, "FEW_PARAMETERS", 8
+    )  # the explicit form, as free bodies need it
     rod = Rod(8, law=lambda points: 1 + points / 4)
     outcome, work = rod.run(1e-3, 1e-4)
     assert (rod.true_errors(outcome) <= [1e-3, 1e-4, 1e-4]).all()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from rod import NODES, Rod, constant
 
-from dolfinx_hdgpgd.separated.load_cases import LoadCase, Quantities
-from dolfinx_hdgpgd.separated.vectors import SeparatedVector
+from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
+from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
 
 
 def superposition(points, forms):

@@ -8,15 +8,17 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from model.test_explorer import browser, settled, show  # noqa: F401
 from numpy.testing import assert_allclose
 from rod import Rod
+from view.test_explorer import browser, settled, show  # noqa: F401
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cli import main
-from dolfinx_hdgpgd.pgd import fitting, projection, seeding
-from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.separated.implicit import Implicit
+from dolfinx_hdgpgd.parametric.online_rom import Implicit
+from dolfinx_hdgpgd.parametric.separated import Separated
+from dolfinx_hdgpgd.pgd.projection import products as projection
+from dolfinx_hdgpgd.pgd.reduced_basis import pod_start
+from dolfinx_hdgpgd.pgd.surrogate import polynomial
 
 SCRIPT = """SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 4, 1}; MeshSize{:} = 0.5;
 Physical Curve("bottom") = {1}; Physical Curve("outlet") = {2}; Physical Curve("top") = {3};
@@ -83,7 +85,7 @@ def test_cheap_factorisations_come_in_batches_and_within_the_limit():
 
 @pytest.mark.parametrize(("tol", "output_tol"), [(1e-3, None), (None, 1e-4), (1e-5, 1e-7)])
 def test_a_seeded_run_meets_the_request_and_resumes(monkeypatch, tmp_path, tol, output_tol):
-    monkeypatch.setattr(seeding, "_MANY_TERMS", 5)
+    monkeypatch.setattr(pod_start, "_MANY_TERMS", 5)
     rod = Rod(12, cheap=1)
     outcome, work = rod.run(tol, output_tol, checkpoint=tmp_path)
     allowed = np.array([tol or np.inf, *[output_tol or np.inf] * 2])
@@ -96,7 +98,7 @@ def test_a_seeded_run_meets_the_request_and_resumes(monkeypatch, tmp_path, tol, 
 
 
 def test_seeding_keeps_within_the_limits(monkeypatch):
-    monkeypatch.setattr(seeding, "_MANY_TERMS", 5)
+    monkeypatch.setattr(pod_start, "_MANY_TERMS", 5)
     for count in 2, 9:
         assert Rod(12, cheap=1).run(1e-9, None, factorisations=count)[1].factorisations == count
         assert Rod(12, cheap=1).run(1e-9, None, modes=count)[1].history["modes"][-1] == count
@@ -126,9 +128,9 @@ def channel(tmp_path_factory):
     )
     with pytest.MonkeyPatch.context() as patch:  # a small problem then goes the way of large ones
         patch.setattr(projection, "_FEW_TERMS", 0)
-        patch.setattr(seeding, "_MANY_TERMS", 0)
-        patch.setattr(fitting, "_SMALL_TERMS", 64)
-        patch.setattr(fitting, "_SOME_PARAMETERS", 0)
+        patch.setattr(pod_start, "_MANY_TERMS", 0)
+        patch.setattr(polynomial, "_SMALL_TERMS", 64)
+        patch.setattr(polynomial, "_SOME_PARAMETERS", 0)
         model = hp.solve_pgd(problem, tol=3e-2, output_tol=2e-3, progress=False)
     assert all(isinstance(each, Implicit) for each in model.data.outputs.values())
     return problem, model

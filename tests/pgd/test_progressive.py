@@ -6,8 +6,8 @@ from flows import SIDES, cavity, stretched_channel
 from rod import Rod
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.hdg.separated_system import SeparatedStokes
 from dolfinx_hdgpgd.problem import discretisation_of
+from dolfinx_hdgpgd.stokes.system import SeparatedStokes
 
 
 @pytest.mark.parametrize("pieces", [1, 2, 3])

@@ -8,11 +8,12 @@ import pytest
 from rod import Rod
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.pgd import accelerated, fitting, keeping
+from dolfinx_hdgpgd.parametric.online_rom import Implicit
+from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.pgd.progress import Progress
+from dolfinx_hdgpgd.pgd.reduced_basis import greedy as accelerated
+from dolfinx_hdgpgd.pgd.surrogate import compressed_rom, polynomial
 from dolfinx_hdgpgd.pgd.verification import Verification
-from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.separated.implicit import Implicit
 
 
 def steep(contrast):
@@ -81,10 +82,10 @@ def test_a_conductivity_of_eight_decades(law):
 
 
 def test_outputs_are_interpolated_if_a_kept_problem_cannot_hold_its_coefficients(monkeypatch):
-    monkeypatch.setattr(fitting, "_SOME_PARAMETERS", 0)
-    monkeypatch.setattr(fitting, "_SMALL_TERMS", 16)
+    monkeypatch.setattr(polynomial, "_SOME_PARAMETERS", 0)
+    monkeypatch.setattr(polynomial, "_SMALL_TERMS", 16)
     monkeypatch.setattr(
-        keeping, "approximate", functools.partial(keeping.approximate, most_terms=30)
+        compressed_rom, "approximate", functools.partial(compressed_rom.approximate, most_terms=30)
     )
     rod = Rod(5, law=lambda points: (1.3 + points / 3) ** 0.5)
     outcome, _ = rod.run(3e-2, 1e-5)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.parallel import Array, collective
 from dolfinx_hdgpgd.model import summary
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
@@ -16,8 +17,7 @@ from dolfinx_hdgpgd.model.enclosures import LEAK
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.model.rates import at_rates
 from dolfinx_hdgpgd.model.stroke import Stroke
-from dolfinx_hdgpgd.parallel import Array, collective
-from dolfinx_hdgpgd.separated.implicit import Implicit, ParametricFunction, SmallProblem
+from dolfinx_hdgpgd.parametric.online_rom import Implicit, ParametricFunction, SmallProblem
 from dolfinx_hdgpgd.view import framing, noise, surface, tiling
 from dolfinx_hdgpgd.view.explorer import swimming
 

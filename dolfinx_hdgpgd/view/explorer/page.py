@@ -7,12 +7,12 @@ import json
 from importlib import resources
 from string import Template
 
+from dolfinx_hdgpgd.core.files import PathLike, replacing
+from dolfinx_hdgpgd.core.parallel import collective
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.model.files import PathLike, replacing
 from dolfinx_hdgpgd.model.paths import Path
 from dolfinx_hdgpgd.model.stroke import Stroke, as_stroke
 from dolfinx_hdgpgd.model.summary import printable
-from dolfinx_hdgpgd.parallel import collective
 from dolfinx_hdgpgd.view.explorer.contents import contents
 from dolfinx_hdgpgd.view.framing import Window
 from dolfinx_hdgpgd.view.tiling import Tiles

@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array, Communicator, collective
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.rates import shown_rates
 from dolfinx_hdgpgd.model.summary import printable
-from dolfinx_hdgpgd.parallel import Array, Communicator, collective
-from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.parametric.parameters import Box
 
 type Values = Mapping[str, float] | None
 

@@ -8,8 +8,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.view.plot import canvas
 
 # The range in which to show a function that is constant but for its error.

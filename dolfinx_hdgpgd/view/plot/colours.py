@@ -11,8 +11,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.tri import Triangulation
 
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.parallel import Array
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.view.noise import FLAT_MARGIN, WIDENING, is_noise
 from dolfinx_hdgpgd.view.plot.section import Section
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.view.plot import canvas
 from dolfinx_hdgpgd.view.plot.fields import mode_count
 from dolfinx_hdgpgd.view.plot.sources import ModelLike, data_of

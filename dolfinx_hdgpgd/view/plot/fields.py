@@ -6,20 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name, whole_number
+from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name, whole_number
+from dolfinx_hdgpgd.core.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
-from dolfinx_hdgpgd.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.view.framing import around_bodies
 from dolfinx_hdgpgd.view.noise import FieldNoise
 from dolfinx_hdgpgd.view.plot import canvas
-from dolfinx_hdgpgd.view.plot.colours import (
-    LABELS,
-    check_colours,
-    colouring,
-    draw_lines,
-    paint,
-)
+from dolfinx_hdgpgd.view.plot.colours import LABELS, check_colours, colouring, draw_lines, paint
 from dolfinx_hdgpgd.view.plot.section import (
     Plane,
     Section,

@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 
-from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.core.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
 from dolfinx_hdgpgd.model.report import Report
-from dolfinx_hdgpgd.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.view.plot import canvas
 from dolfinx_hdgpgd.view.plot.colours import draw_lines
 from dolfinx_hdgpgd.view.plot.fields import frames

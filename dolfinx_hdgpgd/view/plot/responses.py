@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 from matplotlib.axes import Axes
 
-from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.parameters import Parameter, declared_name
+from dolfinx_hdgpgd.parametric.parameters import Parameter, declared_name
 from dolfinx_hdgpgd.view.framing import spans_decades, values_span_decades
 from dolfinx_hdgpgd.view.noise import FLAT_MARGIN, WIDENING, output_noise
 from dolfinx_hdgpgd.view.plot import canvas

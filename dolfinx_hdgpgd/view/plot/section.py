@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_hdgpgd import simplex
-from dolfinx_hdgpgd.errors import HDGPGDError
-from dolfinx_hdgpgd.model.locator import Locator
+from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.cells.locator import Locator
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.parts import Shapes
-from dolfinx_hdgpgd.parallel import Array
 from dolfinx_hdgpgd.view import surface
 from dolfinx_hdgpgd.view.framing import Window as Window
 from dolfinx_hdgpgd.view.framing import checked_window, shows_all

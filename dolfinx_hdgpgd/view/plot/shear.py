@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import collective
 from dolfinx_hdgpgd.model import shear as query
-from dolfinx_hdgpgd.parallel import collective
 from dolfinx_hdgpgd.view.plot import canvas
 from dolfinx_hdgpgd.view.plot.sources import ModelLike, data_of
 

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
-from dolfinx_hdgpgd.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Shapes
-from dolfinx_hdgpgd.separated.function import Separated
-from dolfinx_hdgpgd.separated.parameters import Box
+from dolfinx_hdgpgd.parametric.parameters import Box
+from dolfinx_hdgpgd.parametric.separated import Separated
 
 
 class ModelLike(Protocol):
@@ -24,7 +24,7 @@ class Deformable(Protocol):
 
     @property
     def deformation(self) -> Any:
-        """Its mapping on its mesh, as a `geometry.deformation.Deformation`."""
+        """Its mapping on its mesh, as a `mapping.deformation.Deformation`."""
 
 
 def data_of(model: ModelLike) -> ModelData:

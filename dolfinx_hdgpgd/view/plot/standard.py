@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.files import PathLike, as_path, replacing
+from dolfinx_hdgpgd.core.parallel import collective
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.model.files import PathLike, as_path, replacing
 from dolfinx_hdgpgd.model.rates import at_rates, range_rates, swelling_rates
-from dolfinx_hdgpgd.parallel import collective
 from dolfinx_hdgpgd.view.plot import canvas, curves, fields
 from dolfinx_hdgpgd.view.plot.responses import response
 from dolfinx_hdgpgd.view.plot.section import Plane, Window

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from dolfinx_hdgpgd.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.curvature import curvature
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.paths import Path
 from dolfinx_hdgpgd.model.stroke import Stroke, as_stroke, swimmer_of
-from dolfinx_hdgpgd.parallel import Array
-from dolfinx_hdgpgd.separated.parameters import Parameter, declared_name
+from dolfinx_hdgpgd.parametric.parameters import Parameter, declared_name
 from dolfinx_hdgpgd.view.plot import canvas
 from dolfinx_hdgpgd.view.plot.sources import ModelLike, data_of
 

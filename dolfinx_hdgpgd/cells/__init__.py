@@ -1,0 +1,1 @@
+"""Curved simplices, with Basix alone."""

@@ -1,0 +1,76 @@
+"""The validity of curved cells."""
+
+import functools
+import math
+
+import numpy as np
+from scipy.special import factorial
+
+from dolfinx_hdgpgd.cells.simplex import barycentric, determinant, gradients_at, lagrange, lattice
+from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.core.parallel import Array
+
+_FLAT = 1e-12  # a Jacobian this small against the cell's extent is zero to round-off
+_BATCH = 2**18  # points at a time, which bounds the memory
+
+
+@functools.cache
+def _to_bernstein(dim: int, degree: int) -> Array:
+    """The matrix from a polynomial's values on the lattice to its Bernstein coefficients."""
+    weights = barycentric(lattice(dim, degree)).clip(0)
+    powers = np.rint(weights * degree)
+    basis = np.prod(weights[:, None] ** powers / factorial(powers), axis=2)
+    return np.linalg.inv(basis * math.factorial(degree))
+
+
+def is_curved(nodes: Array, order: int) -> Array:
+    """Whether each of the cells (cells, nodes, dim) differs from the simplex of its vertices."""
+    dim, nodes = nodes.shape[2], nodes - nodes[:, :1]
+    straight = barycentric(lagrange(dim, order).points) @ nodes[:, : dim + 1]
+    extent = np.abs(nodes).max(axis=(1, 2), initial=0)
+    return np.abs(nodes - straight).max(axis=(1, 2), initial=0) > 1e-9 * extent
+
+
+def cell_quality(nodes: Array, order: int) -> Array:
+    """Each cell's smallest Jacobian over its largest, zero or less if tangled; shape (cells,).
+
+    The Jacobian is a polynomial, so its Bernstein coefficients bound it from below. Only the cells
+    that this bound does not clear are searched on a fine lattice.
+    """
+    dim = nodes.shape[2]
+    degree = max(dim * (order - 1), 1)
+    nodes = nodes - nodes[:, :1]
+    extent = np.abs(nodes).max(axis=(1, 2), initial=0)
+    quality = (np.abs(determinant(nodes[:, 1 : dim + 1])) > _FLAT * extent**dim).astype(float)
+
+    def sample(cells: Array, divisions: int) -> Array:
+        jacobian = determinant(gradients_at(nodes[cells], order, lattice(dim, divisions)))
+        peak = np.take_along_axis(jacobian, np.abs(jacobian).argmax(axis=1)[:, None], axis=1)
+        return jacobian / np.where(peak == 0, 1, peak)
+
+    cells = np.flatnonzero(is_curved(nodes, order))
+    step = _BATCH // math.comb(4 * degree + dim, dim) + 1
+    for start in range(0, len(cells), step):
+        batch = cells[start : start + step]
+        scaled = sample(batch, degree)
+        quality[batch] = scaled.min(axis=1)
+        doubtful = batch[(scaled @ _to_bernstein(dim, degree).T).min(axis=1) <= 0]
+        if len(doubtful):
+            quality[doubtful] = sample(doubtful, 4 * degree).min(axis=1)
+    return np.where(np.abs(quality) > _FLAT, quality, 0)
+
+
+def check_untangled(nodes: Array, order: int) -> None:
+    """Refuse cells (cells, nodes, dim) that are flat, or whose Jacobian changes sign."""
+    if not np.isfinite(nodes).all():
+        raise HDGPGDError("The mesh has coordinates that are not finite.")
+    quality = cell_quality(nodes, order)
+    if (quality > 0).all():
+        return
+    place = format_position(nodes[quality.argmin(), : nodes.shape[2] + 1].mean(axis=0))
+    if quality.min() == 0:
+        raise HDGPGDError(f"The cell at {place} is flat: its Jacobian vanishes. Mesh it again.")
+    raise HDGPGDError(
+        f"The curved cell at {place} is tangled: its Jacobian changes sign. Refine the mesh "
+        "there, lower its order, or set Mesh.HighOrderOptimize = 1 in Gmsh."
+    )

@@ -1,0 +1,1 @@
+"""Errors, ranks, files and the check of the installation."""

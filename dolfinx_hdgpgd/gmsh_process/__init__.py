@@ -1,0 +1,1 @@
+"""What runs in Gmsh's own process. It never imports MPI."""

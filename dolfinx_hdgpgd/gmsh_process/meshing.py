@@ -1,0 +1,183 @@
+"""Meshing, in Gmsh's process. To start quickly, NumPy is imported only for a large mesh."""
+
+import array
+import importlib
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+if "numpy" not in sys.modules:
+    sys.modules["numpy"] = None  # type: ignore[assignment]  # Gmsh then returns lists
+
+import gmsh
+
+from dolfinx_hdgpgd.gmsh_process.constraints import constrain
+from dolfinx_hdgpgd.gmsh_process.geometry import PLAIN_KINDS, Geometry, Refusal, raise_logged_error
+
+_FEW_SEGMENTS = 1500  # along the curves. With more, the size of the mesh is estimated first
+_FEW_CELLS = 5000
+_FEW_ITEMS = 50_000  # nodes and elements. With more, lists cost more time than importing NumPy
+
+type Table = dict[str, Any]
+
+
+def allow_prisms(geometry: Geometry) -> None:
+    """Let the calls that follow have prisms of any order."""
+    geometry.allows_prisms = True
+
+
+def read(geometry: Geometry) -> Table:
+    """The mesh of a saved file."""
+    geometry.open()
+    return _tables(geometry)
+
+
+def mesh(geometry: Geometry, order: int | None, most_cells: int, constraints: Table) -> Table:
+    """The mesh of a geometry. If it is too large, only an estimate of its `count` of cells.
+
+    Args:
+        geometry: The source.
+        order: The degree of the cells, or None for the source's own.
+        most_cells: The limit of size.
+        constraints: The arguments of `constrain`.
+    """
+
+    def prepare(size_factor: float | None = None) -> int:
+        is_free = not size_factor and constraints.keys().isdisjoint(("periodic", "sizes"))
+        dim = geometry.open(size_factor=size_factor, meshing=is_free)
+        if dim < 2:
+            raise Refusal(
+                "defines no surface, so there is nothing to mesh. Fill its Curve Loop with a Plane "
+                "Surface, or add a Volume."
+            )
+        constrain(**constraints)
+        return dim
+
+    dim, size_factor = prepare(), geometry.size_factor
+    order = order or geometry.order
+    if not _count(dim):  # or else the source has meshed itself
+        coarsening = 1 / size_factor if size_factor < 0.1 else _segments() / _FEW_SEGMENTS
+        if coarsening > 1 and "sizes" not in constraints:
+            count = _estimate(lambda by: prepare(by * size_factor), coarsening)
+            if count > most_cells:
+                return {"count": count}
+            prepare()
+        gmsh.option.setNumber("Mesh.ElementOrder", order)
+        gmsh.model.mesh.generate(dim)
+    elif "options" in constraints and _has_curves(dim):
+        _optimise(constraints["options"], order)
+    orders = {gmsh.model.mesh.getElementProperties(kind)[2] for kind in _kinds(dim)}
+    if orders != {order} and _has_curves(dim):
+        gmsh.model.mesh.setOrder(order)
+    raise_logged_error()
+    return _tables(geometry)
+
+
+def _optimise(options: Table, order: int) -> None:
+    """Do to a mesh that the source has made itself what these options would have done."""
+    is_high_order = "Mesh.HighOrderOptimize" in options
+    gmsh.model.mesh.setOrder(order if is_high_order else 1)
+    linear = "Netgen" if "Mesh.OptimizeNetgen" in options else ""
+    gmsh.model.mesh.optimize("HighOrder" if is_high_order else linear)
+
+
+def _has_curves(dim: int) -> bool:
+    """Whether there is a geometry. A merged mesh has none, and a new order would straighten it."""
+    kinds = [gmsh.model.getType(*entity) for entity in gmsh.model.getEntities(dim)]
+    return not any(kind.startswith(("Discrete", "Partition")) for kind in kinds)
+
+
+def _kinds(dim: int) -> list[int]:
+    return list(gmsh.model.mesh.getElementTypes(dim))
+
+
+def _count(dim: int) -> int:
+    items = gmsh.model.mesh.getMaxNodeTag() + gmsh.model.mesh.getMaxElementTag()
+    if items > _FEW_ITEMS and sys.modules.get("numpy", True) is None:
+        del sys.modules["numpy"]
+        importlib.reload(gmsh)  # the session lives in the shared library, and carries on
+    return sum(map(len, gmsh.model.mesh.getElements(dim)[1]))
+
+
+def _segments() -> float:
+    """Roughly how many segments the curves will have, from a far coarser mesh of them."""
+    coarser, size_factor = 100, gmsh.option.getNumber("Mesh.MeshSizeFactor")
+    gmsh.option.setNumber("Mesh.ElementOrder", 1)
+    for by in (coarser**2, coarser, 1):
+        gmsh.option.setNumber("Mesh.MeshSizeFactor", by * size_factor)
+        gmsh.model.mesh.generate(1)
+        count = _count(1)
+        gmsh.model.mesh.clear()
+        if count > _FEW_SEGMENTS:
+            break
+    return count * by
+
+
+def _estimate(open_coarser: Callable[[float], int], coarsening: float) -> float:
+    """The number of cells, extrapolated from ever finer meshes that are still quick to make."""
+    previous = 0
+    for halvings in range(math.ceil(math.log2(coarsening)) + 4, 1, -1):
+        try:
+            dim = open_coarser(2.0**halvings)
+            gmsh.option.setNumber("Mesh.ElementOrder", 1)
+            gmsh.model.mesh.generate(dim)
+            count = _count(dim)
+        except Exception:  # too coarse for this geometry
+            count = 0
+        if previous and count > _FEW_CELLS:
+            return count * min(count / previous, 2**dim) ** halvings
+        previous = count
+    return 0
+
+
+def _raw(code: str, values: Any) -> bytes:
+    """One of Gmsh's lists or arrays, as doubles (code "d") or as node tags ("Q")."""
+    return (array.array(code, values) if isinstance(values, list) else values).tobytes()
+
+
+def _tables(geometry: Geometry) -> Table:
+    """The nodes, the cells and facets of each entity, and the groups."""
+    dim = max((each for each in (2, 3) if _count(each)), default=2)
+    tags, points, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+    entities = [entity for each in (dim - 1, dim) for entity in gmsh.model.getEntities(each)]
+    facets = [entity for entity in entities if entity[0] < dim]
+    images = [gmsh.model.mesh.getPeriodicNodes(*each, True)[1:3] for each in facets if dim == 3]
+    kinds = {gmsh.model.getType(*each) for each in facets}
+    is_free_form = _has_curves(dim - 1) and not kinds <= PLAIN_KINDS
+    joints = [gmsh.model.mesh.getNodes(each, -1, False, False)[1] for each in range(dim - 1)]
+    return {
+        "dim": dim,
+        "tags": _raw("Q", tags),
+        "points": _raw("d", points),
+        "blocks": [block for entity in sorted(entities) for block in _blocks(*entity)],
+        "names": geometry.group_names(),
+        "periodic": [b"".join(_raw("Q", pair[side]) for pair in images) for side in (0, 1)],
+        "scale": gmsh.option.getNumber("Mesh.ScalingFactor"),
+        "constants": geometry.constants,
+        "is_free_form": is_free_form,
+        "joints": b"".join(_raw("d", each) for each in joints),
+    }
+
+
+def _blocks(dim: int, entity: int) -> list[Table]:
+    parent_dim, parent = gmsh.model.getParent(dim, entity)  # of a partition
+    if parent_dim > dim:  # the borders between partitions are no part of the model
+        return []
+    groups = [int(group) for group in gmsh.model.getPhysicalGroupsForEntity(dim, entity)]
+    blocks = []
+    for kind, numbers, nodes in zip(*gmsh.model.mesh.getElements(dim, entity), strict=True):
+        name, _, order, _, reference, _ = gmsh.model.mesh.getElementProperties(kind)
+        blocks.append(
+            {
+                "name": name,
+                "dim": int(dim),
+                "order": order,
+                "reference": _raw("d", reference),
+                "numbers": _raw("Q", numbers),
+                "nodes": _raw("Q", nodes),
+                "groups": groups,
+                "entity": int(parent if parent > 0 else entity),
+            }
+        )
+    return blocks

@@ -1,0 +1,110 @@
+"""A Gmsh program in Python, run with other values for its top-level variables in Gmsh's process."""
+
+import ast
+import importlib.abc
+import importlib.machinery
+import importlib.util
+import numbers
+import os
+import random
+import sys
+import types
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from dolfinx_hdgpgd.gmsh_process.constants import (
+    IS_LIST,
+    IS_NO_NUMBER,
+    IS_SKIPPED,
+    Assignment,
+    UnknownConstant,
+    Variables,
+    judge,
+    like,
+)
+from dolfinx_hdgpgd.gmsh_process.program_constants import HOOK, ProgramVariables
+
+
+class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """It imports the modules beside the program itself, so that they count as part of it.
+
+    Args:
+        path: The program.
+        files: The text of the program, and of any of its modules, as first read. It gains those
+            that it lacks.
+    """
+
+    def __init__(self, path: Path, files: dict[Path, bytes]) -> None:
+        self._path, self.files = path, files
+        self._names = ProgramVariables()
+        self._codes: dict[Path, types.CodeType] = {}
+        self._imported: list[str] = []
+        self._given: Mapping[str, float] = {}
+        self._run: list[tuple[Assignment, float | str]] = []
+
+    def run(self, given: Mapping[str, float]) -> None:
+        """Run it as `python program.py` would in its folder, always with one random seed."""
+        import numpy as np
+
+        if self not in sys.meta_path:
+            sys.meta_path.insert(sys.meta_path.index(importlib.machinery.PathFinder), self)
+            sys.path.insert(0, str(self._path.parent))
+        while self._imported:
+            sys.modules.pop(self._imported.pop(), None)
+        os.chdir(self._path.parent)
+        sys.argv = [str(self._path)]
+        random.seed(0)
+        np.random.seed(0)  # noqa: NPY002
+        self._given, self._run = given, []
+        main = sys.modules["__main__"] = types.ModuleType("__main__")
+        main.__file__ = str(self._path)
+        self.exec_module(main)
+
+    def variables(self, given: Mapping[str, float]) -> Variables:
+        """What the last run has shown."""
+        names = self._names
+        made = {each.name for each, _ in self._run}
+        unfit = {name: IS_SKIPPED for name in names.top_level - made} | names.unfit
+        inner = {name: why for name, why in names.inner.items() if name not in names.top_level}
+        found = judge(self._run, given, inner | unfit)
+        for name in given.keys() - made - found.others.keys():
+            raise UnknownConstant(name, sorted(found.constants.keys() & made))
+        return found
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: types.ModuleType | None = None
+    ) -> importlib.machinery.ModuleSpec | None:
+        """Claim a module that lies in the program's folder, or in a package there."""
+        stem = self._path.parent.joinpath(*name.split("."))
+        for file in (stem / "__init__.py", stem.with_suffix(".py")):
+            if file in self.files or file.is_file():
+                self._imported.append(name)
+                within = [str(stem)] if file.parent == stem else None
+                return importlib.util.spec_from_file_location(
+                    name, file, loader=self, submodule_search_locations=within
+                )
+        return None
+
+    def exec_module(self, module: types.ModuleType) -> None:
+        """Run one file, with its assignments traced."""
+        path = Path(str(module.__file__))
+        if path not in self._codes:
+            if path not in self.files:
+                self.files[path] = path.read_bytes()
+            tree = self._names.traced(ast.parse(self.files[path], path), path)
+            self._codes[path] = compile(tree, path, "exec", dont_inherit=True)
+        setattr(module, HOOK, self._assigned)
+        exec(self._codes[path], vars(module))
+
+    def _assigned(self, number: int, value: Any) -> Any:
+        """Trace an assignment, and return the value that its variable is to have."""
+        assignment = self._names.assignments[number]
+        if not isinstance(value, numbers.Real):
+            is_list = isinstance(value, list | tuple) or hasattr(value, "shape")
+            self._run.append((assignment, IS_LIST if is_list else IS_NO_NUMBER))
+            return value
+        self._run.append((assignment, float(value)))
+        if assignment.kind == "sets" and assignment.name in self._given:
+            return like(value, self._given[assignment.name])
+        return value

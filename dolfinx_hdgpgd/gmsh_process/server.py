@@ -1,0 +1,99 @@
+"""The loop of Gmsh's process, which answers the calls of a `GmshSession`."""
+
+import ctypes
+import importlib
+import os
+import pickle
+import resource
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+_SET_PARENT_DEATH_SIGNAL = 1
+_TASKS = "dolfinx_hdgpgd.gmsh_process"
+_STACK_BYTES = 64 * 2**20  # Gmsh recurses deeply
+_GLANCE, _PATIENCE = 1.0, 5  # seconds, and how many of them in a row may be idle
+_DEADLOCK = (
+    "makes Gmsh wait for threads that your own Gmsh session has started, and that a fork lacks. "
+    "Geometry.OCCBoundsUseStl and a merged script's Geometry.OCCParallel do so. Put the code in a "
+    ".py file and give read_mesh its path, or call read_mesh before you use Gmsh yourself."
+)
+
+
+def serve(job: dict, requests: int, replies: int) -> None:
+    """Answer the calls on one pipe through the other, and only while the caller lives."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    geometry = None
+    with open(requests, "rb") as calls, open(replies, "wb") as answers:
+        while calls.peek(1):
+            module, function, arguments = pickle.load(calls)
+            task = getattr(importlib.import_module(f"{_TASKS}.{module}"), function)
+            # Only now, because the task's module decides whether Gmsh is to use NumPy.
+            opening = importlib.import_module(f"{_TASKS}.geometry")
+            geometry = geometry or opening.Geometry(**job)
+            was_read = geometry.first is not None
+            answer = _answer(task, geometry, arguments)
+            first = None if was_read else geometry.first
+            files = getattr(geometry.origin, "files", {}) if first else {}
+            pickle.dump((*answer, first, files), answers)
+            answers.flush()
+
+
+def serve_in_fork(job: dict, requests: int, replies: int) -> None:
+    """Serve in a fork, which believes that it has the pools of threads that its parent started.
+
+    OpenMP gives a new thread a new pool. Nothing resets that of OpenCASCADE, so this thread watches
+    for a call of Gmsh that waits without working, and answers with the cause.
+    """
+    threading.stack_size(_STACK_BYTES)
+    worker = threading.Thread(target=serve, args=(job, requests, replies))
+    worker.start()
+    idle = 0
+    while worker.is_alive() and idle < _PATIENCE:
+        start = time.process_time()
+        worker.join(_GLANCE)
+        frame = sys._current_frames().get(worker.ident or 0)  # noqa: SLF001
+        is_in_gmsh = frame is not None and frame.f_globals.get("__name__") == "gmsh"
+        idle = idle + 1 if is_in_gmsh and time.process_time() - start < _GLANCE / 200 else 0
+    if worker.is_alive():
+        os.write(replies, pickle.dumps((_DEADLOCK, None, None, {})))
+
+
+def _answer(task: Callable[..., Any], geometry: Any, arguments: tuple) -> tuple[Any, Any]:
+    """The failure, which is a text, an `UnknownConstant` or None, and the result."""
+    from dolfinx_hdgpgd.gmsh_process.constants import UnknownConstant
+    from dolfinx_hdgpgd.gmsh_process.geometry import Refusal
+
+    try:
+        return None, task(geometry, *arguments)
+    except UnknownConstant as unknown:
+        return unknown, None
+    except Refusal as refusal:
+        return str(refusal), None
+    except Exception as error:
+        reason = str(error) or "out of memory"
+        if reason.startswith("Physical") and reason.endswith("already exists"):
+            reason += ". To add to a group, write += in place of =."
+        return f"cannot be read or meshed. Gmsh says: {reason}", None
+
+
+def _main() -> None:
+    """Serve with half of the machine's memory at most."""
+    half = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+    is_unlimited = resource.getrlimit(resource.RLIMIT_DATA)[0] == resource.RLIM_INFINITY
+    if sys.platform == "linux" and is_unlimited:
+        resource.setrlimit(resource.RLIMIT_DATA, (half, half))
+    with open("job", "rb") as file:
+        job = pickle.load(file)
+    if hasattr(job["origin"], "files"):  # a program, which expects arrays from Gmsh
+        importlib.import_module("numpy")
+    serve(job, *map(int, sys.argv[1:]))
+
+
+if __name__ == "__main__":
+    _main()

@@ -1,0 +1,243 @@
+"""Geometries in metres, whose lengths come near the kernels' tolerances, in Gmsh's process.
+
+The built-in kernel's tolerance can be scaled. OpenCASCADE's is 1e-7 in any unit, and its Booleans
+can go wrong, with no message, on lengths a thousand times that. So a small geometry is built again
+enlarged, and the two are compared.
+"""
+
+import contextlib
+import copy
+import functools
+import inspect
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import gmsh
+
+from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
+
+_CURE = (
+    "OpenCASCADE has a fixed tolerance of 1e-7, and is unreliable for lengths below 1e-4. Draw in "
+    "micrometres or nanometres, and set Mesh.ScalingFactor to 1e-6 or 1e-9 for a mesh in metres."
+)
+_TOO_SMALL = f"is too small in its unit of length: enlarged, it gives another shape. {_CURE}"
+_FAILS = f"is too small in its unit of length: it fails, but not when it is enlarged. {_CURE}"
+_UNCHECKED = f"is too small in its unit of length to be trusted, and cannot be enlarged. {_CURE}"
+_SMALL = 0.1  # the extent of a geometry that may be in metres and have such lengths
+_TINY = 1e-3  # below this extent, Booleans that cannot be checked are refused
+_SAME = {2: 1e-6, 3: 1e-3}  # for measures. In 3D, the curves of intersection are approximate
+_LENGTHS_BELOW = (5e-3, 0.1)  # guesses at which of a script's numbers are its lengths
+_NUMBER = re.compile(
+    r"(/\s*)?(?<![\w.])(?:10\s*\^\s*(-?\d+|\(-?\d+\))|((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))"
+)
+_BOOLEAN = re.compile(r"\b(?:Boolean[A-Z]\w+|Coherence)\b")
+# Names in Gmsh's API.
+_LENGTH = re.compile(r"d?[xyz]|[xyz]c|r[xy12]?|radi\w+|roundedRadius|ltx|offset|distance\w*|d")
+_BOOLEANS = re.compile("cut|fuse|intersect|fragment|remove_?all_?duplicates", re.IGNORECASE)
+_OPAQUE = re.compile("import|affine|heal|merge|open")
+_PASSIVE = re.compile("_|get|synchronize|mesh")
+_MERGING = re.compile(
+    "add_?[Pp]oint$|extrude$|revolve|twist|translate|rotate|dilate|mirror|symm|remove_?[Aa]ll"
+)
+
+type Measures = list[float]
+
+
+class Calls:
+    """The calls of Python code to the kernels, while it builds a geometry."""
+
+    def __init__(self) -> None:
+        self._calls: list[tuple[Callable[..., Any], Any, Any]] = []
+        self._failed: list[tuple[Callable[..., Any], Any, Any]] = []  # the last, if it has
+        self._reach = 0.0
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        """The context in which to build."""
+        occ, geo = gmsh.model.occ, gmsh.model.geo
+        names = [(occ, name, self._recorded) for name in vars(occ) if not _PASSIVE.match(name)]
+        names += [(gmsh, name, self._recorded) for name in ("merge", "open")]
+        names += [(gmsh, "clear", self._afresh), (gmsh.model, "add", self._afresh)]
+        names += [(geo, name, self._tolerant) for name in vars(geo) if _MERGING.match(name)]
+        with contextlib.ExitStack() as restore:
+            for owner, name, wrap in names:
+                restore.callback(setattr, owner, name, vars(owner)[name])
+                stand_in = functools.wraps(getattr(owner, name))(wrap(getattr(owner, name)))
+                setattr(owner, name, staticmethod(stand_in))
+            yield
+
+    @property
+    def has_booleans(self) -> bool:
+        """Whether any call was one of OpenCASCADE's Booleans."""
+        return any(_BOOLEANS.match(call.__name__) for call, _, _ in self._calls)
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether the last call to OpenCASCADE has raised an error."""
+        return bool(self._failed)
+
+    def enlarged(self, factor: float) -> Measures | None:
+        """The measures of a replay with longer lengths, or None if there can be none."""
+        if any(_OPAQUE.match(call.__name__) for call, _, _ in self._calls + self._failed):
+            return None
+        gmsh.model.add("enlarged")
+        gmsh.option.setNumber("General.AbortOnError", 2)  # by an exception
+        fuzziness = gmsh.option.getNumber("Geometry.ToleranceBoolean")
+        gmsh.option.setNumber("Geometry.ToleranceBoolean", factor * fuzziness)
+        for call, arguments, keywords in self._calls + self._failed:
+            given = inspect.signature(call).bind(*arguments, **keywords).arguments
+            for name in filter(_LENGTH.fullmatch, given):
+                is_list = hasattr(given[name], "__len__")
+                given[name] = [factor * x for x in given[name]] if is_list else factor * given[name]
+            try:
+                call(**given)
+            except Exception:  # a Boolean has given other entities this time
+                return []
+        return _measures(factor)
+
+    def _recorded(self, call: Callable[..., Any]) -> Callable[..., Any]:
+        def recorded(*arguments: Any, **keywords: Any) -> Any:
+            self._failed = [(call, *copy.deepcopy((arguments, keywords)))]
+            result = call(*arguments, **keywords)
+            self._calls.append(self._failed.pop())
+            return result
+
+        return recorded
+
+    def _afresh(self, call: Callable[..., Any]) -> Callable[..., Any]:
+        def afresh(*arguments: Any, **keywords: Any) -> Any:
+            self._calls = []
+            return call(*arguments, **keywords)
+
+        return afresh
+
+    def _tolerant(self, call: Callable[..., Any]) -> Callable[..., Any]:
+        """The built-in kernel takes the model's size for 1 until it is synchronised."""
+        signature = inspect.signature(call)
+
+        def tolerant(*arguments: Any, **keywords: Any) -> Any:
+            given = signature.bind(*arguments, **keywords).arguments
+            lengths = (abs(given.get(name, 0)) for name in ("x", "y", "z", "dx", "dy", "dz"))
+            self._reach = max(self._reach, *lengths)
+            ratio = self._reach / gmsh.option.getNumber("General.BoundingBoxSize")
+            tolerance = gmsh.option.getNumber("Geometry.Tolerance")
+            gmsh.option.setNumber(
+                "Geometry.Tolerance", tolerance * (ratio if 0 < ratio < _TINY else 1)
+            )
+            try:
+                return call(*arguments, **keywords)
+            finally:
+                gmsh.option.setNumber("Geometry.Tolerance", tolerance)
+
+        return tolerant
+
+
+def needs_check(origin: object, calls: Calls, has_failed: bool = False) -> bool:
+    """Whether the open geometry is small, and OpenCASCADE has failed on it or used Booleans."""
+    if isinstance(origin, GeoScript):
+        text = "".join(origin.templates.values())
+        is_at_risk = "OpenCASCADE" in text and (has_failed or bool(_BOOLEAN.search(text)))
+    else:
+        is_at_risk = calls.has_booleans or (has_failed and calls.has_failed)
+    return is_at_risk and gmsh.isInitialized() and _extent() < _SMALL
+
+
+def fault(
+    origin: object,
+    calls: Calls,
+    values: Mapping[str, float],
+    run: Callable[[GeoScript, dict[str, float]], object],
+    has_failed: bool = False,
+) -> str | None:
+    """How the open geometry suffers from its unit, if it does. It is then open no longer.
+
+    Args:
+        origin: What has built it.
+        calls: Those that it has made.
+        values: The constants that it was given.
+        run: Builds a script with given constants.
+        has_failed: Whether it has stopped with an error.
+    """
+    own, extent = _measures(1), _extent()
+    factor = 2.0 ** math.ceil(math.log2(10 / (extent or 1e-6)))
+    if isinstance(origin, GeoScript):
+        guesses = list(_enlarged_scripts(origin, values, run, factor))
+        # A guess that has enlarged only the obstacle has another extent, or none.
+        likely = [each for each, size in guesses if has_failed or _is_as_large(size, extent)]
+        true = next(iter([each for each, _ in guesses if _are_same(own, each)] + likely), None)
+    else:
+        true = calls.enlarged(factor)
+    if has_failed:
+        is_cured = true and (isinstance(origin, GeoScript) or calls.has_failed)
+        return _FAILS if is_cured or (true and not _are_same(own, true)) else None
+    if true is None:
+        return _UNCHECKED if 0 < extent < _TINY else None
+    return None if _are_same(own, true) else _TOO_SMALL
+
+
+def _measures(factor: float) -> Measures:
+    """The dimension, then the measures of the regions and of their walls, less the enlargement."""
+    occ = gmsh.model.occ
+    dim = max((each for each in (2, 3) if occ.getEntities(each)), default=2)
+    totals = [
+        sum(occ.getMass(*each) for each in occ.getEntities(d)) / factor**d for d in (dim, dim - 1)
+    ]
+    return [dim, *totals]
+
+
+def _are_same(first: Measures, second: Measures) -> bool:
+    return first[:1] == second[:1] and all(
+        math.isclose(a, b, rel_tol=_SAME[int(first[0])]) for a, b in zip(first, second, strict=True)
+    )
+
+
+def _is_as_large(true: float, extent: float) -> bool:
+    """OpenCASCADE pads a box by its tolerance, and a Boolean that goes wrong may leave nothing."""
+    return not extent or math.isclose(true, extent, rel_tol=0.01, abs_tol=1e-6)
+
+
+def _enlarged_scripts(
+    script: GeoScript,
+    values: Mapping[str, float],
+    run: Callable[[GeoScript, dict[str, float]], object],
+    factor: float,
+) -> Iterator[tuple[Measures, float]]:
+    """The measures and the extent of the script, for each guess at which numbers are its lengths.
+
+    A guess counts only if twice the enlargement gives the same shape at twice the size.
+    """
+
+    def enlarged(limit: float, by: float) -> Measures:
+        def number(match: re.Match[str]) -> str:
+            slash, power, digits = match.groups()
+            value = float(digits or f"1e{power.strip('()')}")
+            if slash and value * limit > 1:
+                return f"/{value / by!r}"
+            return f"{slash or ''}{value * by!r}" if 0 < value < limit else match[0]
+
+        texts = {path: _NUMBER.sub(number, text) for path, text in script.templates.items()}
+        given = {name: x * (by if abs(x) < limit else 1) for name, x in values.items()}
+        for path in texts:
+            path.unlink(missing_ok=True)
+        try:
+            run(replace(script, templates=texts), given)
+        finally:
+            for path in texts:
+                path.unlink(missing_ok=True)
+        return _measures(by)
+
+    for limit in _LENGTHS_BELOW:
+        with contextlib.suppress(Exception):  # Gmsh raises no narrower kind
+            if _are_same(found := enlarged(limit, factor), enlarged(limit, 2 * factor)):
+                yield found, _extent() / (2 * factor)
+
+
+def _extent() -> float:
+    """That of what OpenCASCADE has built, or zero."""
+    occ = gmsh.model.occ
+    boxes = [occ.getBoundingBox(*each) for each in occ.getEntities(1) or occ.getEntities(0)]
+    sides = list(zip(*boxes, strict=True))
+    return math.dist([*map(min, sides[:3])], [*map(max, sides[3:])])

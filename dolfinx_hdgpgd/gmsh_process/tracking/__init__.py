@@ -1,0 +1,1 @@
+"""Tracking a geometry's boundary as its constants change."""

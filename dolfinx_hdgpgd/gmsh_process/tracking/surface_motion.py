@@ -1,0 +1,165 @@
+"""How the nodes inside a face follow it, once those on its edges are placed, in Gmsh's process.
+
+A first guess moves all the nodes. What it misses at the rim is spread inwards as a harmonic
+function, and the result is projected on the surface. As in the extension into the volume, facets
+are stiffened where that function is steep, until it is about equally steep everywhere.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import orthogonal_procrustes
+from scipy.sparse import coo_array
+from scipy.sparse.linalg import splu
+
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.gmsh_process.tracking.faces import Face
+
+# These follow the extension into the volume. They only affect the facets' quality.
+_BENDING, _MOST_ROUNDS, _HARMLESS, _SLACK = 20.0, 12, 0.2, 0.3
+# The pull of an affine fit towards a similarity. It only matters across a rim that is nearly flat.
+_RIDGE = 0.02
+_CLEARLY_BETTER = 1.05  # a ratio of strains
+_ROUND_OFF = 1e-10  # of a face's size
+
+
+@dataclass(frozen=True)
+class FacetElement:
+    """The Lagrange triangle of the mesh's order.
+
+    Attributes:
+        slopes: The gradients of its basis at the points of a quadrature; (points, 2, nodes).
+        weights: Those of the quadrature.
+        sides: The nodes of each side, its ends first; shape (3, nodes).
+    """
+
+    slopes: Array
+    weights: Array
+    sides: Array
+
+
+class Patch:
+    """The mesh of one face. Call `rehearse` in some shapes and then `settle`, before `place`.
+
+    There are two guesses. One is the affine map that best fits the rim. The other keeps each
+    node's fractions of the surface's parameters, which is exact unless they jump between shapes.
+
+    Args:
+        face: The face in the reference shape.
+        points: All nodes of the walls; shape (nodes, 3).
+        facets: Those of this face; shape (facets, nodes).
+        is_on_edge: Whether each node follows an edge.
+        element: The facets' element.
+
+    Attributes:
+        inner: The nodes that the patch places.
+    """
+
+    def __init__(
+        self, face: Face, points: Array, facets: Array, is_on_edge: Array, element: FacetElement
+    ) -> None:
+        self._nodes, self._facets = np.unique(facets, return_inverse=True)
+        self._points, self._is_rim = points[self._nodes], is_on_edge[self._nodes]
+        self.inner = self._nodes[~self._is_rim]
+        self._is_flat, self._is_spread = face.kind == "Plane", len(set(self._is_rim)) == 2
+        is_ruled = face.kind in ("Plane", "Cylinder")  # so that the rim tells all
+        choices = [True] if not self._is_rim.any() else [False] if is_ruled else [False, True]
+        self._keeps_parameters = choices[0]
+        self._misfits: dict[bool, list[Array]] = {choice: [] for choice in choices}
+        self._strains = dict.fromkeys(choices, 0.0)
+        if True in choices:
+            self._fractions = face.locate(self._points)
+        if self._is_spread:
+            self._discretise(element)
+            self._factorise(np.ones(len(facets)))
+
+    def rehearse(self, face: Face, positions: Array) -> None:
+        """Try each guess in the open shape, given `positions` that are right on the edges."""
+        for choice, misfits in self._misfits.items() if self._is_spread else ():
+            moved = positions[self._nodes]
+            misfits.append((moved - self._guess(face, moved, choice))[self._is_rim])
+            if len(self._misfits) > 1:
+                moved[~self._is_rim] = self._place(face, moved, choice)
+                stretches = np.linalg.svdvals(self._gradients @ moved[self._facets][:, None])[
+                    ..., :2
+                ]
+                strain = np.abs(np.log(np.maximum(stretches, 1e-9))).max()
+                self._strains[choice] = max(self._strains[choice], strain)
+
+    def settle(self) -> None:
+        """Choose the guess and the stiffness that did best."""
+        if not self._is_spread:
+            return
+        if len(self._strains) > 1:
+            self._keeps_parameters = self._strains[True] <= _CLEARLY_BETTER * self._strains[False]
+        misfits = np.hstack(self._misfits[self._keeps_parameters])
+        stiffness, least = np.ones(len(self._facets)), np.inf
+        best, spread = stiffness, np.empty((len(self._nodes), misfits.shape[1]))
+        for _ in range(_MOST_ROUNDS):
+            spread[self._is_rim], spread[~self._is_rim] = misfits, self._spread(misfits)
+            slopes = self._gradients @ spread[self._facets][:, None]
+            slopes = slopes.reshape(*slopes.shape[:3], -1, 3)
+            steepness = np.sqrt((slopes**2).sum(axis=(2, 4)).max(axis=(1, 2)))
+            if steepness.max() < (1 - 1e-6) * least:
+                best, least = stiffness, steepness.max()
+            if least < _HARMLESS:
+                break
+            stiffness = stiffness * np.hypot(_SLACK, steepness / steepness.max())
+            self._factorise(stiffness)
+        self._factorise(best)
+
+    def place(self, face: Face, positions: Array) -> Array:
+        """The positions of `inner` on `face`, given `positions` that are right on the edges."""
+        if not len(self.inner):
+            return np.empty((0, 3))
+        return self._place(face, positions[self._nodes], self._keeps_parameters)
+
+    def _place(self, face: Face, moved: Array, keeps_parameters: bool) -> Array:
+        guess = self._guess(face, moved, keeps_parameters)
+        if not self._is_spread:
+            return guess
+        misfit = (moved - guess)[self._is_rim]
+        inner = guess[~self._is_rim] + self._spread(misfit)
+        fits = np.abs(misfit).max() < _ROUND_OFF * np.ptp(guess, axis=0).max()
+        return inner if self._is_flat or (keeps_parameters and fits) else face.nearest(inner)
+
+    def _guess(self, face: Face, moved: Array, keeps_parameters: bool) -> Array:
+        if keeps_parameters:
+            return face.at(self._fractions)
+        rim, origin = moved[self._is_rim], self._points[self._is_rim].mean(axis=0)
+        offsets = self._points - origin
+        before, after = offsets[self._is_rim], rim - rim.mean(axis=0)
+        if self._is_flat:  # then all is linear in the rim, and stays in its plane
+            return rim.mean(axis=0) + offsets @ np.linalg.lstsq(before, after, 1e-6)[0]
+        turn = orthogonal_procrustes(before, after)[0]
+        if np.linalg.det(turn) < 0:  # a flat rim does not tell a rotation from a reflection
+            normal = np.linalg.svd(before.T @ after)[0][:, 2]
+            turn -= 2 * np.outer(normal, normal @ turn)
+        similarity = turn * np.linalg.norm(after) / np.linalg.norm(before)
+        ridge = _RIDGE * np.vdot(before, before) * np.eye(3)
+        matrix = np.linalg.solve(before.T @ before + ridge, before.T @ after + ridge @ similarity)
+        return rim.mean(axis=0) + offsets @ matrix
+
+    def _spread(self, misfit: Array) -> Array:
+        return -self._factors.solve(self._coupling @ misfit)
+
+    def _discretise(self, element: FacetElement) -> None:
+        """Each facet's matrix of ∫ |∇u|² + _BENDING |∇u - its mean|², with surface gradients."""
+        nodes = self._points[self._facets]
+        tangents = element.slopes @ (nodes - nodes[:, :1])[:, None]
+        metric = tangents @ tangents.mT
+        self._gradients = tangents.mT @ np.linalg.solve(metric, element.slopes)
+        areas = element.weights * np.sqrt(np.linalg.det(metric))
+        weighted = areas[..., None, None] * self._gradients
+        integrals = weighted.sum(axis=1)
+        self._matrices = (1 + _BENDING) * (weighted.mT @ self._gradients).sum(axis=1)
+        self._matrices -= _BENDING * integrals.mT @ integrals / areas.sum(axis=1)[:, None, None]
+
+    def _factorise(self, stiffness: Array) -> None:
+        entries = stiffness[:, None, None] * self._matrices
+        rows, columns = np.broadcast_arrays(self._facets[:, :, None], self._facets[:, None])
+        matrix = coo_array((entries.ravel(), (rows.ravel(), columns.ravel()))).tocsr()[
+            ~self._is_rim
+        ]
+        self._coupling = matrix[:, self._is_rim]
+        self._factors = splu(matrix[:, ~self._is_rim].tocsc())

@@ -1,0 +1,1 @@
+"""The global system of the facets' unknowns, and its solvers."""

@@ -1,0 +1,5 @@
+"""The mappings that deform a mesh, and their Jacobians."""
+
+from dolfinx_hdgpgd.core.installation import require_fenicsx
+
+require_fenicsx()

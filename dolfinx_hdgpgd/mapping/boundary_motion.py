@@ -1,0 +1,244 @@
+"""What the boundaries prescribe for the nodes on them: a displacement, or a plane to slide in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_hdgpgd.cells.simplex import chord_normals, facet_nodes, facet_normals, values_at
+from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.core.parallel import Array, collective, largest
+from dolfinx_hdgpgd.mapping.boundary_roles import Roles, Term
+from dolfinx_hdgpgd.mapping.fields import field_values
+from dolfinx_hdgpgd.mapping.interfaces import held_directions
+from dolfinx_hdgpgd.mapping.motion_fields import Formula, NormalOffset
+from dolfinx_hdgpgd.mapping.nodes import Nodes
+from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
+from dolfinx_hdgpgd.parametric.dependence import independent_columns
+from dolfinx_hdgpgd.parametric.factor import Factor
+from dolfinx_hdgpgd.parametric.parameters import Box
+
+_FINEST_ORDER = 4  # to which a motion that the mesh's own order cannot follow is interpolated
+_FOLLOWS = 1e-5  # of a mode's largest value
+_MISMATCH = 1e-6  # likewise, or as an angle
+_ROUND_OFF = 1e-13  # of the mesh's largest coordinate
+_CORNER = 0.02  # normals whose half angle has a smaller squared tangent count as one
+
+
+@dataclass(frozen=True)
+class BoundaryMotion:
+    """The displacement of a node is Σ_k factors[k] (prescribed[:, k] + freedom @ anything).
+
+    Attributes:
+        nodes: The nodes.
+        factors: Linearly independent functions of the parameters, one for each mode.
+        prescribed: Zero but on moving boundaries; shape (nodes, modes, dim).
+        freedom: The projection on the directions that a node is free in; shape (nodes, dim, dim).
+    """
+
+    nodes: Nodes
+    factors: list[Factor]
+    prescribed: Array
+    freedom: Array
+
+
+def boundary_motion(domain: Domain, box: Box, roles: Roles) -> BoundaryMotion:
+    """Check and interpolate the motions of `Mapping.from_boundaries`. Collective."""
+    terms = roles.terms
+    with collective(domain.comm):
+        points = box.sample(200 + 4 * len(terms))
+        samples = np.column_stack([term.factor(points) for term in terms])
+        # Boundaries that meet must agree for all parameters, so in each independent factor.
+        chosen, shares = independent_columns(samples)
+        if not chosen:
+            raise HDGPGDError("Nothing moves: every factor in `moving` is zero.")
+    fine = _Boundary(domain, max(domain.order, _FINEST_ORDER), roles)
+    fine.refuse_curved_sliding()
+    offset_tags = [tag for t in terms if isinstance(t.field, NormalOffset) for tag in t.tags]
+    normals = fine.offset_directions(offset_tags) if offset_tags else np.empty(0)
+    values = np.zeros((*fine.at.shape, len(chosen), domain.dim))
+    for term, share in zip(terms, shares.T, strict=True):
+        facets = np.isin(fine.tags, term.tags)
+        values[facets] += share[:, None] * fine.evaluate(term, facets, normals)[:, :, None]
+
+    size = largest(domain.comm, np.abs(values).max(axis=(0, 1, 3), initial=0))
+    reach = largest(domain.comm, np.abs(domain.cell_nodes).max(initial=0))
+    moves = size * np.abs(samples[:, chosen]).max(axis=0) > _ROUND_OFF * reach
+    if not moves.any():
+        raise HDGPGDError("Nothing moves: every field in `moving` is zero on its boundary.")
+    factors = [terms[column].factor for column in np.compress(moves, chosen)]
+    values, size = values[:, :, moves], size[moves, None]
+    values = fine.agreed(values, size, samples[:, np.compress(moves, chosen)])
+    for order in range(domain.order, fine.nodes.order):
+        coarse = _Boundary(domain, order, roles)
+        reduced = coarse.interpolate(fine, values)
+        error = np.abs(fine.interpolate(coarse, reduced) - values)[~fine.slides] / size
+        if largest(domain.comm, error.max(initial=0)) <= _FOLLOWS:
+            return coarse.motion(factors, reduced)
+    return fine.motion(factors, values)
+
+
+def _free_of(gram: Array) -> Array:
+    """For each node, the projection on the directions that its sum of projections leaves free."""
+    is_bound = gram.any(axis=(1, 2))
+    sizes, directions = np.linalg.eigh(gram[is_bound])
+    across = directions * (sizes > (10 * _MISMATCH) ** 2)[:, None]
+    freedom = np.tile(np.eye(gram.shape[1]), (len(gram), 1, 1))
+    freedom[is_bound] -= across @ across.mT
+    freedom[np.abs(freedom) < 1e-13] = 0  # so that an axis stays at exactly y = 0
+    return freedom
+
+
+class _Boundary:
+    """The facets of this rank that do not float with the mesh, and their nodes of one order.
+
+    Attributes:
+        nodes: The nodes of the whole mesh.
+        tags: The tag of each facet.
+        slides: Whether each facet slides.
+        at: The nodes of each facet; shape (facets, nodes). Values come in this layout.
+    """
+
+    def __init__(self, domain: Domain, order: int, roles: Roles) -> None:
+        self._domain, self._roles, self._sliding_tags = domain, roles, roles.sliding
+        self.nodes = Nodes(domain, order)
+        tags = np.maximum(domain.boundary_tags, domain.interface_tags)
+        floats = np.isin(tags, [INTERIOR, *roles.floating])
+        self._cells, self._sides = np.nonzero(~floats)
+        self.tags = tags[self._cells, self._sides]
+        self._in_cell = self._cells[:, None], facet_nodes(domain.dim, order)[self._sides]
+        self.at = self.nodes.of_cells[self._in_cell]
+        self._positions = self.nodes.positions[self._in_cell]
+        self.slides = np.isin(self.tags, roles.sliding)
+        planes = chord_normals(domain.cell_nodes[self._cells], domain.order)
+        self._planes = planes[np.arange(len(planes)), self._sides]
+
+    def refuse_curved_sliding(self) -> None:
+        chords = self._positions - self._positions[:, :1]
+        heights = np.abs(np.einsum("fni,fi->fn", chords, self._planes))
+        lengths = np.linalg.norm(chords, axis=2).max(axis=1, keepdims=True)
+        if found := self._first(self.slides[:, None] & (heights > _MISMATCH * lengths)):
+            place, tags = found
+            raise HDGPGDError(
+                f"The sliding boundary {self._labels(tags & set(self._sliding_tags))} is curved at "
+                f"{place}, and only planes can slide. Leave it fixed, or give it a motion."
+            )
+
+    def evaluate(self, term: Term, facets: Array, normals: Array) -> Array:
+        """A term's field on the chosen facets, as (facets, nodes, dim)."""
+        domain, field = self._domain, term.field
+        if isinstance(field, Formula):  # needs no compiler
+            if field.dim != domain.dim:
+                raise HDGPGDError(f"{term.what} is in {field.dim}D, but the mesh is {domain.dim}D.")
+            values = field.at(self._positions[facets])
+        else:
+            is_offset = isinstance(field, NormalOffset)
+            data, shape = (field.profile, ()) if is_offset else (field, (domain.dim,))
+            cells, local = self._cells[facets], self._in_cell[1][facets]
+            values = field_values(data, domain, shape, self.nodes.points, cells, term.what)
+            values = values[np.arange(len(cells))[:, None], local]
+            if is_offset:
+                values = values[..., None] * normals[facets]
+        is_bad = np.zeros(self.at.shape, bool)
+        is_bad[facets] = ~np.isfinite(values).all(axis=2)
+        if found := self._first(is_bad):
+            raise HDGPGDError(f"{term.what} is not finite at {found[0]}. Correct the field there.")
+        return values
+
+    def offset_directions(self, tags: list[int]) -> Array:
+        """The displacement that moves these boundaries by 1 into the fluid, within any planes."""
+        domain = self._domain
+        # On the mesh's own nodes, where the kinks between its facets are averaged away.
+        own = _Boundary(domain, domain.order, self._roles)
+        facets = np.isin(self.tags, tags)
+        normals = facet_normals(domain.cell_nodes[self._cells], domain.order, self._sides)[facets]
+        freedom = own._sliding_freedom()[own.at]
+        gram = own.nodes.sum(own.at[facets], normals[..., None] * normals[..., None, :])[own.at]
+        inward = -own.nodes.sum(own.at[facets], normals)[own.at]
+        inverse = np.linalg.pinv(freedom @ gram @ freedom, _CORNER, hermitian=True)
+        return self.interpolate(own, np.einsum("fnij,fnj->fni", freedom @ inverse, inward))
+
+    def agreed(self, values: Array, size: Array, samples: Array) -> Array:
+        """`values`, (facets, nodes, modes, dim), made single-valued, or else refused.
+
+        `size` is each mode's largest value, and `samples` its factor in many shapes.
+        """
+        held, moving_tags = ~self.slides, [tag for t in self._roles.terms for tag in t.tags]
+        nodal = self.nodes.mean(self.at[held], values[held])
+        fixed = self.at[held & ~np.isin(self.tags, moving_tags)]
+        nodal[self.nodes.sum(fixed, np.ones(fixed.shape)) > 0] = 0
+        agreed = (nodal @ self._sliding_freedom())[self.at]
+        differs = (np.abs(agreed - values) > _MISMATCH * size).any(axis=(2, 3))
+        # Nearly dependent factors magnify round-off in each mode, but it cancels in their sum.
+        triangle = np.linalg.qr(samples, mode="r")
+        motion = largest(self._domain.comm, np.abs(triangle @ values).max(initial=0))
+        differs &= np.abs(triangle @ (agreed - values)).max(axis=(2, 3)) > _MISMATCH * motion
+        if found := self._first(held[:, None] & differs):
+            place, tags = found
+            if len(tags) == 1:
+                raise HDGPGDError(f"The motion of {self._labels(tags)} jumps at {place}.")
+            roles = dict.fromkeys(moving_tags, "moving") | dict.fromkeys(
+                self._sliding_tags, "sliding"
+            )
+            names = [f"{self._labels({t})} ({roles.get(t, 'fixed')})" for t in sorted(tags)]
+            raise HDGPGDError(
+                f"The boundaries {' and '.join(names)} meet at {place}, but would part there. "
+                "Where boundaries meet, a motion must equal any other motion, vanish beside a "
+                "fixed boundary, and stay in the plane of a sliding one. List a flat neighbour, "
+                "such as an inlet, in `sliding`."
+            )
+        return agreed
+
+    def interpolate(self, other: "_Boundary", values: Array) -> Array:
+        """`values` at the nodes of `other`, at these nodes."""
+        order, dim = other.nodes.order, self._domain.dim
+        table = values_at(np.eye(len(other.nodes.points)), order, self.nodes.points)
+        rows, columns = facet_nodes(dim, self.nodes.order), facet_nodes(dim, order)
+        tables = table[rows[:, :, None], columns[:, None, :]]
+        return np.einsum("fab,fb...->fa...", tables[self._sides], values)
+
+    def motion(self, factors: list[Factor], values: Array) -> BoundaryMotion:
+        held = self.at[~self.slides]
+        freedom = self._sliding_freedom()
+        prescribed = self.nodes.mean(held, values[~self.slides]) @ freedom
+        freedom[self.nodes.sum(held, np.ones(held.shape)) > 0] = 0
+        if self._roles.held is not None:
+            freedom = self._holding(self._roles.held, prescribed, freedom)
+        return BoundaryMotion(self.nodes, factors, prescribed, freedom)
+
+    def _holding(self, facets: Array, prescribed: Array, freedom: Array) -> Array:
+        """What is left of the `freedom` if these interior facets stay in their place."""
+        domain, (cells, sides) = self._domain, np.nonzero(facets)
+        at = self.nodes.of_cells[cells[:, None], facet_nodes(domain.dim, self.nodes.order)[sides]]
+        held = held_directions(domain, facets)
+        misses, sizes = largest(
+            domain.comm,
+            [
+                np.abs(prescribed[at] @ held[:, None]).max(axis=(0, 1, 3), initial=0),
+                np.abs(prescribed).max(axis=(0, 2), initial=0),
+            ],
+        )
+        if (misses > _MISMATCH * sizes).any():
+            raise HDGPGDError("An interface that is to stay meets a boundary that moves it.")
+        gram = self.nodes.sum(at, held[:, None].repeat(at.shape[1], axis=1))
+        return _free_of(gram + np.eye(domain.dim) - freedom)
+
+    def _sliding_freedom(self) -> Array:
+        """For each node, the projection on all the sliding planes that it lies in."""
+        at, planes = self.at[self.slides], self._planes[self.slides, None]
+        outer = np.repeat(planes[..., None] * planes[..., None, :], at.shape[1], axis=1)
+        return _free_of(self.nodes.sum(at, outer))
+
+    def _first(self, is_bad: Array) -> tuple[str, set[int]] | None:
+        """The position of a bad node on any rank, and the tags of the facets that meet there."""
+        comm, ids = self._domain.comm, self.nodes.ids[self.at]
+        bad = np.concatenate(
+            comm.allgather(np.column_stack([ids[is_bad], self._positions[is_bad]]))
+        )
+        if not len(bad):
+            return None
+        node, *position = bad[np.lexsort(bad.T)[0]]
+        tags = np.concatenate(comm.allgather(self.tags[(ids == node).any(axis=1)]))
+        return format_position(position), set(tags.tolist())
+
+    def _labels(self, tags: set[int]) -> str:
+        return " and ".join(map(self._domain.label, sorted(tags)))

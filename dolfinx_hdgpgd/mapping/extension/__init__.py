@@ -1,0 +1,1 @@
+"""Extending the motion of the boundaries to the whole mesh."""

@@ -1,0 +1,95 @@
+"""The flat walls whose nodes may slide, as they need only stay in a plane. It runs on one rank."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dolfinx_hdgpgd.cells.simplex import facet_nodes
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.mesh.source import Source
+from dolfinx_hdgpgd.mesh.wall_tracker import Follower
+
+_SAME, _NEARLY_AFFINE = 1e-8, 0.01  # of a wall's size
+_NEARBY = 2.0  # times the distance of the nearest flat wall
+
+
+@dataclass(frozen=True)
+class Sliding:
+    """The nodes that slide, among a follower's points.
+
+    Attributes:
+        walls: The walls that they lie in.
+        nodes: The nodes.
+        tangents: An orthonormal basis of each node's plane; shape (nodes, dim - 1, dim).
+        leaders: For each, a number that it shares with the nodes that must slide alike. Those are
+            its translates, since their walls may be periodic.
+    """
+
+    walls: list[int]
+    nodes: Array
+    tangents: Array
+    leaders: Array
+
+
+def sliding_nodes(
+    follower: Follower, modes: Array, order: int, wanted: Array | None, source: Source | None
+) -> Sliding:
+    """The inner nodes of the flat walls that never turn.
+
+    A wall whose motion is affine, as every straight line's is, has a natural place for each node,
+    and data that is written in the reference position relies on that. It is left out, unless
+    it is near one of the `wanted` points, or a translate of it is. None asks for all. The ends
+    of the `source`'s located boundaries never slide.
+    """
+    points, dim = follower.points, follower.points.shape[1]
+    is_inner = _inner_nodes(follower, order)
+    for extent in (source.extents or {}).values() if source else ():
+        is_inner[KDTree(points).query(extent.ends)[1]] = False
+    planes: dict[int, tuple[Array, Array]] = {}
+    is_chosen = np.full(len(points), wanted is None)
+    for wall in np.unique(follower.walls).tolist():
+        nodes = np.unique(follower.facets[follower.walls == wall])
+        offsets, motion = (each[nodes] - each[nodes].mean(axis=0) for each in (points, modes))
+        axes, precision = np.linalg.svd(offsets.T @ offsets)[2], _SAME * np.abs(offsets).max()
+        if max(np.abs(each @ axes[-1]).max() for each in (offsets, motion)) < precision:
+            within, motion = offsets @ axes[:-1].T, motion.reshape(len(nodes), -1)
+            bending = np.abs(motion - within @ np.linalg.lstsq(within, motion)[0]).max()
+            if is_inner[nodes].any():
+                is_chosen[nodes] |= bending > _NEARLY_AFFINE * np.abs(offsets).max()
+                tangents = np.where(np.abs(axes[:-1]) < 1e-13, 0, axes[:-1])  # for an exact axis
+                planes[wall] = nodes[is_inner[nodes]], tangents
+
+    leaders, tangents = np.full(len(points), -1), np.zeros((len(points), dim - 1, dim))
+    for nodes, basis in planes.values():
+        leaders[nodes], tangents[nodes] = nodes, basis
+    for (first, _), (second, _) in itertools.combinations(planes.values(), 2):
+        if len(first) == len(second):
+            here, there = (points[each] - points[each].mean(axis=0) for each in (first, second))
+            distances, partners = KDTree(here).query(there)
+            if distances.max() <= 100 * _SAME * np.abs(here).max():
+                leaders[second], tangents[second] = leaders[first[partners]], tangents[first[0]]
+    for point in wanted if planes and wanted is not None else ():
+        reaches = [np.linalg.norm(points[x] - point, axis=1).min() for x, _ in planes.values()]
+        for (nodes, _), reach in zip(planes.values(), reaches, strict=True):
+            is_chosen[nodes] |= reach <= _NEARBY * min(reaches)
+    slides = np.isin(leaders, leaders[is_chosen]) & (leaders >= 0)
+    nodes = np.flatnonzero(slides)
+    walls = [wall for wall, (members, _) in planes.items() if slides[members].any()]
+    numbers = np.unique(leaders[nodes], return_inverse=True)[1]
+    return Sliding(walls, nodes, tangents[nodes], numbers)
+
+
+def _inner_nodes(follower: Follower, order: int) -> Array:
+    """Whether each node is on no wall's rim."""
+    dim, is_inner = follower.points.shape[1], np.ones(len(follower.points), bool)
+    sides = follower.facets[:, facet_nodes(dim - 1, order)]
+    walls = np.broadcast_to(follower.walls[:, None, None], (*sides.shape[:2], 1))
+    rows = np.concatenate([walls, np.sort(sides)], axis=2).reshape(-1, 1 + sides.shape[2])
+    rows, counts = np.unique(rows, axis=0, return_counts=True)
+    is_inner[rows[counts == 1, 1:]] = False
+    # A thin wall may stand on another without dividing it.
+    pairs = np.broadcast_arrays(follower.facets, follower.walls[:, None])
+    nodes = np.unique(np.reshape(pairs, (2, -1)), axis=1)[0]
+    return is_inner & (np.bincount(nodes) == 1)

@@ -1,0 +1,124 @@
+"""Users' fields on the reference mesh, and sums of them with parametric factors."""
+
+import inspect
+import numbers
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array, collective, on_root
+from dolfinx_hdgpgd.mapping.jit import compiler_options
+from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.parametric.factor import Factor
+from dolfinx_hdgpgd.parametric.parameters import Box
+
+_FORMS = (
+    "Give a number or a tuple of numbers, a function of X that returns UFL, a DOLFINx Function, "
+    "or a list of (field, factor) pairs."
+)
+
+
+def separated_pairs(data: Any, box: Box, what: str) -> list[tuple[Any, Factor]]:
+    """Separated data in any of its forms, as (field, factor) pairs."""
+    if isinstance(data, list) and not (data and all(map(_is_component, data))):
+        for pair in data:
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise HDGPGDError(f"{what}: {pair!r} is not a (field, factor) pair. {_FORMS}")
+    else:
+        data = [(data, 1.0)]
+    for field, _ in data:
+        _refuse_function_of_parameters(field, box, what)
+    return [(field, Factor(factor, box, what)) for field, factor in data]
+
+
+def field_values(
+    field: Any,
+    domain: Domain,
+    shape: tuple[int, ...],
+    points: Array,
+    cells: Array,
+    what: str,
+    jit_options: dict[str, Any] | None = None,
+) -> Array:
+    """A field at `points` of the reference cell, as (cells, points, *shape). Collective.
+
+    The values are not checked to be finite, as the caller may need only some of them.
+    """
+    with collective(domain.comm):
+        expression = _expression(field, domain, shape, what)
+    if isinstance(expression, np.ndarray):
+        return np.broadcast_to(expression, (len(cells), len(points), *shape))
+
+    def compile_here() -> fem.Expression:
+        options = compiler_options(jit_options)
+        try:
+            return fem.Expression(expression, points, comm=MPI.COMM_SELF, jit_options=options)
+        except Exception as error:
+            raise HDGPGDError(f"{what}: the field cannot be compiled: {error!r}.") from error
+
+    if domain.comm.size > 1:  # rank 0 fills the cache for the others
+        on_root(domain.comm, lambda: compile_here() is None)
+    with collective(domain.comm):
+        values = compile_here().eval(domain.mesh, np.asarray(cells, np.int32))
+    return values.reshape(len(cells), len(points), *shape)
+
+
+def _refuse_function_of_parameters(field: Any, box: Box, what: str) -> None:
+    """It would be called with the position, and might well return something."""
+    names = list(inspect.signature(field).parameters) if inspect.isfunction(field) else []
+    if names and names[0] in box.names and names[0] not in ("x", "X"):
+        raise HDGPGDError(
+            f"{what}: a field is a function of the position X, not of the parameter {names[0]!r}. "
+            f"Give a list of (field, factor) pairs, such as [(1.0, lambda {names[0]}: ...)]."
+        )
+
+
+def _is_component(value: Any) -> bool:
+    return isinstance(value, numbers.Real | ufl.core.expr.Expr)
+
+
+def _expression(field: Any, domain: Domain, shape: tuple[int, ...], what: str) -> Any:
+    """A field as UFL, or as an array if it is constant."""
+    if callable(field) and not isinstance(field, ufl.core.expr.Expr):
+        try:
+            field = field(ufl.SpatialCoordinate(domain.mesh))
+        except Exception as error:
+            raise HDGPGDError(
+                f"{what}: the field fails with {error!r}. It takes the reference position X "
+                "alone, in UFL: use ufl.sqrt, ufl.conditional and the like, and put what depends "
+                "on parameters in the factor of a list of (field, factor) pairs."
+            ) from error
+    if isinstance(field, np.ndarray):
+        field = field.tolist()
+    is_vector = isinstance(field, tuple | list)
+    components = list(field) if is_vector else [field]
+    if not all(map(_is_component, components)):
+        raise HDGPGDError(f"{what}: {field!r} is not a field. {_FORMS}")
+    if is_vector and any(getattr(each, "ufl_shape", ()) for each in components):
+        raise HDGPGDError(f"{what}: the components of a vector must be scalars. {_FORMS}")
+    if all(isinstance(each, numbers.Real) for each in components):
+        if is_vector or field != 0:  # a plain zero stands for the zero vector too
+            _check_shape(np.shape(field), shape, what)
+        return np.asarray(field, float)
+    expression = ufl.as_vector(components) if is_vector else field
+    _check_shape(expression.ufl_shape, shape, what)
+    meshes = ufl.domain.extract_domains(expression)
+    if any(each != domain.mesh.ufl_domain() for each in meshes):
+        raise HDGPGDError(
+            f"{what}: the field lives on another mesh. Interpolate it onto this one, or if it "
+            "comes from Mapping.from_boundaries, call that with this mesh."
+        )
+    if not meshes:  # UFL without a mesh, such as ufl.as_vector([1, 0])
+        return np.reshape([expression((0.0,), index) for index in np.ndindex(shape)], shape) * 1.0
+    return expression
+
+
+def _check_shape(found: tuple[int, ...], wanted: tuple[int, ...], what: str) -> None:
+    if found != wanted:
+        names = [f"of shape {each}" if each else "a scalar" for each in (wanted, found)]
+        raise HDGPGDError(f"{what}: the field must be {names[0]}, but it is {names[1]}.")

@@ -1,0 +1,1 @@
+"""The mapping that follows a geometry's constants."""

@@ -1,0 +1,63 @@
+"""The nodes of a continuous Lagrange space on a mesh, shared among the ranks."""
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from dolfinx_hdgpgd.cells.simplex import lagrange, values_at
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.mesh.domain import Domain
+
+
+class Nodes:
+    """The equispaced nodes of one order. Nodal arrays have a row for each, ghosts last.
+
+    Attributes:
+        domain: The mesh.
+        order: The polynomial degree.
+        points: The nodes of the reference cell; shape (nodes, dim).
+        space: The DOLFINx space of vector fields on these nodes.
+        of_cells: The nodes of each owned cell; shape (cells, nodes).
+        positions: Their coordinates; shape (cells, nodes, dim).
+        owned: The number of nodes that this rank owns.
+        ids: The global number of each node of this rank.
+    """
+
+    def __init__(self, domain: Domain, order: int) -> None:
+        self.domain, self.order = domain, order
+        self.points = lagrange(domain.dim, order).points
+        variant, cell = basix.LagrangeVariant.equispaced, domain.mesh.basix_cell()
+        element = basix.ufl.element("Lagrange", cell, order, variant, shape=(domain.dim,))
+        self.space = dolfinx.fem.functionspace(domain.mesh, element)
+        self.of_cells: Array = self.space.dofmap.list[: domain.num_cells]
+        self.positions = values_at(domain.cell_nodes, domain.order, self.points)
+        self._map = self.space.dofmap.index_map
+        self.owned: int = self._map.size_local
+        local = np.arange(self.owned + self._map.num_ghosts, dtype=np.int32)
+        self.ids: Array = self._map.local_to_global(local)
+
+    def sum(self, nodes: Array, values: Array) -> Array:
+        """Add up `values`, (*nodes.shape, ...), at their `nodes`, over all ranks. Collective."""
+        shape = values.shape[nodes.ndim :]
+        vector = dolfinx.la.vector(self._map, int(np.prod(shape)))
+        sums = vector.array.reshape(len(self.ids), *shape)
+        np.add.at(sums, nodes, values)
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        vector.scatter_forward()
+        return sums.copy()
+
+    def mean(self, nodes: Array, values: Array) -> Array:
+        """Like `sum`, but the mean, which is zero at nodes without values. Collective."""
+        counts = np.maximum(self.sum(nodes, np.ones(nodes.shape)), 1)
+        return (self.sum(nodes, values).T / counts).T
+
+    def pairs[T](self, modes: Array, factors: list[T]) -> list[tuple[dolfinx.fem.Function, T]]:
+        """The `(field, factor)` pairs of `modes`, (nodes, modes, dim)."""
+        return [(self.function(modes[:, k]), factor) for k, factor in enumerate(factors)]
+
+    def function(self, values: Array) -> dolfinx.fem.Function:
+        """The DOLFINx Function with nodal `values`, (nodes, dim)."""
+        function = dolfinx.fem.Function(self.space)
+        function.x.array[:] = values.ravel()
+        return function

@@ -1,0 +1,50 @@
+"""What Gmsh would leave out of a UNV file without raising an error."""
+
+import re
+from pathlib import Path
+
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.mesh.formats.faults import SAVE_AS_MSH, unsupported
+from dolfinx_hdgpgd.mesh.formats.text import decode
+
+# The number of nodes that Gmsh reads for each type of element.
+_LINES = dict.fromkeys((11, 21, 22, 31), 2) | dict.fromkeys((23, 24, 32), 3)
+_SURFACES = {
+    **dict.fromkeys((41, 51, 61, 74, 81, 91), 3),
+    **dict.fromkeys((42, 52, 62, 72, 82, 92), 6),
+    **dict.fromkeys((44, 54, 64, 71, 84, 94), 4),
+    **dict.fromkeys((45, 55, 65, 75, 85, 95), 8),
+}
+_SOLIDS = {111: 4, 118: 10, 104: 8, 115: 8, 105: 20, 116: 20, 101: 6, 112: 6, 102: 15, 113: 15}
+_WITHOUT_EXTENT = range(121, 162)  # rigid links, springs, dampers, gaps and masses
+_ELEMENTS = "2412"
+# The header of a beam of the type 22 with three nodes, then its orientation and its nodes.
+_SALOME_EDGE = re.compile(r"(?m)^( *\d+ +)22(?=(?: +\d+){3} +3 *(?:\n(?: *\d+\b){3} *){2}$)")
+
+
+def unv_text(data: bytes) -> str:
+    """The file as Gmsh is to see it. Gmsh would take half of each quadratic edge from Salome."""
+    return _SALOME_EDGE.sub(r"\g<1>24", decode(data))
+
+
+def check_unv(path: Path) -> None:
+    """Refuse a file that is cut off, or has elements that Gmsh would drop or straighten."""
+    parts = re.split(r"(?m)^ {4}-1[ \t]*$", unv_text(path.read_bytes()))
+    if len(parts) > 1 and parts[-1].strip():
+        raise HDGPGDError(f"{path} is cut off: its last dataset never ends. Copy it again.")
+    kinds = set()
+    for words in (part.split() for part in parts if part.split(None, 1)[:1] == [_ELEMENTS]):
+        start = 1
+        while start < len(words):
+            header = words[start : start + 6]
+            if len(header) < 6 or not (header[1] + header[5]).isdecimal():
+                raise HDGPGDError(f"{path} is damaged at element {header[0]}. Save it again.")
+            kind, size = int(header[1]), int(header[5])
+            kinds.add((kind, size))
+            start += 6 + 3 * (kind in _LINES) + size
+    has_solids = any(kind in _SOLIDS for kind, _ in kinds)
+    for kind, size in sorted(kinds):
+        is_harmless = kind in _WITHOUT_EXTENT or (kind in _LINES and has_solids)
+        is_guessed = kind == 0 and size in (2, 3, 4)
+        if (_LINES | _SURFACES | _SOLIDS).get(kind) != size and not is_harmless and not is_guessed:
+            raise unsupported(path, f"elements of the type {kind} with {size} nodes", SAVE_AS_MSH)

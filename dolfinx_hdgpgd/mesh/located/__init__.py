@@ -1,0 +1,1 @@
+"""Boundaries that a user's functions locate, and their true extent."""

@@ -1,0 +1,1 @@
+"""From the arrays of a file to valid, conforming simplices."""

@@ -1,0 +1,1 @@
+"""Checked copies of .geo scripts, in which the constants can be set."""

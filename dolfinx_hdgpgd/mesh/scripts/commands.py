@@ -1,0 +1,84 @@
+"""The commands of a .geo script that are refused or skipped, wherever they stand."""
+
+import re
+from itertools import pairwise
+
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.mesh.scripts.tokens import Token, through_brackets
+
+_RUNS_CODE = {
+    "SystemCall", "NonBlockingSystemCall", "OnelabRun", "ExternalProcess", "Plugin",
+    "StringToName", "S2N",
+}  # fmt: skip
+_STRUCTURES = re.compile(r"Transfinite|TransfQuadTri|Recombine|Layers|QuadTri[A-Z]\w*")
+
+
+def disarm(tokens: list[Token]) -> None:
+    """Drop the commands that write files, and refuse those that may run programs.
+
+    Gmsh reserves few of their names, so a variable may be called `Save` or `System`.
+    """
+    tokens = _kept(tokens)
+    for index, token in enumerate(tokens[:-1]):
+        if token.text == "Printf":
+            command = _command(tokens, index)
+            counts = any(each.text in ("++", "--") for each in command)
+            _drop(command[len(through_brackets(command)) : -1] if counts else command)
+        elif token.text in ("Save", "Print", "CreateDir") and _is_argument(tokens[index + 1]):
+            _drop(_command(tokens, index))
+    kept = _kept(tokens)
+    for index, token in enumerate(kept[:-1]):
+        following = kept[index + 1]
+        if (
+            token.text in _RUNS_CODE
+            or (token.text == "System" and _is_argument(following))
+            or (token.text == "Solver" and following.text in (".", "["))
+            or (token.text == "General" and _sets_file_name(_command(kept, index)))
+        ):
+            word = "".join(each.text for each in kept[index : index + 3])
+            raise HDGPGDError(
+                f"{token.place}: {word if following.text == '.' else token.text} can run programs "
+                "or write files, so it is not allowed here. Remove it, or mesh the script with "
+                "Gmsh and read the .msh file."
+            )
+
+
+def skip_structures(tokens: list[Token]) -> None:
+    """Drop the commands that ask for a structured mesh.
+
+    An extrusion along the normals, which has no vector, keeps them: they give its thickness.
+    """
+    end_of_layers = 0
+    for index, token in enumerate(tokens):
+        if token.text == "Extrude":
+            first = through_brackets(tokens[index + 1 :])
+            if any(each.text == "Layers" for each in first):
+                end_of_layers = index + len(first)
+        is_structure = _STRUCTURES.fullmatch(token.text) and tokens[index - 1].text != "."
+        if is_structure and index >= end_of_layers:
+            _drop(_command(tokens, index))
+
+
+def _kept(tokens: list[Token]) -> list[Token]:
+    """Those that have not been dropped, and the empty last one."""
+    return [token for token in tokens if token.text] + tokens[-1:]
+
+
+def _is_argument(token: Token) -> bool:
+    return token.is_word or token.is_string
+
+
+def _sets_file_name(command: list[Token]) -> bool:
+    return any(a.text.endswith("FileName") and b.text == "=" for a, b in pairwise(command))
+
+
+def _command(tokens: list[Token], start: int) -> list[Token]:
+    """The tokens from `start` to the next semicolon, inclusive."""
+    ends = (index + 1 for index in range(start, len(tokens)) if tokens[index].text == ";")
+    return tokens[start : next(ends, None)]
+
+
+def _drop(tokens: list[Token]) -> None:
+    for token in tokens:
+        token.text = ""
+        token.gap = token.gap or " "

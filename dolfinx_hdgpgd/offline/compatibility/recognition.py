@@ -1,0 +1,131 @@
+"""Whether a model belongs to a problem, and its flow as a state vector of that problem."""
+
+import weakref
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array, largest, total
+from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.mapping.mapping import Mapping
+from dolfinx_hdgpgd.model.cells import fields_in_cells, nodes_in_cells
+from dolfinx_hdgpgd.model.data import ModelData
+from dolfinx_hdgpgd.model.parts import Shapes
+from dolfinx_hdgpgd.offline.compatibility import format_1
+from dolfinx_hdgpgd.offline.discretisation import Discretisation
+from dolfinx_hdgpgd.offline.stored_mesh import other_shapes
+from dolfinx_hdgpgd.offline.stored_mesh.rebuilding import on_stored_mesh
+from dolfinx_hdgpgd.online import Model
+from dolfinx_hdgpgd.parametric.fingerprint import MESH, SHAPES, fingerprint_points, first_difference
+from dolfinx_hdgpgd.stokes.full_order import Stokes
+from dolfinx_hdgpgd.stokes.identity import fingerprint
+
+_SAME_SHAPE = 1e-7  # of the mesh's size
+_CURE = "Build the problem as it was built for the model, or run solve_pgd on this one."
+
+
+class Recogniser:
+    """Refuses the models of other problems, and remembers those of its own. All is collective.
+
+    Args:
+        discretisation: The problem on its own mesh.
+        mapping: Its mapping. With that, it also takes the models of other meshes of its shapes.
+    """
+
+    def __init__(self, discretisation: Discretisation, mapping: Mapping | None = None) -> None:
+        self._own, self._mapping, self._comm = discretisation, mapping, discretisation.layout.comm
+        self._known: weakref.WeakKeyDictionary[ModelData, Discretisation]
+        self._rebuilt: weakref.WeakKeyDictionary[Shapes, Discretisation]
+        self._known, self._rebuilt = weakref.WeakKeyDictionary(), weakref.WeakKeyDictionary()
+
+    def discretisation_of(self, model: Model) -> Discretisation:
+        """The problem on the mesh of `model`."""
+        if not isinstance(model, Model):
+            raise HDGPGDError(
+                f"Expected a Model from solve_pgd or load, not {type(model).__name__}."
+            )
+        if not all(self._comm.allgather(model.data in self._known)):
+            self._known[model.data] = self._compared(model.data)
+        return self._known[model.data]
+
+    def source_of(self, model: Model) -> Stokes:
+        """The full-order problem that `model` stands for."""
+        found = self.discretisation_of(model)
+        return found.with_global_length if format_1.is_format_1(model.data) else found.stokes
+
+    def state(self, model: Model, point: Array) -> Array:
+        """The state vector of `source_of(model)` that `model` gives at `point`."""
+        stokes = self.source_of(model)
+        layout, cell = stokes.layout, stokes.layout.cell
+        model.data.box.point(layout.box.values(point))
+        variables = fields_in_cells(
+            model.data, point, layout.cell_ids, stokes.operator.ratio(point[None])
+        )
+        state = stokes.lifting(point)
+        for name, view in cell.named(cell.by_cell(state)).items():
+            view += variables[name]
+        stokes.operator.constraints.fill_axis(state)
+        return state
+
+    def _compared(self, data: ModelData) -> Discretisation:
+        _refuse_other_settings(self._own.stokes, data)
+        found = self._own.as_stored(data.fingerprint)
+        part = _difference(found, data)
+        if part in (MESH, SHAPES) and self._mapping is not None:
+            if data.box.parameters != found.layout.box.parameters:
+                raise other_shapes(f"it has the ranges {data.box.parameters}")
+            if not all(self._comm.allgather(data.shapes in self._rebuilt)):
+                self._rebuilt[data.shapes] = on_stored_mesh(found, self._mapping, data.shapes)
+            found = self._rebuilt[data.shapes].as_stored(data.fingerprint)
+            part = _difference(found, data)
+        if part in (MESH, SHAPES):
+            raise HDGPGDError(f"The model was built on another mesh or mapping. {_CURE}")
+        if part:
+            raise HDGPGDError(f"The model and this problem differ in their {part}. {_CURE}")
+        return found
+
+
+def _difference(discretisation: Discretisation, data: ModelData) -> str | None:
+    """The first part of the problem in which the model differs from it, if any."""
+    layout, shapes = discretisation.layout, data.shapes
+    cells = total(layout.comm, len(layout.order))
+    if (shapes.cell_count, shapes.order) != (cells, layout.deformation.order):
+        return MESH
+    if not format_1.is_format_1(data):
+        ours = fingerprint(discretisation.stokes, fingerprint_points(data.box))
+        return first_difference(ours, data.fingerprint)
+    if not _has_same_nodes(layout, data):
+        return SHAPES
+    return format_1.model_difference(discretisation.with_global_length, data)
+
+
+def _refuse_other_settings(stokes: Stokes, data: ModelData) -> None:
+    layout, shapes = stokes.layout, data.shapes
+    if data.box.names != layout.box.names:
+        raise HDGPGDError(f"The model has the parameters {data.box.names}. {_CURE}")
+    if shapes.dim != layout.cell.dim:
+        raise other_shapes(f"it is in {shapes.dim}D")
+    if (data.modes.degree, shapes.axisymmetric) != (layout.cell.degree, layout.cell.axisymmetric):
+        raise HDGPGDError(
+            f"The model has degree {data.modes.degree} and this problem {layout.cell.degree}, or "
+            f"just one of them is axisymmetric. {_CURE}"
+        )
+    if not np.isclose(data.viscosity, stokes.operator.viscosity, 1e-12, 0):
+        raise HDGPGDError(
+            f"The model has the viscosity {data.viscosity}. Give the problem the same one."
+        )
+
+
+def _has_same_nodes(layout: Layout, data: ModelData) -> bool:
+    """Compare the nodes themselves, for a model whose fingerprint does not cover them."""
+    deformation, nodes = layout.deformation, nodes_in_cells(data.shapes, layout.cell_ids)
+    points = fingerprint_points(data.box)
+    for factors, stored in zip(
+        deformation.factors(points), data.shapes.factors(points), strict=True
+    ):
+        ours = np.tensordot(factors, deformation.nodes[:, layout.order], 1)
+        gaps = ours - np.tensordot(stored, nodes, 1)
+        size, gap = largest(layout.comm, [np.abs(each).max(initial=0) for each in (ours, gaps)])
+        if gap > _SAME_SHAPE * size:
+            return False
+    return True

@@ -1,0 +1,229 @@
+"""Refining each fresh shape until it can judge the model. All is collective."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.errors import ConvergenceWarning, HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.mapping.mapping import Mapping
+from dolfinx_hdgpgd.model.report import field_key
+from dolfinx_hdgpgd.offline.checking import Candidate, Check
+from dolfinx_hdgpgd.offline.discretisation import Discretisation
+from dolfinx_hdgpgd.offline.fresh_check.differences import Difference, Samples
+from dolfinx_hdgpgd.offline.fresh_check.shapes import FreshShapes
+from dolfinx_hdgpgd.offline.refinement import MOST_UNKNOWNS, Refinement
+from dolfinx_hdgpgd.pgd.error_measure import Tolerances, field_scales, worst_by_name
+from dolfinx_hdgpgd.stokes.estimator.solving import assembled_solutions
+
+# A reference's error beside the model's: what is aimed at, what ends the refinement, and what
+# leaves the verdict in doubt.
+_AIM, _ENOUGH, _DOUBTFUL = 0.1, 0.2, 0.5
+_CANCELLED = 1e-3  # of the size that an output would have if nothing in it cancelled
+_NOISE = 10  # times its errors: a largest value that may be all error
+_ROUNDS = 3  # each with the model's error as the last one found it
+# A reference may have this many unknowns, or this multiple of the model's if that is more.
+_UNKNOWNS, _GROWTH = {2: 200_000, 3: 100_000}, 8
+
+
+@dataclass(frozen=True, eq=False)
+class _Result:
+    """One shape, solved on one mesh.
+
+    Attributes:
+        point: The shape.
+        difference: How the model compares.
+        field_doubts: The estimated relative error of the reference in each norm of the model.
+        output_doubts: Its absolute error in each output.
+        output_sizes: What a refinement takes those to be relative to.
+        is_zero: Whether each output has cancelled to within that error, as by symmetry.
+        has_limit: Whether the error falls at all under refinement, in each norm and each output.
+        unknowns: The size of the reference's global system.
+        misfits: Those of its mesh.
+    """
+
+    point: Array
+    difference: Difference
+    field_doubts: Array
+    output_doubts: Array
+    output_sizes: Array
+    is_zero: Array
+    has_limit: Array
+    unknowns: int
+    misfits: dict[str, str]
+
+
+class FreshCheck:
+    """The errors of a model against the true flow.
+
+    Args:
+        candidate: The model.
+        shapes: Its problem on fresh meshes.
+        defaults: For errors that the model had no tolerance on. An error that is far within its
+            tolerance is only shown to be so, and not measured closely.
+    """
+
+    def __init__(self, candidate: Candidate, shapes: FreshShapes, defaults: Tolerances) -> None:
+        self._candidate, self._shapes, report = candidate, shapes, candidate.model.report
+        self._fields, dim = len(candidate.field_names), candidate.stokes.layout.cell.dim
+        held = Tolerances(report.tol or defaults.fields, report.output_tol or defaults.outputs)
+        self._tolerances = held.each(self._fields, len(candidate.columns))
+        unknowns = int(candidate.stokes.operator.numbering.starts[-1])
+        self._most = min(max(_UNKNOWNS[dim], _GROWTH * unknowns), MOST_UNKNOWNS[dim])
+
+    def run(self, points: Array) -> Check:
+        """Judge the model on these shapes, and warn if a reference is too poor for that."""
+        candidate, box = self._candidate, self._candidate.stokes.layout.box
+        results: list[_Result] = []
+        for point in points:
+            results.append(self._refined(point, results))
+        errors, doubts, _ = self._relative(results)
+        outputs = candidate.output_names
+        keys = [*(field_key(name, outputs) for name in candidate.field_names), *outputs]
+        worst, notes = errors.max(axis=0), []
+        if why := self._shapes.why_mapped:
+            notes.append(
+                f"The fresh meshes are of the reference shape, with the mapping made again on "
+                f"each, because {why}."
+            )
+        if zeros := sorted(set(np.compress(self._output_errors(results)[2], outputs).tolist())):
+            notes.append(
+                f"The true values of {zeros} cannot be told from zero, so their errors are against "
+                "the size that they would have if nothing in them cancelled."
+            )
+        for misfit in {name: each for r in results for name, each in r.misfits.items()}.values():
+            notes.append(f"The solutions on fresh meshes are not the true flow either. {misfit}")
+            warnings.warn(notes[-1], stacklevel=4)
+        excess = doubts / self._yardsticks(results, errors)
+        if (excess > _DOUBTFUL).any():
+            notes.append(self._shortfall(results, keys, excess, doubts))
+            warnings.warn(notes[-1], ConvergenceWarning, stacklevel=4)
+        return Check(
+            [box.values(point) for point in points],
+            worst_by_name(candidate.field_names, worst[: self._fields]),
+            worst_by_name(outputs, worst[self._fields :]),
+            worst_by_name(keys, doubts.max(axis=0)),
+            notes,
+        )
+
+    def _refined(self, point: Array, earlier: list[_Result]) -> _Result:
+        samples, (reference, mapping) = Samples(self._candidate, point), self._shapes.first(point)
+        result = self._result(samples, point, reference, mapping)
+        for _ in range(_ROUNDS):
+            errors, doubts, scales = self._relative([*earlier, result])
+            yardsticks = np.where(
+                result.has_limit, self._yardsticks([*earlier, result], errors), np.inf
+            )
+            excess = (doubts[-1][result.has_limit] / yardsticks[result.has_limit]).max()
+            if excess <= _ENOUGH or result.unknowns >= self._most:
+                break
+            fields, outputs = np.split(_AIM * yardsticks, [self._fields])
+            outputs = (outputs * scales[-1] / result.output_sizes).min(initial=np.inf)
+            wanted = Tolerances(float(fields.min()), float(outputs) if outputs < np.inf else None)
+            refinement = Refinement(self._shapes.build, wanted, self._most, shown=False, only=point)
+            try:
+                best = refinement.run(reference, mapping)
+            except HDGPGDError:  # the reference is then judged as it is
+                break
+            if best.mesh is reference.layout.domain:
+                break
+            reference, mapping = self._shapes.build(best.mesh, best.mapping)
+            result = self._result(samples, point, reference, mapping)
+            if best.excess > 1:
+                break
+        return result
+
+    def _result(
+        self, samples: Samples, point: Array, reference: Discretisation, mapping: Mapping
+    ) -> _Result:
+        stokes, columns = reference.stokes, self._candidate.columns
+        found = reference.estimator(mapping.wall_error)(assembled_solutions(stokes, point))
+        count = len(stokes.norms.fields)
+        # On a graded mesh there are two norms of each field. The first is the same on any mesh.
+        by_norm = (found.errors[:count] / field_scales(found.sizes[None, :count])[0]).reshape(-1, 2)
+        in_fields = np.append(by_norm[0], by_norm[-1])[: self._fields]
+        doubts, sizes = found.errors[count:], found.sizes[count:]
+        is_lost = sizes <= doubts + found.noise
+        is_zero = is_lost & (doubts <= _CANCELLED * found.bounds)
+        sizes = np.where(is_lost, np.maximum(sizes, found.bounds), sizes)
+        is_pressure = np.arange(self._fields) % 2 == 1
+        is_endless = np.append(
+            is_pressure & bool(len(found.jumps)), np.isin(columns, list(found.unbounded))
+        )
+        return _Result(
+            point,
+            samples.compared(reference),
+            in_fields,
+            doubts[columns],
+            sizes[columns] + np.finfo(float).tiny ** 0.5,
+            is_zero[columns],
+            ~is_endless,
+            reference.unknowns,
+            reference.layout.domain.misfits,
+        )
+
+    def _relative(self, results: list[_Result]) -> tuple[Array, Array, Array]:
+        """The errors of the model and of the references, and the scales of the outputs.
+
+        Each has a row for each shape. The columns are the fields' norms, and then the outputs.
+        """
+        found = [each.difference for each in results]
+        stokes, points = self._candidate.stokes, np.array([each.point for each in results])
+        sizes = stokes.quantities.comparable(np.array([each.sizes for each in found]))
+        sizes = field_scales(sizes, stokes.spacing.peaks(sizes, points))
+        in_fields = (np.array([each.errors for each in found]) / sizes).max(axis=1)
+        misses, scales, _ = self._output_errors(results)
+        doubts = [
+            np.where(
+                each.has_limit, np.append(each.field_doubts, each.output_doubts / scale), np.inf
+            )
+            for each, scale in zip(results, scales, strict=True)
+        ]
+        comm = stokes.layout.comm
+        return comm.bcast((np.hstack([in_fields, misses / scales]), np.array(doubts), scales))
+
+    def _output_errors(self, results: list[_Result]) -> tuple[Array, Array, Array]:
+        """The absolute errors, their scales, and whether each output is zero on all shapes.
+
+        Such an output has no size of its own. As in `refined`, it is held to the size that it
+        would have if nothing cancelled.
+        """
+        misses, scales = self._candidate.output_errors(
+            np.array([each.point for each in results]),
+            np.array([each.difference.outputs for each in results]),
+            np.array([each.difference.noise for each in results]),
+        )
+        noise = (misses + [each.output_doubts for each in results]).max(axis=0)
+        is_zero = np.all([each.is_zero for each in results], axis=0)
+        is_zero &= scales.max(axis=0) <= _NOISE * noise
+        uncancelled = np.max([each.output_sizes for each in results], axis=0)
+        return misses, np.maximum(scales, is_zero * uncancelled), is_zero
+
+    def _yardsticks(self, results: list[_Result], errors: Array) -> Array:
+        """What a reference's errors must be small beside: the figures that the check will give."""
+        names = [(True, name) for name in self._candidate.field_names]
+        names += [(False, name) for name in self._candidate.output_names]
+        is_alike = np.array([[one == other for other in names] for one in names])
+        # A symmetric mesh gets a zero right however coarse it is, which need not be matched.
+        is_zero = np.append(np.zeros(self._fields), self._output_errors(results)[2])
+        least = np.maximum(self._tolerances, is_zero * min(errors.max(), _CANCELLED))
+        return np.maximum((is_alike * errors.max(axis=0)).max(axis=1), least)
+
+    def _shortfall(
+        self, results: list[_Result], keys: list[str], excess: Array, doubts: Array
+    ) -> str:
+        box, remarks = self._candidate.stokes.layout.box, {}
+        for column in np.flatnonzero(excess.max(axis=0) > _DOUBTFUL):
+            result, doubt = results[excess[:, column].argmax()], doubts[:, column].max()
+            remarks[keys[column]] = (
+                f"{keys[column]!r} may be off by {doubt:.1e} for {box.describe(result.point)}, "
+                f"with {result.unknowns:,} unknowns"
+                if result.has_limit[column]
+                else f"{keys[column]!r} has no limit, because a given velocity jumps"
+            )
+        return (
+            "The solutions on fresh meshes are too poor to judge all of this model: "
+            f"{'; '.join(remarks.values())}. Trust those errors no further than "
+            "`reference_errors` allows. Smoother data and rounded corners give better solutions."
+        )

@@ -1,0 +1,137 @@
+"""The discretisation of a problem on a model's mesh. All is collective."""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_hdgpgd.cells.simplex import lagrange, values_at
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array, collective
+from dolfinx_hdgpgd.mapping.deformation import Deformation
+from dolfinx_hdgpgd.mapping.mapping import Mapping, deformation_of, remade, with_periodic_sides
+from dolfinx_hdgpgd.mapping.mode_factors import ModeFactors
+from dolfinx_hdgpgd.mapping.nodes import Nodes
+from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.whole import WholeMesh, distributed
+from dolfinx_hdgpgd.model.cells import nodes_in_cells
+from dolfinx_hdgpgd.model.distribution import fetched
+from dolfinx_hdgpgd.model.parts import Shapes
+from dolfinx_hdgpgd.offline.discretisation import Discretisation
+from dolfinx_hdgpgd.offline.stored_mesh.located import unfitted, wrong_extents
+from dolfinx_hdgpgd.offline.stored_mesh.motion import refuse_other_motion
+from dolfinx_hdgpgd.offline.stored_mesh.walls import marked_facets, with_groups
+from dolfinx_hdgpgd.parametric.factor import Factor
+from dolfinx_hdgpgd.parametric.parameters import Box
+from dolfinx_hdgpgd.stokes.conditions.boundary import tags_of
+from dolfinx_hdgpgd.stokes.conditions.periodic import periodic_pairs
+from dolfinx_hdgpgd.stokes.interfaces import drifting_interfaces, with_interfaces_held
+
+_NOT_THE_USERS = str(Path(__file__).parents[2]), contextlib.__file__.removesuffix(".py")
+_ROUND_OFF = 1e-13  # of a mode's largest value
+# A mapping that follows a geometry knows its error from a few shapes, and across its walls alone.
+_FOLLOWING_DOUBT = 4.0
+
+
+def on_stored_mesh(own: Discretisation, mapping: Mapping, shapes: Shapes) -> Discretisation:
+    """The problem of `own` and `mapping` on the mesh of `shapes`, if they are the same shapes."""
+    like = own.layout.domain
+    try:
+        found, faults = _rebuilt(own, like, mapping, shapes)
+    except HDGPGDError as refusal:
+        if not (like.source and like.source.extents):
+            raise
+        try:
+            found, faults = _rebuilt(own, unfitted(like), mapping, shapes)
+        except HDGPGDError:
+            raise refusal from None
+    for fault in [*wrong_extents(found.layout.domain, like), *faults]:
+        warnings.warn(fault, skip_file_prefixes=_NOT_THE_USERS, stacklevel=2)
+    return found
+
+
+def _rebuilt(
+    own: Discretisation, like: Domain, mapping: Mapping, shapes: Shapes
+) -> tuple[Discretisation, list[str]]:
+    """That with the groups of `like`, and a warning for each interface that only it lets drift."""
+    statement, box = own.statement, own.layout.box
+    domain, walls = _stored_domain(like, shapes, mapping.wall_error is not None)
+    pairs = periodic_pairs(statement.boundaries)
+    sides = [(tags_of(domain, first), tags_of(domain, second)) for first, second in pairs]
+    with warnings.catch_warnings(action="ignore"):  # as heard with the problem's own mapping
+        again = _carried_over(lambda: remade(mapping, domain))
+    held = _carried_over(lambda: with_interfaces_held(again, domain, statement)[0])
+    is_by_hand, stored = again is mapping, _stored_deformation(domain, box, shapes)
+    slack = _FOLLOWING_DOUBT * again.wall_error.mapping if again.wall_error else 0.0
+
+    def compared(candidate: Mapping) -> Deformation:
+        candidate = _carried_over(lambda: with_periodic_sides(candidate, domain, sides))
+        ours = deformation_of(candidate, domain, shapes.order, statement.jit_options)
+        refuse_other_motion(stored, ours, statement, None if is_by_hand else walls, slack)
+        # The stored factors are polynomials, which may miss a user's own by more than round-off.
+        return ours if is_by_hand else stored
+
+    try:
+        deformation, drifts = compared(held), []
+    except HDGPGDError:
+        if held is again:
+            raise
+        deformation, drifts = compared(again), drifting_interfaces(again, domain, statement)
+    faults = [
+        f"This model is from an earlier release, whose mapping moves {each}. It is evaluated and "
+        "checked as it was made. Run solve_pgd again for a correct one."
+        for each in drifts
+    ]
+    floating = again.floating_tags
+    return _carried_over(lambda: Discretisation(deformation, statement, floating)), faults
+
+
+def _carried_over[T](build: Callable[[], T]) -> T:
+    try:
+        return build()
+    except HDGPGDError as error:
+        raise HDGPGDError(
+            "The model was built on another mesh or mapping, and on that mesh this problem fails "
+            f'with "{error}" To be carried there, its fields must be numbers, functions of X or '
+            "Physical, and not DOLFINx Functions."
+        ) from error
+
+
+def _stored_domain(like: Domain, shapes: Shapes, follows: bool) -> tuple[Domain, Array]:
+    """The mesh, and which of its facets are walls or interfaces, (cells, facets)."""
+    comm, own, whole, walls = like.comm, WholeMesh.gathered(like), None, None
+    ids = np.arange(shapes.cell_count if comm.rank == 0 else 0)
+    nodes, (tags,) = nodes_in_cells(shapes, ids), fetched(shapes, [shapes.boundary_tags], ids)
+    with collective(comm):
+        if own is not None:
+            # The stored nodes have the order of the flow, if that is higher than the mesh's. A
+            # mapping that follows a geometry has the mesh's order too.
+            order = _lowest_order(nodes if follows else nodes[:1], shapes.order)
+            whole = WholeMesh(nodes[0], shapes.order, tags.ravel(), ids, like.interfaces)
+            whole = with_groups(whole.at_order(order), own, like)
+            walls = marked_facets(whole).reshape(tags.shape)
+            if order == 1 and not follows:  # straight cells do not tell their order
+                whole = whole.at_order(min(like.order, shapes.order))
+    domain = distributed(whole, like)
+    return domain, comm.bcast(walls)[domain.cell_ids]
+
+
+def _lowest_order(modes: Array, order: int) -> int:
+    """That which still holds all the `modes`, (modes, cells, nodes, dim)."""
+    dim, allowed = modes.shape[3], _ROUND_OFF * np.abs(modes).max(axis=(1, 2, 3), keepdims=True)
+    allowed = allowed + 1e-9 * np.ptp(modes, axis=2, keepdims=True).max(axis=3, keepdims=True)
+    for lower in range(1, order):
+        fewer = values_at(modes, order, lagrange(dim, lower).points)
+        if (np.abs(values_at(fewer, lower, lagrange(dim, order).points) - modes) <= allowed).all():
+            return lower
+    return order
+
+
+def _stored_deformation(domain: Domain, box: Box, shapes: Shapes) -> Deformation:
+    nodes, shared = Nodes(domain, shapes.order), ModeFactors(shapes.factors, list(box.names))
+    values = np.moveaxis(nodes_in_cells(shapes, domain.cell_ids)[1:], 0, 2)
+    factors = [Factor(shared.product(1 + k), box, "The mapping") for k in range(values.shape[2])]
+    pairs = nodes.pairs(nodes.mean(nodes.of_cells, values), factors) if factors else []
+    return Deformation(domain, box, pairs, shapes.order)

@@ -1,0 +1,74 @@
+"""Empirical interpolation: a few entries of a long vector stand for all of it.
+
+See Barrault, Maday, Nguyen and Patera (2004).
+"""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from dolfinx_hdgpgd.core.parallel import Array, Communicator, largest, total
+
+
+class EmpiricalBasis:
+    """A basis for samples of a distributed vector, by Gaussian elimination with full pivoting.
+
+    Attributes:
+        vectors: This rank's entries of the basis, (terms, size).
+        owners: For each term, the rank that holds its pivot.
+        pivots: For each term, that entry's position on that rank.
+    """
+
+    def __init__(self, comm: Communicator, size: int) -> None:
+        self._comm = comm
+        self.vectors = np.empty((0, size))
+        self.owners, self.pivots = np.empty(0, int), np.empty(0, int)
+        self._triangle = np.empty((0, 0))
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def coefficients(self, at_pivots: Array) -> Array:
+        """The combinations of the basis that take these values, (samples, terms), at the pivots."""
+        if not len(self):
+            return at_pivots
+        return solve_triangular(self._triangle.T, at_pivots.T, lower=True, check_finite=False).T
+
+    def extend(self, samples: Array, tolerance: float, floor: float, most: int) -> float:
+        """Grow until each of `samples` is matched. Returns the largest relative error left.
+
+        Args:
+            samples: (samples, size).
+            tolerance: On the error of any entry, relative to the largest entry of its sample.
+            floor: Errors below this are round-off.
+            most: Growth ends at this many terms.
+        """
+        sizes = largest(self._comm, np.abs(samples).max(axis=1, initial=0))
+        allowed = np.maximum(tolerance * sizes, max(floor, np.finfo(float).tiny))
+        misfit = samples - self.coefficients(self._at_pivots(samples)) @ self.vectors
+        misfit /= allowed[:, None]
+        while len(self) < most and self._eliminate_largest(misfit):
+            pass
+        self._triangle = self._at_pivots(self.vectors)
+        return tolerance * float(largest(self._comm, np.abs(misfit).max(initial=0)))
+
+    def _at_pivots(self, vectors: Array) -> Array:
+        mine = self.owners == self._comm.rank
+        values = np.zeros((len(vectors), len(self)))
+        values[:, mine] = vectors[:, self.pivots[mine]]
+        return total(self._comm, values)
+
+    def _eliminate_largest(self, misfit: Array) -> bool:
+        column, pivot = np.zeros(len(misfit)), 0
+        if misfit.size:
+            pivot = int(np.abs(misfit).max(axis=0).argmax())
+            column = misfit[:, pivot].copy()
+        columns, pivots = zip(*self._comm.allgather((column, pivot)), strict=True)
+        owner, sample = divmod(int(np.abs(columns).argmax()), len(misfit))
+        if abs(columns[owner][sample]) <= 1:
+            return False
+        vector = misfit[sample] / columns[owner][sample]
+        misfit -= np.outer(columns[owner], vector)
+        self.vectors = np.vstack([self.vectors, vector])
+        self.owners = np.append(self.owners, owner)
+        self.pivots = np.append(self.pivots, pivots[owner])
+        return True

@@ -1,0 +1,67 @@
+"""Separated functions of the parameters."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.parametric.space import ParametricSpace
+
+# Points are taken in batches whose work arrays, of about this many numbers, stay in cache.
+_BATCH_NUMBERS = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class Separated:
+    """The vector function f(μ) = Σ_t weights[t] Π_j curves[j][..., t](μ_j).
+
+    Attributes:
+        spaces: One for each parameter.
+        curves: For each parameter, (elements, degree + 1, terms).
+        weights: (terms, components). A scalar function has one component.
+    """
+
+    spaces: tuple[ParametricSpace, ...]
+    curves: tuple[Array, ...]
+    weights: Array
+
+    @property
+    def terms(self) -> int:
+        """The number of products in the sum."""
+        return len(self.weights)
+
+    def __call__(self, points: Array) -> Array:
+        """The values at `points`, (points, parameters), as (points, components)."""
+        width = self.terms + max(space.degree for space in self.spaces) + 1
+        step = max(_BATCH_NUMBERS // width, 64)
+        values = np.empty((len(points), self.weights.shape[1]))
+        for start in range(0, len(points), step):
+            batch = points[start : start + step]
+            products = self.spaces[0].evaluate(self.curves[0], batch[:, 0])
+            for axis in range(1, len(self.spaces)):
+                products *= self.spaces[axis].evaluate(self.curves[axis], batch[:, axis])
+            values[start : start + step] = products.T @ self.weights
+        return values
+
+    def curve_values(self, points: Array) -> Array:
+        """The factors of each product at a few `points`, (parameters, terms, points)."""
+        if len(points) == 1:
+            alone = zip(self.spaces, self.curves, points[0].tolist(), strict=True)
+            return np.array([space.at(curves, value) for space, curves, value in alone])[..., None]
+        parts = zip(self.spaces, self.curves, points.T, strict=True)
+        return np.array([space.evaluate(curves, values) for space, curves, values in parts])
+
+    def derivative(self, axis: int) -> Self:
+        """The exact derivative with respect to parameter number `axis`."""
+        curves = list(self.curves)
+        curves[axis] = self.spaces[axis].differentiate(curves[axis])
+        return replace(self, curves=tuple(curves))
+
+    def with_weights(self, weights: Array) -> Self:
+        """The same products with other weights: a linear map of the components."""
+        return replace(self, weights=weights)
+
+    def nodal(self) -> list[Array]:
+        """For each parameter, the curves' values at the space's nodes, (nodes, terms)."""
+        return [s.to_nodal(curves) for s, curves in zip(self.spaces, self.curves, strict=True)]

@@ -1,0 +1,237 @@
+"""What the tolerances mean.
+
+Errors travel as one array: an entry for each field, and then one for each output. An output's
+error is relative to its own magnitude, or to its floor where that is larger. An output with a
+static part has two `Quantities.readings`, and the smaller counts.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number
+from dolfinx_hdgpgd.core.parallel import Array, Communicator, total
+from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
+from dolfinx_hdgpgd.parametric.spacing import Spacing
+from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
+
+# Of a tolerance, for the basis. The rest is for separation, compression and interpolation.
+SHARE = 0.7
+
+_TINY = 1e-150
+_ROUND_OFF = 1e-14
+_ZERO = 1e4  # times its round-off: an output within this is zero but for the mesh's error
+# Where a parameter switches the flow off, errors are relative to this much of its largest size.
+_FADED = 1e-4
+_FINEST_OUTPUT_TOL = 1e-8
+_CROSSING_FLOOR = 1e-2  # of its peak, for a pointwise output that reaches zero
+_FINEST_ERROR = 1e-11  # of its peak: all that one polynomial over the whole box can hold
+_JUST_INSIDE = 1e-5  # of each range. A flow through a closing gap takes far longer to double
+# Of the other reading of an output: the flow's part that round-off in the static part drives, and
+# what is left of the whole if the two parts cancel.
+_LEFT_OVER = np.array([[1e-12], [1e-8]])
+_SIGNIFICANT = 10  # times its error: a value that has a sign of its own
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The worst relative errors allowed over the box. None allows any.
+
+    Attributes:
+        pointwise: Whether an output's error is relative to its own value, and not to its peak.
+    """
+
+    fields: float | None
+    outputs: float | None
+    pointwise: bool = False
+
+    def each(self, fields: int, outputs: int) -> Array:
+        """The tolerance of every error."""
+        return np.repeat([self.fields or np.inf, self.outputs or np.inf], [fields, outputs])
+
+    @property
+    def finest(self) -> float:
+        """The smaller of the two, or zero if neither is given."""
+        return min(filter(None, (self.fields, self.outputs)), default=0.0)
+
+
+def checked_tolerances(
+    tol: float | None, output_tol: float | None, pointwise: bool, has_outputs: bool
+) -> Tolerances:
+    """Those that a user has given."""
+    fields = None if tol is None else positive_number("tol", tol)
+    outputs = None if output_tol is None else positive_number("output_tol", output_tol)
+    if not isinstance(pointwise, bool | np.bool_):
+        raise HDGPGDError(f"pointwise must be True or False, not {pointwise!r}.")
+    return Tolerances(fields, outputs if has_outputs else None, bool(pointwise))
+
+
+@dataclass(frozen=True)
+class Limits:
+    """A run ends when it has spent this much."""
+
+    modes: int
+    factorisations: int
+
+
+def worst_by_name(names: Sequence[str], errors: Array) -> dict[str, float]:
+    """The largest of the `errors` that share a name, as a field's do in its several norms."""
+    return {name: float(errors[np.equal(names, name)].max()) for name in names}
+
+
+def field_norms(products: Array, coefficients: Array) -> Array:
+    """From the `field_products` of (error, solution) with itself, their norms: (2, fields)."""
+    squares = np.stack([products[0, :, :, 0, 0], products[1, :, :, 1, 1]]) @ coefficients
+    return np.sqrt(np.maximum(squares, 0))
+
+
+def solution_sizes(
+    quantities: Quantities,
+    point: Array,
+    flows: Array,
+    forms: Array,
+    field_products: Callable[[Array, Array], Array],
+    terms: Array,
+) -> Array:
+    """`Quantities.field_sizes` on one shape, from its whole `flows`: (solutions, fields)."""
+
+    def norms(weights: Array) -> Array:
+        sums = weights[0] @ flows
+        squares = np.einsum("fqss,q->sf", field_products(sums, sums)[1], terms)
+        return np.sqrt(squares.clip(min=0))[None]
+
+    return quantities.field_sizes(norms, quantities.superposition(point[None], forms[None]))[0]
+
+
+def field_scales(sizes: Array, peaks: Array | None = None) -> Array:
+    """What the errors of fields of these `sizes`, (points, ...), are relative to.
+
+    `peaks` are the largest sizes as `Spacing.peaks` gives them, and by default just the largest.
+    """
+    return np.maximum(sizes, _FADED * (sizes.max(axis=0) if peaks is None else peaks) + _TINY)
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """What errors are relative to on any shape, from a sample of the whole box.
+
+    Attributes:
+        spacing: That of the box.
+        points: The sample.
+        sizes: Those of the fields there, (points, solutions, fields).
+        floors: The least that each output's error is relative to.
+    """
+
+    spacing: Spacing
+    points: Array
+    sizes: Array
+    floors: Array
+
+    def of_fields(self, points: Array, sizes: Array) -> Array:
+        """The scales of fields that have these `sizes` at `points`."""
+        return field_scales(sizes, self.spacing.peaks(self.sizes, self.points, points))
+
+    def of_outputs(self, magnitudes: Array) -> Array:
+        """The scales of outputs that have these `magnitudes`, (points, outputs)."""
+        return np.maximum(magnitudes, self.floors)
+
+
+def form_noise(
+    comm: Communicator, weights: Array, cases: Sequence[LoadCase[Array]], flows: Array
+) -> Array:
+    """The round-off in each case's form on each of `flows`, whose norm has diagonal `weights`."""
+    squares = [each.load**2 @ (1 / weights) + each.lifting**2 @ weights for each in cases]
+    norms = np.sqrt(total(comm, np.append(squares, flows**2 @ weights)))
+    return _ROUND_OFF * np.outer(norms[: len(cases)], norms[len(cases) :])
+
+
+class FormNoise:
+    """`form_noise` at any point, with no more work on whole vectors. Construction is collective."""
+
+    def __init__(
+        self, comm: Communicator, weights: Array, cases: Sequence[LoadCase[SeparatedVector]]
+    ) -> None:
+        def products(vectors: Array, weights: Array) -> Array:
+            return total(comm, vectors * weights @ vectors.T)
+
+        self._loads = [(each.load, products(each.load.vectors, 1 / weights)) for each in cases]
+        self._liftings = [(each.lifting, products(each.lifting.vectors, weights)) for each in cases]
+
+    def __call__(self, point: Array, free_norms: Array) -> Array:
+        """That of each case on each flow, from the norms of the flows' free parts."""
+        loads, liftings = (_squares(each, point) for each in (self._loads, self._liftings))
+        flows = free_norms**2 + liftings[: len(free_norms)]
+        return _ROUND_OFF * np.sqrt(np.outer(loads + liftings, flows))
+
+
+def _squares(vectors: list[tuple[SeparatedVector, Array]], point: Array) -> Array:
+    pairs = [(each.coefficients(point[None])[0], products) for each, products in vectors]
+    return np.array([abs(weights @ products @ weights) for weights, products in pairs])
+
+
+def peak_floors(peaks: Array, noise: Array, tolerance: float | None) -> Array:
+    """The `peaks` of the outputs, unless those count as zero beside their round-off."""
+    allowed = np.where(peaks <= _ZERO * noise, _ZERO * noise, noise)
+    return np.maximum(peaks, allowed / max(tolerance or 0, _FINEST_OUTPUT_TOL) + _TINY)
+
+
+def changes_sign(outputs: Array, errors: Array) -> Array:
+    """Whether each of the `outputs`, (..., points, outputs), has both signs beyond its `errors`.
+
+    A sign within the error says nothing: it may be that of the error on a small value.
+    """
+    signs = np.sign(outputs) * (np.abs(outputs) > _SIGNIFICANT * errors)
+    return (signs > 0).any(axis=-2) & (signs < 0).any(axis=-2)
+
+
+def corner_pairs(spacing: Spacing) -> Array:
+    """The corners of the box, and then a point just inside each."""
+    corners = spacing.box.corners()
+    inside = corners + 2 * _JUST_INSIDE * (spacing.box.centre - corners)
+    return np.vstack([corners, spacing.placed(inside)])
+
+
+def starts_from_zero(magnitudes: Array) -> Array:
+    """Whether each output, given at the `corner_pairs`, all but vanishes at a corner."""
+    at_corners, inside = np.split(magnitudes, 2, axis=-2)
+    return (2 * at_corners <= inside).any(axis=-2)
+
+
+def output_floors(
+    magnitudes: Array,
+    reaches_zero: Array,
+    noise: Array,
+    tolerances: Tolerances,
+    contrast: float = 1.0,
+) -> Array:
+    """The least that each output's error would be relative to, in each of its readings.
+
+    Args:
+        magnitudes: Those of the outputs at points all over the box, (..., points, outputs).
+        reaches_zero: Whether each is known to do so, which matters to pointwise tolerances.
+        noise: The round-off in each.
+        tolerances: What is asked for.
+        contrast: That of the problem's scales. Small outputs then have less round-off.
+    """
+    peaks = magnitudes.max(axis=-2)
+    whole = peak_floors(peaks, noise, tolerances.outputs)
+    if not tolerances.pointwise:
+        return whole
+    tolerance = max(tolerances.outputs or 0, _FINEST_OUTPUT_TOL)
+    finest = np.maximum(_FINEST_ERROR * peaks, noise) / contrast
+    least = np.maximum(finest, _ROUND_OFF * peaks) / tolerance
+    floors = np.where(reaches_zero, np.maximum(_CROSSING_FLOOR * peaks, noise / tolerance), least)
+    return np.where(peaks <= _ZERO * noise, whole, floors)
+
+
+def joint_floors(magnitudes: Array, floors: Array, noise: Array) -> Array:
+    """From the `floors` of both readings, (2, outputs), those of the smaller of the `magnitudes`.
+
+    No scale then exceeds either reading's own. But a reading that is zero sets none: the flow's
+    part of a force in still fluid, or the whole force on a body that floats.
+    """
+    peaks = magnitudes.max(axis=1)
+    is_zero = peaks <= np.maximum(_ZERO * noise, _LEFT_OVER * peaks[::-1])
+    floors = np.where(is_zero & ~is_zero[::-1], np.maximum(floors, peaks[::-1]), floors)
+    return np.minimum(floors.max(axis=0), np.maximum(magnitudes.min(axis=1), floors).min(axis=0))

@@ -1,0 +1,284 @@
+"""The paper's Algorithm 1: the progressive PGD, which adds one rank-one mode at a time.
+
+Equation and step numbers are the paper's. The names "progressive" and "update" are those of Nouy,
+"A priori model reduction through Proper Generalized Decomposition for solving time-dependent
+partial differential equations", 2010.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number, unknown_name, whole_number
+from dolfinx_hdgpgd.core.parallel import Array, on_root, total
+from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
+from dolfinx_hdgpgd.parametric.separated import Separated
+from dolfinx_hdgpgd.parametric.space import ParametricSpace
+from dolfinx_hdgpgd.pgd.error_measure import Limits, Tolerances
+from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
+from dolfinx_hdgpgd.pgd.progressive.alternating import Expansion
+from dolfinx_hdgpgd.pgd.progressive.probes import Probes
+from dolfinx_hdgpgd.pgd.projection.products import Projection
+from dolfinx_hdgpgd.pgd.surrogate.polynomial import explicit_solution, fit_outputs, smooth_pieces
+from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at, training_count, training_points
+from dolfinx_hdgpgd.pgd.verification import Verification
+
+_NORMS = ("max", "l2")
+_MET = "the tolerances are met"
+_ROUND_OFF = 1e-13
+_LOOSEST_FIT = 1e-4
+_MOST_FITTED_ELEMENTS = 64  # with more, the jumps between elements are too small to follow
+
+
+@dataclass(frozen=True, kw_only=True)
+class Greedy:
+    """The settings of the paper's Algorithm 1, for `solve_pgd(method=...)`.
+
+    Attributes:
+        amplitude_tol: The run ends when a new mode's û is this small beside the first mode's.
+            It is the η* of step 2.
+        norm: That of amplitudes: "max", the largest value, or "l2", the L² norm of û over the
+            facets times the root mean square of ψ. The paper's results are those of "l2".
+        update: Whether to keep only the spatial modes at the end, and find all their coefficients
+            again by minimising the residual. Outputs are then corrected by adjoints, which cost
+            one factorisation. This is not in the paper.
+        alternations: The most corrections of a mode. Each costs a factorisation.
+        alternation_tol: They end when the relative correction and residuals are below this.
+        compress_every: The number of modes added between compressions, or None for none.
+        elements: The number of elements in each parameter's range. Kinks of factors add more.
+        degree: The polynomial degree in each.
+
+    Raises:
+        HDGPGDError: If a setting is of the wrong kind or out of range.
+
+    Examples:
+        Stop by amplitude alone, as the paper does:
+
+        >>> method = hp.Greedy(norm="l2", amplitude_tol=1e-2, update=True)
+        >>> found = hp.solve_pgd(problem, method=method, tol=None, output_tol=None, progress=False)
+        >>> found.report.reason
+        "the last mode's amplitude is negligible"
+    """
+
+    amplitude_tol: float | None = None
+    norm: Literal["max", "l2"] = "max"
+    update: bool = False
+    alternations: int = 5
+    alternation_tol: float = 1e-2
+    compress_every: int | None = 5
+    elements: int = 1
+    degree: int = 40
+
+    def __post_init__(self) -> None:
+        if self.amplitude_tol is not None:
+            positive_number("amplitude_tol", self.amplitude_tol)
+        if not isinstance(self.norm, str) or self.norm not in _NORMS:
+            raise unknown_name("norm", self.norm, _NORMS)
+        if not isinstance(self.update, bool | np.bool_):
+            raise HDGPGDError(f"update must be True or False, not {self.update!r}.")
+        if self.compress_every is not None:
+            whole_number("compress_every", self.compress_every)
+        positive_number("alternation_tol", self.alternation_tol)
+        whole_number("alternations", self.alternations)
+        whole_number("The parametric degree", self.degree, least=0, most=500)
+        whole_number("elements", self.elements, most=2_000_000 // (self.degree + 1))
+
+
+def progressive(
+    system: ParametricSystem,
+    settings: Greedy,
+    tolerances: Tolerances,
+    limits: Limits,
+    progress: Progress,
+) -> Outcome:
+    """Add modes until their amplitude, or the errors against a few exact solutions, are small."""
+    run = ProgressiveRun(system, settings, tolerances, limits, progress)
+    while True:
+        while run.add_mode():
+            pass
+        outcome, goes_on = run.verified(run.outcome(settings.update))
+        if not goes_on:
+            return outcome
+
+
+class ProgressiveRun:
+    """The outer loop of Algorithm 1, one mode at a time. All is collective.
+
+    Attributes:
+        amplitudes: That of each mode, when it was added.
+    """
+
+    def __init__(
+        self,
+        system: ParametricSystem,
+        settings: Greedy,
+        tolerances: Tolerances,
+        limits: Limits,
+        progress: Progress,
+    ) -> None:
+        self._system, self._settings, self._tolerances = system, settings, tolerances
+        self._limits, self._progress = limits, progress
+        self._breaks = on_root(system.comm, smooth_pieces, system)
+        spaces = [_space(each, settings) for each in self._breaks]
+        self._expansion = Expansion(system, spaces, self._breaks, progress, settings.norm)
+        self._probes = Probes(system, tolerances, progress)
+        self._allowed = tolerances.each(len(system.fields), len(system.quantities.names))
+        finest = min(tolerances.finest or 1, settings.amplitude_tol or 1, 1e-3)
+        self._compression_loss = max(finest / 100, _ROUND_OFF)
+        self._finished, self._reason = False, ""
+        self.amplitudes: list[float] = []
+
+    def add_mode(self) -> bool:
+        """One pass of steps 2 to 19. Returns whether the loop goes on."""
+        settings, expansion, errors = self._settings, self._expansion, None
+        self.amplitudes.append(expansion.enrich(settings.alternations, settings.alternation_tol))
+        is_due = len(self.amplitudes) % (settings.compress_every or math.inf) == 0
+        if is_due:
+            expansion.compress(self._compression_loss)
+        if self._tolerances.finest:
+            errors = self._probes.errors(expansion.modes, _curves(expansion))
+        self._progress.record(len(expansion.modes), errors)
+        self._finished, self._reason = self._verdict(errors)
+        if self._reason and settings.compress_every and not is_due:
+            expansion.compress(self._compression_loss)
+        return not self._reason
+
+    def outcome(self, update: bool) -> Outcome:
+        """The solution so far, with its own parametric functions or with updated ones."""
+        # An update needs something to combine.
+        can_update = update and any(self.amplitudes)
+        modes, coefficients, outputs, errors = self._updated() if can_update else self._as_found()
+        errors = errors + self._system.separation_error
+        finished, reason = self._finished, self._reason
+        if self._tolerances.finest and (errors <= self._allowed).all():
+            finished, reason = True, _MET  # if without the margin that the loop seeks
+        return Outcome(
+            modes, coefficients, outputs, self._probes.scales.floors, errors, finished, reason
+        )
+
+    def verified(self, outcome: Outcome) -> tuple[Outcome, bool]:
+        """With its true errors away from the probes, and whether those call for more modes."""
+        system, probes = self._system, self._probes
+        verification = Verification(system, self._progress)
+        candidates = training_points(system, training_count(system), seed=len(self.amplitudes))
+        verification.solve_farthest(candidates, probes.points, system.verifying_solves)
+        measured = verification.measured(outcome, probes.scales)
+        is_missed = (measured.verified > self._allowed).any(axis=1)
+        if not is_missed.any() or (outcome.errors > self._allowed).any():
+            return measured, False
+        finished, reason = self._verdict(None)
+        if reason:
+            return replace(measured, finished=finished, reason=reason), False
+        probes.add(measured.verified_points[is_missed])
+        return measured, True
+
+    def _verdict(self, errors: Array | None) -> tuple[bool, str]:
+        """Whether the goal is met, and why the loop must end, if it must."""
+        settings, limits = self._settings, self._limits
+        if errors is not None and (errors <= self._allowed / 2).all():
+            return True, _MET
+        if self.amplitudes[-1] <= (settings.amplitude_tol or _ROUND_OFF) * self.amplitudes[0]:
+            return True, "the last mode's amplitude is negligible"
+        if self._progress.work.factorisations + settings.alternations >= limits.factorisations:
+            return False, f"another mode could exceed max_factorisations={limits.factorisations}"
+        if len(self.amplitudes) >= limits.modes:
+            return False, f"max_modes={limits.modes} was reached"
+        return False, ""
+
+    def _as_found(self) -> tuple[Array, Separated, list[Separated], Array]:
+        """The modes, their coefficients, the outputs and the errors of the sum (32) itself."""
+        system, expansion, fields = self._system, self._expansion, len(self._system.fields)
+        coefficients, breaks = _curves(expansion), self._breaks
+        errors = self._probes.errors(expansion.modes, coefficients)
+        if max(space.elements for space in expansion.spaces) <= _MOST_FITTED_ELEMENTS:
+            breaks = [space.breaks for space in expansion.spaces]
+        outputs = _output_function(system, expansion.vectors, coefficients)
+        targets = np.minimum(errors, self._allowed)[fields:].clip(max=_LOOSEST_FIT)
+        floors = self._probes.scales.floors
+        arguments = system, floors, targets, breaks, self._progress.interpolating
+        fits, losses = on_root(system.comm, fit_outputs, outputs, *arguments)
+        errors[fields:] += losses
+        return expansion.modes, coefficients, fits, errors
+
+    def _updated(self) -> tuple[Array, ParametricFunction, list[Separated], Array]:
+        """The same for the least residual, at each point, in the span of the spatial modes."""
+        system, probes, watcher = self._system, self._probes, self._progress.interpolating
+        projection, fields = Projection(system), len(system.fields)
+
+        def extend(vectors: Array) -> None:
+            projection.extend(projection.basis.new_directions(vectors, np.zeros(len(vectors))))
+
+        def coordinates(points: Array) -> Array:
+            return projection.reduced.wanted_solutions(points)[:, 0, projection.basis.liftings :]
+
+        def outputs(points: Array) -> Array:
+            forms = projection.reduced.forms(projection.reduced.solve(points))
+            return system.quantities.outputs(points, forms)
+
+        extend(self._expansion.modes)
+        # The fits must lose little beside these errors, and nothing that the tolerances need.
+        reached = np.minimum(probes.errors(projection.basis.free, coordinates), self._allowed)
+        targets = (reached / 10).clip(_ROUND_OFF, _LOOSEST_FIT)
+        no_outputs = np.empty(0)
+        modes, coefficients, *_ = explicit_solution(
+            projection, no_outputs, targets[:fields], targets[:fields], watcher
+        )
+        if len(system.cases) > 1:
+            extend(self._adjoints)
+        arguments = system, probes.scales.floors, targets[fields:], self._breaks, watcher
+        fits, _ = on_root(system.comm, fit_outputs, outputs, *arguments)
+        return modes, coefficients, fits, probes.errors(modes, coefficients, fits)
+
+    @functools.cached_property
+    def _adjoints(self) -> Array:
+        """Those of the outputs, mid-box. The flow's own modes hold too little of them."""
+        system, centre = self._system, self._system.box.centre
+        terms = system.coefficients(centre[None])
+        cases = [case_at(each, centre) for each in system.cases[1:]]
+        loads = [each.load - system.apply(terms, each.lifting[None])[0] for each in cases]
+        self._progress.factorise(terms[0])
+        return self._progress.solve(np.array(loads))
+
+
+def _space(breaks: Array, settings: Greedy) -> ParametricSpace:
+    """Equal elements, as nearly as the kinks at `breaks` allow."""
+    counts = np.ceil(settings.elements * np.diff(breaks) / (breaks[-1] - breaks[0]) - 1e-9)
+    pieces = zip(breaks[:-1], breaks[1:], np.maximum(counts, 1).astype(int), strict=True)
+    starts = [np.linspace(left, right, count, endpoint=False) for left, right, count in pieces]
+    return ParametricSpace(np.concatenate([*starts, breaks[-1:]]), settings.degree)
+
+
+def _curves(expansion: Expansion) -> Separated:
+    pairs = zip(expansion.spaces, expansion.curves, strict=True)
+    curves = tuple(space.from_nodal(values) for space, values in pairs)
+    return Separated(tuple(expansion.spaces), curves, np.eye(len(expansion.modes)))
+
+
+def _output_function(
+    system: ParametricSystem, vectors: Array, coefficients: Separated
+) -> Callable[[Array], Array]:
+    """The outputs of the lifting and modes in `vectors`, at any points. Making it is collective."""
+    products = []
+    for case in system.cases:
+        lifting = case.lifting.vectors
+        reactions = [
+            system.apply(np.tile(term, (len(lifting), 1)), lifting) @ vectors.T
+            for term in np.eye(system.terms)
+        ]
+        rows = np.vstack([case.load.vectors @ vectors.T, -np.vstack(reactions)])
+        products.append(total(system.comm, rows))
+
+    def outputs(points: Array) -> Array:
+        solution = np.hstack([system.cases[0].lifting.coefficients(points), coefficients(points)])
+        terms, values = system.coefficients(points), []
+        for case, rows in zip(system.cases, products, strict=True):
+            lifted = terms[:, :, None] * case.lifting.coefficients(points)[:, None]
+            weights = np.hstack([case.load.coefficients(points), lifted.reshape(len(points), -1)])
+            values.append((weights @ rows * solution).sum(axis=1))
+        return system.quantities.outputs(points, np.column_stack(values)[..., None])
+
+    return outputs

@@ -1,0 +1,1 @@
+"""A basis, and the minimum-residual problem on it."""

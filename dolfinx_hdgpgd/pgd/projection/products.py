@@ -1,0 +1,210 @@
+"""From the spatial vectors to the reduced problem, one new vector at a time.
+
+The norm of a residual has two levels. A sketch, scaled by the operator's diagonal, sees its rough
+part. Its products with the basis, scaled by their energy, see the smooth part, which does far more
+harm than the diagonal suggests. The second level alone would be an unstable Galerkin method.
+"""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.sparse import csc_array
+
+from dolfinx_hdgpgd.core.parallel import Array, on_root, total
+from dolfinx_hdgpgd.pgd.projection.basis import Basis
+from dolfinx_hdgpgd.pgd.projection.least_squares import ImageProducts, ImageSketches
+from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
+from dolfinx_hdgpgd.pgd.system import ParametricSystem
+
+_SMOOTH_WEIGHT = 2.0  # errors change little from 1 to 3
+_LEAST_ENERGY = 1e-6  # of a unit vector
+_FOLDED_ROWS = 256  # enough for the norm of a residual, though not for minimising it
+_FEW_TERMS = 40  # at which the two ways of `least_squares` cost the same, for 100 to 200 vectors
+# The least residual of a sketch is about √(1 - vectors / rows) of the true one, and the true one of
+# its solution is larger by as much. These keep that within a fifth.
+_FIRST_ROWS, _ROWS_PER_VECTOR = 512, 3
+_MOST_CONDITION = 1e9  # of the normal equations, which then lose 1e-7 of a solution
+_AT_ONCE = 24  # vectors, so that the work arrays stay small
+
+
+class Projection:
+    """A growing basis, and the system's products with it. Construction is collective.
+
+    Attributes:
+        basis: The spatial vectors.
+        reduced: The reduced problem on them, which each extension replaces.
+    """
+
+    def __init__(self, system: ParametricSystem) -> None:
+        self._system, cases = system, system.cases
+        self._loads = np.vstack([case.load.vectors for case in cases])
+        liftings = np.vstack([case.lifting.vectors for case in cases])
+        self.basis = Basis(system.comm, system.weights, liftings)
+        self._uses_products, self._is_ill_conditioned = system.terms <= _FEW_TERMS, False
+        self._start_sketch(system.sketch.shape[0] if self._uses_products else _FIRST_ROWS)
+        box = system.box
+        self._extremes = system.coefficients(
+            np.vstack([box.lower, box.upper, box.random(8, 0)[:4]])
+        )
+        self._galerkin = np.empty((system.terms, 0, 0))
+        self._load_products = np.empty((len(self._loads), 0))
+        self._field_products = np.empty((2, len(system.fields), system.terms, 0, 0))
+        self._bilinear: Array | None = None
+        self._project(liftings)
+        self.reduced = self._reduced()
+
+    def extend(self, vectors: Array) -> None:
+        """Add `vectors` from `Basis.new_directions`. Collective."""
+        self._lengthen_sketch(len(self.basis.free) + len(vectors))
+        for start in range(0, len(vectors), _AT_ONCE):
+            self.basis.append(vectors[start : start + _AT_ONCE])
+            self._project(vectors[start : start + _AT_ONCE])
+        if not len(vectors):
+            return
+        self.reduced = self._reduced()
+        if not self._is_ill_conditioned and on_root(self._system.comm, self._loses_digits):
+            self._uses_products, self._is_ill_conditioned = False, True
+            self._sketch_again(_rows_for(len(self.basis.free)))
+            self.reduced = self._reduced()
+
+    def residuals(self, terms: Array, loads: Array, coordinates: Array) -> Array:
+        """Whole residuals, (rows, size), from rows of the arrays of `Solutions`."""
+        residuals = np.empty((len(terms), self._loads.shape[1]))
+        for batch in self._system.batches:
+            vectors = coordinates @ self.basis.vectors[: coordinates.shape[1], batch.rows]
+            images = batch.apply_sum(terms, vectors)
+            np.subtract(loads @ self._loads[:, batch.rows], images, out=residuals[:, batch.rows])
+        return residuals
+
+    def images(self) -> tuple[Array, Array]:
+        """The loads, and then each term times each vector, on the norm's two levels."""
+        if isinstance(sketches := self.reduced.least_squares, ImageSketches):
+            return sketches.rough, sketches.smooth
+        return self._images, self._smooth_images()
+
+    @property
+    def _images(self) -> Array:
+        return self._storage[: self._count]
+
+    def _start_sketch(self, rows: int) -> None:
+        """Begin the images again, with the loads. Rows of a sketch add up to a shorter sketch."""
+        system, sketch = self._system, self._system.sketch
+        if rows < (count := sketch.shape[0]):
+            sums = np.ones(count), (np.arange(count) % rows, np.arange(count))
+            sketch = csc_array(sums) @ sketch
+        self._sketches = [sketch[:, batch.rows] for batch in system.batches]
+        self._inert = np.linalg.qr(total(system.comm, sketch @ system.inert_loads.T))[0]
+        self._folds = np.arange(0, sketch.shape[0], -(-sketch.shape[0] // _FOLDED_ROWS))
+        self._storage, self._count = np.empty((0, sketch.shape[0])), 0
+        self._gram, self._folded = np.empty((0, 0)), np.empty((0, len(self._folds)))
+        self._add_images(total(system.comm, sketch @ self._loads.T).T)
+
+    def _lengthen_sketch(self, modes: int) -> None:
+        """Make enough rows for so many `modes`, which may mean sketching the basis again."""
+        if min(_rows_for(modes), self._system.sketch.shape[0]) > self._images.shape[1]:
+            self._sketch_again(_rows_for(modes))
+
+    def _sketch_again(self, rows: int) -> None:
+        old = self.basis.vectors
+        self._start_sketch(rows)
+        for start in range(0, len(old), _AT_ONCE):
+            self._add_terms(old[start : start + _AT_ONCE], old[:0])
+
+    def _loses_digits(self) -> bool:
+        """Whether the normal equations are ill conditioned at some corners of the box."""
+        matrices = self.reduced.least_squares.normal_matrices(self._extremes)
+        scales = np.abs(np.einsum("pii->pi", matrices)) ** -0.5
+        values = np.linalg.eigvalsh(matrices * scales[:, None] * scales[..., None])
+        return bool((_MOST_CONDITION * values[:, 0] < values[:, -1]).any())
+
+    def _add_terms(self, new: Array, vectors: Array) -> Array:
+        """Add the images of `new`. Returns this rank's share of their products with `vectors`."""
+        system = self._system
+        sketches = np.zeros((len(new), system.terms, self._images.shape[1]))
+        galerkin = np.zeros((system.terms, len(new), len(vectors)))
+        for batch, sketch in zip(system.batches, self._sketches, strict=True):
+            part = new[:, batch.rows]
+            for terms, images in batch.apply_each(part) if part.any() else ():
+                shape, images = images.shape[:2], images.reshape(-1, part.shape[1])
+                sketches[:, terms] += (sketch @ images.T).reshape(-1, *shape).T
+                products = images @ vectors[:, batch.rows].T
+                galerkin[terms] += products.reshape(*shape, len(vectors))
+        self._add_images(total(system.comm, sketches).reshape(-1, sketches.shape[2]))
+        return galerkin
+
+    def _project(self, new: Array) -> None:
+        """Extend the small matrices by the `new` vectors, which end the basis."""
+        system, vectors = self._system, self.basis.vectors
+        galerkin = self._add_terms(new, vectors)
+        self._galerkin = _bordered(self._galerkin, total(system.comm, galerkin))
+        products = total(system.comm, self._loads @ new.T)
+        self._load_products = np.hstack([self._load_products, products])
+        self._field_products = _bordered(self._field_products, system.field_products(new, vectors))
+
+        if system.quantities.bilinear:
+            rows = system.quantities.bilinear[1].products(new, vectors)
+            self._bilinear = rows if self._bilinear is None else _bordered(self._bilinear, rows)
+
+    def _reduced(self) -> ReducedProblem:
+        return ReducedProblem(
+            self._system,
+            self.basis.liftings,
+            self._least_squares(),
+            self._galerkin,
+            self._load_products,
+            self._field_products,
+            self._bilinear,
+        )
+
+    def _least_squares(self) -> ImageProducts | ImageSketches:
+        smooth, modes = self._smooth_images(), len(self.basis.free)
+        if not self._uses_products:
+            return ImageSketches(modes, self._images, smooth, self._is_ill_conditioned)
+        gram = self._gram + smooth @ smooth.T
+        return ImageProducts(self._system.terms, modes, gram, np.hstack([self._folded, smooth]))
+
+    def _add_images(self, sketches: Array) -> None:
+        if self._inert.size:
+            sketches = sketches - sketches @ self._inert @ self._inert.T
+        count = self._count + len(sketches)
+        if count > len(self._storage):
+            # Pages that are never written take no memory, so room to grow is free.
+            larger = np.empty((2 * count, sketches.shape[1]))
+            larger[: self._count] = self._images
+            self._storage = larger
+        self._storage[self._count : count], self._count = sketches, count
+        if self._uses_products:
+            self._folded = np.vstack([self._folded, np.add.reduceat(sketches, self._folds, 1)])
+            self._gram = _bordered(self._gram, sketches @ self._images.T)
+
+    def _smooth_images(self) -> Array:
+        """The products of each image with free vectors that are orthonormal in energy."""
+        system, free, modes = self._system, slice(self.basis.liftings, None), len(self.basis.free)
+        if not modes:
+            return np.empty((len(self._images), 0))
+        weights = np.outer(system.energy, system.coefficients(system.box.centre[None])[0])
+        energy = np.tensordot(weights, self._field_products[1], 2)[free, free]
+        root = np.linalg.cholesky(energy + _LEAST_ENERGY * np.eye(modes))
+        whitening = solve_triangular(root, _SMOOTH_WEIGHT * np.eye(modes), lower=True).T
+        images, loads = np.empty((len(self._images), modes)), len(self._loads)
+        images[:loads] = self._load_products[:, free] @ whitening
+        by_term = images[loads:].reshape(-1, system.terms, modes).swapaxes(0, 1)
+        np.matmul(self._galerkin[:, :, free], whitening, out=by_term)
+        return images
+
+
+def _rows_for(modes: int) -> int:
+    """How many rows a sketch needs for so many `modes`."""
+    rows = _FIRST_ROWS
+    while rows < _ROWS_PER_VECTOR * modes:
+        rows *= 2
+    return rows
+
+
+def _bordered(matrices: Array, rows: Array) -> Array:
+    """Symmetric `matrices` with more `rows`, which hold their own corner, and the same columns."""
+    old, count = matrices.shape[-1], rows.shape[-1]
+    larger = np.empty((*matrices.shape[:-2], count, count))
+    larger[..., :old, :old] = matrices
+    larger[..., old:] = rows.mT
+    larger[..., old:, :] = rows
+    return larger

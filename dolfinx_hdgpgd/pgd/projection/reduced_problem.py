@@ -1,0 +1,162 @@
+"""The parametric problem: the best combination of the spatial vectors, at any parameter values.
+
+Each case takes the combination whose residual is least. The flows and the adjoints share one basis.
+A form is corrected by its adjoint, so its error is a product of two errors: the primal-dual
+correction of Pierce and Giles (2000), usual in reduced bases since Prud'homme and others (2002).
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.parallel import Array, group_size
+from dolfinx_hdgpgd.pgd.projection.least_squares import ImageProducts, ImageSketches, Solutions
+from dolfinx_hdgpgd.pgd.system import ParametricSystem
+
+_CHUNK_POINTS = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Superposed:
+    """What `Quantities` makes of `Solutions`.
+
+    Attributes:
+        forms: The form of each case on each flow, (points, cases, flows).
+        outputs: (points, outputs).
+        weights: That of each flow in each wanted solution, (points, solutions, flows).
+        coordinates: Those solutions in the basis, (points, solutions, vectors).
+    """
+
+    forms: Array
+    outputs: Array
+    weights: Array
+    coordinates: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedProblem:
+    """Small matrices that stand for the system on a basis. Nothing here communicates.
+
+    Attributes:
+        system: The system, for its coefficients.
+        liftings: The number of liftings, which begin the basis.
+        least_squares: Finds the combination whose residual is least.
+        galerkin: Each vector times each term times each vector, (terms, vectors, vectors).
+        load_products: Each load times each vector, (loads, vectors).
+        field_products: The system's, of the basis with itself.
+        bilinear: The products of the basis with itself in `Quantities.bilinear`, if there is one.
+    """
+
+    system: ParametricSystem
+    liftings: int
+    least_squares: ImageProducts | ImageSketches
+    galerkin: Array
+    load_products: Array
+    field_products: Array
+    bilinear: Array | None
+
+    @property
+    def modes(self) -> int:
+        """The number of free vectors."""
+        return self.galerkin.shape[1] - self.liftings
+
+    def solve(self, points: Array, count: int | None = None) -> Solutions:
+        """The reduced solutions at `points`, of the first `count` cases or of all."""
+        return self.least_squares.solve(self.data(points, count))
+
+    def data(self, points: Array, count: int | None = None) -> Solutions:
+        """All the coefficients at `points`. The coordinates are those of the liftings alone."""
+        cases = self.system.cases
+        loads = _side_by_side([case.load.coefficients(points) for case in cases])[:, :count]
+        lifted = _side_by_side([case.lifting.coefficients(points) for case in cases])[:, :count]
+        return Solutions(points, self.system.coefficients(points), loads, lifted)
+
+    def solve_with(self, old: "ReducedProblem", points: Array) -> list[Solutions]:
+        """The solutions of `old`, whose basis begins this one, and then those of this problem."""
+        data = self.data(points)
+        if isinstance(self.least_squares, ImageSketches):
+            return self.least_squares.solve_nested(data, [old.modes, self.modes])
+        return [each.least_squares.solve(data) for each in (old, self)]
+
+    def residuals(self, solutions: Solutions) -> Array:
+        """Short vectors that stand for the residuals, (points, cases, rows)."""
+        return self.least_squares.residuals(solutions)
+
+    def forms(self, solutions: Solutions) -> Array:
+        """f_aᵀx_b - g_aᵀA x_b + (x_a - g_a)ᵀ(f_b - A x_b), as (points, cases a, flows b)."""
+        count = self.system.quantities.flows
+        flows = solutions.coordinates[:, :count]
+        work = np.tensordot(solutions.loads, self.load_products, 1)
+        residuals = -applied(self.galerkin, solutions.terms, flows)
+        residuals[..., self.liftings :] += work[:, :count, self.liftings :]
+        forms = work @ flows.mT + solutions.coordinates @ residuals.mT
+        if self.system.quantities.bilinear:
+            first = self.system.quantities.bilinear[0]
+            forms[:, first : first + count] += self.bilinear_forms(solutions)
+        return forms
+
+    def bilinear_forms(self, solutions: Solutions) -> Array:
+        """`Quantities.bilinear` between the flows, (points, flows, flows), or zeros."""
+        quantities = self.system.quantities
+        flows = solutions.coordinates[:, : quantities.flows]
+        if quantities.bilinear is None or self.bilinear is None:
+            return np.zeros((len(flows), quantities.flows, quantities.flows))
+        terms = quantities.bilinear[1].coefficients(solutions.points)
+        return applied(self.bilinear, terms, flows) @ flows.mT
+
+    def superposed(self, solutions: Solutions) -> Superposed:
+        """The outputs, and the solutions whose fields are wanted."""
+        quantities, forms = self.system.quantities, self.forms(solutions)
+        weights = quantities.superposition(solutions.points, forms)
+        coordinates = weights @ solutions.coordinates[:, : quantities.flows]
+        return Superposed(forms, quantities.outputs(solutions.points, forms), weights, coordinates)
+
+    def wanted_solutions(self, points: Array) -> Array:
+        """The `coordinates` of `superposed`, for which a lone flow needs no adjoints."""
+        if self.system.quantities.flows == 1:
+            return self.solve(points, 1).coordinates
+        return self.superposed(self.solve(points)).coordinates
+
+    def field_sizes(self, solutions: Solutions, weights: Array) -> Array:
+        """`Quantities.field_sizes` of the flows among `solutions`, summed with these `weights`."""
+        flows = solutions.coordinates[:, : self.system.quantities.flows]
+        return self.system.quantities.field_sizes(
+            lambda each: self.field_norms(solutions.terms, each @ flows, 1), weights
+        )
+
+    def field_norms(self, terms: Array, coordinates: Array, half: int) -> Array:
+        """The norms (points, solutions, fields) of `coordinates`, by a half of `field_products`."""
+        return weighted_norms(self.field_products[half], terms, coordinates)
+
+
+def weighted_norms(products: Array, terms: Array, vectors: Array) -> Array:
+    """The norms (points, count, kinds) of `vectors` in `products`, (kinds, terms, size, size)."""
+    squares = [(applied(each, terms, vectors) * vectors).sum(axis=2) for each in products]
+    return np.sqrt(np.maximum(np.stack(squares, axis=2), 0))
+
+
+def applied(matrices: Array, terms: Array, vectors: Array) -> Array:
+    """Σ_q terms[p, q] matrices[q] times each of `vectors`, (points, count, size)."""
+    size, images = matrices.shape[1], np.empty(vectors.shape)
+    by_term = len(matrices) * vectors.shape[1]
+    slab = group_size(_CHUNK_POINTS * min(size, by_term))
+    starts = itertools.product(range(0, len(terms), _CHUNK_POINTS), range(0, size, slab))
+    for start, first in starts:
+        here, rows = slice(start, start + _CHUNK_POINTS), slice(first, first + slab)
+        if by_term < size <= slab:  # whichever has the smaller work array
+            each = np.tensordot(vectors[here], matrices, (2, 2))
+            images[here] = (terms[here, None, None] @ each)[:, :, 0]
+        else:
+            sums = terms[here] @ matrices[:, rows].reshape(len(matrices), -1)
+            images[here, :, rows] = vectors[here] @ sums.reshape(len(sums), -1, size).mT
+    return images
+
+
+def _side_by_side(blocks: list[Array]) -> Array:
+    """Each case's coefficients, (points, own), padded with zeros for those of the other cases."""
+    ends = np.cumsum([block.shape[1] for block in blocks])
+    padded = np.zeros((len(blocks[0]), len(blocks), ends[-1]))
+    for case, (block, end) in enumerate(zip(blocks, ends, strict=True)):
+        padded[:, case, end - block.shape[1] : end] = block
+    return padded

@@ -1,0 +1,1 @@
+"""The default method: a goal-oriented reduced basis, by the weak greedy algorithm."""

@@ -1,0 +1,93 @@
+"""The ways in which the default loop adds vectors to its basis. Everything is collective."""
+
+import copy
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.parallel import Array, on_root
+from dolfinx_hdgpgd.pgd.checkpoint import Step
+from dolfinx_hdgpgd.pgd.error_measure import FormNoise
+from dolfinx_hdgpgd.pgd.progress import Progress
+from dolfinx_hdgpgd.pgd.projection.products import Projection
+from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
+from dolfinx_hdgpgd.pgd.reduced_basis.selection import Plan, Rows
+from dolfinx_hdgpgd.pgd.system import FEW_PARAMETERS, ParametricSystem
+
+_DEPENDENT = 1e-5  # a residual this close to the span of others brings nothing
+# With many parameters a vector costs more than a factorisation, so it has to bring this much.
+_NEARLY_DEPENDENT = 0.2
+
+
+class Enrichment(Projection):
+    """A basis that grows by the errors of its own solutions, up to `most_modes`."""
+
+    def __init__(self, system: ParametricSystem, most_modes: int, progress: Progress) -> None:
+        super().__init__(system)
+        self._most_modes, self._progress = most_modes, progress
+        self._noise = FormNoise(system.comm, system.weights, system.cases)
+
+    @property
+    def room(self) -> int:
+        """How many more modes it may take."""
+        return self._most_modes - self.reduced.modes
+
+    def add(self, vectors: Array) -> None:
+        """Add any free vectors."""
+        self.extend(self.basis.new_directions(vectors, np.zeros(len(vectors))))
+
+    def with_more(self, vectors: Array) -> ReducedProblem:
+        """The reduced problem that these free vectors would give. The basis stays as it is."""
+        other = copy.copy(self)  # its arrays are only replaced, or written beyond their ends
+        other.basis = copy.copy(self.basis)
+        other.add(vectors)
+        return other.reduced
+
+    def carry_out(self, plan: Plan) -> Step:
+        """Factorise at its points, and make the basis exact there."""
+        system, known = self._system, self.reduced.solve(plan.points)
+        wanted = np.flatnonzero(
+            plan.needed | (np.arange(len(plan.needed)) < system.quantities.flows)
+        )
+        # Cases can depend on each other: a drag's adjoint is the flow less a uniform stream.
+        least = _DEPENDENT if len(system.box) <= FEW_PARAMETERS else _NEARLY_DEPENDENT
+        corrections, sizes = [], list[float]()
+        for number, residuals in enumerate(self.reduced.residuals(known)[:, wanted]):
+            independent = on_root(system.comm, _independent, residuals, least)
+            cases, point = wanted[independent[: self.room - len(sizes)]], plan.points[number]
+            rows = Rows.of(known, np.full(len(cases), number), cases)
+            self._progress.factorise(known.terms[number])
+            corrections.append(self._progress.correct(self.residuals(*rows)))
+            sizes.extend(self._sizes(rows))
+            if len(sizes) >= self.room:
+                break
+        candidates = np.vstack(corrections) if number else corrections[0]  # they can be large
+        vectors = self.basis.new_directions(candidates, np.array(sizes))
+        self.extend(vectors)
+        return Step(point, self._output_noise(point), vectors, len(vectors))
+
+    def precondition(self, rows: Rows) -> None:
+        """Add what the last factorisation makes of the residuals of solutions on other shapes."""
+        corrections = self._progress.solve(self.residuals(*rows), rough=True)
+        self.extend(self.basis.new_directions(corrections, self._sizes(rows)))
+
+    def _sizes(self, rows: Rows) -> Array:
+        return np.linalg.norm(rows.coordinates[:, self.basis.liftings :], axis=1)
+
+    def _output_noise(self, point: Array) -> Array:
+        """The round-off in each output at a point where the basis holds the flows."""
+        system, reduced = self._system, self.reduced
+        solutions = reduced.solve(point[None])
+        free = solutions.coordinates[0, : system.quantities.flows, reduced.liftings :]
+        noise = self._noise(point, np.linalg.norm(free, axis=1))
+        sensitivities = system.quantities.sensitivities(point[None], reduced.forms(solutions))
+        return system.comm.bcast(np.tensordot(sensitivities[0], noise, 2))
+
+
+def _independent(residuals: Array, least: float) -> list[int]:
+    """The first of `residuals`, and those of which the earlier ones leave more than `least`."""
+    chosen = [0]
+    for number, residual in enumerate(residuals[1:], start=1):
+        spanned = residuals[chosen].T @ np.linalg.lstsq(residuals[chosen].T, residual)[0]
+        if np.linalg.norm(residual - spanned) > least * np.linalg.norm(residual):
+            chosen.append(number)
+    return chosen

@@ -1,0 +1,1 @@
+"""From the reduced problem to the functions that a model evaluates."""

@@ -1,0 +1,1 @@
+"""Free bodies, and how their balance combines the flows."""

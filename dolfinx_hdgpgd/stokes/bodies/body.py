@@ -1,0 +1,252 @@
+"""Bodies that are free to move."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
+from dolfinx_hdgpgd.hdg.ridges import cross
+from dolfinx_hdgpgd.hdg.separation import separated_integrand
+from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey
+from dolfinx_hdgpgd.stokes.conditions.coefficients import coefficient, vector_coefficient
+from dolfinx_hdgpgd.stokes.conditions.standard import Condition
+from dolfinx_hdgpgd.stokes.functionals.builder import Functional, Meter
+from dolfinx_hdgpgd.stokes.functionals.joining import JoinedSurface
+from dolfinx_hdgpgd.stokes.operator.equations import Equations
+from dolfinx_hdgpgd.stokes.operator.hydrostatics import Hydrostatics
+
+_ALIGNED = 1e-6
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FreeBody(Condition):
+    """A rigid body that moves so that the fluid's force and torque balance the external ones.
+
+    A tuple of boundaries is one body. Where it ends on planes of symmetry, it keeps to them. The
+    sides of a periodic cell may cut it.
+
+    Attributes:
+        surface: Data: the velocity of its surface relative to the body, as a squirmer has.
+        force: The external force on the meshed part: a tuple of coefficients, or a function of the
+            parameters that returns one.
+        torque: Likewise, about the centroid of its surface. In 2D it is one coefficient.
+        deforming: Whether its walls move with the mapping as the parameters change in time. Such
+            a model answers for any rates of change: see `Model.at_rates` and `Model.stroke`.
+
+    Raises:
+        HDGPGDError: From the problem, if the body touches a boundary that is no plane of symmetry,
+            no axis and no periodic side, or is pushed in a way that those rule out.
+
+    Examples:
+        >>> boundaries = {
+        ...     "bead": hp.FreeBody(force=(0, lambda radius: -radius**3)),
+        ...     ("head", "tail"): hp.FreeBody(deforming=True),
+        ... }
+    """
+
+    surface: Any = None
+    force: Any = None
+    torque: Any = None
+    deforming: bool = False
+    fits_inside = True
+
+    def impose(self, boundary: Boundary, equations: Equations) -> None:
+        """Fix û at the surface velocity. The rigid motions are load cases of their own."""
+        if not isinstance(self.deforming, bool | np.bool_):
+            raise HDGPGDError(f"deforming must be True or False, not {self.deforming!r}.")
+        equations.is_fixed |= boundary.facets
+        equations.is_free_body |= boundary.facets
+        if self.surface is not None:
+            equations.lift(boundary.patch, boundary.data("surface velocity", self.surface))
+
+
+class Body:
+    """A `FreeBody` on its mesh. Vectors have three components in 2D too. All is collective.
+
+    Attributes:
+        key: The user's name for it.
+        boundary: Its surface, whose patch is in one piece if periodic sides cut it.
+        deforms: Whether that moves with the mapping.
+        size: About its radius.
+        pivot: A fixed point inside it, about which its rotations are taken.
+        motions: Its unit motions, (motions, 6): a velocity, and a spin about the pivot.
+    """
+
+    def __init__(self, key: BoundaryKey, condition: FreeBody, equations: Equations) -> None:
+        self.key, self.deforms, self._equations = key, condition.deforming, equations
+        boundary = Boundary.named(equations.layout, key)
+        self._joined = joined = JoinedSurface(equations, boundary.facets)
+        if joined.is_endless or (joined.is_cut and joined.parts > 1):
+            raise HDGPGDError(
+                f"The free body {key!r} crosses a periodic side, and has no end or has separate "
+                "parts, so its copies cannot be told apart. Give an endless wall Velocity(data), "
+                "or move the cell so that it holds all the parts."
+            )
+        self.boundary, self._drop_loads = replace(boundary, patch=joined.patch), joined.load_gains()
+        self.size = self.boundary.extent() / 2
+        self.motions = self._free_motions()
+        self.pivot = self.centroid(equations.layout.box.centre[None])[0]
+        self._external = self._external_factors(condition)
+        equations.factors += [factor for _, factor in self._external]
+
+    def centroid(self, points: Array) -> Array:
+        """That of the deformed surface, (points, 3)."""
+        integrals, coefficients = self._moments
+        area, *moments = (coefficients(points) @ integrals).T
+        centroid = np.zeros((len(points), 3))
+        centroid[:, : len(moments)] = (
+            self._origin + self.size * np.column_stack(moments) / area[:, None]
+        )
+        return centroid * [1, not self._equations.layout.cell.axisymmetric, 1]
+
+    def external_loads(self, points: Array) -> Array:
+        """The power of the known forces and torques in each unit motion, (points, motions).
+
+        They are the external ones, and those of the pressure drops on a cut body.
+        """
+        loads = np.zeros((len(points), 6))
+        for component, factor in self._external:
+            loads[:, component] = factor(points)
+        if self._external:
+            loads[:, 3:] += np.cross(self.centroid(points) - self.pivot, loads[:, :3])
+        if self._drop_loads:
+            gains = self._drop_loads(points)
+            loads += gains
+            loads[:, 3:] -= np.cross(self.pivot, gains[:, :3])
+        return loads @ self.motions.T
+
+    def offset_towards(self, near: Array) -> Callable[[Array], Array]:
+        """From this copy of a cut body to the one that is nearest to a point, (points, 3)."""
+        other = JoinedSurface(self._equations, self.boundary.facets, near)
+        table = other.moves[0] - self._joined.moves[0]
+        return lambda points: (
+            self.boundary.layout.deformation.factors(points) @ table @ np.eye(len(near), 3)
+        )
+
+    def load_cases(self) -> list[Functional]:
+        """The flow of each unit motion, whose form is the fluid's force or torque on the body."""
+        meter, dim = Meter(f"The body {self.key!r}", self._equations), self.boundary.layout.cell.dim
+
+        def case(velocity: Array, spin: Array) -> Functional:
+            if not spin.any():
+                return meter.reaction(self.key, lambda at: velocity[:dim])
+            return meter.reaction(
+                self.key, lambda at: -cross(at.x - self.pivot[:dim], spin), spin, (), self._joined
+            )
+
+        return [case(motion[:3], motion[3:]) for motion in self.motions]
+
+    def buoyancy(self, hydrostatics: Hydrostatics) -> Callable[[Array], Array]:
+        """The like of `external_loads`, for the hydrostatic pressure on the whole body."""
+        cell = self.boundary.layout.cell
+
+        def power(motion: Array) -> Callable[[MappedPoints], Array]:
+            def density(at: MappedPoints) -> Array:
+                velocity = motion[: cell.dim] - cross(at.x - self.pivot[: cell.dim], motion[3:])
+                return cell.revolution * np.vecdot(at.normal, velocity)[..., None]
+
+            return density
+
+        moments = [hydrostatics.moments(self.boundary.patch, power(m)) for m in self.motions]
+        return lambda points: np.vecdot(
+            np.stack([each(points) for each in moments], axis=1),
+            hydrostatics.coefficients(points)[:, None],
+        )
+
+    @functools.cached_property
+    def _origin(self) -> Array:
+        positions, comm = self.boundary.patch.sites.positions[:, 0], self.boundary.layout.comm
+        return total(comm, positions.sum(axis=0)) / total(comm, len(positions))
+
+    @functools.cached_property
+    def _moments(self) -> tuple[Array, Callable[[Array], Array]]:
+        """The area and its first moments as a short sum: (terms, 1 + dim), and the coefficients."""
+        layout, patch, origin = self.boundary.layout, self.boundary.patch, self._origin
+
+        def density(at: MappedPoints) -> Array:
+            return at.measure * np.insert((at.x - origin) / self.size, 0, 1.0, axis=2)
+
+        names = "area", f"The centroid of {self.key!r}"
+        integrand = layout.integrand(
+            patch, names, density, components=1 + len(origin), is_density=True
+        )
+        terms = separated_integrand(integrand, 1e-11, 0.0)
+        values = terms.vectors.reshape(len(terms.vectors), len(patch.sites), 1 + len(origin))
+        weights = np.tile(patch.rule.weights, len(patch.cells))
+        return total(layout.comm, weights @ values), terms.coefficients
+
+    def _free_motions(self) -> Array:
+        """The rigid motions that keep the body on the planes of symmetry that it touches."""
+        layout, equations, surface = self.boundary.layout, self._equations, self.boundary.facets
+        own = np.concatenate(layout.comm.allgather(layout.vertex_numbers(*np.nonzero(surface))))
+        others = (layout.is_exterior | equations.is_fixed) & ~surface & ~equations.on_axis
+        others &= ~equations.periodic_facets.is_paired
+        touching = np.zeros_like(surface)
+        touching[others] = np.isin(layout.vertex_numbers(*np.nonzero(others)), own).any(axis=1)
+        is_plane = equations.plane_normals.any(axis=2)
+        neighbour = Boundary(layout, [], "", touching, layout.facets(touching))
+        neighbour.refuse(
+            ~is_plane[touching],
+            f"The free body {self.key!r} touches another boundary",
+            "It may end only on the axis or on planes of symmetry, with Slip(). Leave a gap, or "
+            "list all of its boundaries in one tuple.",
+        )
+        dim = layout.cell.dim
+        normals = np.vstack(layout.comm.allgather(equations.plane_normals[touching]))
+        if layout.cell.axisymmetric:
+            normals = np.vstack([normals, [0.0, 1.0]])
+        normals = np.pad(np.unique(normals.round(9), axis=0), [(0, 0), (0, 3 - dim)])
+        if dim == 2:
+            normals = np.vstack([normals, [0.0, 0.0, 1.0]])
+        # A mirror image moves along its plane, and turns about that plane's normal alone.
+        velocities = _free_directions(normals)
+        spins = _free_directions(np.cross(normals[:, None], np.eye(3)).reshape(-1, 3))
+        if not len(velocities):
+            raise HDGPGDError(
+                f"The planes of symmetry leave the body {self.key!r} no motion. Give it NoSlip()."
+            )
+        return np.vstack([np.pad(velocities, [(0, 0), (0, 3)]), np.pad(spins, [(0, 0), (3, 0)])])
+
+    def _external_factors(self, condition: FreeBody) -> list[tuple[int, Callable[[Array], Array]]]:
+        """Each component of the force and the torque that was given, with its place among six."""
+        layout, what = self.boundary.layout, f"on the body {self.key!r}"
+        box, dim = layout.box, layout.cell.dim
+        found: list[tuple[int, Callable[[Array], Array]]] = []
+        if condition.force is not None:
+            found += enumerate(vector_coefficient(condition.force, box, dim, f"The force {what}"))
+        if condition.torque is not None and dim == 2:
+            found.append((5, coefficient(condition.torque, box, f"The torque {what}")))
+        elif condition.torque is not None:
+            found += enumerate(
+                vector_coefficient(condition.torque, box, 3, f"The torque {what}"), 3
+            )
+        loads = np.zeros((len(points := box.sample(50)), 6))
+        for component, factor in found:
+            loads[:, component] = factor(points)
+        lost = np.abs(loads - loads @ self.motions.T @ self.motions)
+        for name, part in (("force", slice(3)), ("torque", slice(3, 6))):
+            if lost[:, part].max() > _ALIGNED * np.abs(loads[:, part]).max():
+                raise HDGPGDError(
+                    f"The {name} {what} breaks the symmetry of its axis or its planes. Leave that "
+                    "part of it out, or mesh the whole body."
+                )
+        return found
+
+
+def _free_directions(constraints: Array) -> Array:
+    """Orthonormal vectors that are normal to the rows given, and along the axes if they can be."""
+    if not len(constraints):
+        return np.eye(3)
+    basis = null_space(constraints, _ALIGNED)
+    projector, found = basis @ basis.T, []
+    for _ in basis.T:
+        column = projector[:, np.argmax(np.diag(projector) > 0.3)]
+        found.append(np.where(np.abs(column) > _ALIGNED, column, 0) / np.linalg.norm(column))
+        projector = projector - np.outer(found[-1], found[-1])
+    return np.reshape(found, (-1, 3))

@@ -1,0 +1,1 @@
+"""Boundary conditions, sources and coefficients."""

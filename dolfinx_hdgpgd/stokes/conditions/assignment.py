@@ -1,0 +1,98 @@
+"""From a user's dict of conditions to the equations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tags_of
+from dolfinx_hdgpgd.stokes.conditions.periodic import translations
+from dolfinx_hdgpgd.stokes.conditions.planes import lies_on
+from dolfinx_hdgpgd.stokes.conditions.standard import Condition
+from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
+from dolfinx_hdgpgd.stokes.operator.equations import Equations
+from dolfinx_hdgpgd.stokes.operator.kinks import Kinks
+
+_CHOICES = (
+    "NoSlip(), Velocity(data), Traction(), Pressure(data), Slip(), Axis(), Periodic() or FreeBody()"
+)
+
+
+def conditions_by_tag(domain: Domain, boundaries: Mapping[Any, Condition]) -> dict[int, Condition]:
+    """The one condition of every exterior tag, and of the interior ones that were given any."""
+    if not isinstance(boundaries, Mapping):
+        raise HDGPGDError(f"boundaries must be a dict from each boundary's name to {_CHOICES}.")
+    keys: dict[int, BoundaryKey] = {}
+    for key, condition in boundaries.items():
+        if not isinstance(condition, Condition):
+            raise HDGPGDError(f"The condition on {key!r} is {condition!r}. Use {_CHOICES}.")
+        tags = [tag for tag in tags_of(domain, key) if tag in domain.boundaries + domain.interfaces]
+        if not tags and tags_of(domain, key):
+            raise HDGPGDError(f"{key!r} marks no boundary and no wall. Leave its condition out.")
+        for tag in tags:
+            if tag in keys:
+                raise HDGPGDError(
+                    f"The boundary {domain.label(tag)} has two conditions, given as "
+                    f"{keys[tag]!r} and as {key!r}. Keep one."
+                )
+            keys[tag] = key
+    missing = [domain.label(tag) for tag in domain.boundaries if tag not in keys]
+    if missing:
+        raise HDGPGDError(f"There is no condition on {', '.join(missing)}. Give it {_CHOICES}.")
+    return {tag: boundaries[keys[tag]] for tag in sorted(keys)}
+
+
+def slip_walls(layout: Layout, boundaries: Mapping[Any, Condition]) -> tuple[Array, Kinks | None]:
+    """Which facets need multipliers, and the kinks between all that slip. Collective."""
+    pairs = [
+        (condition, Boundary.tagged(layout, tag))
+        for tag, condition in conditions_by_tag(layout.domain, boundaries).items()
+    ]
+    walls = np.any([condition.multiplier_facets(each) for condition, each in pairs], axis=0)
+    slipping = np.any([condition.slip_facets(each) for condition, each in pairs], axis=0)
+    if not any(layout.comm.allgather(slipping.any())):
+        return walls, None
+    kinks = Kinks(layout, slipping, translations(layout, boundaries))
+    return walls | kinks.bent_facets(), kinks
+
+
+def impose_conditions(
+    equations: Equations, boundaries: Mapping[Any, Condition], floating: frozenset[int]
+) -> None:
+    """Impose each of a user's conditions. `floating` tags drift with the mesh. Collective."""
+    layout, conditions = equations.layout, conditions_by_tag(equations.layout.domain, boundaries)
+    for tag in set(conditions).intersection(layout.domain.interfaces):
+        _check_thin_wall(Boundary.tagged(layout, tag), conditions[tag], tag in floating)
+    # In the order of the tags, so that the order of the user's dict makes no difference.
+    for key in sorted(boundaries, key=lambda each: tags_of(layout.domain, each)):
+        if tags_of(layout.domain, key):  # "untagged" may be empty
+            boundaries[key].impose_on(key, equations)
+    for tag in conditions if layout.cell.axisymmetric else ():
+        boundary = Boundary.tagged(layout, tag)
+        boundary.refuse(
+            lies_on(boundary, RADIAL) & ~equations.on_axis[boundary.facets],
+            f"The boundary {boundary.name} lies on the axis",
+            "Give the axis, y = 0, a boundary of its own with Axis().",
+        )
+
+
+def _check_thin_wall(boundary: Boundary, condition: Condition, is_floating: bool) -> None:
+    inside = ~boundary.layout.is_exterior[boundary.facets]
+    if not condition.fits_inside:
+        boundary.refuse(
+            inside,
+            f"{type(condition).__name__} is given on {boundary.name}, which is an interface inside "
+            "the fluid",
+            "Only NoSlip(), Velocity(data) and FreeBody() work there. Take those facets out of the "
+            "group, or leave out the region beyond them with read_mesh(..., fluid=...).",
+        )
+    if is_floating:
+        boundary.refuse(
+            np.ones_like(inside),
+            f"The wall {boundary.name} would drift with the mesh around it",
+            "List it under `moving`, `sliding` or `fixed` in Mapping.from_boundaries.",
+        )

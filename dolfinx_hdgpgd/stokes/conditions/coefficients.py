@@ -1,0 +1,77 @@
+"""Coefficients: numbers, parameters' names or factors, and the viscosity that is one."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number, unknown_name
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.parametric.factor import Factor, component_factors
+from dolfinx_hdgpgd.parametric.features import feature_points
+from dolfinx_hdgpgd.parametric.parameters import Box, declared_name
+
+type Coefficient = float | str | Callable[..., Any]
+
+
+def coefficient(value: Any, box: Box, what: str) -> Factor:
+    """A user's coefficient as a function of points."""
+    if isinstance(value, str):
+        if (name := declared_name(value, box.names)) not in box.names:
+            raise HDGPGDError(f"{what}: {unknown_name('parameter', value, box.names)}")
+        return Factor(lambda **values: values[name], box, what)
+    if isinstance(value, bool) or not (isinstance(value, numbers.Real) or callable(value)):
+        raise HDGPGDError(
+            f"{what} must be a number, a parameter's name, or a function of the parameters, not "
+            f"{value!r}."
+        )
+    factor = Factor(value, box, what)
+    factor(box.centre[None])
+    return factor
+
+
+def vector_coefficient(value: Any, box: Box, length: int, what: str) -> list[Factor]:
+    """The components of a tuple of coefficients, or of a function that returns a vector."""
+    if callable(value):
+        return component_factors(value, box, length, what)
+    if not isinstance(value, tuple | list | np.ndarray) or len(value) != length:
+        raise HDGPGDError(f"{what} must have {length} components, not {value!r}.")
+    return [coefficient(each, box, what) for each in value]
+
+
+def least_value(factor: Factor, box: Box, what: str, sign: Literal["above", "at least"]) -> float:
+    """The smallest value over the box, which is refused unless it is `sign` zero."""
+    points = box.sample(1000 if factor.axes else 0)
+    if factor.axes:
+        points = np.vstack([points, feature_points(lambda at: factor(at)[:, None], box)])
+    values = factor(points)
+    if values.min() < 0 or (sign == "above" and values.min() == 0):
+        where = f" at {box.describe(points[values.argmin()])}" if factor.axes else ""
+        raise HDGPGDError(f"{what} must be {sign} zero, but it is {values.min():g}{where}.")
+    return float(values.min())
+
+
+class Viscosity:
+    """ν(μ) = `reference` × `ratio`(μ).
+
+    The flow is solved for at the reference viscosity, with all forces divided by the ratio. Its
+    velocity is then the true one, and its stress is the true one over the ratio. So a viscosity
+    that varies adds no term to the operator.
+
+    Attributes:
+        reference: The viscosity at the centre of the box.
+        varies: Whether it depends on the parameters.
+    """
+
+    def __init__(self, value: Any, box: Box) -> None:
+        if not isinstance(value, str) and not callable(value):
+            value = positive_number("The viscosity", value)
+        self._factor = coefficient(value, box, "The viscosity")
+        least_value(self._factor, box, "The viscosity", "above")
+        self.reference = float(self._factor(box.centre[None])[0])
+        self.varies = bool(self._factor.axes)
+
+    def ratio(self, points: Array) -> Array:
+        """ν over the reference, (points,)."""
+        return self._factor(points) / self.reference if self.varies else np.ones(len(points))

@@ -1,0 +1,172 @@
+"""Periodic pairs of boundaries."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.core.parallel import Array, collective, largest, total
+from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tags_of
+from dolfinx_hdgpgd.stokes.conditions.coefficients import Coefficient, coefficient
+from dolfinx_hdgpgd.stokes.conditions.standard import Condition
+from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
+from dolfinx_hdgpgd.stokes.operator.equations import Equations, Period
+
+_MATCH = 1e-5  # of a facet's size: how far a node may be from the image of its original
+
+
+class _NotGiven(float):
+    """A zero that the user has not written."""
+
+
+_NOT_GIVEN = _NotGiven()
+
+
+@dataclass(frozen=True, eq=False)
+class Periodic(Condition):
+    """Two boundaries, given as a pair, of which the second is a translate of the first.
+
+    The velocity and the viscous stress repeat. The translation may depend on the parameters.
+
+    Attributes:
+        pressure_drop: The pressure on the first less that on the second. A coefficient. If it is
+            not given it is zero, unless it follows from the other drops, as in a hexagonal cell.
+
+    Raises:
+        HDGPGDError: From the problem, if the sides are not translates of each other in every
+            shape, if the drops fit no pressure field or many, or if nothing holds the fluid.
+
+    Examples:
+        >>> boundaries = {
+        ...     ("left", "right"): hp.Periodic(pressure_drop=1.0),
+        ...     ("bottom", "top"): hp.Periodic(),
+        ... }
+    """
+
+    pressure_drop: Coefficient = _NOT_GIVEN
+
+    def impose_on(self, key: BoundaryKey, equations: Equations) -> None:
+        """Share û between the sides. The drop is imposed once all pairs are known."""
+        layout = equations.layout
+        first, second = (Boundary.named(layout, side) for side in _sides(key))
+        originals, translation = _matched_nodes(first, second)
+        if layout.cell.axisymmetric:
+            shifts = np.abs(layout.deformation.spanning_factors @ translation)
+            is_radial = np.full(
+                len(second.patch.cells), shifts[:, RADIAL].max() > _MATCH * shifts.max()
+            )
+            fault = f"The periodic sides {first.name} and {second.name} differ in their radius"
+            second.refuse(is_radial, fault, "An axisymmetric flow can repeat along x alone.")
+        equations.periodic_facets.add(first.facets, second.facets, originals)
+        drop = coefficient(self.pressure_drop, layout.box, f"The pressure drop from {first.name}")
+        equations.periods.append(
+            Period(
+                _sides(key),
+                translation,
+                _matched_vertices(first, second, originals),
+                drop,
+                has_drop=bool(drop.axes or drop(layout.box.centre[None])[0]),
+                is_drop_given=not isinstance(self.pressure_drop, _NotGiven),
+            )
+        )
+
+
+def periodic_pairs(boundaries: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
+    """The sides of each periodic condition."""
+    return [_sides(key) for key, each in boundaries.items() if isinstance(each, Periodic)]
+
+
+def translations(layout: Layout, boundaries: Mapping[Any, Any]) -> list[Array]:
+    """That from the first side of each pair to its second, on the reference mesh. Collective."""
+    return [
+        _matched_nodes(*(Boundary.named(layout, side) for side in pair))[1][0]
+        for pair in periodic_pairs(boundaries)
+    ]
+
+
+def sides_match(domain: Domain, pairs: list[tuple[Any, Any]]) -> bool:
+    """Whether the meshes of the two sides are alike, in every pair. Collective."""
+
+    def centres(side: BoundaryKey) -> Array:
+        cells, facets = np.nonzero(np.isin(domain.boundary_tags, tags_of(domain, side)))
+        vertices = domain.cell_nodes[cells, : domain.dim + 1]
+        found = vertices.sum(axis=1) - vertices[np.arange(len(cells)), facets]
+        found = np.vstack(domain.comm.allgather(found))
+        return found - found.mean(axis=0)
+
+    def match(first: Array, second: Array) -> bool:
+        allowed = 1e-8 * np.abs(first).max(initial=0)
+        return len(first) == len(second) and KDTree(first).query(second)[0].max() <= allowed
+
+    return all([match(*map(centres, pair)) for pair in pairs])
+
+
+def _sides(key: BoundaryKey) -> tuple[Any, Any]:
+    if not isinstance(key, tuple) or len(key) != 2:
+        raise HDGPGDError(
+            f'Periodic takes a pair of boundaries, as in {{("left", "right"): Periodic()}}, not '
+            f"{key!r}. Give each direction a pair of its own."
+        )
+    return key
+
+
+def _matched_nodes(first: Boundary, second: Boundary) -> tuple[Array, Array]:
+    """The `originals` of `PeriodicFacets.add`, and each mode's translation, (modes, dim)."""
+    comm, deformation = first.layout.comm, first.layout.deformation
+    theirs, ours = np.concatenate(comm.allgather(_trace_nodes(first))), _trace_nodes(second)
+    nodes, count = ours.shape[1], int(total(comm, len(ours)))
+    translation = total(comm, ours.mean(axis=1).sum(axis=0)) / count - theirs.mean(axis=(0, 1))
+    if count != len(theirs):  # the means are then no guide, but the corners are
+        lowest = -largest(comm, (-ours[:, :, 0]).max(axis=(0, 1), initial=-np.inf))
+        translation[0] = lowest - theirs[:, :, 0].min(axis=(0, 1))
+    ours = ours - translation
+    facets = KDTree(theirs[:, :, 0].mean(axis=1)).query(ours[:, :, 0].mean(axis=1))[1]
+    distances = np.linalg.norm(ours[:, :, None, 0] - theirs[facets][:, None, :, 0], axis=3)
+    originals = facets[:, None] * nodes + distances.argmin(axis=2)
+    gaps = ours - theirs.reshape(-1, *theirs.shape[2:])[originals]
+    allowed = _MATCH * np.linalg.norm(np.ptp(ours[:, :, 0], axis=1), axis=1)
+
+    sides = f"The periodic sides {first.name} and {second.name}"
+    cure = (
+        "One must be a translate of the other, facet for facet. Give read_mesh the script, or mesh "
+        "them with Gmsh's Periodic Curve or Periodic Surface."
+    )
+    second.refuse(np.abs(gaps[:, :, 0]).max(axis=(1, 2)) > allowed, f"{sides} do not match", cure)
+    with collective(comm):
+        if count != len(theirs):
+            place = format_position(theirs[-1, :, 0].mean(axis=0))
+            raise HDGPGDError(f"{sides} do not match: the first is larger, as at {place}. {cure}")
+    apart = np.abs(deformation.spanning_factors @ gaps).max(axis=(1, 2, 3)) > allowed
+    cure = "Their displacements may differ by a translation alone."
+    second.refuse(apart, f"{sides} are not moved alike by the mapping", cure)
+    return originals, translation
+
+
+def _matched_vertices(first: Boundary, second: Boundary, originals: Array) -> Array:
+    """The `Period.vertices`, from the `originals` of the nodes."""
+    layout = first.layout
+
+    def gathered(side: Boundary) -> list[Array]:
+        cells, facets = np.nonzero(side.facets)
+        x = layout.vertices[cells[:, None], layout.cell.facet_vertices[facets]]
+        own = layout.vertex_numbers(cells, facets), x - x.mean(axis=1, keepdims=True)
+        return [np.concatenate(layout.comm.allgather(each)) for each in own]
+
+    facets = np.concatenate(layout.comm.allgather(originals[:, 0] // layout.cell.facet_basis))
+    (theirs, their_arms), (ours, our_arms) = gathered(first), gathered(second)
+    nearest = np.linalg.norm(our_arms[:, :, None] - their_arms[facets, None], axis=3).argmin(axis=2)
+    return np.column_stack([theirs[facets[:, None], nearest].ravel(), ours.ravel()])
+
+
+def _trace_nodes(side: Boundary) -> Array:
+    """The modes at the nodes of û, (facets, nodes, modes, dim)."""
+    layout, cell, patch = side.layout, side.layout.cell, side.patch
+    points = cell.on_facets(cell.trace_element.basix_element.points).reshape(-1, cell.dim)
+    positions = layout.deformation.positions(points, layout.order[patch.cells])
+    by_facet = positions.reshape(*positions.shape[:2], cell.facets, cell.facet_basis, cell.dim)
+    return np.moveaxis(by_facet[:, np.arange(len(patch.cells)), patch.entities], 0, 2)

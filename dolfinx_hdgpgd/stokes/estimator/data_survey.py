@@ -1,0 +1,177 @@
+"""What a user's data do between the solver's quadrature points, on any shape."""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.hdg.contributions import Integrand
+from dolfinx_hdgpgd.hdg.data import Given, PhysicalField
+from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.stokes.estimator.fine_rule import FineRule, fine_rule
+from dolfinx_hdgpgd.stokes.estimator.ufl_values import reference_field
+
+_MOST_ALONG = {1: 128, 2: 32, 3: 16}  # points along a direction, by the entities' dimension
+_POINTS = 200_000  # of one survey, unless the mesh needs more, and of one batch
+# Data that are rough are tried again without ever wider slivers along the entity's edges. A jump on
+# a curved line of the mesh strays into those, and counts for no more than their width.
+_INSETS = 1e-6 * 8.0 ** np.arange(5)
+_BISECTIONS = 24
+# A jump slides if this part of the parameters' ranges moves it by that part of its entity.
+_NUDGE, _BRACKET = 1e-4, 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The data of one shape, by this rank's facets or cells.
+
+    Attributes:
+        defects: What to add at the solver's points, for its sums to be the true integrals:
+            (entities, components, points).
+        doubts: How far the mean of those may itself be off, (entities, components).
+        misfits: The mean square of the data's part that no polynomial of degree k + 1 holds.
+        peaks: The largest value.
+        jumps: The size of a jump that is sharp to round-off, or zero.
+        places: Where it is on the deformed shape, (entities, dim).
+        slides: Whether it moves over the mesh as the parameters change.
+    """
+
+    defects: Array
+    doubts: Array
+    misfits: Array
+    peaks: Array
+    jumps: Array
+    places: Array
+    slides: Array
+
+    def mean_defects(self, weights: Array) -> Array:
+        """How far the mean that the solver's `weights` give may be off, (entities,)."""
+        return np.linalg.norm(np.abs(self.defects @ weights) / weights.sum() + self.doubts, axis=1)
+
+
+class Surveyor:
+    """Makes the `Survey` of one velocity, traction, pressure or source. Construction is collective.
+
+    Attributes:
+        is_needed: Whether anything can hide between the points.
+        points: The number that one survey looks at, over all ranks.
+    """
+
+    def __init__(self, layout: Layout, integrand: Integrand, given: Given) -> None:
+        self._layout, self._patch, rule = layout, given.patch, given.patch.rule
+        self._components, self._dim = int(np.prod(given.shape)), rule.directions.shape[1]
+        found = [
+            each if isinstance(each, PhysicalField) else reference_field(each, layout.domain)
+            for each in given.fields
+        ]
+        pairs = zip(found, integrand.factors, strict=True)
+        self._terms = [(field, factor) for field, factor in pairs if field is not None]
+        self._mesh_cells = layout.order[given.patch.cells]
+        entities, degree = int(total(layout.comm, len(self._mesh_cells))), layout.cell.degree
+        affordable = int((_POINTS / max(entities, 1)) ** (1 / self._dim))
+        self._count = max(min(affordable, _MOST_ALONG[self._dim]), degree + 9 - self._dim)
+        self.is_needed, self.points = bool(self._terms), entities * self._count**self._dim
+        self._solver_points = rule.on_facet[0] if rule.on_facet.size else rule.points[0]
+        self._solver_basis = simplex.legendre(degree + 1, self._solver_points)[0]
+        self._origins = rule.points[:, 0] - self._solver_points[0] @ rule.directions
+
+    def __call__(self, point: Array) -> Survey:
+        """On the shape at `point`. It does not communicate."""
+        count = len(self._mesh_cells)
+        defects = np.zeros((count, self._components, len(self._solver_points)))
+        doubts, places = np.zeros(defects.shape[:2]), np.zeros((count, self._layout.cell.dim))
+        (misfits, peaks, jumps), slides = np.zeros((3, count)), np.zeros(count, bool)
+        survey = Survey(defects, doubts, misfits, peaks, jumps, places, slides)
+        step = max(_POINTS // self._count**self._dim, 1)
+        for side in range(len(self._origins)):
+            alike = np.flatnonzero(self._patch.entities == side)
+            for start in range(0, len(alike), step):
+                self._fill(survey, point, alike[start : start + step])
+        return survey
+
+    def _fill(self, survey: Survey, point: Array, entities: Array) -> None:
+        """Those `entities` have the same number in their cells."""
+        seen = self._values(point, entities, self._solver_points)
+        steps = np.zeros(seen.shape[:2])
+        for inset in _INSETS:
+            rule = fine_rule(self._dim, self._count, self._layout.cell.degree + 1, inset)
+            values = self._values(point, entities, rule.points)
+            # The survey comes nearer than the solver to where data end, as a root's do.
+            if not np.isfinite(values).all():
+                stand_ins = np.nan_to_num(
+                    seen @ np.linalg.pinv(self._solver_basis).T @ rule.basis.T
+                )
+                values = np.where(np.isfinite(values), values, stand_ins)
+            coefficients = values @ rule.fit.T
+            fitted = coefficients @ rule.basis.T
+            rest, (doubts, is_rough) = values - fitted, rule.doubts(values)
+            survey.defects[entities] = np.nan_to_num(coefficients @ self._solver_basis.T - seen)
+            survey.doubts[entities] = doubts + self._dim * inset * steps
+            survey.misfits[entities] = np.square(rest).sum(axis=1) @ rule.weights
+            survey.peaks[entities] = np.abs(values).max(axis=(1, 2))
+            if not is_rough.any():
+                return
+            entities, seen, rest, fitted = (x[is_rough] for x in (entities, seen, rest, fitted))
+            steps = np.ptp(rest, axis=2)
+        self._find_jumps(survey, point, entities, rule, rest, fitted)
+
+    def _find_jumps(
+        self, survey: Survey, point: Array, entities: Array, rule: FineRule, rest: Array, fit: Array
+    ) -> None:
+        """Bisect each entity's largest step. That of steep but smooth data then dies away."""
+        steps = np.linalg.norm(np.diff(rest[..., rule.neighbours], axis=2)[:, :, 0], axis=1)
+        pairs = rule.neighbours[:, steps.argmax(axis=1)].T
+        ends = rule.points[pairs]
+        along = ends[:, 1] - ends[:, 0]
+        trend = np.diff(np.take_along_axis(fit, pairs[:, None], axis=2))
+        for _ in range(_BISECTIONS):
+            three, trend = np.insert(ends, 1, ends.mean(axis=1), axis=1), trend / 2
+            halves = np.linalg.norm(np.diff(self._values(point, entities, three)) - trend, axis=1)
+            ends = np.where((halves[:, :1] > halves[:, 1:])[..., None], three[:, :2], three[:, 1:])
+        along /= np.linalg.norm(along, axis=1, keepdims=True) + 1e-300
+        ends = ends[:, :1] + _BRACKET * np.array([[-1], [1]]) * along[:, None]
+        box = self._layout.box
+        unequal = 1 / np.sqrt(np.arange(2.0, 2 + len(box)))  # so that two motions do not cancel
+        nudge = _NUDGE * unequal * np.copysign(box.upper - box.lower, box.centre - point)
+        sizes, later = (
+            np.linalg.norm(np.diff(self._values(each, entities, ends))[..., 0], axis=1)
+            for each in (point, point + nudge)
+        )
+        is_sharp = halves.max(axis=1) > steps.max(axis=1) / 4
+        survey.jumps[entities] = np.where(is_sharp, sizes, 0.0)
+        survey.slides[entities] = is_sharp & (later < sizes / 100)
+        survey.places[entities] = self._positions(point, entities, ends)[:, 0]
+
+    def _values(self, point: Array, entities: Array, where: Array) -> Array:
+        """At `where`, (points, dim) or (entities, points, dim): (entities, components, points)."""
+        shape = len(entities), where.shape[-2], self._components
+        values, positions = np.zeros(shape), {}
+        for field, factor in self._terms:
+            is_physical = isinstance(field, PhysicalField)
+            if is_physical not in positions:
+                x = self._positions(point if is_physical else None, entities, where)
+                positions[is_physical] = x.reshape(-1, x.shape[2])
+            x, found = positions[is_physical], np.full(shape, np.nan)
+            if isinstance(field, PhysicalField):
+                with contextlib.suppress(HDGPGDError):  # a table of values may end short of a facet
+                    found = field.unchecked(x, point)
+            else:
+                found = field(x, self._mesh_cells[entities].repeat(shape[1]))
+            with np.errstate(all="ignore"):
+                values += factor(point[None])[0] * found.reshape(shape)
+        return np.ascontiguousarray(values.mT)
+
+    def _positions(self, point: Array | None, entities: Array, where: Array) -> Array:
+        """On the shape at `point`, or on the reference mesh: (entities, points, dim)."""
+        deformation, side = self._layout.deformation, self._patch.entities[entities[0]]
+        nodes = deformation.nodes[:, self._mesh_cells[entities]]
+        if point is None:
+            nodes = nodes[0]
+        else:
+            nodes = np.tensordot(deformation.factors(point[None])[0], nodes, 1)
+        in_cell = self._origins[side] + where @ self._patch.rule.directions[side]
+        table = simplex.lagrange_basis(deformation.order, in_cell)[0]
+        return np.where(np.abs(table) > 1e-14, table, 0) @ nodes

@@ -1,0 +1,194 @@
+"""The error of the mesh in every field and output, on one shape at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.mapping.from_cad.wall_motion import WallError
+from dolfinx_hdgpgd.pgd.error_measure import form_noise
+from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
+from dolfinx_hdgpgd.stokes.estimator.corners import Corners
+from dolfinx_hdgpgd.stokes.estimator.data_errors import DataErrors, DataShares, Jump
+from dolfinx_hdgpgd.stokes.estimator.discontinuities import is_large, velocity_jumps
+from dolfinx_hdgpgd.stokes.estimator.field_errors import FieldErrors
+from dolfinx_hdgpgd.stokes.estimator.indicators import Indicators, Residuals
+from dolfinx_hdgpgd.stokes.estimator.open_strain import open_strain_errors
+from dolfinx_hdgpgd.stokes.estimator.postprocessing import deformed_nodes
+from dolfinx_hdgpgd.stokes.estimator.slivers import Slivers, slivers
+from dolfinx_hdgpgd.stokes.estimator.solved import Solved
+from dolfinx_hdgpgd.stokes.estimator.true_walls import TrueWalls
+from dolfinx_hdgpgd.stokes.full_order import Stokes
+
+_TINY = 1e-300
+_ROUND_OFF = 1e-14
+# Of an output's bound. One that is zero by symmetry stays below this even on a coarse mesh.
+_SMALL = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class ShapeErrors:
+    """Absolute errors on one shape. Columns are the fields' norms, and then the outputs.
+
+    Attributes:
+        point: The shape.
+        errors: (columns,).
+        sizes: The magnitudes of the fields and outputs, (columns,).
+        shares: The part of each error that is due to each of this rank's cells, (cells, columns).
+        wall_shares: What the distance from the true walls makes up of that.
+        readings: The outputs without and with the hydrostatic part, (2, outputs).
+        magnitudes: Those of both. The smaller is in `sizes`.
+        noise: Their round-off.
+        bounds: The root of the product of the flow's energy and each adjoint's, which is the size
+            that an output would have if nothing in it cancelled.
+        unbounded: The numbers of the outputs that have no limit, each with the place to blame.
+        jumps: The places at which the given velocity jumps, (places, dim).
+        data_jumps: Where any data jump inside this rank's facets and cells.
+        data_rates: The power of h in each cell's error if its data are rough, or else infinity.
+        corner_rates: Likewise for a corner at each of its vertices, (cells, dim + 1).
+    """
+
+    point: Array
+    errors: Array
+    sizes: Array
+    shares: Array
+    wall_shares: Array
+    readings: Array
+    magnitudes: Array
+    noise: Array
+    bounds: Array
+    unbounded: dict[int, Array]
+    jumps: Array
+    data_jumps: list[Jump]
+    data_rates: Array
+    corner_rates: Array
+
+    @property
+    def outputs(self) -> Array:
+        """Their whole values."""
+        return self.readings[1]
+
+    @property
+    def is_small(self) -> Array:
+        """Whether each of the `magnitudes` is far less than it would be if nothing cancelled."""
+        return self.magnitudes <= _SMALL * self.bounds + self.noise
+
+
+class Estimator:
+    """All is collective.
+
+    Args:
+        stokes: The full-order problem.
+        flows: Its load cases and its conditions.
+        tau: Its stabilisation.
+        wall_error: That of a mapping which follows a geometry, whose true walls are then known.
+    """
+
+    def __init__(
+        self, stokes: Stokes, flows: Superposition, tau: float, wall_error: WallError | None
+    ) -> None:
+        self._flows, equations = flows, flows.equations
+        self.stokes, self.equations, self._layout = stokes, equations, stokes.layout
+        self.residuals = Residuals(equations, stokes.operator, tau)
+        walls = self.residuals.walls, self.residuals.wall_points
+        self.true_walls = TrueWalls(stokes.layout, *walls, wall_error)
+        self._fields = FieldErrors(stokes.operator)
+        self._data = DataErrors(stokes, self._fields.extent)
+        self._corners = Corners(equations, self.residuals.walls)
+
+    def __call__(self, solved: Solved) -> ShapeErrors:
+        """The errors of these solutions."""
+        quantities, comm, point = self.stokes.quantities, self._layout.comm, solved.point
+        found = self.residuals(solved, quantities.flows)
+        beyond = slivers(self._flows, self.residuals, solved, found)
+        slopes = quantities.slopes(point[None], solved.forms[None])[0]
+        weights = quantities.superposition(point[None], solved.forms[None])[0]
+        nodes = deformed_nodes(self._layout, point)
+        at_ridges = velocity_jumps(self.equations, self.residuals.walls, point, solved.cases)
+        # A body's motions are continuous, however coarse its facets.
+        at_ridges[..., 1 : quantities.flows] = 0.0
+        found, corner_rates = self._corners(found, solved, at_ridges)
+        in_energy, in_outputs = self._form_errors(found, beyond, point, weights, slopes)
+        in_energy = np.maximum(in_energy, self._speed_errors(found, weights, in_outputs))
+        data = self._data(solved, slopes, self.residuals.resistance(point))
+        in_outputs[0] += data.outputs
+        in_outputs[0] += open_strain_errors(
+            self.equations, quantities, self.residuals, solved, slopes
+        )
+        jumps, unbounded = self._divergences(solved, slopes, nodes, np.isinf(at_ridges), data)
+        damping = self._fields.away_from(jumps, nodes.mean(axis=1))
+        in_fields = self._fields(found, weights, solved.sizes, in_energy, damping, data)
+        outputs = quantities.outputs(point[None], solved.forms[None])
+        readings, magnitudes = (each[:, 0] for each in quantities.readings(point[None], outputs))
+        least = magnitudes.min(axis=0) / self.stokes.operator.length
+        in_outputs[1] += self.true_walls.drift(least, total(comm, in_outputs.sum(axis=(0, 1))))
+        parts = np.concatenate([in_fields, in_outputs], axis=2)
+        sums = total(comm, parts.sum(axis=(0, 1)))
+        squares, output_errors = np.split(sums, [in_fields.shape[2]])
+
+        flows, diagonal = solved.solutions[: quantities.flows], self.stokes.diagonal
+        noise = form_noise(comm, diagonal.ravel(), solved.cases, flows)
+        roots = np.sqrt(np.diag(found.energy))
+        return ShapeErrors(
+            point=point,
+            errors=np.append(np.sqrt(squares), output_errors),
+            sizes=np.append(solved.sizes.max(axis=0), magnitudes.min(axis=0)),
+            shares=parts.sum(axis=0) / (sums + _TINY),
+            wall_shares=parts[1] / (sums + _TINY),
+            readings=readings,
+            magnitudes=magnitudes,
+            noise=np.tensordot(np.abs(slopes), noise, 2),
+            bounds=np.abs(slopes) @ roots[: quantities.flows] @ roots,
+            unbounded=unbounded,
+            jumps=jumps,
+            data_jumps=data.jumps,
+            data_rates=data.rates,
+            corner_rates=corner_rates,
+        )
+
+    def _form_errors(
+        self, found: Indicators, beyond: Slivers, point: Array, weights: Array, slopes: Array
+    ) -> list[Array]:
+        """The errors in each solution's energy, and those in each output.
+
+        Each is (2, cells, count), for the cells and for their walls. Signs count within a cell, so
+        that the errors of several forms may cancel there, as they do in a free body's speed.
+        """
+        flows = weights.shape[1]
+        energies = np.zeros((len(weights), *slopes.shape[1:]))
+        energies[:, :flows] = weights[:, :, None] * weights[:, None]
+        both = np.concatenate([energies, slopes])
+        in_cells = np.abs(np.einsum("cab,oab->co", found.forms[..., :flows], both))
+        parts = self.true_walls.added(point, found, beyond, both, in_cells)
+        return np.split(parts, [len(weights)], axis=2)
+
+    def _speed_errors(self, found: Indicators, weights: Array, in_outputs: Array) -> Array:
+        """The errors in each solution's energy that those in the free bodies' speeds amount to.
+
+        A body that turns almost freely dissipates little, but the flow scales with its speed.
+        """
+        (solutions, flows), rigid = weights.shape, self._flows.rigid
+        norms = np.sqrt(np.diag(found.energy)[rigid])
+        energies = np.einsum("sa,ab,sb->s", weights, found.energy[:flows, :flows], weights)
+        speeds = in_outputs[..., : solutions * len(norms)]
+        speeds = speeds.reshape(*speeds.shape[:2], solutions, len(norms))
+        return speeds @ norms * np.sqrt(energies.clip(min=0))
+
+    def _divergences(
+        self, solved: Solved, slopes: Array, nodes: Array, jumps: Array, data: DataShares
+    ) -> tuple[Array, dict[int, Array]]:
+        """The `jumps` and the `unbounded` of `ShapeErrors`."""
+        walls, flows = self.residuals.walls, slopes.shape[2]
+        middles, jumps = walls.ridge_middles(nodes), jumps.reshape(-1, len(solved.cases))
+        middles = middles.reshape(-1, nodes.shape[2])
+        are_large = is_large(self._layout, solved.cases[0], data.wall_jumps)
+        middles = np.vstack([middles, data.wall_places[are_large]])
+        jumps = np.vstack([jumps, data.wall_cases[are_large]])
+        middles *= np.abs(middles) > _ROUND_OFF * self._fields.extent  # so the origin reads (0, 0)
+        is_singular = np.einsum("pa,oab,pb->op", jumps, slopes != 0, jumps[:, :flows])
+
+        def places(chosen: Array) -> Array:
+            return np.unique(np.vstack(self._layout.comm.allgather(middles[chosen])), axis=0)
+
+        found = {output: places(chosen) for output, chosen in enumerate(is_singular)}
+        return places(jumps[:, 0]), {n: each[0] for n, each in found.items() if len(each)}

@@ -1,0 +1,125 @@
+"""The full-order problem: an operator, its load cases, and what is wanted of them."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.hdg.contributions import Contribution, vector_at
+from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
+from dolfinx_hdgpgd.parametric.spacing import Spacing
+from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
+from dolfinx_hdgpgd.stokes.operator.hydrostatics import Hydrostatics
+from dolfinx_hdgpgd.stokes.operator.norms import FieldNorms
+from dolfinx_hdgpgd.stokes.operator.scales import problem_spacing
+from dolfinx_hdgpgd.stokes.operator.terms import SeparatedOperator
+from dolfinx_hdgpgd.stokes.solver.driver import Solver
+
+
+@dataclass(frozen=True, eq=False)
+class FullOrder:
+    """The result of a full-order solve. Only its states and outputs have the hydrostatic pressure.
+
+    Attributes:
+        operator: The operator of that shape.
+        cases: The load cases on it.
+        flows: The state vector of each flow, (flows, size).
+        forms: The form of each case on each flow, (cases, flows).
+        states: The state vector of each solution, (solutions, size).
+        outputs: The value of each output.
+    """
+
+    operator: SeparatedOperator
+    cases: list[LoadCase[Array]]
+    flows: Array
+    forms: Array
+    states: Array
+    outputs: Array
+
+
+class Stokes:
+    """Solves for one shape at a time, with all evaluated on that shape. All is collective.
+
+    Attributes:
+        cases: The load cases, flows first, by the names that messages give them.
+        identities: Likewise for outputs with no load case: functions that tell them from others.
+        hydrostatics: The pressure that the load cases leave out, if any.
+    """
+
+    def __init__(
+        self,
+        operator: StokesOperator,
+        cases: dict[str, LoadCase[list[Contribution]]],
+        quantities: Quantities,
+        petsc_options: Mapping[str, Any] | None,
+        identities: Mapping[str, Sequence[Callable[[Array], Array]]],
+        hydrostatics: Hydrostatics | None,
+    ) -> None:
+        self.identities, self.hydrostatics = identities, hydrostatics
+        self.operator, self.cases, self.quantities = operator, cases, quantities
+        self.layout, self.solver = operator.layout, Solver(operator, petsc_options)
+
+    @functools.cached_property
+    def norms(self) -> FieldNorms:
+        """The norms of the fields."""
+        return FieldNorms(self.operator)
+
+    @functools.cached_property
+    def spacing(self) -> Spacing:
+        """How to spread points over the box, so that they reach every decade of its ranges."""
+        flow = next(iter(self.cases.values()))
+        return problem_spacing(self.operator, [*flow.load, *flow.lifting])
+
+    @functools.cached_property
+    def diagonal(self) -> Array:
+        """The operator's, in the middle decade of every range."""
+        centre = self.spacing.centre
+        is_plain = np.array_equal(centre, self.layout.box.centre)
+        return self.operator.diagonal if is_plain else self.operator.diagonal_at(centre)
+
+    def solve(self, point: Array) -> FullOrder:
+        """The flows and the outputs at `point`."""
+        cases = [self.at(case, point) for case in self.cases.values()]
+        operator, count = self.operator.at(point), self.quantities.flows
+        self.solver.factorise(operator, np.ones(1))
+        liftings = np.array([case.lifting for case in cases])
+        functionals = np.array([case.load for case in cases])
+
+        def apply(vectors: Array) -> Array:
+            return operator.apply(np.ones((len(vectors), 1)), vectors)
+
+        functionals -= apply(liftings)
+        flows = self.solver.solve_closely(functionals[:count], apply) + liftings[:count]
+        forms = total(self.layout.comm, functionals @ flows.T)
+        if self.quantities.bilinear:
+            first, form = self.quantities.bilinear
+            products = form.products(flows, flows)
+            forms[first : first + count] += np.tensordot(
+                form.coefficients(point[None])[0], products, 1
+            )
+        states = self.quantities.superposition(point[None], forms[None])[0] @ flows
+        states[0] += self.static_state(point)
+        self.operator.constraints.fill_axis(states)
+        outputs = self.quantities.outputs(point[None], forms[None])
+        outputs = self.quantities.whole(point[None], outputs)
+        return FullOrder(operator, cases, flows, forms, states, outputs[0])
+
+    def at(self, case: LoadCase[list[Contribution]], point: Array) -> LoadCase[Array]:
+        """The vectors of `case` for one shape."""
+        size = self.layout.size
+        return LoadCase(vector_at(case.load, point, size), vector_at(case.lifting, point, size))
+
+    def lifting(self, point: Array) -> Array:
+        """That of the first flow, which a model leaves to its problem."""
+        return vector_at(next(iter(self.cases.values())).lifting, point, self.layout.size)
+
+    def static_state(self, point: Array) -> Array:
+        """The hydrostatic part of the first solution. The others have none."""
+        state, cell = np.zeros(self.layout.size), self.layout.cell
+        if self.hydrostatics:
+            pressure = self.hydrostatics.pressure(point) / self.operator.ratio(point[None])[0]
+            cell.split(cell.by_cell(state)).pressure[...] = pressure
+        return state

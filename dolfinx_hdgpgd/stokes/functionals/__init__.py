@@ -1,0 +1,1 @@
+"""The integrals from which outputs and the balance of bodies are made."""

@@ -1,0 +1,1 @@
+"""The discrete Stokes operator, and the norms that go with it."""

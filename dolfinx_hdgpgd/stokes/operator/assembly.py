@@ -1,0 +1,162 @@
+"""The discrete Stokes operator of every shape."""
+
+import functools
+
+import numpy as np
+
+from dolfinx_hdgpgd.cells.grading import length_fractions
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.hdg.forms import ScalarForms
+from dolfinx_hdgpgd.hdg.numbering import Numbering
+from dolfinx_hdgpgd.hdg.separation import factor_features
+from dolfinx_hdgpgd.mapping.affine import ModeJacobians
+from dolfinx_hdgpgd.stokes.operator.blocks import times
+from dolfinx_hdgpgd.stokes.operator.components import Regions
+from dolfinx_hdgpgd.stokes.operator.constraints import Constraints
+from dolfinx_hdgpgd.stokes.operator.equations import Equations
+from dolfinx_hdgpgd.stokes.operator.resistance import Resistance
+from dolfinx_hdgpgd.stokes.operator.rigid_motions import refuse_free_motion
+from dolfinx_hdgpgd.stokes.operator.terms import Part, SeparatedOperator, Terms
+from dolfinx_hdgpgd.stokes.operator.viscous import MappedBlocks, Stabilisation, global_length
+
+
+class StokesOperator:
+    """A(μ) as a sum of parts, with its constraints and its unknowns. Everything is collective.
+
+    Args:
+        equations: What the conditions have made of it.
+        modes: The Jacobians of the mapping's modes.
+        tau: The τ of the stabilisation τ ν / ℓ.
+        local_length: Whether ℓ shrinks in cells that are far smaller than most.
+
+    Attributes:
+        layout: The state vectors.
+        viscosity: The reference viscosity, at which the operator is.
+        ratio: The true one over that, as a function of the parameters.
+        scales: As in `Equations`.
+        resistances: Likewise.
+        length: The global ℓ.
+        lengths: That of each cell.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        modes: ModeJacobians,
+        tau: float,
+        local_length: bool = True,
+    ) -> None:
+        layout = self.layout = equations.layout
+        viscosity, self.ratio, self._factors = (
+            equations.viscosity,
+            equations.ratio,
+            equations.factors,
+        )
+        self.comm, self.cell, self.viscosity = layout.comm, layout.cell, viscosity
+        self.scales, self.resistances = equations.scales, equations.resistances
+        self.forms = ScalarForms(layout.deformation, layout.cell)
+        self.regions = Regions(equations, self._moments)
+        self.constraints = Constraints(equations)
+        refuse_free_motion(equations, self.regions)
+        self.numbering = Numbering(
+            layout,
+            self.forms,
+            self.constraints.free,
+            self.regions.pinned,
+            equations.periodic_facets,
+        )
+        self.periodic_sides = equations.periodic_facets.is_paired.astype(float)
+        self.free_bodies = equations.is_free_body.astype(float)
+        self.length = global_length(layout)
+        self.lengths = np.full(len(layout.order), self.length)
+        if local_length:
+            self.lengths *= length_fractions(self.comm, layout.vertices)
+        mapped = MappedBlocks(layout, self.forms, modes, viscosity)
+        self._parts: list[Part] = [
+            mapped,
+            Stabilisation(layout, self.forms, tau * viscosity / self.lengths),
+            *(
+                Resistance(mapped, cells, sigma, viscosity)
+                for cells, sigma in equations.resistances
+            ),
+            *(term for terms in equations.wall_terms.values() for term in terms),
+        ]
+
+    def factors(self, points: Array) -> Array:
+        """The user's functions of the parameters, of which the operator is a tame function."""
+        own = [factor(points) for factor in self._factors]
+        return np.column_stack([self.layout.deformation.factors(points), *own])
+
+    @functools.cached_property
+    def features(self) -> Array:
+        """Points of the box that stand for the narrow features of `factors`."""
+        return np.vstack(
+            [self.layout.deformation.features, factor_features(self._factors, self.layout.box)]
+        )
+
+    def at(self, point: Array) -> SeparatedOperator:
+        """The exact operator of one shape, as a single term."""
+        matrices = [each for part in self._parts for each in part.at(point)]
+        return SeparatedOperator(self.layout, Terms(matrices))
+
+    def terms(self, tolerance: float) -> Terms:
+        """The terms for all shapes, exact or to a relative `tolerance`, and not yet assembled."""
+        terms, *others = (part.separated(tolerance) for part in self._parts)
+        box, features = self.layout.box, self.features
+        for other in others:
+            count = 0 if len(other) == 1 else 1000 + 2 * (len(terms) + len(other))
+            terms = terms.plus(other, np.vstack([box.centre, box.sample(count), features]))
+        return terms
+
+    @functools.cached_property
+    def diagonal(self) -> Array:
+        """`diagonal_at` the centre of the box. Stored fingerprints depend on it."""
+        return self.diagonal_at(self.layout.box.centre)
+
+    def diagonal_at(self, point: Array) -> Array:
+        """(cells, slots): the weights of a natural norm, like ν|∇u|² + (|L|² + p²)/ν."""
+        cell = self.cell
+        diagonal = np.empty((len(self.layout.order), cell.slots))
+        for batch in self.at(point).batches:
+            blocks = batch.blocks[0]
+            assert blocks.mass is not None and blocks.derivative is not None
+            assert blocks.velocity is not None
+            velocity, mixed, pressure = cell.split(diagonal[batch.cells])
+            pressure[...] = mass = np.einsum("cii->ci", blocks.mass)
+            mixed[...] = mass[:, None]
+            stiffness = times(np.tile(1 / mass, cell.dim), blocks.derivative**2)
+            velocity[...] = (stiffness + np.einsum("cii->ci", blocks.velocity))[:, None]
+            if blocks.resistance is not None:
+                # Towards Darcy's limit, a velocity takes more force and so a larger pressure.
+                resistance = np.einsum("cii->ci", blocks.resistance)
+                drag = 1 + resistance.sum(axis=1) / velocity[:, 0, : cell.basis].sum(axis=1)
+                velocity *= drag[:, None, None]
+                pressure /= drag[:, None]
+            stress = pressure.mean(axis=1) / cell.facet_basis
+            cell.multipliers(diagonal[batch.cells])[...] = stress[:, None, None, None]
+        # On the axis, û has no weight. Any positive number does, so long as it has the right units.
+        cells, facets = np.nonzero(self.constraints.on_axis)
+        cell.by_facet(diagonal)[cells, facets] = diagonal[cells, :1, None]
+        return diagonal
+
+    @functools.cached_property
+    def condensed_scaling(self) -> Array:
+        """What brings the global matrix's entries near 1, in any units."""
+        return self.scaling_by(self.diagonal)
+
+    def scaling_by(self, diagonal: Array) -> Array:
+        """The inverse root of a `diagonal`, summed over the cells that share each unknown."""
+        summed = self.numbering.assemble(self.cell.condensed(diagonal))
+        return self.numbering.gather(summed**-0.5)
+
+    def with_true_stress(self, state: Array, point: Array) -> Array:
+        """A copy of `state` in which p and L are those of the true viscosity."""
+        state = state.copy()
+        _, mixed, pressure = self.cell.split(self.cell.by_cell(state))
+        for stress in (mixed, pressure):
+            stress *= self.ratio(point[None])[0]
+        return state
+
+    def _moments(self) -> Array:
+        reference = self.layout.deformation.modes[0]
+        return self.forms.mass([reference] * self.cell.dim, reference, self.layout.order)[:, 0]

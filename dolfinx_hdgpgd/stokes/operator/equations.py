@@ -1,0 +1,107 @@
+"""The place where each condition of a problem says what it constrains, loads and adds."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
+from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.hdg.periodicity import PeriodicFacets
+from dolfinx_hdgpgd.hdg.quadrature import Patch
+from dolfinx_hdgpgd.parametric.load_cases import LoadCase
+from dolfinx_hdgpgd.stokes.operator.kinks import Kinks
+from dolfinx_hdgpgd.stokes.operator.slip_walls import WallTerm
+
+type Scalar = Callable[[Array], Array]
+
+
+class Period(NamedTuple):
+    """A pair of periodic sides.
+
+    Attributes:
+        sides: The user's names for the first and the second.
+        translation: That of each mode, from the first to the second.
+        vertices: The numbers of the vertices that it takes onto each other, (count, 2).
+        pressure_drop: The pressure on the first less that on the second.
+        has_drop: Whether that is other than zero.
+        is_drop_given: Whether the user has stated it.
+    """
+
+    sides: tuple[Any, Any]
+    translation: Array
+    vertices: Array
+    pressure_drop: Scalar
+    has_drop: bool
+    is_drop_given: bool
+
+
+class Equations:
+    """All that the conditions and the source make of the bare Stokes operator.
+
+    The masks are (cells, facets). A facet of which nothing is said passes momentum on to its other
+    cell, or on the boundary has zero pseudo-traction.
+
+    Attributes:
+        layout: The state vectors.
+        is_fixed: Where û is given. Inside the fluid that makes a thin wall.
+        is_at_rest: Where it is given as zero.
+        is_free_body: Where it is given only up to a rigid motion.
+        is_open: Where fluid may come and go, which fixes the level of the pressure.
+        on_axis: The facets on the axis of revolution, where û has no equation.
+        plane_normals: (cells, facets, dim): where û must stay in a plane, its normal.
+        flow: The loads, and the lifting of the given û.
+        forces: The data of those loads in their order, each with its cells or facets.
+        velocities: The data of that lifting, each with its facets.
+        has_friction: Where a wall or the cell's resistance holds the fluid back in every shape.
+        periodic_facets: Which facets share their û.
+        periods: The translation and the pressure drop of each such pair of sides.
+        wall_terms: What the slip wall with each tag adds to the operator.
+        kinks: The angles between the facets along which the fluid slips, if there are any.
+        resistances: Some cells, with σ over the viscosity's ratio.
+        factors: Functions of the parameters that show where the coefficients change quickly.
+        scales: Positive ones whose ratios matter to the flow, and which may span many decades.
+        viscosity: The reference viscosity.
+        ratio: The true viscosity over that, by which all forces are divided.
+        as_released: Whether to leave out what the first releases did not do.
+        corrections: What those releases did wrong with periodic sides here, as phrases.
+    """
+
+    def __init__(self, layout: Layout, viscosity: float, ratio: Scalar, as_released: bool) -> None:
+        self.layout, self.viscosity, self.ratio = layout, viscosity, ratio
+        self.as_released = as_released
+        self.corrections: set[str] = set()
+        self.is_fixed = np.zeros(layout.tags.shape, bool)
+        self.is_at_rest = np.zeros(layout.tags.shape, bool)
+        self.is_free_body = np.zeros(layout.tags.shape, bool)
+        self.is_open = np.zeros(layout.tags.shape, bool)
+        self.on_axis = np.zeros(layout.tags.shape, bool)
+        self.plane_normals = np.zeros((*layout.tags.shape, layout.cell.dim))
+        self.flow: LoadCase[list[Contribution]] = LoadCase([], [])
+        self.forces: list[tuple[Patch, Integrand]] = []
+        self.velocities: list[tuple[Patch, Integrand]] = []
+        self.has_friction = np.zeros(layout.tags.shape, bool)
+        self.periodic_facets = PeriodicFacets(layout)
+        self.periods: list[Period] = []
+        self.wall_terms: dict[int, list[WallTerm]] = {}
+        self.kinks: Kinks | None = None
+        self.resistances: list[tuple[Array, Scalar]] = []
+        self.factors: list[Scalar] = []
+        self.scales: list[Scalar] = [ratio]
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether any slip wall has a force on its ridges."""
+        return any(not term.matrix.is_density for each in self.wall_terms.values() for term in each)
+
+    def load(self, variable: str, patch: Patch, force: Integrand) -> None:
+        """Add a force, with its measure, to the rows of "velocity" or "trace"."""
+        load = self.layout.tested(variable, patch, force)
+        self.flow.load.append(load.times(lambda points: 1 / self.ratio(points)))
+        self.forces.append((patch, force))
+
+    def lift(self, patch: Patch, velocity: Integrand) -> None:
+        """Give û on fixed facets a value."""
+        self.flow.lifting.append(self.layout.projected(patch, velocity))
+        self.velocities.append((patch, velocity))

@@ -1,0 +1,212 @@
+"""Outputs that are functions of several forms: the motion of free bodies, and the power."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from dolfinx_hdgpgd.core.body_names import MOTION, POWER, RESISTANCE, SWELLING
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array, on_root
+from dolfinx_hdgpgd.parametric.interpolation import approximate
+from dolfinx_hdgpgd.stokes.bodies.body import Body
+from dolfinx_hdgpgd.stokes.bodies.mobility import (
+    Balanced,
+    Measure,
+    Superposition,
+    matrix_magnitudes,
+    remembering,
+    upper_triangles,
+)
+from dolfinx_hdgpgd.stokes.conditions.boundary import BoundaryKey
+from dolfinx_hdgpgd.stokes.conditions.coefficients import vector_coefficient
+from dolfinx_hdgpgd.stokes.functionals.builder import Direction, Meter
+from dolfinx_hdgpgd.stokes.outputs.standard import Output
+
+# Of the body's speed. A component that is zero by symmetry is not resolved to its own small size.
+_LEAST_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class BodyVelocity(Output):
+    """One component of the velocity of a `FreeBody`.
+
+    Attributes:
+        body: Its boundary, or any part of that.
+        component: As for a `Force`.
+        at: A physical point, or a function of the parameters that returns one, which moves with
+            the body's frame. By default it is the centroid of the deformed surface, whose velocity
+            includes what a deformation gives it. Of a body that periodic sides cut, the copy that
+            is nearest to the point counts.
+
+    Examples:
+        >>> outputs = {"speed": hp.BodyVelocity("particle", "x")}
+    """
+
+    body: BoundaryKey
+    component: Direction
+    at: Any = None
+
+    def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
+        """The rigid motion at that point."""
+        (body, _), layout = flows.body(self.body, meter.what), meter.layout
+        along = np.pad(
+            meter.direction(self.component, layout.cell.dim, "component"), (0, 3 - layout.cell.dim)
+        )
+        along *= self.scale
+        if layout.cell.axisymmetric and along[1]:
+            raise HDGPGDError(f"{meter.what}: a body of revolution moves along x alone.")
+        position: Callable[[Array], Array] = body.centroid
+        drift = None
+        if self.at is not None:
+            position = _moving_point(self.at, body, meter)
+        elif body.deforms:
+            drift = _centroid_rates(body, flows, along)
+
+        def shares(points: Array) -> Array:
+            spins = np.cross(body.motions[:, 3:], (position(points) - body.pivot)[:, None])
+            return (body.motions[:, :3] + spins) @ along
+
+        return _of_motion(flows, self.body, shares, abs(self.scale), drift)
+
+
+@dataclass(frozen=True)
+class BodySpin(Output):
+    """The angular velocity of a `FreeBody`, anticlockwise about `axis`.
+
+    Examples:
+        >>> outputs = {"spin": hp.BodySpin("particle"), "roll": hp.BodySpin("particle", axis="x")}
+    """
+
+    body: BoundaryKey
+    axis: Direction = "z"
+
+    def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
+        """The weights of the rotations."""
+        (body, _), axis = flows.body(self.body, meter.what), meter.direction(self.axis, 3, "axis")
+        if meter.layout.cell.axisymmetric:
+            raise HDGPGDError(f"{meter.what}: a body of revolution does not turn. Solve in 3D.")
+        if meter.layout.cell.dim == 2 and axis[:2].any():
+            raise HDGPGDError(f"{meter.what}: in 2D the axis of a spin is z.")
+        shares = self.scale * body.motions[:, 3:] @ axis
+        unit = abs(self.scale) / body.size
+        return _of_motion(flows, self.body, lambda points: np.tile(shares, (len(points), 1)), unit)
+
+
+@dataclass(frozen=True)
+class Dissipation(Output):
+    """The power that the flow turns into heat: 2ν ∫ |ε|², with the rate of strain ε.
+
+    The losses in a resistance and on walls with a slip length are included, so it equals the power
+    that drives the flow.
+
+    Examples:
+        >>> outputs = {"power": hp.Dissipation()}
+    """
+
+    def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
+        """A bilinear form between the flows."""
+        return flows.power(self.scale)
+
+
+def body_measures(flows: Superposition) -> dict[str, Measure]:
+    """What a model keeps of its bodies, for its queries. The rigid motions come first."""
+    if not flows.bodies:
+        return {}
+    count = flows.rigid.stop - flows.rigid.start
+
+    def speeds(values: Array, motions: Array) -> Array:
+        magnitudes = []
+        for body in flows.bodies:
+            lengths = np.where(body.motions[:, 3:].any(axis=1), body.size, 1.0)
+            own = flows.body(body.key, "")[1]
+            magnitudes.append(flows.speeds(body, motions[..., own])[..., None] / lengths)
+        return np.concatenate(magnitudes, axis=2).reshape(values.shape)
+
+    def motions(found: Balanced) -> Array:
+        return found.weights[..., flows.rigid].reshape(len(found.points), -1)
+
+    transfers, units = remembering(lambda at: _transfers(flows, at)), remembering(flows.force_unit)
+
+    def resistance(found: Balanced) -> Array:
+        about_pivots, transfer = -found.forms[:, flows.rigid, flows.rigid], transfers(found.points)
+        return units(found.points)[:, None] * upper_triangles(transfer.mT @ about_pivots @ transfer)
+
+    measures = {
+        MOTION: Measure(flows.solutions * count, motions, speeds),
+        RESISTANCE: Measure(count * (count + 1) // 2, resistance, matrix_magnitudes),
+    }
+    if flows.rates:
+        measures[POWER] = flows.power(1.0)
+    if (
+        flows.rates and flows.regions.enclosed.any()
+    ):  # stored checkpoints list it among their outputs
+        swelling = remembering(lambda at: np.sum([r.swelling(at) for r in flows.rates], axis=2).T)
+        swept = [rate.swept.sum() for rate in flows.rates]
+        measures[SWELLING] = Measure(
+            len(swept), lambda found: swelling(found.points), lambda values, _: 0 * values + swept
+        )
+    return measures
+
+
+def _of_motion(
+    flows: Superposition,
+    key: BoundaryKey,
+    shares: Callable[[Array], Array],
+    unit: float,
+    drift: Callable[[Array], Array] | None = None,
+) -> Measure:
+    """Σ shares × the weights of a body's rigid motions, plus any `drift` in each solution."""
+    (body, own), remembered = flows.body(key, ""), remembering(shares)
+    drifts = remembering(drift or (lambda points: np.zeros((len(points), 1))))
+
+    def values(found: Balanced) -> Array:
+        weights = found.weights[..., flows.rigid][..., own]
+        return (weights * remembered(found.points)[:, None]).sum(axis=2) + drifts(found.points)
+
+    def magnitudes(values: Array, motions: Array) -> Array:
+        least = _LEAST_SHARE * unit * flows.speeds(body, motions[..., own])
+        return np.maximum(flows.rate_magnitudes(values), least)
+
+    mixture = np.sqrt(np.arange(2, 2 + flows.flows))[own]
+    return Measure(
+        flows.solutions, values, magnitudes, [lambda points: shares(points) @ mixture + unit]
+    )
+
+
+def _moving_point(at: Any, body: Body, meter: Meter) -> Callable[[Array], Array]:
+    """A user's point on `body` as a function of the parameters, (points, 3)."""
+    layout = meter.layout
+    point = vector_coefficient(at, layout.box, layout.cell.dim, f"{meter.what}, `at`")
+    meter.equations.factors += [each for each in point if each.axes]
+    padding = [(0, 0), (0, 3 - len(point))]
+    offset = body.offset_towards(np.hstack([each(layout.box.centre[None]) for each in point]))
+    return lambda at: np.pad(np.column_stack([each(at) for each in point]), padding) - offset(at)
+
+
+def _centroid_rates(body: Body, flows: Superposition, along: Array) -> Callable[[Array], Array]:
+    """How fast the mapping moves the centroid `along` a direction, in each solution."""
+    layout = flows.equations.layout
+
+    def offsets(points: Array) -> Array:
+        return (body.centroid(points) - body.pivot) @ along[:, None] / body.size
+
+    fitted = on_root(layout.comm, approximate, offsets, layout.box, 1e-10 * np.linalg.norm(along))[
+        0
+    ]
+    slopes = [fitted.derivative(rate.axis) for rate in flows.rates]
+    return lambda points: (
+        body.size * np.pad(np.hstack([s(points) for s in slopes]), [(0, 0), (1, 0)])
+    )
+
+
+def _transfers(flows: Superposition, points: Array) -> Array:
+    """From rigid motions about the centroids to those about the pivots, (points, n, n)."""
+    blocks = []
+    for body in flows.bodies:
+        arms = body.pivot - body.centroid(points)
+        velocities = np.cross(body.motions[:, 3:], arms[:, None])
+        blocks.append(np.eye(len(body.motions)) + body.motions[:, :3] @ velocities.mT)
+    return block_diag(*blocks)

@@ -1,0 +1,350 @@
+"""Outputs. A linear one states, in `functional`, the linear form that it is."""
+
+import math
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.hdg.contributions import Contribution
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, perpendicular, unit
+from dolfinx_hdgpgd.hdg.ridges import cross
+from dolfinx_hdgpgd.parametric.factor import Factor, component_factors
+from dolfinx_hdgpgd.parametric.load_cases import LoadCase
+from dolfinx_hdgpgd.stokes.bodies.mobility import Measure, Superposition
+from dolfinx_hdgpgd.stokes.conditions.boundary import BoundaryKey
+from dolfinx_hdgpgd.stokes.functionals.builder import Direction, Functional, Meter, scaled
+from dolfinx_hdgpgd.stokes.functionals.joining import JoinedSurface
+from dolfinx_hdgpgd.stokes.functionals.sections import section_signs
+from dolfinx_hdgpgd.stokes.operator.hydrostatics import Function, Hydrostatics
+
+
+@dataclass(frozen=True)
+class Output(ABC):
+    """A number that is measured on every flow.
+
+    Attributes:
+        scale: Multiplies the result, to account for planes of symmetry.
+    """
+
+    _: KW_ONLY
+    scale: float = 1.0
+
+    @abstractmethod
+    def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
+        """How it follows from the forms of the load cases, to which it may add. Collective."""
+
+
+@dataclass(frozen=True)
+class LinearOutput(Output):
+    """An output that is one linear form of the flow."""
+
+    def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
+        """The form of its load case, on the whole body."""
+        scale = self.scale * meter.layout.cell.revolution
+        case, gain = scaled(self.functional(meter), lambda _: scale), self.drop_gain(meter)
+        found = flows.linear(f"output {name!r}", case, gain and (lambda at: self.scale * gain(at)))
+        still = flows.hydrostatics
+        if still is None or (moments := self.static_moments(meter, still)) is None:
+            return found
+        flows.static_cases[len(flows.cases) - 1] = [
+            (sign * self.scale, meter.facets(boundary)) for sign, boundary in self.means()
+        ]
+        return replace(
+            found, static=lambda at: scale * np.vecdot(moments(at), still.coefficients(at))
+        )
+
+    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function | None:
+        """Its `Hydrostatics.moments`, per radian, if it depends on the pressure."""
+        return None
+
+    def drop_gain(self, meter: Meter) -> Function | None:
+        """What the pressure drops add to it, when the pieces of a cut body are joined."""
+        return None
+
+    def means(self) -> list[tuple[float, BoundaryKey]]:
+        """The sign and the boundary of each mean pressure in it."""
+        return []
+
+    @abstractmethod
+    def functional(self, meter: Meter) -> Functional:
+        """Its load and its lifting, per radian if the flow is axisymmetric. Collective."""
+
+
+@dataclass(frozen=True)
+class Force(LinearOutput):
+    """The force of the fluid on `boundary`, from the Cauchy stress. A thin wall has two sides.
+
+    On a body that periodic sides cut, it is the force on the whole body.
+
+    Attributes:
+        boundary: A name or tag, or a tuple of them.
+        component: 0, 1, 2, "x", "y", "z", or a vector along which to resolve the force.
+        scale: Multiplies the result, to account for planes of symmetry.
+
+    Examples:
+        >>> outputs = {"drag": hp.Force("body", "x"), "oblique": hp.Force("body", (1, 1))}
+    """
+
+    boundary: BoundaryKey
+    component: Direction
+
+    def functional(self, meter: Meter) -> Functional:
+        """The reaction to a translation."""
+        along = meter.direction(self.component, meter.layout.cell.dim, "component")
+        if meter.layout.cell.axisymmetric and along[1]:
+            raise HDGPGDError(f"{meter.what}: a body of revolution feels a force along x alone.")
+        return meter.as_stress(meter.reaction(self.boundary, lambda at: along))
+
+    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
+        """The buoyancy, or the thrust on a wall."""
+        along = meter.direction(self.component, meter.layout.cell.dim, "component")
+        patch = meter.layout.facets(meter.facets(self.boundary))
+        return still.moments(patch, lambda at: at.normal @ along[:, None])
+
+    def drop_gain(self, meter: Meter) -> Function | None:
+        """The thrust of the drops on the faces of the cuts."""
+        along = meter.direction(self.component, meter.layout.cell.dim, "component")
+        gains = meter.joined(self.boundary).load_gains()
+        return gains and (lambda points: gains(points)[:, : len(along)] @ along)
+
+
+@dataclass(frozen=True)
+class Torque(LinearOutput):
+    """The torque of the fluid on `boundary`, from the Cauchy stress.
+
+    On a body that periodic sides cut, it is the torque on the whole copy nearest to `about`.
+
+    Attributes:
+        boundary: A name or tag, or a tuple of them.
+        about: A physical point, or a function of the parameters that returns one. By default,
+            the origin.
+        axis: A direction, given like the component of a `Force`.
+        scale: Multiplies the result.
+
+    Examples:
+        >>> torque = hp.Torque("inner", about=lambda offset: (offset, 0))
+    """
+
+    boundary: BoundaryKey
+    about: Any = None
+    axis: Direction = "z"
+
+    def functional(self, meter: Meter) -> Functional:
+        """The reaction to a rotation."""
+        return meter.as_stress(meter.reaction(self.boundary, *self._rotation(meter)))
+
+    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
+        """That of the buoyancy, or of the thrust on a wall."""
+        rotation, _, _, joined = self._rotation(meter)
+        return still.moments(joined.patch, lambda at: np.vecdot(at.normal, rotation(at))[..., None])
+
+    def drop_gain(self, meter: Meter) -> Function | None:
+        """That of the thrust of the drops on the faces of the cuts."""
+        _, spin, centre, joined = self._rotation(meter)
+        if (gains := joined.load_gains()) is None:
+            return None
+
+        def gain(points: Array) -> Array:
+            forces, torques = np.hsplit(gains(points), 2)
+            about = np.column_stack([each(points) for each in centre]) @ np.eye(len(centre), 3)
+            return (torques - np.cross(about, forces)) @ spin
+
+        return gain
+
+    def _rotation(
+        self, meter: Meter
+    ) -> tuple[Callable[[MappedPoints], Array], Array, list[Factor], JoinedSurface]:
+        dim, spin = meter.layout.cell.dim, meter.direction(self.axis, 3, "axis")
+        if meter.layout.cell.axisymmetric:
+            raise HDGPGDError(f"{meter.what}: an axisymmetric flow exerts no torque. Solve in 3D.")
+        if dim == 2 and spin[:2].any():
+            raise HDGPGDError(f"{meter.what}: in 2D the axis of a torque is z.")
+        about = np.zeros(dim) if self.about is None else self.about
+        centre = component_factors(about, meter.layout.box, dim, f"{meter.what}, `about`")
+
+        def rotation(at: MappedPoints) -> Array:
+            arm = at.x - np.column_stack([each(at.points) for each in centre])[:, None]
+            return -cross(arm, spin)
+
+        near = np.hstack([each(meter.layout.box.centre[None]) for each in centre])
+        return rotation, spin, centre, meter.joined(self.boundary, near)
+
+
+@dataclass(frozen=True)
+class FlowRate(LinearOutput):
+    """The volume that leaves the fluid through `boundary`, or crosses a section, in unit time.
+
+    Attributes:
+        boundary: A name or tag, or a tuple of them.
+        direction: For a section inside the fluid, the side to which flow counts as positive, given
+            like the component of a `Force`. By default that is outwards for a closed section, and
+            otherwise along the coordinate axis that is nearest to its mean normal.
+        scale: Multiplies the result.
+
+    Examples:
+        >>> outputs = {"out": hp.FlowRate("outlet"), "up": hp.FlowRate("neck", direction="y")}
+    """
+
+    boundary: BoundaryKey
+    _: KW_ONLY
+    direction: Direction | None = None
+
+    def functional(self, meter: Meter) -> Functional:
+        """∫ û·n."""
+        layout, facets = meter.layout, meter.facets(self.boundary)
+        section = facets & ~layout.is_exterior & ~meter.equations.is_at_rest
+        signs = layout.is_exterior.astype(float)
+        if meter.anywhere(section):
+            along = None
+            if self.direction is not None:
+                along = meter.direction(self.direction, layout.cell.dim, "direction")
+            joined = JoinedSurface(meter.equations, section)
+            signs[section] = section_signs(layout, joined, along, meter.what) / 2  # for each side
+        elif self.direction is not None:
+            raise HDGPGDError(
+                f"{meter.what}: direction is for a section inside the fluid, and through "
+                f"{self.boundary!r} the flow counts outwards. For the opposite, give scale=-1."
+            )
+        outflow = meter.integral("trace", layout.facets(facets), lambda at: at.normal)
+        return LoadCase([outflow.weighted(signs[facets])], [])
+
+
+@dataclass(frozen=True)
+class MeanPressure(LinearOutput):
+    """The mean of the pressure over the deformed `boundary`, or over both sides of a section.
+
+    On a body that periodic sides cut, it is the mean over the whole copy on the first sides.
+
+    Examples:
+        >>> outputs = {"head": hp.MeanPressure("inlet")}
+    """
+
+    boundary: BoundaryKey
+
+    def functional(self, meter: Meter) -> Functional:
+        """∫ p over the area."""
+        facets = meter.facets(self.boundary)
+        integral = meter.integral("pressure", meter.layout.facets(facets), lambda at: at.measure)
+        return meter.as_stress(meter.per_area(facets, LoadCase([integral], [])))
+
+    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
+        """Each region's share of the area, and the centroid."""
+        patch = meter.layout.facets(meter.facets(self.boundary))
+        moments = still.moments(patch, lambda at: at.measure)
+
+        def means(points: Array) -> Array:
+            found, cell = moments(points), meter.layout.cell
+            return found / found[:, : -cell.dim].sum(axis=1, keepdims=True) / cell.revolution
+
+        return means
+
+    def drop_gain(self, meter: Meter) -> Function | None:
+        """Each piece's share of the area, times its gain in pressure."""
+        return meter.joined(self.boundary).mean_gain()
+
+    def means(self) -> list[tuple[float, BoundaryKey]]:
+        """Itself."""
+        return [(1.0, self.boundary)]
+
+
+@dataclass(frozen=True)
+class PressureDrop(LinearOutput):
+    """The mean pressure on `inlet` less that on `outlet`.
+
+    Examples:
+        >>> outputs = {"drop": hp.PressureDrop("inlet", ("left", "right"))}
+    """
+
+    inlet: BoundaryKey
+    outlet: BoundaryKey
+
+    def functional(self, meter: Meter) -> Functional:
+        """The difference of two means."""
+        inlet, outlet = (MeanPressure(each).functional(meter) for each in (self.inlet, self.outlet))
+        return LoadCase(inlet.load + [part.times(lambda _: -1.0) for part in outlet.load], [])
+
+    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
+        """A level that both share cancels exactly."""
+        inlet, outlet = (
+            MeanPressure(each).static_moments(meter, still) for each in (self.inlet, self.outlet)
+        )
+        return lambda points: inlet(points) - outlet(points)
+
+    def drop_gain(self, meter: Meter) -> Function | None:
+        """The difference of those of the two means."""
+        gains = [(sign, meter.joined(boundary).mean_gain()) for sign, boundary in self.means()]
+        terms = [(sign, gain) for sign, gain in gains if gain]
+        return (lambda at: np.sum([s * gain(at) for s, gain in terms], axis=0)) if terms else None
+
+    def means(self) -> list[tuple[float, BoundaryKey]]:
+        """Those of its two ends."""
+        return [(1.0, self.inlet), (-1.0, self.outlet)]
+
+
+@dataclass(frozen=True)
+class WallShear(LinearOutput):
+    """The mean over `boundary` of the shear stress that the fluid exerts on it.
+
+    The shear is the tangential part of the Cauchy traction. This is one component of its mean, by
+    default that along x. `Model.wall_shear` gives its magnitude all along the wall, and its peak.
+
+    Attributes:
+        boundary: A name or tag, or a tuple of them. A thin wall has two sides.
+        component: As for a `Force`.
+
+    Examples:
+        >>> outputs = {"shear": hp.WallShear("floor"), "uplift": hp.WallShear("side", "y")}
+    """
+
+    boundary: BoundaryKey
+    component: Direction = "x"
+
+    def functional(self, meter: Meter) -> Functional:
+        """The reaction to a motion along the wall, or on a slip wall its friction."""
+        layout, equations = meter.layout, meter.equations
+        along = meter.direction(self.component, layout.cell.dim, "component")
+        facets = meter.wall_facets(self.boundary)
+
+        def tangential(at: MappedPoints) -> Array:
+            normal = unit(perpendicular(at.tangents))
+            return along - normal * (normal @ along)[..., None]
+
+        def turning(direction: int) -> Contribution:
+            """-ν n·∂û/∂v for that motion v, by which the Cauchy stress differs."""
+
+            def density(at: MappedPoints) -> Array:
+                shares = np.linalg.solve(
+                    at.tangents @ at.tangents.mT, (at.tangents @ along)[..., None]
+                )
+                return -equations.viscosity * at.normal * shares[:, :, direction]
+
+            return meter.integral("trace", layout.facets(moving), density, 1 + direction)
+
+        patch = layout.facets(facets & ~layout.walls)
+        motion = layout.integrand(patch, ("motion", meter.what), tangential)
+        lifting = layout.projected(patch, replace(motion, is_tangential=True))
+        loads = [term.times(tangential, 1.0, True) for term in meter.wall_terms(self.boundary, "K")]
+        if meter.anywhere(moving := facets & ~layout.walls & ~equations.is_at_rest):
+            loads += map(turning, range(layout.cell.dim - 1))
+        return meter.as_stress(meter.per_area(facets, LoadCase(loads, [lifting])))
+
+
+def measured(name: Any, output: Any, flows: Superposition) -> Measure:
+    """A user's `output`, checked. Collective."""
+    if not isinstance(name, str) or not name:
+        raise HDGPGDError(f"The name of an output must be a string with some text, not {name!r}.")
+    what = f"The output {name!r}"
+    if not isinstance(output, Output):
+        raise HDGPGDError(
+            f"{what} is {output!r}. Use Force, Torque, FlowRate, MeanPressure, PressureDrop, "
+            "WallShear, Dissipation, BodyVelocity or BodySpin."
+        )
+    if not isinstance(output.scale, numbers.Real) or not math.isfinite(output.scale):
+        raise HDGPGDError(f"{what}: scale must be a finite number, not {output.scale!r}.")
+    return output.measure(name, Meter(what, flows.equations), flows)

@@ -1,0 +1,1 @@
+"""Inverting the Stokes operator of one shape."""
