@@ -138,6 +138,35 @@ def test_a_script_cannot_run_programs(shared_path, line):
     assert not (shared_path / "ran").exists()
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "For i In {1:2} s = \"\nSystemCall 'touch @';\n\";\nEndFor",
+        'Macro m\n"touch @";\nReturn\nCall m; System\n= 1;',
+        "For i In {1:2} " + " " * 7900 + 's = "' + " " * 600 + "SystemCall 'touch @';\";\nEndFor",
+    ],
+    ids=["string", "statement", "long line"],
+)
+def test_a_script_is_not_resumed_in_the_middle_of_a_statement(shared_path, text):
+    with refused("Put it on a line of its own"):
+        hp.read_mesh(write(shared_path / "a.geo", SQUARE + text.replace("@", f"{shared_path}/ran")))
+    assert not (shared_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'FileName = "name.geo";\nInclude FileName;',
+        'DefineConstant[ file = {"name.geo", Name "File"} ];\nInclude file;',
+        'Macro Save\nInclude "name.geo";\nReturn\nCall Save;',
+    ],
+)
+def test_names_like_those_of_commands_keep_their_meaning(shared_path, text):
+    write(shared_path / "name.geo", 'Physical Curve("included") = {1};\n')
+    mesh = hp.read_mesh(write(shared_path / "a.geo", SQUARE + text + "\n"))
+    assert "included" in mesh.names
+
+
 def test_scripts_in_disguise_do_not_run(shared_path):
     command = f'SystemCall "touch {shared_path}/ran";\n'
     write(shared_path / "a.msh.opt", command)

@@ -1,15 +1,18 @@
 """The commands of a .geo script that are refused or skipped, wherever they stand."""
 
 import re
+from dataclasses import replace
 from itertools import pairwise
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
-from dolfinx_hdgpgd.mesh.scripts.tokens import Token, through_brackets
+from dolfinx_hdgpgd.mesh.scripts.tokens import Token, depths, through_brackets
 
 _RUNS_CODE = {
     "SystemCall", "NonBlockingSystemCall", "OnelabRun", "ExternalProcess", "Plugin",
     "StringToName", "S2N",
 }  # fmt: skip
+_RESUMED_AFTER = {"For", "Macro", "Function", "Call", "Include", "Merge", "MergeWithBoundingBox"}
+_LONGEST_LINE = 4000  # half of what Gmsh reads at once
 _STRUCTURES = re.compile(r"Transfinite|TransfQuadTri|Recombine|Layers|QuadTri[A-Z]\w*")
 
 
@@ -20,10 +23,13 @@ def disarm(tokens: list[Token]) -> None:
     """
     tokens = _kept(tokens)
     for index, token in enumerate(tokens[:-1]):
+        if tokens[index - 1].text in ("Macro", "Function", "Call"):
+            continue
         if token.text == "Printf":
             command = _command(tokens, index)
-            counts = any(each.text in ("++", "--") for each in command)
-            _drop(command[len(through_brackets(command)) : -1] if counts else command)
+            rest = command[len(through_brackets(command)) :]
+            if rest and rest[0].text in (";", ">"):  # or else Gmsh reports the error
+                _drop(rest[:-1] if any(each.text in ("++", "--") for each in command) else command)
         elif token.text in ("Save", "Print", "CreateDir") and _is_argument(tokens[index + 1]):
             _drop(_command(tokens, index))
     kept = _kept(tokens)
@@ -40,6 +46,27 @@ def disarm(tokens: list[Token]) -> None:
                 f"{token.place}: {word if following.text == '.' else token.text} can run programs "
                 "or write files, so it is not allowed here. Remove it, or mesh the script with "
                 "Gmsh and read the .msh file."
+            )
+
+
+def check_resumptions(statements: list[list[Token]], text: str) -> None:
+    """Refuse a script, whose copy is `text`, that Gmsh would resume in the middle of a statement.
+
+    After a loop, a macro or an included file, it reads on from the next line. Whatever stood there
+    inside a string or a statement would run unchecked.
+    """
+    lines, jump = text.split("\n"), None
+    for statement in statements:
+        end = statement[-1].line + statement[-1].text.count("\n")
+        is_cut = jump is not None and statement[0].line == jump.line < end
+        words = [token for token in statement if token.text in _RESUMED_AFTER]
+        if words and not is_cut:
+            jump = replace(words[0], line=end)
+            is_cut = len("".join(lines[end - 1 : end]).encode(errors="replace")) > _LONGEST_LINE
+        if is_cut and jump:
+            raise HDGPGDError(
+                f"{jump.place}: after {jump.text}, Gmsh reads on from the next line. Put it on a "
+                "line of its own."
             )
 
 
@@ -73,8 +100,9 @@ def _sets_file_name(command: list[Token]) -> bool:
 
 
 def _command(tokens: list[Token], start: int) -> list[Token]:
-    """The tokens from `start` to the next semicolon, inclusive."""
-    ends = (index + 1 for index in range(start, len(tokens)) if tokens[index].text == ";")
+    """The tokens from `start` to the next semicolon outside brackets, inclusive."""
+    rest = enumerate(depths(tokens[n] for n in range(start, len(tokens))), start)
+    ends = (index + 1 for index, depth in rest if depth <= 0 and tokens[index].text == ";")
     return tokens[start : next(ends, None)]
 
 

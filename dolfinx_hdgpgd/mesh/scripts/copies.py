@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
 from dolfinx_hdgpgd.mesh.formats.text import check_utf8, decode
 from dolfinx_hdgpgd.mesh.formats.unv_check import unv_text
 from dolfinx_hdgpgd.mesh.scripts.assignments import GeoVariables
-from dolfinx_hdgpgd.mesh.scripts.commands import disarm, skip_structures
+from dolfinx_hdgpgd.mesh.scripts.commands import check_resumptions, disarm, skip_structures
 from dolfinx_hdgpgd.mesh.scripts.tokens import Token, statements, through_brackets, tokenise
 from dolfinx_hdgpgd.mesh.source import CAD_SUFFIXES
 
@@ -121,6 +121,7 @@ class GmshInput:
             self._note_text(statement)
             self._variables.see(statement)
         self._templates[copy] = "".join(map(str, tokens)) + "\n"
+        check_resumptions(parts, self._templates[copy])
         return copy
 
     def _adapt(self, statement: list[Token]) -> None:
@@ -139,9 +140,9 @@ class GmshInput:
         ):
             statement[0].before += "If (GetNumber('meshing')) "
             statement[-1].after += " EndIf "
-        if "Exit" in texts:
+        if texts[0] == "Exit" and texts[1:] and (texts[1] == ";" or texts[1][:1].isalnum()):
             self._may_have_exited = True
-            _replace(_command(statement[texts.index("Exit") :]), f"{_EXITED} = 1; Abort")
+            _replace(_command(statement), f"{_EXITED} = 1; Abort")
 
     def _redirect(self, statement: list[Token], set_again: set[str]) -> bool:
         """Point a statement to the copies of the files that it opens. Returns whether it merges."""
@@ -154,7 +155,7 @@ class GmshInput:
                     merges = True
             elif token.text in ("ShapeFromFile", "ListFromFile", "FileExists"):
                 self._locate(through_brackets(_command(statement[index:]))[2:-1], unknown)
-            elif token.text == "FileName" and following.text == "=":
+            elif token.text == "FileName" and following.text == "=" and index:
                 self._locate(_command(statement[index + 2 :]), unknown)
         return merges
 
@@ -203,7 +204,12 @@ class GmshInput:
     def _note_text(self, statement: list[Token]) -> None:
         """Keep the value of a string variable, as long as it is the same in every run."""
         name = statement[0].text
-        if len(statement) > 2 and statement[1].text == "=":
+        if name == "DefineConstant":
+            words = [token for token in statement if token.text != "{"]
+            for target, equals, value, end in zip(*(words[n:] for n in range(4)), strict=False):
+                if equals.text == "=" and value.is_string and end.text in (",", "]"):
+                    self._texts.setdefault(target.text, value.text[1:-1])
+        elif len(statement) > 2 and statement[1].text == "=":
             is_certain = not self._variables.is_within("If", "For", "Macro")
             is_known = name not in self._texts or (is_certain and name not in self._set_in_macro)
             self._texts[name] = self._text(_command(statement[2:]), set()) if is_known else None

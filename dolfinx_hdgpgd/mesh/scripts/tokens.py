@@ -1,7 +1,7 @@
 """The tokens and the statements of a .geo script, as Gmsh's lexer reads them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -103,7 +103,7 @@ def statements(tokens: list[Token]) -> Iterator[list[Token]]:
         yield tokens[start:]
 
 
-def depths(tokens: list[Token]) -> Iterator[int]:
+def depths(tokens: Iterable[Token]) -> Iterator[int]:
     """How many brackets are open after each token."""
     depth = 0
     for token in tokens:
