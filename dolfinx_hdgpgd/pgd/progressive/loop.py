@@ -5,6 +5,7 @@ Equation and step numbers are the paper's. The names "progressive" and "update" 
 partial differential equations", 2010.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -30,6 +31,7 @@ from dolfinx_hdgpgd.pgd.verification import Verification
 _NORMS = ("max", "l2")
 _MET = "the tolerances are met"
 _ROUND_OFF = 1e-13
+_HARMLESS = 1.5  # the factor by which a compression may raise an error
 _LOOSEST_FIT = 1e-4
 _MOST_FITTED_ELEMENTS = 64  # with more, the jumps between elements are too small to follow
 
@@ -134,17 +136,18 @@ class ProgressiveRun:
 
     def add_mode(self) -> bool:
         """One pass of steps 2 to 19. Returns whether the loop goes on."""
-        settings, expansion, errors = self._settings, self._expansion, None
-        self.amplitudes.append(expansion.enrich(settings.alternations, settings.alternation_tol))
+        settings = self._settings
+        self.amplitudes.append(
+            self._expansion.enrich(settings.alternations, settings.alternation_tol)
+        )
         is_due = len(self.amplitudes) % (settings.compress_every or math.inf) == 0
         if is_due:
-            expansion.compress(self._compression_loss)
-        if self._tolerances.finest:
-            errors = self._probes.errors(expansion.modes, _curves(expansion))
-        self._progress.record(len(expansion.modes), errors)
+            self._compress()
+        errors = self._errors(self._expansion) if self._tolerances.finest else None
+        self._progress.record(len(self._expansion.modes), errors)
         self._finished, self._reason = self._verdict(errors)
         if self._reason and settings.compress_every and not is_due:
-            expansion.compress(self._compression_loss)
+            self._compress()
         return not self._reason
 
     def outcome(self, update: bool) -> Outcome:
@@ -176,6 +179,19 @@ class ProgressiveRun:
         probes.add(measured.verified_points[is_missed])
         return measured, True
 
+    def _errors(self, expansion: Expansion) -> Array:
+        return self._probes.errors(expansion.modes, _curves(expansion))
+
+    def _compress(self) -> None:
+        """Step 18, unless it costs a tolerance: an output can feel far more than the norm does."""
+        shorter = copy.copy(self._expansion)
+        shorter.compress(self._compression_loss)
+        if self._tolerances.finest:
+            allowed = np.maximum(self._allowed / 2, _HARMLESS * self._errors(self._expansion))
+            if (self._errors(shorter) > allowed).any():
+                return
+        self._expansion = shorter
+
     def _verdict(self, errors: Array | None) -> tuple[bool, str]:
         """Whether the goal is met, and why the loop must end, if it must."""
         settings, limits = self._settings, self._limits
@@ -193,7 +209,7 @@ class ProgressiveRun:
         """The modes, their coefficients, the outputs and the errors of the sum (32) itself."""
         system, expansion, fields = self._system, self._expansion, len(self._system.fields)
         coefficients, breaks = _curves(expansion), self._breaks
-        errors = self._probes.errors(expansion.modes, coefficients)
+        errors = self._errors(expansion)
         if max(space.elements for space in expansion.spaces) <= _MOST_FITTED_ELEMENTS:
             breaks = [space.breaks for space in expansion.spaces]
         outputs = _output_function(system, expansion.vectors, coefficients)
