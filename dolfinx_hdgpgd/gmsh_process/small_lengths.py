@@ -29,7 +29,10 @@ _UNCHECKED = f"is too small in its unit of length to be trusted, and cannot be e
 _SMALL = 0.1  # the extent of a geometry that may be in metres and have such lengths
 _TINY = 1e-3  # below this extent, Booleans that cannot be checked are refused
 _SAME = {2: 1e-6, 3: 1e-3}  # for measures. In 3D, the curves of intersection are approximate
-_LENGTHS_BELOW = (5e-3, 0.1)  # guesses at which of a script's numbers are its lengths
+# Guesses at which of a script's numbers are its lengths: those below a limit, and perhaps only if
+# they are assigned as they stand, as is the first in `mm = 1e-3; um = 1e-3 * mm;`.
+_GUESSES = ((5e-3, False), (0.1, False), (0.1, True))
+_ASSIGNED = re.compile(r"=[\s\d.eE+^()/-]+;")
 _NUMBER = re.compile(
     r"(/\s*)?(?<![\w.])(?:10\s*\^\s*(-?\d+|\(-?\d+\))|((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))"
 )
@@ -210,7 +213,7 @@ def _enlarged_scripts(
     A guess counts only if twice the enlargement gives the same shape at twice the size.
     """
 
-    def enlarged(limit: float, by: float) -> Measures:
+    def enlarged(limit: float, is_assigned: bool, by: float) -> Measures:
         def number(match: re.Match[str]) -> str:
             slash, power, digits = match.groups()
             value = float(digits or f"1e{power.strip('()')}")
@@ -218,7 +221,12 @@ def _enlarged_scripts(
                 return f"/{value / by!r}"
             return f"{slash or ''}{value * by!r}" if 0 < value < limit else match[0]
 
-        texts = {path: _NUMBER.sub(number, text) for path, text in script.templates.items()}
+        def rewritten(text: str) -> str:
+            if is_assigned:
+                return _ASSIGNED.sub(lambda match: _NUMBER.sub(number, match[0]), text)
+            return _NUMBER.sub(number, text)
+
+        texts = {path: rewritten(text) for path, text in script.templates.items()}
         given = {name: x * (by if abs(x) < limit else 1) for name, x in values.items()}
         for path in texts:
             path.unlink(missing_ok=True)
@@ -229,9 +237,9 @@ def _enlarged_scripts(
                 path.unlink(missing_ok=True)
         return _measures(by)
 
-    for limit in _LENGTHS_BELOW:
+    for guess in _GUESSES:
         with contextlib.suppress(Exception):  # Gmsh raises no narrower kind
-            if _are_same(found := enlarged(limit, factor), enlarged(limit, 2 * factor)):
+            if _are_same(found := enlarged(*guess, factor), enlarged(*guess, 2 * factor)):
                 yield found, _extent() / (2 * factor)
 
 

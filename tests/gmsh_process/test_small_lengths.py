@@ -40,7 +40,7 @@ def area(mesh, unit):
     return mesh.comm.allreduce(np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2)
 
 
-@pytest.mark.parametrize("unit", ["1e-6", "10^-6", "1 / 1e6"])
+@pytest.mark.parametrize("unit", ["1e-6", "10^-6", "1 / 1e6", "1e-3;  u = 1e-3 * u"])
 def test_a_post_in_a_cell_of_twenty_micrometres_is_read(tmp_path, unit):
     mesh = hp.read_mesh(script(tmp_path, unit), 1)
     assert area(mesh, 1e-6) == pytest.approx(400 - 25 * np.pi, rel=0.03)
@@ -75,6 +75,11 @@ def test_a_range_that_reaches_the_tolerance_is_blamed_on_the_unit():
     mesh = hp.read_mesh(function(1e-6))
     with pytest.raises(hp.HDGPGDError, match=UNIT):
         hp.Mapping.from_geometry(mesh, [hp.Parameter("r", 3e-6, 9.8e-6)])
+
+
+def test_a_lost_bump_is_noticed_if_one_unit_is_derived_from_another(tmp_path):
+    with pytest.raises(hp.HDGPGDError, match="enlarged, it gives another shape"):
+        hp.read_mesh(script(tmp_path, "1e-3;  u = 1e-3 * u", 2, -10), 1)
 
 
 def test_another_fault_of_a_small_script_is_not_blamed_on_the_unit(tmp_path):
