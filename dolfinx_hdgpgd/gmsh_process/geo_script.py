@@ -1,10 +1,11 @@
 """Running the checked copies of a script with the caller's constants, in Gmsh's process."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dolfinx_hdgpgd.gmsh_process.constants import (
+    IS_COMPUTED,
     IS_LIST,
     IS_NO_NUMBER,
     IS_UNSET,
@@ -50,15 +51,20 @@ class GeoScript:
             if len(parts) > 1 or not path.exists():
                 path.write_bytes("".join(parts).encode(errors="surrogateescape"))
 
-    def variables(self, trace: list[float], given: Mapping[str, float]) -> Variables:
-        """What the `trace` of a run shows."""
-        found = judge(self._run(trace), given, self.unfit)
+    def variables(
+        self, value_of: Callable[[str], Sequence[float]], given: Mapping[str, float]
+    ) -> Variables:
+        """What a run has shown, after which `value_of` looks a variable up in Gmsh's parser."""
+        run = list(self._run(value_of(TRACE)))
+        untraced = given.keys() - {assignment.name for assignment, _ in run}
+        overwritten = (name for name in untraced if any(x != given[name] for x in value_of(name)))
+        found = judge(run, given, dict.fromkeys(overwritten, IS_COMPUTED) | self.unfit)
         for name in given.keys() - self.words:
             raise UnknownConstant(name, sorted({each.name for each in self.assignments}))
         unset = dict.fromkeys(self.words - found.constants.keys(), IS_UNSET)
         return replace(found, others=unset | found.others)
 
-    def _run(self, trace: list[float]) -> Iterator[tuple[Assignment, float | str]]:
+    def _run(self, trace: Sequence[float]) -> Iterator[tuple[Assignment, float | str]]:
         for number, length, value, again in zip(*[iter(trace)] * 4, strict=True):
             # Only for a string does GetForced return its defaults, which differ.
             fault = IS_LIST if length != 1 else IS_NO_NUMBER if value != again else None

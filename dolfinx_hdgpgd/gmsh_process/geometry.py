@@ -13,7 +13,7 @@ import gmsh
 
 from dolfinx_hdgpgd.gmsh_process import small_lengths
 from dolfinx_hdgpgd.gmsh_process.constants import IS_KEY, LIBRARIES, Variables
-from dolfinx_hdgpgd.gmsh_process.geo_script import TRACE, GeoScript
+from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
 from dolfinx_hdgpgd.gmsh_process.outline import Outline, is_same, outline
 from dolfinx_hdgpgd.gmsh_process.program import GmshProgram
 from dolfinx_hdgpgd.gmsh_process.record import FirstShape
@@ -172,7 +172,7 @@ class Geometry:
             gmsh.merge(str(script.path))
             raise_logged_error()
         finally:  # a value for what is no constant may be the cause of a failure
-            variables = _checked(script.variables(gmsh.parser.getNumber(TRACE), values), values)
+            variables = _checked(script.variables(gmsh.parser.getNumber, values), values)
         self.order = int(gmsh.option.getNumber("Mesh.ElementOrder"))
         return variables
 

@@ -123,6 +123,12 @@ def test_a_name_that_is_no_constant_is_refused_or_warned_of_with_the_reason(read
         read("height = 1;  H = height;\n" + CHANNEL, constants={"heigth": 3})
 
 
+def test_a_value_that_a_computed_name_overwrites_is_refused(read):
+    with pytest.raises(hp.HDGPGDError, match="'R_1', which is assigned under a computed name"):
+        read("R~{1} = 1;  H = R_1;\n" + CHANNEL, constants={"R_1": 3})
+    assert corner(read("R_1 = 1;  H = R~{1};\n" + CHANNEL, constants={"R_1": 3})) == [2, 3]
+
+
 def test_a_clamp_is_obeyed_and_warned_of_where_it_acts(read):
     text = "H = 1;\nIf (H < 0.9)\n  H = 0.9;\nEndIf\n" + CHANNEL
     with pytest.warns(UserWarning, match="changes the given 'H' from 0.5 to 0.9 at line 3"):
