@@ -50,7 +50,8 @@ class Supervisor:
         self.group_names: dict[tuple[int, int], str] = {}
         self.merged: list[str] = []
         self._written: dict[str, str] = {}
-        self._has_meshed = False
+        self._unwritten: set[str] = set()
+        self._has_meshed = self._is_closed = False
         self._originals = contextlib.ExitStack()
 
     def run(self, code: Callable[[], None]) -> None:
@@ -84,6 +85,11 @@ class Supervisor:
         return self._written.get(os.path.abspath(name), name)
 
     def _read(self, read: Callable[..., Any], fileName: str, *more: Any, **keywords: Any) -> Any:
+        if os.path.abspath(fileName) in self._unwritten:  # any such file is of an earlier run
+            raise RuntimeError(
+                f"it reads {fileName} back, but of Gmsh's files only BREP and STEP are written "
+                "here. Use one of those, or end the code before that line."
+            )
         result = read(self._path(fileName), *more, **keywords)
         if str(fileName).lower().endswith((".stl", ".msh")) and os.path.isfile(fileName):
             self.merged.append(hashlib.sha256(Path(fileName).read_bytes()).hexdigest())
@@ -120,9 +126,17 @@ class Supervisor:
             self.group_names[dim, tag] = name
             set_name(dim, tag, name)
 
+        def initialize(*_: Any, **__: Any) -> None:
+            if self._is_closed:
+                gmsh.clear()
+                self.order, self.group_names = None, {}
+                self._has_meshed = self._is_closed = False
+
         def finalize() -> None:
-            if self._is_program and model.getDimension() >= 2:
+            may_be_a_part = self._written and not self._has_meshed  # for a later session to import
+            if self._is_program and model.getDimension() >= 2 and not may_be_a_part:
                 raise _Built
+            self._is_closed = True
 
         def write_cad(fileName: str) -> None:
             if str(fileName).lower().endswith((".brep", ".step", ".stp")):
@@ -130,13 +144,15 @@ class Supervisor:
                     name = f"{len(self._written)}-{Path(fileName).name}"
                     self._written[os.path.abspath(fileName)] = os.path.join(self._folder, name)
                 write(self._path(fileName))  # the code may import it again
-            elif self._has_meshed and "geo_unrolled" not in str(fileName):
-                finalize()
+            elif self._is_program and self._has_meshed and "geo_unrolled" not in str(fileName):
+                raise _Built
+            else:
+                self._unwritten.add(os.path.abspath(fileName))
 
         stand_ins: dict[tuple[Any, str], Callable[..., Any]] = {
             **{(mesh, name): _skip for name in _MESHING if not self._meshing},
             **{(gmsh.fltk, name): _skip for name in ("initialize", "run", "wait", "finalize")},
-            (gmsh, "initialize"): _skip,
+            (gmsh, "initialize"): initialize,
             (gmsh, "finalize"): finalize,
             (gmsh, "write"): write_cad,
             (gmsh.option, "setNumber"): set_option,

@@ -78,6 +78,40 @@ def test_the_top_level_assignments_of_a_program_and_its_modules_are_constants(pr
     assert sorted(each.name for each in program.parent.iterdir()) == ["channel.py", "sizes.py"]
 
 
+TWO_SESSIONS = """import gmsh
+def build(path="part.brep"):
+    occ = gmsh.model.occ
+    gmsh.initialize()
+    occ.addRectangle(1, 0, 0, 1, 1)
+    occ.synchronize()
+    gmsh.write(path)
+    gmsh.finalize()
+    gmsh.initialize()
+    occ.cut([(2, occ.addRectangle(0, 0, 0, 3, 2))], occ.importShapes(path))
+    occ.synchronize()
+    gmsh.finalize()
+"""
+
+
+@pytest.mark.parallel
+def test_a_part_from_an_earlier_session_is_neither_the_domain_nor_left_in_it(shared_path):
+    exec(TWO_SESSIONS, names := {})
+    function = functools.partial(names["build"], str(shared_path / "part.brep"))
+    for source in (write(shared_path / "two.py", TWO_SESSIONS + "build()"), function):
+        assert measures(hp.read_mesh(source, 1, size_factor=3))["fluid"] == pytest.approx(5)
+
+
+def test_an_old_file_is_not_read_in_place_of_one_that_was_not_written(shared_path):
+    old = str(write(shared_path / "a.geo_unrolled", "H = 1;\n" + CHANNEL))
+
+    def build():
+        gmsh.write(old)
+        gmsh.open(old)
+
+    with pytest.raises(hp.HDGPGDError, match=r"reads .*a\.geo_unrolled back"):
+        hp.read_mesh(build)
+
+
 def test_the_faults_of_a_program_are_named(program):
     with pytest.raises(hp.HDGPGDError, match="Did you mean 'width'"):
         hp.read_mesh(program, constants={"widht": 3})
@@ -131,13 +165,14 @@ def test_a_change_that_cannot_be_undone_is_refused():
 
 
 AFTER_THREADS = """
-import gmsh, dolfinx_hdgpgd as hp
+import sys, gmsh, dolfinx_hdgpgd as hp
 
 def build():
     gmsh.option.setNumber("Geometry.OCCParallel", 1)
     occ = gmsh.model.occ
     occ.cut([(2, occ.addRectangle(0, 0, 0, 1, 1))], [(2, occ.addDisk(0, 0, 0, 0.2, 0.2))])
     occ.synchronize()
+    gmsh.merge(sys.argv[1])
 
 gmsh.initialize()
 build()
@@ -145,6 +180,7 @@ print("cells:", hp.read_mesh(build, 1).num_cells)
 """
 
 
-def test_a_function_is_read_after_the_users_gmsh_has_started_threads():
-    command = [sys.executable, "-c", AFTER_THREADS]
+def test_a_function_is_read_after_the_users_gmsh_has_started_threads(shared_path):
+    openmp = write(shared_path / "threads.geo", "General.NumThreads = 2;\nMesh 2;\n")
+    command = [sys.executable, "-c", AFTER_THREADS, str(openmp)]
     assert "cells:" in subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
