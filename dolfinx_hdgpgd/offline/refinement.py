@@ -34,6 +34,10 @@ _CAUTION = 10.0  # by which the smallest cells grow if a mesh that has them fail
 type Build = Callable[[Domain, Mapping], tuple[Discretisation, Mapping]]
 
 
+class _MeshingError(HDGPGDError):
+    """A new mesh has failed, before the problem was put on it."""
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
     """A mesh, with the mapping on it, and how it did.
@@ -102,6 +106,8 @@ class Refinement:
                 discretisation, mapping = self._next(wanted, estimator, verdict, growth)
             except HDGPGDError as error:
                 if len(self._trials) == 1 and not self._is_met and self._fits(trial):
+                    if isinstance(error, _MeshingError):
+                        raise HDGPGDError(f"No new mesh could be made. {error}") from error
                     raise HDGPGDError(
                         f'The problem failed on a new mesh, with "{error}" To be refined, its '
                         "fields must be numbers, functions of X or Physical, and not DOLFINx "
@@ -134,7 +140,10 @@ class Refinement:
 
     def _discretised(self, wanted: Plan, factor: float) -> tuple[Discretisation, Mapping]:
         for _ in range(4):
-            mesh = wanted.mesh(factor)
+            try:
+                mesh = wanted.mesh(factor)
+            except HDGPGDError as error:
+                raise _MeshingError(str(error)) from error
             with warnings.catch_warnings(action="ignore"):  # as heard with the first mapping
                 mapping = remade(self._trials[0].mapping, mesh)
             discretisation, mapping = self._build(mesh, mapping)

@@ -164,6 +164,17 @@ def test_a_change_that_cannot_be_undone_is_refused():
             again(mesh)
 
 
+def test_refinement_names_a_changed_geometry_as_the_only_cause():
+    settings = types.ModuleType("settings")
+    settings.width = 2
+    mesh = hp.read_mesh(lambda: Channel().build(settings.width), 1)
+    conditions = {4: hp.Pressure(1.0), 2: hp.Traction(), (1, 3): hp.NoSlip()}
+    problem = hp.StokesProblem(mesh, degree=1, boundaries=conditions)
+    settings.width = 3
+    with pytest.raises(hp.HDGPGDError, match=r"has changed since read_mesh.*the mesh again\.$"):
+        problem.refined(tol=1e-3, progress=False)
+
+
 AFTER_THREADS = """
 import sys, gmsh, dolfinx_hdgpgd as hp
 
