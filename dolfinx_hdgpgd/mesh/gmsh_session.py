@@ -136,7 +136,7 @@ class GmshSession:
         """Start an interpreter that uses the Gmsh module in `home`."""
         environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
         # With these paths a script's server can skip `site`, which is slower than a small mesh.
-        paths = [*filter(None, sys.path), home, Path(gmsh_server.__file__).parents[2]]
+        paths = [*filter(None, sys.path), home, str(Path(gmsh_server.__file__).parents[2])]
         environment |= {
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, paths)),
             "GMSH_HOME": str(self._log.parent),
