@@ -1,7 +1,7 @@
 """The enclosures of a file from before format 3, which has only the swelling of all the fluid.
 
-The two sides of a thin wall cancel in that. But the stored mesh shows the fluid that thin walls
-alone surround, which must be enclosed.
+That is not enough where there are separate bodies of fluid. The stored mesh shows them, and the
+enclosed ones are those in which every mode's pressure has a zero mean, as their gauge demands.
 """
 
 import basix
@@ -16,13 +16,26 @@ from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.enclosures import Enclosures, fitted
 from dolfinx_hdgpgd.model.facets import oriented_vertices
 from dolfinx_hdgpgd.model.parts import Shapes
+from dolfinx_hdgpgd.model.stored_modes import StoredModes
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.separated import Separated
 
+_ZERO_MEAN = 1e-6  # of the mean of |p|
 
-def old_enclosures(bodies: Bodies, shapes: Shapes, box: Box) -> Enclosures[Separated]:
-    """All the fluid as one, and then the inside of each capsule."""
-    cells, facets, membership = _capsule_walls(shapes)
+
+def old_enclosures(
+    bodies: Bodies, shapes: Shapes, modes: StoredModes, box: Box, periodic_tags: list[int]
+) -> Enclosures[Separated] | None:
+    """Those of a file that has the `SWELLING`, and so has some enclosed fluid."""
+    region = _regions(shapes, periodic_tags)
+    if not region.any():
+        whole = Enclosures(lambda at: bodies.values(SWELLING, at), np.array([bodies.swept]))
+        return fitted(whole, box, shapes.factors)
+    enclosed = _with_zero_mean(shapes, modes, region)
+    if not len(enclosed):
+        return None
+    cells, facets = np.nonzero((shapes.boundary_tags >= 0) & np.isin(region, enclosed)[:, None])
+    membership = region[cells, None] == enclosed
     dim, corners = shapes.dim, simplex.lagrange_nodes(shapes.dim, 1)
     corners = corners[oriented_vertices(shapes, cells, facets)]
     kind = basix.CellType.triangle if dim == 3 else basix.CellType.interval
@@ -42,27 +55,40 @@ def old_enclosures(bodies: Bodies, shapes: Shapes, box: Box) -> Enclosures[Separ
     def swelling(points: Array) -> Array:
         normals = areas(shapes.factors(points))
         fluxes = [np.einsum("pk,kfqi,pfqi->pf", each(points), x, normals) for each in slopes]
-        inside = (np.stack(fluxes, axis=1) @ membership).mT.reshape(len(points), -1)
-        return np.hstack([bodies.values(SWELLING, points), inside])
+        return (np.stack(fluxes, axis=1) @ membership).mT.reshape(len(points), -1)
 
     walls = np.linalg.norm(areas(np.eye(1, len(x)))[0], axis=2).sum(axis=1) @ membership
-    swept = np.vstack([bodies.swept, np.outer(walls, bodies.speeds)])
+    swept = np.minimum(np.outer(walls, bodies.speeds), bodies.swept)
     return fitted(Enclosures(swelling, swept), box, shapes.factors)
 
 
-def _capsule_walls(shapes: Shapes) -> tuple[Array, Array, Array]:
-    """Their cells and facets, and whether each belongs to each capsule, (facets, capsules)."""
+def _regions(shapes: Shapes, periodic_tags: list[int]) -> Array:
+    """The body of fluid of each cell, from 0. All that reach a periodic side count as one."""
     dim, count, is_wall = shapes.dim, shapes.cell_count, shapes.boundary_tags >= 0
     vertices = shapes.nodes[0, :, : dim + 1]
     others = np.array([np.delete(np.arange(dim + 1), each) for each in range(dim + 1)])
     numbers = np.unique(vertices.reshape(-1, dim), axis=0, return_inverse=True)[1]
     keys = np.sort(numbers.reshape(count, -1)[:, others]).reshape(-1, dim)
-    _, facet, uses = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
-    facet, size = facet.reshape(count, -1), count + len(uses)
-    links = np.nonzero(~is_wall)[0], count + facet[~is_wall]
+    facet = np.unique(keys, axis=0, return_inverse=True)[1].reshape(count, -1)
+    is_periodic = np.isin(shapes.boundary_tags, periodic_tags)
+    facet[is_periodic] = facet.max() + 1
+    is_link, size = ~is_wall | is_periodic, count + facet.max() + 1
+    links = np.nonzero(is_link)[0], count + facet[is_link]
     graph = coo_array((np.ones(len(links[0])), links), shape=(size, size))
-    region = connected_components(graph, directed=False)[1][:count]
-    on_axis = shapes.axisymmetric & (vertices[:, others, 1] <= 1e-12 * vertices.max()).all(axis=2)
-    capsules = np.setdiff1d(region, region[((uses[facet] == 1) & ~on_axis).any(axis=1)])
-    cells, facets = np.nonzero(is_wall & np.isin(region, capsules)[:, None])
-    return cells, facets, region[cells, None] == capsules
+    return connected_components(graph, directed=False)[1][:count]
+
+
+def _with_zero_mean(shapes: Shapes, modes: StoredModes, region: Array) -> Array:
+    """The regions in which the pressure of every mode has that, on the reference mesh."""
+    nodes, degree = shapes.nodes[0], modes.degree + 3 * shapes.order
+    points, weights = basix.make_quadrature(simplex.CELL_TYPES[shapes.dim], degree)
+    weights = weights * np.abs(simplex.determinants(nodes, shapes.order, points))
+    if shapes.axisymmetric:
+        weights *= simplex.values_at(nodes, shapes.order, points)[..., 1]
+    basis = simplex.legendre(modes.degree, points)[0]
+    largest = np.zeros((2, region.max() + 1))
+    for index in range(modes.count):
+        shares = weights * (modes.mode("pressure", index)[:, 0] @ basis.T)
+        sums = [np.bincount(region, each.sum(axis=1)) for each in (shares, np.abs(shares))]
+        largest = np.maximum(largest, np.abs(sums))
+    return np.flatnonzero(largest[0] < _ZERO_MEAN * largest[1])

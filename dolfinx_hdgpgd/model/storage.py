@@ -247,7 +247,9 @@ def _read_bodies(archive: Archive, box: Box) -> Bodies:
         stored["enclosures"] = Enclosures(swelling, swept)
     bodies = Bodies(**stored)
     if "enclosures" not in stored and SWELLING in bodies.functions:
-        return replace(bodies, enclosures=old_enclosures(bodies, _read_shapes(archive), box))
+        shapes, modes = _read_shapes(archive), _read_modes(archive, None)
+        periodic = archive.manifest.get("periodic_tags", [])
+        return replace(bodies, enclosures=old_enclosures(bodies, shapes, modes, box, periodic))
     return bodies
 
 

@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from flows import SIDES, divided_box
-from stored_cells import capsule
+from stored_cells import capsule, two_chambers
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cli import main
+from dolfinx_hdgpgd.model.old_enclosures import old_enclosures
 
 DATA = Path(__file__).parents[1] / "data"
 QUIET = {"tol": 0.1, "output_tol": 1e-2, "mesh_errors": False, "progress": False}
@@ -85,3 +86,21 @@ def test_released_files_know_their_enclosures():
     assert model.at_rates(a=1.1, b=-1).output("power", a=0.1, b=0) > 0
     with pytest.raises(**REFUSED):
         model.stroke({"a": [0, 0.1], "b": 0})
+
+
+def test_a_released_body_may_swell_in_open_fluid_beside_enclosed_fluid():
+    """The square's area grows at a unit rate, and so much flows out."""
+    model = hp.load(DATA / "two_chambers-v2.h5")
+    swelling = model.at_rates(b=1)
+    assert swelling.output("out", a=0.05, b=0.02) == pytest.approx(1)
+    assert two_chambers().evaluate(swelling, a=0, b=0).output("out") == pytest.approx(1)
+    for rates in {"a": 1}, {"a": 1, "b": -1}:
+        with pytest.raises(**REFUSED):
+            model.at_rates(**rates)
+
+
+def test_the_mesh_and_the_modes_show_the_enclosures_of_a_periodic_cell():
+    data = hp.solve_pgd(capsule(hp.Periodic()), **QUIET).data
+    found = old_enclosures(data.bodies, data.shapes, data.modes, data.box, data.periodic_tags)
+    gains = np.array([1.2, 1.1]) / 9  # of the area (1 + a)(1 + b) / 9
+    assert found.swelling(np.array([[0.1, 0.2]]))[0] == pytest.approx([*gains, *-gains])
