@@ -43,6 +43,11 @@ from dolfinx_hdgpgd.stokes.placement import placed_coefficients
 _HYDROSTATICS = "boundary data or source (the ambient pressure or gravity)"
 
 
+def is_released(stored: Fingerprint) -> bool:
+    """Whether a file with this fingerprint is from the first releases."""
+    return _HYDROSTATICS not in stored
+
+
 @dataclass(frozen=True, kw_only=True)
 class Statement:
     """The checked arguments of a `StokesProblem`, but for its mesh and its mapping."""
@@ -127,7 +132,7 @@ class Discretisation:
         walls. They joined no cut body, and completed no pressure drop. A problem that none of this
         affects is its own earlier form.
         """
-        return self if _HYDROSTATICS in stored else self._as_released
+        return self._as_released if is_released(stored) else self
 
     @property
     def is_as_released(self) -> bool:

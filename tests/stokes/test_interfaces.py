@@ -119,3 +119,9 @@ def test_a_released_checkpoint_whose_filter_drifted_ends_in_a_correct_model(tmp_
 def test_a_model_of_another_port_is_refused():
     with pytest.raises(hp.HDGPGDError, match="other shapes"):
         short_port(start=-1).check(hp.load(DATA / "short_port-v2.h5"), 1)
+
+
+def test_a_model_of_today_is_not_taken_for_a_released_one_with_a_shortened_port():
+    model = hp.solve_pgd(short_port(start=0.5 - 1e-9), progress=False, mesh_errors=False)
+    with pytest.raises(hp.HDGPGDError, match=r"other shapes.*'port'"):
+        short_port(start=0.45).evaluate(model, height=1)

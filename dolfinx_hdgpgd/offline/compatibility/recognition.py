@@ -12,7 +12,7 @@ from dolfinx_hdgpgd.model.cells import fields_in_cells, nodes_in_cells
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.offline.compatibility import format_1
-from dolfinx_hdgpgd.offline.discretisation import Discretisation
+from dolfinx_hdgpgd.offline.discretisation import Discretisation, is_released
 from dolfinx_hdgpgd.offline.stored_mesh import other_shapes
 from dolfinx_hdgpgd.offline.stored_mesh.rebuilding import on_stored_mesh
 from dolfinx_hdgpgd.online import Model
@@ -75,7 +75,9 @@ class Recogniser:
             if data.box.parameters != found.layout.box.parameters:
                 raise other_shapes(f"it has the ranges {data.box.parameters}")
             if not all(self._comm.allgather(data.shapes in self._rebuilt)):
-                self._rebuilt[data.shapes] = on_stored_mesh(found, self._mapping, data.shapes)
+                self._rebuilt[data.shapes] = on_stored_mesh(
+                    found, self._mapping, data.shapes, is_released(data.fingerprint)
+                )
             found = self._rebuilt[data.shapes].as_stored(data.fingerprint)
             part = _difference(found, data)
         if part in (MESH, SHAPES):

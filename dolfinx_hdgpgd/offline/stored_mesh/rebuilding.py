@@ -35,16 +35,21 @@ _ROUND_OFF = 1e-13  # of a mode's largest value
 _FOLLOWING_DOUBT = 4.0
 
 
-def on_stored_mesh(own: Discretisation, mapping: Mapping, shapes: Shapes) -> Discretisation:
-    """The problem of `own` and `mapping` on the mesh of `shapes`, if they are the same shapes."""
+def on_stored_mesh(
+    own: Discretisation, mapping: Mapping, shapes: Shapes, is_released: bool
+) -> Discretisation:
+    """The problem of `own` and `mapping` on the mesh of `shapes`, if they are the same shapes.
+
+    A model of the first releases may also have shortened ports and drifting interfaces.
+    """
     like = own.layout.domain
     try:
-        found, faults = _rebuilt(own, like, mapping, shapes)
+        found, faults = _rebuilt(own, like, mapping, shapes, is_released)
     except HDGPGDError as refusal:
-        if not (like.source and like.source.extents):
+        if not (is_released and like.source and like.source.extents):
             raise
         try:
-            found, faults = _rebuilt(own, unfitted(like), mapping, shapes)
+            found, faults = _rebuilt(own, unfitted(like), mapping, shapes, is_released)
         except HDGPGDError:
             raise refusal from None
     for fault in [*wrong_extents(found.layout.domain, like), *faults]:
@@ -53,7 +58,7 @@ def on_stored_mesh(own: Discretisation, mapping: Mapping, shapes: Shapes) -> Dis
 
 
 def _rebuilt(
-    own: Discretisation, like: Domain, mapping: Mapping, shapes: Shapes
+    own: Discretisation, like: Domain, mapping: Mapping, shapes: Shapes, is_released: bool
 ) -> tuple[Discretisation, list[str]]:
     """That with the groups of `like`, and a warning for each interface that only it lets drift."""
     statement, box = own.statement, own.layout.box
@@ -76,7 +81,7 @@ def _rebuilt(
     try:
         deformation, drifts = compared(held), []
     except HDGPGDError:
-        if held is again:
+        if held is again or not is_released:
             raise
         deformation, drifts = compared(again), drifting_interfaces(again, domain, statement)
     faults = [
