@@ -74,7 +74,7 @@ class Mapping:
 
         Warns:
             UserWarning: If the source has a parameter's name, but the parameter moves nothing or
-                is clamped.
+                is clamped. Also if, in 3D, the rim of a located boundary moves within a face.
 
         Examples:
             >>> mesh = hp.read_mesh("meshes/obstacle.geo")

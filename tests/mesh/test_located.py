@@ -171,6 +171,43 @@ def test_a_short_piece_round_a_corner_is_the_functions_tolerance(reach, length):
     assert length_of(mesh, "in") == pytest.approx(length)
 
 
+@pytest.mark.parametrize(("shoulder", "length"), [(0.04, 4), (0.06, 4.12), (0.15, 4.3)])
+def test_the_shoulders_beside_a_wide_inlet_are_walls(shoulder, length):
+    def walls(x):
+        return at(1, 0)(x) | at(1, 1)(x) | at(0, 0)(x) & (np.abs(x[1] - 0.5) > 0.5 - shoulder)
+
+    mesh = hp.read_mesh(channel, order=1, boundaries={"walls": walls})
+    assert length_of(mesh, "walls") == pytest.approx(length)
+    saved = hp.Domain(hp.read_mesh(channel, order=1).mesh, boundaries={"walls": walls})
+    assert ("walls" in saved.misfits) == (length > 4)
+
+
+def test_a_loose_tolerance_takes_nothing_from_another_boundary():
+    sides = {"low": lambda x: x[1] < 0.08, "in": at(0, 0), "out": at(0, 2)}
+    mesh = hp.read_mesh(channel, order=1, boundaries=sides)
+    assert [length_of(mesh, name) for name in sides] == pytest.approx([2, 1, 1])
+    sides["low"] = lambda x: (x[1] < 0.08) | (x[1] > 0.92)
+    assert hp.Domain(mesh.mesh, boundaries=sides).misfits == {}
+
+
+@pytest.mark.parallel
+def test_a_rim_that_its_face_drags_along_is_told_of():
+    def block(length=2.0, depth=1.0, shift=0.0):
+        gmsh.model.occ.addBox(shift, 0, 0, length, 1, depth)
+        gmsh.model.occ.synchronize()
+        gmsh.option.setNumber("Mesh.MeshSizeMin", 1)
+        gmsh.model.mesh.setTransfiniteAutomatic(recombine=False)
+        for _, curve in gmsh.model.getEntities(1):
+            gmsh.model.mesh.setTransfiniteCurve(curve, 3)
+
+    mesh = hp.read_mesh(block, order=1, boundaries={"port": floor(-1, 1 + 1e-9), "out": at(0, 2)})
+    with pytest.warns(UserWarning, match=r"rim of 'port'.* by 0\.5 at \(1, 0, .*length ?= ?3"):
+        hp.Mapping.from_geometry(mesh, [hp.Parameter("length", 2, 3)])
+    # One moves the rim along itself, and the other moves its whole face.
+    for name in ("depth", "shift"):
+        hp.Mapping.from_geometry(mesh, [hp.Parameter(name, 0.5, 1.5)])
+
+
 def test_a_small_port_of_its_own_counts_even_at_a_corner():
     ports = {"ports": lambda x: floor(-1, 0.03)(x) | floor(0.5, 1.5)(x)}
     assert length_of(hp.read_mesh(channel, order=1, boundaries=ports), "ports") == pytest.approx(

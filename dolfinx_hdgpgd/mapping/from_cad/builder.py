@@ -12,6 +12,7 @@ from dolfinx_hdgpgd.mapping.distortion import Extreme, extreme_shapes, worst_dis
 from dolfinx_hdgpgd.mapping.extension.barrier import further_factors, unfolded_modes
 from dolfinx_hdgpgd.mapping.extension.sliding import Sliding, sliding_nodes
 from dolfinx_hdgpgd.mapping.extension.stiffening import extended_modes
+from dolfinx_hdgpgd.mapping.from_cad.located_rims import moving_rims
 from dolfinx_hdgpgd.mapping.from_cad.wall_facets import Walls
 from dolfinx_hdgpgd.mapping.from_cad.wall_motion import WallError, WallMotion, wall_motion
 from dolfinx_hdgpgd.mapping.mode_factors import ModeFactors
@@ -67,6 +68,8 @@ def follow_geometry(domain: Domain, box: Box) -> Followed:
             )
     if squeeze.value <= 0:
         warnings.append(on_root(domain.comm, lambda: _advice(box, walls, motion, squeeze)))
+    if domain.dim == 3 and domain.source and domain.source.boundaries:
+        warnings += moving_rims(walls, Deformation(domain, box, pairs), [*domain.source.boundaries])
     return Followed(pairs, floating, motion.error, warnings)
 
 

@@ -82,8 +82,10 @@ def _traced(
     is_on, found = walls >= 0, {}
     tracer = Tracer(curves, walls[is_on], curves.locate(walls[is_on], points[facets[is_on]]))
     vertices, corners = np.unique(facets, return_inverse=True)
-    for name in (locators := source.boundaries or {}):
-        holds, test = tester(name, locators, points[vertices])
+    locators = source.boundaries or {}
+    testers = {name: tester(name, locators, points[vertices]) for name in locators}
+    for name, (holds, test) in testers.items():
+        others = [other for _, other in testers.values() if other and other is not test]
         is_held = holds[corners].all(axis=1)
         sides = [is_exterior, ~is_exterior]
         if is_held.any():
@@ -91,7 +93,7 @@ def _traced(
         if test is None or (is_held & sides[0] & ~is_on).any():
             continue
         for is_eligible in sides:
-            if len(stretches := tracer.stretches(test, is_eligible[is_on])):
+            if len(stretches := tracer.stretches(test, is_eligible[is_on], others)):
                 found[name] = stretches
                 break
     return found

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from dolfinx_hdgpgd.cells.simplex import barycentric, facet_nodes, subdivision, values_at
 from dolfinx_hdgpgd.core.errors import format_position
@@ -82,6 +83,7 @@ def misfits(
             test = tester(name, boundaries, vertices)[1]
             if is_tagged[is_outside].any():
                 survey = _Survey(facets[is_outside], order, is_tagged[is_outside])
+                survey.is_claimed = np.any(tagged, axis=0)[is_outside]
             else:
                 beyond = _beyond_rim(facets[is_tagged], facets[is_outside])
                 is_own = np.arange(is_tagged.sum() + len(beyond)) < is_tagged.sum()
@@ -115,10 +117,15 @@ def _beyond_rim(section: Array, walls: Array) -> Array:
 
 
 class _Survey:
-    """The facets (facets, nodes, dim) that a boundary might have, and those that it has."""
+    """The facets (facets, nodes, dim) that a boundary might have, and those that it has.
+
+    Attributes:
+        is_claimed: Whether each belongs to any located boundary.
+    """
 
     def __init__(self, facets: Array, order: int, is_tagged: Array) -> None:
         self._facets, self._order, self._is_tagged = facets, order, is_tagged
+        self.is_claimed = is_tagged
         count, _, dim = facets.shape
         edges = facets[:, 1:dim] - facets[:, :1]
         normals = np.cross(*edges.swapaxes(0, 1)) / 2 if dim == 3 else edges[:, 0, ::-1] * [1, -1]
@@ -141,6 +148,8 @@ class _Survey:
         is_smooth = angles < np.where(self._is_flat[other], _FLAT, _CORNER)
         self._touches = np.isin(np.arange(count), one[is_tagged[other]])
         self._continues = np.isin(np.arange(count), one[is_tagged[other] & is_smooth])
+        links = csr_array((np.ones(is_smooth.sum()), (one[is_smooth], other[is_smooth])))
+        self._walls = connected_components(links, directed=False)[1]
 
     def note(self, name: str, test: Test, is_section: bool) -> str | None:
         """What to tell the user, if the facets miss the function's extent."""
@@ -157,7 +166,9 @@ class _Survey:
         size = self._areas[is_tagged].sum() - surplus.sum()
         is_spill = self._touches & ~self._continues
         if missing[is_spill].sum() < 2 * SPILL * size:
-            missing[is_spill] = 0
+            # The shoulder beside an inlet is short against long walls, but not against its side.
+            spilt, sizes = (np.bincount(self._walls, x) for x in (missing * is_spill, self._areas))
+            missing[is_spill & ((spilt < 2 * SPILL * sizes)[self._walls] | self.is_claimed)] = 0
         size += missing.sum()
         if missing.sum() + surplus.sum() <= 2 * SAME_EXTENT * size:
             return None

@@ -5,6 +5,7 @@ too. Such pieces are left out once, on the first mesh, so that no finer mesh pic
 """
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -41,8 +42,11 @@ class Tracer:
         self._distances = np.cumsum(lengths)[:, None] - lengths[:, None] * [1, 0]
         self._ends: list[tuple[int, float, float]] = []  # as they were found, and as they were set
 
-    def stretches(self, test: Test, is_eligible: Array) -> Array:
-        """Those on which `test` holds, within the eligible facets. None, if it is erratic."""
+    def stretches(self, test: Test, is_eligible: Array, others: Sequence[Test]) -> Array:
+        """Those on which `test` holds, within the eligible facets. None, if it is erratic.
+
+        `others` are the functions of the other boundaries.
+        """
         chosen = is_eligible[self._order]
         walls, fractions = self._walls[chosen].repeat(_SAMPLES), self._fractions[chosen].ravel()
         holds = test(self._points[chosen].reshape(-1, 2))
@@ -63,7 +67,7 @@ class Tracer:
             found += [
                 (wall, *pair) for pair in zip(cuts[first::2], cuts[first + 1 :: 2], strict=False)
             ]
-        spills = self._spills(np.reshape(found, (-1, 3)))
+        spills = self._spills(np.reshape(found, (-1, 3)), others)
         found = [
             each for each, most in zip(found, spills, strict=True) if self._is_meant(*each, most)
         ]
@@ -74,7 +78,7 @@ class Tracer:
         along = np.interp([start, end], self._spans[own].ravel(), self._distances[own].ravel())
         return float(along[1] - along[0])
 
-    def _spills(self, stretches: Array) -> Array:
+    def _spills(self, stretches: Array, others: Sequence[Test]) -> Array:
         """The length up to which each stretch is only the spill of another round a corner."""
         if len(stretches) < 2:
             return np.zeros(len(stretches))
@@ -82,7 +86,13 @@ class Tracer:
         total = sum(self._length(int(wall), start, end) for wall, start, end in stretches)
         ends = self._curves.at(walls, fractions)
         meets = KDTree(ends.reshape(-1, 2)).query(ends, k=2)[0][..., 1] < 1e-7 * total
-        return SPILL * total * (meets & (fractions == [0, 1]) & ~self._continues[walls]).any(axis=1)
+        is_at_corner = (meets & (fractions == [0, 1]) & ~self._continues[walls]).any(axis=1)
+        # The shoulder beside an inlet is short against long walls, but not against its own side.
+        scales = np.minimum(total, [self._length(wall, 0, 1) for wall in walls])
+        middles = self._curves.at(walls, fractions.mean(axis=1, keepdims=True))[:, 0]
+        for other in others:
+            scales[other(middles)] = total
+        return SPILL * scales * is_at_corner
 
     def _is_meant(self, wall: int, start: float, end: float, spill: float) -> bool:
         """Whether a stretch is more than a spill, or than where the function crosses a wall."""
