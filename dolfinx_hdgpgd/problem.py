@@ -28,6 +28,7 @@ from dolfinx_hdgpgd.mapping.mapping import (
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.model.bodies import component_weights, solution_weights
+from dolfinx_hdgpgd.offline.affine import AffineSystem
 from dolfinx_hdgpgd.offline.checking import Candidate, Check, check_model
 from dolfinx_hdgpgd.offline.compatibility.format_1 import is_format_1
 from dolfinx_hdgpgd.offline.compatibility.recognition import Recogniser
@@ -50,7 +51,6 @@ from dolfinx_hdgpgd.stokes.conditions.standard import Condition
 from dolfinx_hdgpgd.stokes.interfaces import with_interfaces_held
 from dolfinx_hdgpgd.stokes.operator.exact import ExactSolution, relative_errors
 from dolfinx_hdgpgd.stokes.outputs.standard import Output
-from dolfinx_hdgpgd.stokes.system import operator_tolerance
 
 TOL, OUTPUT_TOL = 1e-3, 1e-5  # the defaults of `solve_pgd`
 _LARGE_BOX = 30  # global over local length, from which one length lets walls slip by about 0.3%
@@ -145,7 +145,6 @@ class StokesProblem:
         self._box, self._stokes = deformation.box, self._discretisation.stokes
         self._operator = self._stokes.operator
         self._recogniser = Recogniser(self._discretisation, self._mapping)
-        self._terms = len(self._operator.terms(operator_tolerance(OUTPUT_TOL)))
         for note in self._notes:
             warnings.warn(note, stacklevel=3)
 
@@ -172,7 +171,7 @@ class StokesProblem:
     def __repr__(self) -> str:
         return (
             f"<StokesProblem of degree {self._operator.cell.degree} in {self._box.names}, "
-            f"{self.unknowns} global unknowns, {self._terms} terms>"
+            f"{self.unknowns} global unknowns>"
         )
 
     @one_blas_thread()
@@ -207,6 +206,23 @@ class StokesProblem:
             return superposed(self._solution_weights(point, rates))
 
         return superposed(np.eye(len(states))[0], at_rates)
+
+    def affine(self) -> AffineSystem:
+        """The paper's system, as UFL forms and PETSc block matrices for each affine term.
+
+        It is for a solver or a reduction of your own. `solve` and `solve_pgd` do not need it, and
+        are far quicker, since they condense the cells. Collective.
+
+        Raises:
+            HDGPGDError: If the problem has what the paper lacks: periodic sides, free bodies, a
+                resistance, or a slip wall other than a plane that stays in place.
+
+        Examples:
+            >>> system = problem.affine()
+            >>> system.coefficients(radius=3).tolist()
+            [1.0, 2.0, 4.0]
+        """
+        return AffineSystem(self._discretisation.with_whole_pressure())
 
     @one_blas_thread()
     def evaluate(self, model: Model, /, **parameters: float) -> Flow:

@@ -72,6 +72,7 @@ class Discretisation:
         statement: The rest of the problem.
         floating: The tags of interior facets that drift with the mesh.
         as_released: Whether to discretise as the first releases did. See `as_stored`.
+        whole_pressure: Whether to solve for the hydrostatic pressure too, as the paper does.
     """
 
     def __init__(
@@ -80,6 +81,7 @@ class Discretisation:
         statement: Statement,
         floating: frozenset[int],
         as_released: bool = False,
+        whole_pressure: bool = False,
     ) -> None:
         domain, self.statement, self._floating = deformation.domain, statement, floating
         self._conditions = (
@@ -100,7 +102,8 @@ class Discretisation:
         operator = self._operator(local_length=True)
         impose_drops(self.equations, operator.regions)
         refuse_net_inflow(self.equations, operator.regions)
-        still = None if as_released else take_out_hydrostatics(self.equations, operator.regions)
+        is_whole = as_released or whole_pressure
+        still = None if is_whole else take_out_hydrostatics(self.equations, operator.regions)
 
         by_tags = sorted(statement.boundaries.items(), key=lambda each: tags_of(domain, each[0]))
         bodies = [Body(key, c, self.equations) for key, c in by_tags if isinstance(c, FreeBody)]
@@ -148,6 +151,13 @@ class Discretisation:
     def corrected(self) -> "Discretisation":
         """The same problem on the same mesh, as it is discretised today. Collective."""
         return Discretisation(self.layout.deformation, self.statement, self._floating)
+
+    def with_whole_pressure(self) -> "Discretisation":
+        """The same problem, with no hydrostatic part taken out of its data. Collective."""
+        if not self.stokes.hydrostatics:
+            return self
+        deformation = self.layout.deformation
+        return Discretisation(deformation, self.statement, self._floating, whole_pressure=True)
 
     def earlier_fingerprint(self, stored: Fingerprint, points: Array) -> Fingerprint | None:
         """That of `as_stored`, unless it is this very discretisation. Collective."""

@@ -80,11 +80,10 @@ class Stokes:
         is_plain = np.array_equal(centre, self.layout.box.centre)
         return self.operator.diagonal if is_plain else self.operator.diagonal_at(centre)
 
-    def solve(self, point: Array) -> FullOrder:
-        """The flows and the outputs at `point`."""
+    def solve(self, point: Array, flows: Array | None = None) -> FullOrder:
+        """The flows and the outputs at `point`. Given the `flows`, it only measures them."""
         cases = [self.at(case, point) for case in self.cases.values()]
         operator, count = self.operator.at(point), self.quantities.flows
-        self.solver.factorise(operator, np.ones(1))
         liftings = np.array([case.lifting for case in cases])
         functionals = np.array([case.load for case in cases])
 
@@ -92,7 +91,9 @@ class Stokes:
             return operator.apply(np.ones((len(vectors), 1)), vectors)
 
         functionals -= apply(liftings)
-        flows = self.solver.solve_closely(functionals[:count], apply) + liftings[:count]
+        if flows is None:
+            self.solver.factorise(operator, np.ones(1))
+            flows = self.solver.solve_closely(functionals[:count], apply) + liftings[:count]
         forms = total(self.layout.comm, functionals @ flows.T)
         if self.quantities.bilinear:
             first, form = self.quantities.bilinear
