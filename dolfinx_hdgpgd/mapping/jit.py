@@ -1,4 +1,4 @@
-"""Options for compiling users' UFL expressions."""
+"""Options for compiling UFL."""
 
 import atexit
 import functools
@@ -18,7 +18,7 @@ def compiler_options(given: dict[str, Any] | None = None) -> dict[str, Any]:
     """
     defaults = jit.get_options()
     options = {
-        # An expression is evaluated once, so compiling it is what takes the time.
+        # Each is evaluated once, so compiling it is what takes the time.
         "cffi_extra_compile_args": [*defaults["cffi_extra_compile_args"], "-O1"],
         # Jobs that start together wait for each other's compilations.
         "timeout": max(defaults["timeout"], 120),

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, agreed, collective, largest
 from dolfinx_hdgpgd.hdg.separation import separated_vector
+from dolfinx_hdgpgd.mapping.jit import compiler_options
 from dolfinx_hdgpgd.offline.discretisation import Discretisation
 from dolfinx_hdgpgd.offline.flow import Flow
 from dolfinx_hdgpgd.stokes.block_forms import BlockForms, free_projections
@@ -57,8 +58,11 @@ class AffineSystem:
     @functools.cached_property
     def matrices(self) -> list[PETSc.Mat]:
         """The A_q: each of `forms`, compiled by FFCx and assembled by DOLFINx on first use."""
-        options = {"entity_maps": self.entity_maps, "jit_options": self._statement.jit_options}
-        matrices = [assemble_matrix(fem.form(each, **options)) for each in self.forms]
+        options = compiler_options(self._statement.jit_options)
+        compiled = (
+            fem.form(f, jit_options=options, entity_maps=self.entity_maps) for f in self.forms
+        )
+        matrices = list(map(assemble_matrix, compiled))
         for matrix in matrices:
             matrix.assemble()
         return matrices

@@ -40,7 +40,7 @@ type Blocks = list[list[Any]]
 
 
 class Term(NamedTuple):
-    """The coefficient of a term: the factors of some modes, times a power of ν over its reference."""
+    """A term's coefficient: the factors of some modes, times a power of ν over its reference."""
 
     modes: tuple[int, ...]
     viscosity_power: int

@@ -12,6 +12,7 @@ from flows import SIDES, cavity, stretched_channel, unit_box
 from petsc4py import PETSc
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.mapping.jit import compiler_options
 
 pytestmark = pytest.mark.parallel
 
@@ -91,7 +92,9 @@ def test_the_matrices_are_the_symmetric_forms_and_sum_to_the_assembled_one():
     image = whole @ vector
     size = image.norm()
     for weight, forms in zip(system.coefficients(radius=2), system.forms, strict=True):
-        matrix = fem.petsc.assemble_matrix(fem.form(forms, entity_maps=system.entity_maps))
+        matrix = fem.petsc.assemble_matrix(
+            fem.form(forms, entity_maps=system.entity_maps, jit_options=compiler_options())
+        )
         matrix.assemble()
         transposed = vector.duplicate()
         matrix.multTranspose(vector, transposed)
@@ -105,12 +108,18 @@ def test_the_matrices_are_the_symmetric_forms_and_sum_to_the_assembled_one():
         ({"resistance": 1}, "resistance"),
         ({"boundaries": {SIDES[:2]: hp.Periodic(1), SIDES[2:4]: hp.NoSlip()}}, "Periodic"),
         ({"boundaries": {SIDES[:2]: hp.Traction(), SIDES[2:4]: hp.Slip(0.1)}}, "slip length"),
-        ({"boundaries": {SIDES[:2]: hp.Traction(), 2: hp.NoSlip(), 3: hp.FreeBody()}}, "FreeBody"),
     ],
 )
 def test_what_the_paper_lacks_is_refused_by_name(changes, name):
     with pytest.raises(hp.HDGPGDError, match=f"paper's system, which has no .*{name}"):
         stretched_channel(**changes).affine()
+
+
+def test_a_free_body_is_refused_by_name():
+    mesh = couette.build_problem(degree=2, size_factor=2).mesh
+    problem = hp.StokesProblem(mesh, boundaries={"inner": hp.FreeBody(), "outer": hp.NoSlip()})
+    with pytest.raises(hp.HDGPGDError, match="which has no FreeBody"):
+        problem.affine()
 
 
 def test_a_vector_of_another_size_is_refused():
