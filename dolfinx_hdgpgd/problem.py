@@ -40,12 +40,12 @@ from dolfinx_hdgpgd.offline.fresh_check.shapes import FreshShapes
 from dolfinx_hdgpgd.offline.refinement import MOST_UNKNOWNS, Refinement
 from dolfinx_hdgpgd.offline.to_model import exact_enclosures
 from dolfinx_hdgpgd.online import Model
+from dolfinx_hdgpgd.parametric.factor import Coefficient
 from dolfinx_hdgpgd.parametric.parameters import Parameter
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
 from dolfinx_hdgpgd.pgd.error_measure import Tolerances, checked_tolerances
 from dolfinx_hdgpgd.stokes.conditions.assignment import conditions_by_tag
 from dolfinx_hdgpgd.stokes.conditions.boundary import tags_of
-from dolfinx_hdgpgd.stokes.conditions.coefficients import Coefficient
 from dolfinx_hdgpgd.stokes.conditions.periodic import periodic_pairs, sides_match
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition
 from dolfinx_hdgpgd.stokes.interfaces import with_interfaces_held
@@ -60,8 +60,8 @@ class StokesProblem:
     """-ν Δu + σ u + ∇p = s and div u = 0, on every shape of a mapping, discretised by HDG.
 
     Under MPI, every rank makes the same calls. Where no boundary is a `Traction` or a `Pressure`,
-    the pressure has zero mean over the reference mesh. A coefficient is a number, or a function
-    whose arguments are parameter names.
+    the pressure has zero mean over the reference mesh. A coefficient is a number, a parameter's
+    name, or a function whose arguments are parameter names.
 
     Args:
         mesh: The reference mesh.

@@ -1,6 +1,8 @@
 """Users' fields on the reference mesh, and sums of them with parametric factors."""
 
+import contextlib
 import inspect
+import itertools
 import numbers
 from typing import Any
 
@@ -14,23 +16,25 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, collective, on_root
 from dolfinx_hdgpgd.mapping.jit import compiler_options
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.parametric.factor import Factor
-from dolfinx_hdgpgd.parametric.parameters import Box
+from dolfinx_hdgpgd.parametric.factor import Factor, component_factors, parameter_arguments
+from dolfinx_hdgpgd.parametric.parameters import Box, declared_name
 
 _FORMS = (
-    "Give a number or a tuple of numbers, a function of X that returns UFL, a DOLFINx Function, "
+    "Give a coefficient or a tuple of them, a function of X that returns UFL, a DOLFINx Function, "
     "or a list of (field, factor) pairs."
 )
 
 
 def separated_pairs(data: Any, box: Box, what: str) -> list[tuple[Any, Factor]]:
     """Separated data in any of its forms, as (field, factor) pairs."""
-    if isinstance(data, list) and not (data and all(map(_is_component, data))):
+    if isinstance(data, list) and not (
+        data and all(_is_component(c) or _is_coefficient(c, box) for c in data)
+    ):
         for pair in data:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise HDGPGDError(f"{what}: {pair!r} is not a (field, factor) pair. {_FORMS}")
     else:
-        data = [(data, 1.0)]
+        data = _as_pairs(data, box, what)
     for field, _ in data:
         _refuse_function_of_parameters(field, box, what)
     return [(field, Factor(factor, box, what)) for field, factor in data]
@@ -68,13 +72,51 @@ def field_values(
     return values.reshape(len(cells), len(points), *shape)
 
 
+def _as_pairs(data: Any, box: Box, what: str) -> list[tuple[Any, Any]]:
+    """One field as pairs, in which each coefficient has become the factor of a unit field."""
+    components = list(data) if isinstance(data, tuple | list) else []
+    if _is_coefficient(data, box):
+        if not (length := _vector_length(data, box, what)):
+            return [(1.0, data)]
+        components = component_factors(data, box, length, what)
+    varies = [isinstance(each, Factor) or _is_coefficient(each, box) for each in components]
+    if not any(varies):
+        return [(data, 1.0)]
+    units = map(tuple, np.eye(len(components)).tolist())
+    pairs = list(itertools.compress(zip(units, components, strict=True), varies))
+    rest = tuple(0 if flag else each for each, flag in zip(components, varies, strict=True))
+    return (
+        pairs if all(isinstance(c, numbers.Real) and not c for c in rest) else [*pairs, (rest, 1.0)]
+    )
+
+
+def _is_coefficient(value: Any, box: Box) -> bool:
+    """Whether it is a parameter's name, or a function whose first argument is one."""
+    names = list(inspect.signature(value).parameters) if inspect.isfunction(value) else []
+    is_function = (
+        bool(names)
+        and names[0] not in ("x", "X")
+        and declared_name(names[0], box.names) in box.names
+    )
+    return isinstance(value, str) or is_function
+
+
+def _vector_length(value: Any, box: Box, what: str) -> int:
+    """The number of components that a function of the parameters returns, or 0 for a scalar."""
+    if not callable(value):
+        return 0
+    arguments = parameter_arguments(value, box, what)
+    with contextlib.suppress(Exception):  # as a factor, it will fail with a message
+        return len(value(**{name: box.centre[axis] for name, axis in arguments.items()}))
+    return 0
+
+
 def _refuse_function_of_parameters(field: Any, box: Box, what: str) -> None:
     """It would be called with the position, and might well return something."""
-    names = list(inspect.signature(field).parameters) if inspect.isfunction(field) else []
-    if names and names[0] in box.names and names[0] not in ("x", "X"):
+    if _is_coefficient(field, box):
         raise HDGPGDError(
-            f"{what}: a field is a function of the position X, not of the parameter {names[0]!r}. "
-            f"Give a list of (field, factor) pairs, such as [(1.0, lambda {names[0]}: ...)]."
+            f"{what}: the first of a (field, factor) pair is a function of the position X, and not "
+            "of the parameters. Put what depends on those in the factor."
         )
 
 

@@ -11,12 +11,14 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.parametric.parameters import Box, declared_name
+from dolfinx_hdgpgd.parametric.parameters import Box, argument_name, declared_name
 
 _FEW_POINTS = 4  # are quicker one by one than in a checked batch
 _COMPARED_POINTS, _REPEATS = 1024, 8
 # NumPy's loops for arrays and for numbers round differently. Stricter values would only cost time.
 _SAME, _ROUND_OFF = 1e-11, 1e-13
+
+type Coefficient = float | str | Callable[..., Any]
 
 
 def parameter_arguments(function: Callable, box: Box, what: str, skip: int = 0) -> dict[str, int]:
@@ -52,10 +54,12 @@ def parameter_arguments(function: Callable, box: Box, what: str, skip: int = 0) 
 
 
 class Factor:
-    """A scalar function of the parameters, from a number, a callable or another `Factor`.
+    """A scalar function of the parameters, from a coefficient or another `Factor`.
 
-    Its value is what the callable returns for numbers. It is given whole arrays only while that
-    yields the same values, which a reduction such as `np.linalg.norm([a, b])` does not. They are
+    A coefficient is a number, a parameter's name, or a callable whose arguments are such names.
+
+    Write a callable for single numbers. It is called with arrays, for speed, only if that gives
+    the same values, which a reduction such as `np.linalg.norm([a, b])` does not. They are
     compared once at 1,024 points and the corners, and then at the extremes of every batch. The
     package's own functions are spared that by the attribute `is_elementwise`.
 
@@ -63,12 +67,15 @@ class Factor:
         axes: The positions in the box of the parameters on which it depends.
     """
 
-    def __init__(self, factor: Callable | float, box: Box, what: str) -> None:
+    def __init__(self, factor: Coefficient, box: Box, what: str) -> None:
         if isinstance(factor, Factor):  # bound afresh, as the box may differ
             factor = factor._function
+        if isinstance(factor, str):
+            factor = _value_of(factor, box, what)
         if not isinstance(factor, numbers.Real) and not callable(factor):
             raise HDGPGDError(
-                f"{what}: a factor is a number or a function of the parameters, not {factor!r}."
+                f"{what}: a factor must be a number, a parameter's name, or a function of the "
+                f"parameters, not {factor!r}."
             )
         self._function: Callable = factor if callable(factor) else lambda: factor
         self._box, self._what = box, what
@@ -162,10 +169,23 @@ class Factor:
         return float(value.item())
 
 
+def _value_of(name: str, box: Box, what: str) -> Callable[..., Any]:
+    """The function that returns one parameter, and asks for no other."""
+    if (declared := declared_name(name, box.names)) not in box.names:
+        raise HDGPGDError(f"{what}: {unknown_name('parameter', name, box.names)}")
+    argument = inspect.Parameter(argument_name(declared), inspect.Parameter.KEYWORD_ONLY)
+    function: Any = lambda **values: values[argument.name]  # noqa: E731
+    function.__signature__, function.is_elementwise = inspect.Signature([argument]), True
+    return function
+
+
 def component_factors(vector: Any, box: Box, length: int, what: str) -> list[Factor]:
-    """The components of a vector, or of a function of the parameters that returns one."""
-    function = vector if callable(vector) else lambda: vector
-    arguments = parameter_arguments(function, box, what)
+    """The components of a tuple of coefficients, or of a function that returns a vector."""
+    if not callable(vector):
+        if not isinstance(vector, tuple | list | np.ndarray) or len(vector) != length:
+            raise HDGPGDError(f"{what} must have {length} components, not {vector!r}.")
+        return [checked_factor(each, box, what) for each in vector]
+    function, arguments = vector, parameter_arguments(vector, box, what)
 
     def component(index: int, /, **values: Array) -> Any:
         result = function(**{name: values[box.names[axis]] for name, axis in arguments.items()})
@@ -174,3 +194,15 @@ def component_factors(vector: Any, box: Box, length: int, what: str) -> list[Fac
         return result[index]
 
     return [Factor(functools.partial(component, index), box, what) for index in range(length)]
+
+
+def checked_factor(value: Any, box: Box, what: str) -> Factor:
+    """A user's coefficient, which has been tried at the centre of the box."""
+    if isinstance(value, bool) or not (isinstance(value, str | numbers.Real) or callable(value)):
+        raise HDGPGDError(
+            f"{what} must be a number, a parameter's name, or a function of the parameters, not "
+            f"{value!r}."
+        )
+    factor = Factor(value, box, what)
+    factor(box.centre[None])
+    return factor

@@ -11,10 +11,10 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.parametric.factor import checked_factor, component_factors
 from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points, signed_weights
 from dolfinx_hdgpgd.stokes.bodies.body import FreeBody
 from dolfinx_hdgpgd.stokes.conditions.boundary import BoundaryKey, tags_of
-from dolfinx_hdgpgd.stokes.conditions.coefficients import coefficient, vector_coefficient
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition, Slip
 from dolfinx_hdgpgd.stokes.operator.equations import Equations, Scalar
 
@@ -26,7 +26,7 @@ def placed_coefficients(
     layout = equations.layout
     box, points = layout.box, fingerprint_points(layout.box)
     signs = signed_weights(layout.cell_ids, layout.cell.facets)
-    one = coefficient(1.0, box, "A weight")
+    one = checked_factor(1.0, box, "A weight")
 
     def place_of(key: BoundaryKey) -> float:
         return float(total(layout.comm, signs[layout.tagged(tags_of(layout.domain, key))].sum()))
@@ -41,7 +41,7 @@ def placed_coefficients(
     for key, condition in boundaries.items():
         place = place_of(key)
         if isinstance(condition, Slip) and condition.length not in (None, np.inf):
-            slips.append((place, coefficient(condition.length, box, "A slip length")))
+            slips.append((place, checked_factor(condition.length, box, "A slip length")))
         if isinstance(condition, FreeBody):
             # The square tells one body of two boundaries from two bodies.
             kind = place**2 + place * bool(condition.deforming)
@@ -62,10 +62,10 @@ def _loads(body: FreeBody, layout: Layout) -> list[tuple[int, Scalar]]:
     dim = layout.cell.dim
     loads: list[tuple[int, Scalar]] = []
     if body.force is not None:
-        loads += enumerate(vector_coefficient(body.force, layout.box, dim, "A force"))
+        loads += enumerate(component_factors(body.force, layout.box, dim, "A force"))
     if body.torque is not None:
         torque = body.torque if dim == 3 else (0.0, 0.0, body.torque)
-        loads += enumerate(vector_coefficient(torque, layout.box, 3, "A torque"), 3)
+        loads += enumerate(component_factors(torque, layout.box, 3, "A torque"), 3)
     return loads
 
 

@@ -13,8 +13,8 @@ from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
+from dolfinx_hdgpgd.parametric.factor import checked_factor, component_factors
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey
-from dolfinx_hdgpgd.stokes.conditions.coefficients import coefficient, vector_coefficient
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition
 from dolfinx_hdgpgd.stokes.functionals.builder import Functional, Meter
 from dolfinx_hdgpgd.stokes.functionals.joining import JoinedSurface
@@ -219,13 +219,11 @@ class Body:
         box, dim = layout.box, layout.cell.dim
         found: list[tuple[int, Callable[[Array], Array]]] = []
         if condition.force is not None:
-            found += enumerate(vector_coefficient(condition.force, box, dim, f"The force {what}"))
+            found += enumerate(component_factors(condition.force, box, dim, f"The force {what}"))
         if condition.torque is not None and dim == 2:
-            found.append((5, coefficient(condition.torque, box, f"The torque {what}")))
+            found.append((5, checked_factor(condition.torque, box, f"The torque {what}")))
         elif condition.torque is not None:
-            found += enumerate(
-                vector_coefficient(condition.torque, box, 3, f"The torque {what}"), 3
-            )
+            found += enumerate(component_factors(condition.torque, box, 3, f"The torque {what}"), 3)
         loads = np.zeros((len(points := box.sample(50)), 6))
         for component, factor in found:
             loads[:, component] = factor(points)

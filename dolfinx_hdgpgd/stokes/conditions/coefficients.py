@@ -1,43 +1,14 @@
-"""Coefficients: numbers, parameters' names or factors, and the viscosity that is one."""
+"""The signs of coefficients, and the viscosity."""
 
-import numbers
-from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number, unknown_name
+from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.parametric.factor import Factor, component_factors
+from dolfinx_hdgpgd.parametric.factor import Factor, checked_factor
 from dolfinx_hdgpgd.parametric.features import feature_points
-from dolfinx_hdgpgd.parametric.parameters import Box, declared_name
-
-type Coefficient = float | str | Callable[..., Any]
-
-
-def coefficient(value: Any, box: Box, what: str) -> Factor:
-    """A user's coefficient as a function of points."""
-    if isinstance(value, str):
-        if (name := declared_name(value, box.names)) not in box.names:
-            raise HDGPGDError(f"{what}: {unknown_name('parameter', value, box.names)}")
-        return Factor(lambda **values: values[name], box, what)
-    if isinstance(value, bool) or not (isinstance(value, numbers.Real) or callable(value)):
-        raise HDGPGDError(
-            f"{what} must be a number, a parameter's name, or a function of the parameters, not "
-            f"{value!r}."
-        )
-    factor = Factor(value, box, what)
-    factor(box.centre[None])
-    return factor
-
-
-def vector_coefficient(value: Any, box: Box, length: int, what: str) -> list[Factor]:
-    """The components of a tuple of coefficients, or of a function that returns a vector."""
-    if callable(value):
-        return component_factors(value, box, length, what)
-    if not isinstance(value, tuple | list | np.ndarray) or len(value) != length:
-        raise HDGPGDError(f"{what} must have {length} components, not {value!r}.")
-    return [coefficient(each, box, what) for each in value]
+from dolfinx_hdgpgd.parametric.parameters import Box
 
 
 def least_value(factor: Factor, box: Box, what: str, sign: Literal["above", "at least"]) -> float:
@@ -67,7 +38,7 @@ class Viscosity:
     def __init__(self, value: Any, box: Box) -> None:
         if not isinstance(value, str) and not callable(value):
             value = positive_number("The viscosity", value)
-        self._factor = coefficient(value, box, "The viscosity")
+        self._factor = checked_factor(value, box, "The viscosity")
         least_value(self._factor, box, "The viscosity", "above")
         self.reference = float(self._factor(box.centre[None])[0])
         self.varies = bool(self._factor.axes)

@@ -11,8 +11,8 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest, total
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.parametric.factor import Coefficient, checked_factor
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tags_of
-from dolfinx_hdgpgd.stokes.conditions.coefficients import Coefficient, coefficient
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 from dolfinx_hdgpgd.stokes.operator.equations import Equations, Period
@@ -63,7 +63,9 @@ class Periodic(Condition):
             fault = f"The periodic sides {first.name} and {second.name} differ in their radius"
             second.refuse(is_radial, fault, "An axisymmetric flow can repeat along x alone.")
         equations.periodic_facets.add(first.facets, second.facets, originals)
-        drop = coefficient(self.pressure_drop, layout.box, f"The pressure drop from {first.name}")
+        drop = checked_factor(
+            self.pressure_drop, layout.box, f"The pressure drop from {first.name}"
+        )
         equations.periods.append(
             Period(
                 _sides(key),

@@ -8,8 +8,9 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.parametric.factor import Coefficient, checked_factor
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tags_of
-from dolfinx_hdgpgd.stokes.conditions.coefficients import Coefficient, coefficient, least_value
+from dolfinx_hdgpgd.stokes.conditions.coefficients import least_value
 from dolfinx_hdgpgd.stokes.conditions.planes import axis_facets, lies_on, plane_normals
 from dolfinx_hdgpgd.stokes.conditions.slip import RidgeForce, wall_terms
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
@@ -64,7 +65,7 @@ class Velocity(Condition):
 
     Examples:
         >>> inlet = hp.Velocity(lambda X: (1 - X[1] ** 2, 0))
-        >>> lid = hp.Velocity([((1, 0), lambda speed: speed)])
+        >>> lid = hp.Velocity(("speed", 0))
     """
 
     data: Any
@@ -99,7 +100,7 @@ class Pressure(Condition):
     """An opening at the pressure `data`: ν ∂u/∂n - p n = -`data` n.
 
     Examples:
-        >>> inlet = hp.Pressure([(1.0, lambda drop: drop)])
+        >>> inlet = hp.Pressure("drop")
     """
 
     data: Any
@@ -146,7 +147,7 @@ class Slip(Condition):
             return
         if not self._is_free:
             what, extent = f"The slip length on {boundary.name}", wall.extent()
-            length = factor = coefficient(self.length, layout.box, what)
+            length = factor = checked_factor(self.length, layout.box, what)
             least_value(factor, layout.box, what, "at least")
             equations.has_friction |= wall.facets
             # The flow changes most where the length passes the wall's size.

@@ -7,8 +7,9 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.parametric.factor import checked_factor
 from dolfinx_hdgpgd.stokes.conditions.boundary import data_integrand
-from dolfinx_hdgpgd.stokes.conditions.coefficients import coefficient, least_value
+from dolfinx_hdgpgd.stokes.conditions.coefficients import least_value
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.viscous import global_length
 
@@ -43,7 +44,7 @@ def add_resistance(equations: Equations, resistance: Any) -> None:
 
 def _add(equations: Equations, cells: Array, value: Any, what: str) -> None:
     box = equations.layout.box
-    factor = coefficient(value, box, what)
+    factor = checked_factor(value, box, what)
     least = least_value(factor, box, what, "at least")
     if not factor.axes and not least:
         return

@@ -122,8 +122,8 @@ class Torque(LinearOutput):
 
     Attributes:
         boundary: A name or tag, or a tuple of them.
-        about: A physical point, or a function of the parameters that returns one. By default,
-            the origin.
+        about: A physical point, as a tuple of coefficients or a function of the parameters that
+            returns one. By default, the origin.
         axis: A direction, given like the component of a `Force`.
         scale: Multiplies the result.
 
