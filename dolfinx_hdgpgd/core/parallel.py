@@ -68,7 +68,7 @@ class Serial:
 
 def total(comm: Communicator, values: ArrayLike) -> Array:
     """The elementwise sum over the ranks."""
-    return np.asarray(values if comm.size == 1 else comm.allreduce(values))
+    return np.asarray(values if comm.size == 1 else comm.allreduce(np.asarray(values)))
 
 
 def largest(comm: Communicator, values: ArrayLike) -> Array:
