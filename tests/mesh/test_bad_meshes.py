@@ -167,6 +167,13 @@ def test_names_like_those_of_commands_keep_their_meaning(shared_path, text):
     assert "included" in mesh.names
 
 
+@pytest.mark.parametrize("writing", ['Save "p.geo";', 'Printf("a = 2;") > "p.geo";'])
+def test_a_script_does_not_read_an_old_file_for_one_that_it_would_write(shared_path, writing):
+    write(shared_path / "p.geo", "a = 1;\n")
+    with refused("reads p.geo, which .* would have written"):
+        hp.read_mesh(write(shared_path / "a.geo", f'{SQUARE}{writing}\nInclude "p.geo";\n'))
+
+
 def test_scripts_in_disguise_do_not_run(shared_path):
     command = f'SystemCall "touch {shared_path}/ran";\n'
     write(shared_path / "a.msh.opt", command)

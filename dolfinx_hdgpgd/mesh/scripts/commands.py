@@ -16,12 +16,15 @@ _LONGEST_LINE = 4000  # half of what Gmsh reads at once
 _STRUCTURES = re.compile(r"Transfinite|TransfQuadTri|Recombine|Layers|QuadTri[A-Z]\w*")
 
 
-def disarm(tokens: list[Token]) -> None:
+def disarm(tokens: list[Token]) -> list[list[Token]]:
     """Drop the commands that write files, and refuse those that may run programs.
 
     Gmsh reserves few of their names, so a variable may be called `Save` or `System`.
+
+    Returns:
+        The expression for each file that is no longer written.
     """
-    tokens = _kept(tokens)
+    tokens, unwritten = _kept(tokens), []
     for index, token in enumerate(tokens[:-1]):
         if tokens[index - 1].text in ("Macro", "Function", "Call"):
             continue
@@ -29,9 +32,12 @@ def disarm(tokens: list[Token]) -> None:
             command = _command(tokens, index)
             rest = command[len(through_brackets(command)) :]
             if rest and rest[0].text in (";", ">"):  # or else Gmsh reports the error
+                unwritten.append([replace(each) for each in rest[:-1] if each.text != ">"])
                 _drop(rest[:-1] if any(each.text in ("++", "--") for each in command) else command)
         elif token.text in ("Save", "Print", "CreateDir") and _is_argument(tokens[index + 1]):
-            _drop(_command(tokens, index))
+            command = _command(tokens, index)
+            unwritten.append([replace(each) for each in command[1:-1]])
+            _drop(command)
     kept = _kept(tokens)
     for index, token in enumerate(kept[:-1]):
         following = kept[index + 1]
@@ -47,6 +53,7 @@ def disarm(tokens: list[Token]) -> None:
                 "or write files, so it is not allowed here. Remove it, or mesh the script with "
                 "Gmsh and read the .msh file."
             )
+    return [each for each in unwritten if each]
 
 
 def check_resumptions(statements: list[list[Token]], text: str) -> None:

@@ -49,6 +49,7 @@ class GmshInput:
         self._set_in_macro: set[str] = set()
         self._scaled = set(_SIZE_FACTORS)  # the names whose values have the caller's size factor
         self._may_have_exited = False
+        self._unwritten: list[list[Token]] = []  # the names of the files that scripts would write
 
     def prepare(self, path: Path) -> GeoScript:
         """Copy a script, a mesh or a CAD file, and all that it opens."""
@@ -100,7 +101,7 @@ class GmshInput:
         tokens = tokenise(decode(self._read(path)), path)
         if self._unstructured:
             skip_structures(tokens)
-        disarm(tokens)
+        self._unwritten += disarm(tokens)
         for token in tokens:
             if token.text in ("CurrentDir", "CurrentDirectory"):
                 token.text = _quoted(f"{path.parent.absolute()}/", token)
@@ -167,6 +168,7 @@ class GmshInput:
                 "are set outside any If, For or Macro."
             )
         path = verb.path.parent / name
+        self._refuse_unwritten(path, verb)
         if not self._exists(path):
             if not self._variables.is_within("If", "Macro"):
                 raise HDGPGDError(f"{verb.place}: there is no file {path}.")
@@ -189,10 +191,22 @@ class GmshInput:
             _replace(name, f"StrChoice(StrCmp(StrSub({code}, 0, 1), '/'), {beside}, {code})")
             return
         path = copy = folder / text
+        self._refuse_unwritten(path, name[0])
         if self._exists(path):
             copy = self._name(path, path.suffix)
             copy.write_bytes(self._read(path))
         _replace(name, _quoted(str(copy), name[0]))
+
+    def _refuse_unwritten(self, path: Path, reader: Token) -> None:
+        """What lies there is from another run, with other constants."""
+        for name in self._unwritten:
+            writer, text = name[0], self._text(name, set())
+            is_later = writer.path == reader.path and writer.line > reader.line
+            if text and not is_later and (writer.path.parent / text).resolve() == path.resolve():
+                raise HDGPGDError(
+                    f"{reader.place} reads {path.name}, which {writer.place} would have written. "
+                    "Scripts write no files here, so build the geometry in one go."
+                )
 
     def _exists(self, path: Path) -> bool:
         try:
