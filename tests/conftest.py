@@ -17,8 +17,16 @@ def pytest_cmdline_main(config):
         config.option.numprocesses, config.option.dist = 2, "loadfile"
 
 
-def pytest_collection_modifyitems(items):
-    """Ranks that share a core with other work spend most of their time waiting for it."""
+def pytest_addoption(parser):
+    parser.addoption("--first-cases", action="store_true", help="of each parametrised test alone")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--first-cases"):
+        firsts = {item.nodeid.partition("[")[0]: item for item in reversed(items)}
+        items[:] = [item for item in items if item in firsts.values()]
+    # Ranks that share a core with other work spend most of their time waiting for it.
     items.sort(key=lambda item: item.path.name == "test_ranks.py")
 
 

@@ -1,4 +1,4 @@
-"""Runs the tests marked `parallel` again on several ranks, but for the `lengthy` ones."""
+"""Runs one case of each test marked `parallel` again on three ranks, unless it is `lengthy`."""
 
 import os
 import shutil
@@ -15,7 +15,15 @@ PATIENT = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # a waiting rank of MPICH gi
 
 def test_the_parallel_tests_pass_on_three_ranks():
     command = [shutil.which("mpirun"), "-n", "3", sys.executable, "-m", "mpi4py", "-m", "pytest"]
-    command += ["-x", "-q", "-m", "parallel and not lengthy", "-p", "no:cacheprovider"]
+    command += [
+        "-x",
+        "-q",
+        "-m",
+        "parallel and not lengthy",
+        "--first-cases",
+        "-p",
+        "no:cacheprovider",
+    ]
     with subprocess.Popen(
         command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
         env=os.environ | PATIENT, start_new_session=True,

@@ -38,7 +38,8 @@ def free_communicators():
     return len(made)
 
 
-def test_three_thousand_solves_leak_nothing():
+@pytest.mark.parametrize("count", [300, pytest.param(3000, marks=pytest.mark.nightly)])
+def test_many_solves_leak_nothing(count):
     problem = stretched_channel(cells=2)
 
     def solve(count):
@@ -47,7 +48,7 @@ def test_three_thousand_solves_leak_nothing():
 
     solve(100)
     memory, communicators = resident_megabytes(), free_communicators()
-    solve(3000)
+    solve(count)
     assert resident_megabytes() - memory < 5 and free_communicators() >= communicators
 
 
