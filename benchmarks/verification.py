@@ -10,7 +10,7 @@ from tables import Table, publish
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.pgd import verification
-from dolfinx_hdgpgd.pgd.reduced_basis import greedy as accelerated
+from dolfinx_hdgpgd.pgd.reduced_basis import greedy
 
 spent: list[float] = []
 
@@ -44,7 +44,7 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("out/verification.md"))
     options = parser.parse_args()
-    timed(accelerated._Run, "_verify")  # noqa: SLF001
+    timed(greedy._Run, "_verify")  # noqa: SLF001
     timed(verification.Verification, "measured")
     columns = "Example", "Factorisations", "Verifying solves", "`solve_pgd`", "Of that", "Added"
     table = Table("The cost of the verification", *columns)

@@ -27,15 +27,15 @@ def command_line(description: str, degree: int, amplitude_tol: float) -> argpars
     add("--size-factor", type=float, default=1.0, help="multiplies the size of the cells")
     add(
         "--method",
-        choices=["accelerated", "greedy"],
-        default="accelerated",
-        help=f"greedy is the paper's Algorithm 1, run to a relative L² amplitude of "
-        f"{amplitude_tol:g}, and followed by an update of its parametric functions",
+        choices=["reduced_basis", "progressive", "accelerated", "greedy"],
+        default="reduced_basis",
+        help=f"progressive, or greedy, is the paper's Algorithm 1, run to a relative L² amplitude "
+        f"of {amplitude_tol:g}, and followed by an update of its parametric functions",
     )
     options = parser.parse_args()
     greedy = hp.Greedy(norm="l2", amplitude_tol=amplitude_tol, update=True)
     by_amplitude = {"method": greedy, "tol": None, "output_tol": None}
-    options.solver = by_amplitude if options.method == "greedy" else {}
+    options.solver = by_amplitude if options.method in ("progressive", "greedy") else {}
     return options
 
 

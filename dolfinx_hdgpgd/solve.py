@@ -29,13 +29,13 @@ from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
 from dolfinx_hdgpgd.pgd.error_measure import Limits, Tolerances, checked_tolerances, worst_by_name
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
 from dolfinx_hdgpgd.pgd.progressive.loop import Greedy, progressive
-from dolfinx_hdgpgd.pgd.reduced_basis.greedy import accelerated
+from dolfinx_hdgpgd.pgd.reduced_basis.greedy import weak_greedy
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
 from dolfinx_hdgpgd.problem import OUTPUT_TOL, TOL, StokesProblem, discretisation_of, notes_of
 from dolfinx_hdgpgd.stokes.system import SeparatedStokes
 
-_METHODS = ("accelerated", "greedy")
-_ACCELERATED_MODES, _GREEDY_MODES, _FACTORISATIONS = 600, 60, 1000
+_REDUCED_BASIS, _PROGRESSIVE = ("reduced_basis", "accelerated"), ("progressive", "greedy")
+_REDUCED_BASIS_MODES, _PROGRESSIVE_MODES, _FACTORISATIONS = 600, 60, 1000
 
 
 def solve_pgd(
@@ -44,7 +44,8 @@ def solve_pgd(
     tol: float | None = TOL,
     output_tol: float | None = OUTPUT_TOL,
     pointwise: bool = False,
-    method: Literal["accelerated", "greedy"] | Greedy = "accelerated",
+    method: Literal["reduced_basis", "progressive", "accelerated", "greedy"]
+    | Greedy = "accelerated",
     max_modes: int | None = None,
     max_factorisations: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -65,12 +66,14 @@ def solve_pgd(
         output_tol: On the error of each output against its largest magnitude, or None.
         pointwise: Whether that error is against the output's own value at each shape instead.
             For an output that reaches zero, it is against 1% of the largest at least.
-        method: "accelerated", or the paper's Algorithm 1 as "greedy" or as `Greedy(settings)`.
+        method: "reduced_basis" is a goal-oriented weak greedy reduced basis. "progressive" is the
+            paper's Algorithm 1, whose settings a `Greedy` gives. "accelerated" and "greedy" are
+            other names for the two.
         max_modes: The most modes to compute: by default 600, or 60 for Algorithm 1, or as many as
             fit in memory.
         max_factorisations: The most factorisations to spend on them: by default 1,000. Those
             that verify the result come on top.
-        checkpoint: A folder in which the accelerated method saves each step. If it holds steps of
+        checkpoint: A folder in which the reduced basis is saved at each step. If it holds steps of
             this problem, the run goes on from them, on any number of ranks and to any tolerance.
         mesh_errors: Whether to estimate the error of the mesh too, as `report.mesh_errors`. That
             takes a few more factorisations, which are not counted among the run's.
@@ -87,11 +90,13 @@ def solve_pgd(
     start = time.perf_counter()
     if not isinstance(problem, StokesProblem):
         raise HDGPGDError(f"solve_pgd takes a StokesProblem, not {type(problem).__name__}.")
-    if not isinstance(method, Greedy) and method not in _METHODS:
-        raise unknown_name("method", method, _METHODS)
-    settings = method if isinstance(method, Greedy) else Greedy() if method == "greedy" else None
+    if not isinstance(method, Greedy) and method not in _REDUCED_BASIS + _PROGRESSIVE:
+        raise unknown_name("method", method, _REDUCED_BASIS + _PROGRESSIVE)
+    settings = (
+        method if isinstance(method, Greedy) else Greedy() if method in _PROGRESSIVE else None
+    )
     if checkpoint is not None and (settings or not isinstance(checkpoint, str | os.PathLike)):
-        raise HDGPGDError("checkpoint is the path of a folder, for the accelerated method alone.")
+        raise HDGPGDError("checkpoint is the path of a folder, for the reduced basis method alone.")
     if not isinstance(mesh_errors, bool | np.bool_):
         raise HDGPGDError(f"mesh_errors must be True or False, not {mesh_errors!r}.")
     discretisation = discretisation_of(problem)
@@ -108,7 +113,9 @@ def solve_pgd(
             "Nothing would end this run. Give tol, or output_tol and some outputs, or a limit such "
             "as max_modes."
         )
-    most_modes = _limit("max_modes", max_modes, _GREEDY_MODES if settings else _ACCELERATED_MODES)
+    most_modes = _limit(
+        "max_modes", max_modes, _PROGRESSIVE_MODES if settings else _REDUCED_BASIS_MODES
+    )
     most_factorisations = _limit("max_factorisations", max_factorisations, _FACTORISATIONS)
 
     drifted = Drifted(discretisation, problem.mapping)
@@ -133,9 +140,9 @@ def solve_pgd(
                 steps = Checkpoint(
                     folder, system, account, owns_old_step, drifted.earlier_fingerprint
                 )
-                outcome = accelerated(system, tolerances, limits, account, steps)
+                outcome = weak_greedy(system, tolerances, limits, account, steps)
         report = _report(
-            "greedy" if settings else "accelerated", system, tolerances, outcome, account
+            method if isinstance(method, str) else "greedy", system, tolerances, outcome, account
         )
         if report.converged and tolerances.outputs:
             for note in on_root(system.comm, small_outputs, system, outcome):

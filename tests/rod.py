@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
 from dolfinx_hdgpgd.pgd.error_measure import Limits, Tolerances
 from dolfinx_hdgpgd.pgd.progress import Progress
 from dolfinx_hdgpgd.pgd.progressive.loop import progressive
-from dolfinx_hdgpgd.pgd.reduced_basis.greedy import accelerated
+from dolfinx_hdgpgd.pgd.reduced_basis.greedy import weak_greedy
 from dolfinx_hdgpgd.pgd.system import case_at
 
 NODES = 61
@@ -49,6 +49,7 @@ class Rod:
 
     comm, fields, separation_error = Serial(), ("temperature",), 0.0
     block_ids, block_size = np.arange(NODES), 1
+    is_symmetric = True
     energy = np.array([0.5])
     inert_loads = np.empty((0, NODES))
 
@@ -142,7 +143,7 @@ class Rod:
         progress = Progress(self, False, time.perf_counter())
         arguments = Tolerances(tol, output_tol, pointwise), Limits(modes, factorisations), progress
         if settings is None:
-            return accelerated(
+            return weak_greedy(
                 self, *arguments, Checkpoint(checkpoint, self, progress)
             ), progress.work
         return progressive(self, settings, *arguments), progress.work

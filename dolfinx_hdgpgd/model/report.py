@@ -18,7 +18,7 @@ class Report:
     error that a user gets is at most about the sum of the two.
 
     Attributes:
-        method: "accelerated" or "greedy".
+        method: The name that `solve_pgd` was given, or "greedy" for a `Greedy`.
         converged: Whether every error is within its tolerance.
         reason: Why the run ended.
         tol: The tolerance asked for the fields.

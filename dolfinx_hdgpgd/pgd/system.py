@@ -6,7 +6,8 @@ from typing import Protocol
 import numpy as np
 from scipy.sparse import csc_array
 
-from dolfinx_hdgpgd.core.parallel import Array, Communicator
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.parallel import Array, Communicator, total
 from dolfinx_hdgpgd.parametric.fingerprint import Fingerprint
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.parametric.parameters import Box
@@ -16,6 +17,7 @@ from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
 # Up to here, hundreds of points cover the box, and polynomials of thousands of terms follow a flow.
 FEW_PARAMETERS = 4
 
+_SKEW = 1e-8  # of the operator: more is no round-off
 _ON_FACE = 0.005  # of a range. That puts about one sample in twenty on each face.
 
 
@@ -41,7 +43,7 @@ class Batch(Protocol):
 
 
 class ParametricSystem(Protocol):
-    """A symmetric linear system A(μ) = Σ_q coefficients(μ)[q] A_q, whose vectors are distributed.
+    """A linear system A(μ) = Σ_q coefficients(μ)[q] A_q, whose vectors are distributed.
 
     Sets of vectors are arrays (vectors, size), where size is this rank's share. The product of a
     load and a solution is the sum over the ranks of their dot products.
@@ -51,6 +53,7 @@ class ParametricSystem(Protocol):
         spacing: How points are spread over them.
         comm: The ranks.
         terms: The number of terms A_q.
+        is_symmetric: Whether they all are. A `Projection` needs that, and tests it.
         cases: The load cases: the flows, and then those that only measure outputs.
         quantities: What is wanted of them.
         separation_error: The relative error that separating the operator and the cases has made.
@@ -70,6 +73,7 @@ class ParametricSystem(Protocol):
     spacing: Spacing
     comm: Communicator
     terms: int
+    is_symmetric: bool
     cases: list[LoadCase[SeparatedVector]]
     quantities: Quantities
     separation_error: float
@@ -143,6 +147,20 @@ class ParametricSystem(Protocol):
 def case_at(case: LoadCase[SeparatedVector], point: Array) -> LoadCase[Array]:
     """The load and the lifting at one point."""
     return LoadCase(case.load.at(point), case.lifting.at(point))
+
+
+def require_symmetric(system: ParametricSystem) -> None:
+    """Refuse a system that is not symmetric, whatever it says of itself. Collective."""
+    random, roots = np.random.default_rng(system.comm.rank), np.sqrt(system.weights)
+    vectors = random.normal(size=(2, len(roots))) / roots
+    images = system.apply(system.coefficients(system.box.arbitrary[None]).repeat(2, 0), vectors)
+    skew = vectors[0] @ images[1] - vectors[1] @ images[0]
+    skew, square = total(system.comm, [skew, ((images / roots) ** 2).sum()])
+    if not system.is_symmetric or abs(skew) > _SKEW * np.sqrt(square):
+        raise HDGPGDError(
+            "The operator is not symmetric, and the reduced problem takes it for its own adjoint. "
+            "Its outputs and its errors would be wrong. Leave out the terms that are not symmetric."
+        )
 
 
 def training_count(system: ParametricSystem) -> int:

@@ -42,6 +42,8 @@ class SeparatedStokes:
         most_modes: How many state vectors the memory has room for.
     """
 
+    is_symmetric = True
+
     def __init__(self, stokes: Stokes, finest: float) -> None:
         self._stokes, self._operator, layout = stokes, stokes.operator, stokes.layout
         self.box, self.quantities = layout.box, stokes.quantities

@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import couette
+import gmsh
 import numpy as np
 import pytest
 import sphere
@@ -34,21 +35,27 @@ def solved(system, **at):
 
 def tilted_channel():
     """A slip plane at an angle, a viscosity that varies, a source and a pressure."""
-    turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
+
+    def square():
+        geo = gmsh.model.geo
+        for x, y in (0, 0), (0.8, 0.6), (0.2, 1.4), (-0.6, 0.8):
+            geo.addPoint(x, y, 0, 0.4)
+        geo.addPlaneSurface([geo.addCurveLoop([geo.addLine(n, n % 4 + 1) for n in (1, 2, 3, 4)])])
+
     bulge = (lambda X: (0.8 * X[1] - 0.6 * X[0]) * X[0] * ufl.as_vector([-0.6, 0.8]), lambda b: b)
     return hp.StokesProblem(
-        unit_box(2, 3, move=lambda x: x @ turn),
+        hp.read_mesh(square, order=2),
         hp.Mapping([hp.Parameter("b", 0, 0.3), hp.Parameter("nu", 1, 5)], [bulge]),
         degree=2,
         viscosity="nu",
         source=hp.Physical(lambda x: [x[1], 0 * x[0]]),
         boundaries={
-            "left": hp.Velocity(hp.Physical(lambda x: np.outer([0.8, 0.6], 1 + x[0]))),
-            "right": hp.Pressure([(3.0, lambda b: 1 + b)]),
-            "bottom": hp.Slip(),
-            "top": hp.NoSlip(),
+            4: hp.Velocity(hp.Physical(lambda x: np.outer([0.8, 0.6], 1 + x[0]))),
+            2: hp.Pressure([(3.0, lambda b: 1 + b)]),
+            1: hp.Slip(),
+            3: hp.NoSlip(),
         },
-        outputs={"drag": hp.Force("top", "x"), "power": hp.Dissipation()},
+        outputs={"drag": hp.Force(3, "x"), "power": hp.Dissipation()},
     )
 
 

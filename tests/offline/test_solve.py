@@ -245,3 +245,11 @@ def test_a_model_on_one_rank_can_be_copied():
 def test_a_problem_with_no_parameters_has_no_model():
     with pytest.raises(hp.HDGPGDError, match="no parameters"):
         hp.solve_pgd(stretched_channel(mapping=None))
+
+
+@pytest.mark.parametrize("names", [("reduced_basis", "accelerated"), ("progressive", "greedy")])
+def test_each_method_has_two_names(names):
+    options = {"tol": 0.1, "output_tol": None, "mesh_errors": False, "progress": False}
+    new, old = (hp.solve_pgd(stretched_channel(), method=name, **options) for name in names)
+    assert (new.report.method, old.report.method) == names
+    assert new.output("flow", height=1.3) == old.output("flow", height=1.3)

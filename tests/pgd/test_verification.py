@@ -11,7 +11,7 @@ import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.parametric.online_rom import Implicit
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.pgd.progress import Progress
-from dolfinx_hdgpgd.pgd.reduced_basis import greedy as accelerated
+from dolfinx_hdgpgd.pgd.reduced_basis import greedy
 from dolfinx_hdgpgd.pgd.surrogate import compressed_rom, polynomial
 from dolfinx_hdgpgd.pgd.verification import Verification
 
@@ -41,17 +41,17 @@ def test_the_verified_errors_are_those_of_dense_solves(settings):
 
 
 def test_a_run_goes_on_when_its_estimate_was_far_too_low(monkeypatch):
-    honest, rod = accelerated.calibrated, Rod(2, law=steep(1))
+    honest, rod = greedy.calibrated, Rod(2, law=steep(1))
 
     def blind(old, new, *arguments):
         estimate = honest(old, new, *arguments)
         if new.modes - old.modes > len(rod.cases):  # only the true flows add so many
             return estimate
-        return accelerated.replace(
+        return greedy.replace(
             estimate, constants=1e-4 * estimate.constants, measured=0 * estimate.measured
         )
 
-    monkeypatch.setattr(accelerated, "calibrated", blind)
+    monkeypatch.setattr(greedy, "calibrated", blind)
     outcome, _ = rod.run(1e-5, None)
     assert outcome.finished and rod.true_errors(outcome)[0] <= 1e-5
 

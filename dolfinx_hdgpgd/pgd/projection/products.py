@@ -13,7 +13,7 @@ from dolfinx_hdgpgd.core.parallel import Array, on_root, total
 from dolfinx_hdgpgd.pgd.projection.basis import Basis
 from dolfinx_hdgpgd.pgd.projection.least_squares import ImageProducts, ImageSketches
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
-from dolfinx_hdgpgd.pgd.system import ParametricSystem
+from dolfinx_hdgpgd.pgd.system import ParametricSystem, require_symmetric
 
 _SMOOTH_WEIGHT = 2.0  # errors change little from 1 to 3
 _LEAST_ENERGY = 1e-6  # of a unit vector
@@ -35,6 +35,7 @@ class Projection:
     """
 
     def __init__(self, system: ParametricSystem) -> None:
+        require_symmetric(system)
         self._system, cases = system, system.cases
         self._loads = np.vstack([case.load.vectors for case in cases])
         liftings = np.vstack([case.lifting.vectors for case in cases])

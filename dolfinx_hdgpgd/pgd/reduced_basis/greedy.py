@@ -33,7 +33,7 @@ type _Ending = tuple[bool, str] | None  # whether the targets are met, and why t
 _MET = True, "the tolerances are met"
 
 
-def accelerated(
+def weak_greedy(
     system: ParametricSystem,
     tolerances: Tolerances,
     limits: Limits,

@@ -1,4 +1,4 @@
-"""The accelerated loop, on an equation that is not Stokes's and has no mesh."""
+"""The weak greedy loop, on an equation that is not Stokes's and has no mesh."""
 
 import numpy as np
 import pytest
@@ -24,6 +24,15 @@ def test_the_true_errors_meet_the_request(pieces, tol, output_tol, contrast, che
     allowed = np.array([tol, output_tol, output_tol])
     assert outcome.finished and (outcome.errors <= allowed).all()
     assert (rod.true_errors(outcome) <= 1.5 * allowed).all()
+
+
+@pytest.mark.parametrize(("drift", "says_so"), [(1e-3, False), (0, True)])
+def test_a_system_that_is_not_symmetric_is_refused(drift, says_so):
+    rod = Rod(2)
+    rod.matrices[0] += drift * (np.eye(len(rod.weights), k=1) - np.eye(len(rod.weights), k=-1))
+    rod.is_symmetric = not says_so
+    with pytest.raises(HDGPGDError, match="not symmetric"):
+        rod.run(1e-3, 1e-5)
 
 
 def test_the_adjoint_squares_the_error_of_an_output():
