@@ -25,6 +25,7 @@ IS_TAG = "holds the tags of entities, not a dimension"
 IS_KEY = "is a key or an attribute. To vary its value, make that a constant of its own"
 IS_NO_NUMBER = "is not a number"
 IS_SKIPPED = "is assigned only where the program does not come before its mesh is made"
+IS_OVERWRITTEN = "is overwritten by exec, by globals() or from another module. Assign it plainly"
 IS_COMPUTED = "is assigned under a computed name, as in R~{i}. Assign it under its plain name"
 IS_UNSET = "gets no value in this run. Give it one with read_mesh(..., constants=...)"
 

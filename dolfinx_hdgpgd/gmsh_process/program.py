@@ -1,6 +1,7 @@
 """A Gmsh program in Python, run with other values for its top-level variables in Gmsh's process."""
 
 import ast
+import functools
 import importlib.abc
 import importlib.machinery
 import importlib.util
@@ -16,6 +17,7 @@ from typing import Any
 from dolfinx_hdgpgd.gmsh_process.constants import (
     IS_LIST,
     IS_NO_NUMBER,
+    IS_OVERWRITTEN,
     IS_SKIPPED,
     Assignment,
     UnknownConstant,
@@ -42,6 +44,7 @@ class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         self._imported: list[str] = []
         self._given: Mapping[str, float] = {}
         self._run: list[tuple[Assignment, float | str]] = []
+        self._last: dict[tuple[types.ModuleType, str], Any] = {}  # the value of each given name
 
     def run(self, given: Mapping[str, float]) -> None:
         """Run it as `python program.py` would in its folder, always with one random seed."""
@@ -56,7 +59,7 @@ class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         sys.argv = [str(self._path)]
         random.seed(0)
         np.random.seed(0)  # noqa: NPY002
-        self._given, self._run = given, []
+        self._given, self._run, self._last = given, [], {}
         main = sys.modules["__main__"] = types.ModuleType("__main__")
         main.__file__ = str(self._path)
         self.exec_module(main)
@@ -67,6 +70,9 @@ class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         made = {each.name for each, _ in self._run}
         unfit = {name: IS_SKIPPED for name in names.top_level - made} | names.unfit
         inner = {name: why for name, why in names.inner.items() if name not in names.top_level}
+        for (module, name), value in self._last.items():
+            if not isinstance(now := getattr(module, name, value), numbers.Real) or now != value:
+                unfit.setdefault(name, IS_OVERWRITTEN)
         found = judge(self._run, given, inner | unfit)
         for name in given.keys() - made - found.others.keys():
             raise UnknownConstant(name, sorted(found.constants.keys() & made))
@@ -94,10 +100,10 @@ class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
                 self.files[path] = path.read_bytes()
             tree = self._names.traced(ast.parse(self.files[path], path), path)
             self._codes[path] = compile(tree, path, "exec", dont_inherit=True)
-        setattr(module, HOOK, self._assigned)
+        setattr(module, HOOK, functools.partial(self._assigned, module))
         exec(self._codes[path], vars(module))
 
-    def _assigned(self, number: int, value: Any) -> Any:
+    def _assigned(self, module: types.ModuleType, number: int, value: Any) -> Any:
         """Trace an assignment, and return the value that its variable is to have."""
         assignment = self._names.assignments[number]
         if not isinstance(value, numbers.Real):
@@ -105,6 +111,8 @@ class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             self._run.append((assignment, IS_LIST if is_list else IS_NO_NUMBER))
             return value
         self._run.append((assignment, float(value)))
-        if assignment.kind == "sets" and assignment.name in self._given:
-            return like(value, self._given[assignment.name])
+        if assignment.name in self._given:
+            if assignment.kind == "sets":
+                value = like(value, self._given[assignment.name])
+            self._last[module, assignment.name] = value
         return value

@@ -195,3 +195,14 @@ def test_a_function_is_read_after_the_users_gmsh_has_started_threads(shared_path
     openmp = write(shared_path / "threads.geo", "General.NumThreads = 2;\nMesh 2;\n")
     command = [sys.executable, "-c", AFTER_THREADS, str(openmp)]
     assert "cells:" in subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+
+
+@pytest.mark.parametrize(
+    "lines",
+    ["import sizes\nsizes.a = 2\na = 1", "a = 1\nglobals().update(a=2)", "a = 1\nexec('a = 2')"],
+)
+def test_a_given_value_that_is_overwritten_unseen_is_refused(tmp_path, lines):
+    (tmp_path / "sizes.py").write_text("a = 1\n")
+    (tmp_path / "a.py").write_text(f"import gmsh\n{lines}\ngmsh.model.occ.addDisk(0, 0, 0, a, a)\n")
+    with pytest.raises(hp.HDGPGDError, match="'a', which is overwritten"):
+        hp.read_mesh(tmp_path / "a.py", constants={"a": 1.5})

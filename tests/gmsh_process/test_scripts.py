@@ -5,6 +5,7 @@ import pytest
 from mapping.samples import write
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.mapping.mapping import deformation_of
 from dolfinx_hdgpgd.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -168,3 +169,24 @@ def test_a_constant_that_the_mapping_does_not_follow_is_warned_of(read):
     conditions = {4: hp.Pressure([(1.0, lambda H: H)]), 2: hp.Traction(), (1, 3): hp.NoSlip()}
     with pytest.warns(UserWarning, match="'H' moves nothing.*use Mapping.from_geometry"):
         hp.StokesProblem(mesh, mapping, degree=1, boundaries=conditions)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'DefineConstant[ a = {1, Name "P/a", Min 0}, s = {"x", Name "P/s"} ];',
+        'a = DefineNumber[ 1, Name StrCat("P/", "a"), Min 0 ];',
+    ],
+)
+def test_a_given_value_reaches_the_name_that_gmsh_shows(read, text):
+    mesh = read(text + '\nH = 1 + GetNumber("P/a");\n' + CHANNEL, constants={"a": 1.5})
+    assert corner(mesh) == pytest.approx([2, 2.5])
+
+
+def test_a_scaling_factor_follows_its_constant(read):
+    mesh = read("W = 2;\nH = 1 / W;\nMesh.ScalingFactor = W;\n" + CHANNEL)
+    mapping = hp.Mapping.from_geometry(mesh, [hp.Parameter("W", 1, 4)])
+    deformation = deformation_of(mapping, mesh)
+    nodes = np.tensordot(deformation.factors(np.array([[3.0]]))[0], deformation.nodes, 1)
+    assert corner(mesh, nodes) == pytest.approx([6, 1])
+    assert mapping.wall_error.total < 1e-6

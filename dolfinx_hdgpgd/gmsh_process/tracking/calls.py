@@ -1,11 +1,12 @@
 """Where the nodes of a mesh's walls go in other shapes, in Gmsh's process.
 
-The functions are the calls of `following.Follower`, in the order in which it makes them.
+The functions are the calls of `mesh.wall_tracker.Follower`, in the order in which it makes them.
 """
 
 import functools
 from collections import defaultdict
 
+import gmsh
 import numpy as np
 
 from dolfinx_hdgpgd.core.errors import format_position
@@ -27,6 +28,7 @@ class _State:
     """What lasts from call to call."""
 
     shapes: Shapes
+    scale: float  # Mesh.ScalingFactor in the reference shape
     points: Array
     on_edges: dict[int, tuple[Array, Array]]  # nodes, and their fractions
     knots: dict[int, Knots]
@@ -41,6 +43,7 @@ def _state(_: Geometry) -> _State:
 def start(geometry: Geometry, dim: int, reference: dict[str, float], ranges: Array) -> bool:
     """Open the reference shape. Returns whether any wall has regions on both sides."""
     geometry.open()
+    _state(geometry).scale = gmsh.option.getNumber("Mesh.ScalingFactor")
     shapes = _state(geometry).shapes = Shapes(geometry, dim, reference, ranges)
     return any(shapes.is_inner)
 
@@ -152,7 +155,7 @@ def positions(geometry: Geometry, shapes: Array) -> Array:
         for wall, patch in state.patches.items():
             face = state.shapes.faces[wall]
             nodes[patch.inner] = patch.place(face, nodes)
-        results.append(nodes)
+        results.append(_zoom(state) * nodes)
     return np.array(results)
 
 
@@ -162,8 +165,8 @@ def nearest(geometry: Geometry, shape: Array, points: Array, walls: Array) -> Ar
     state.shapes.open(shape)
     for wall in np.unique(walls):
         asked = points[walls == wall]
-        on_wall = state.shapes.walls[wall].nearest(asked.reshape(-1, 3))
-        found[walls == wall] = on_wall.reshape(asked.shape)
+        on_wall = state.shapes.walls[wall].nearest(asked.reshape(-1, 3) / _zoom(state))
+        found[walls == wall] = _zoom(state) * on_wall.reshape(asked.shape)
     return found
 
 
@@ -171,10 +174,15 @@ def survey(
     geometry: Geometry, shape: Array, vertices: Array, walls: Array
 ) -> dict[int, tuple[Array, ...]]:
     """The `pieces` of each free-form wall in this shape, whose facets have these `vertices`."""
-    shapes, centres, sizes = _state(geometry).shapes, vertices.mean(axis=1), _sizes(vertices)
+    shapes = _state(geometry).shapes
     shapes.open(shape)
+    zoom = _zoom(_state(geometry))
+    centres, sizes = vertices.mean(axis=1) / zoom, _sizes(vertices) / zoom
     return {
-        wall: pieces(shapes.walls[wall], centres[walls == wall], sizes[walls == wall])
+        wall: tuple(
+            zoom * each
+            for each in pieces(shapes.walls[wall], centres[walls == wall], sizes[walls == wall])
+        )
         for wall in np.unique(walls).tolist()
         if is_free_form(shapes.walls[wall])
     }
@@ -183,6 +191,11 @@ def survey(
 def renaming(geometry: Geometry) -> str:
     """A description of a wall that has changed its physical groups, or else nothing."""
     return _state(geometry).shapes.renaming
+
+
+def _zoom(state: _State) -> float:
+    """The open shape's Mesh.ScalingFactor, which may follow a constant, over the reference's."""
+    return gmsh.option.getNumber("Mesh.ScalingFactor") / state.scale
 
 
 def _edge_positions(state: _State, shape: Array) -> Array:

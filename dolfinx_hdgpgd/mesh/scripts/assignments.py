@@ -110,7 +110,9 @@ class GeoVariables:
         target = statement[0]
         self._declared.add(target.text)
         code = " ".join(token.before + token.text + token.after for token in call)
-        target.before += f"{_NUMBER} = {code};{self._set(target, _NUMBER)} "
+        target.before += (
+            f"{_NUMBER} = {code};{self._set(target, _NUMBER)}{_published(call, _NUMBER)} "
+        )
         for token in call:
             token.text = token.before = token.after = ""
         call[0].text = _NUMBER
@@ -124,6 +126,9 @@ class GeoVariables:
                 self._declared.add(token.text)
                 assignment = Assignment(token.text, _place(token), "declares")
                 statement[-1].after += self._trace(assignment, token.text)
+                if texts[index + 2 : index + 3] == ["{"]:
+                    options = through_brackets(statement[index + 2 :])
+                    statement[-1].after += _published(options, token.text)
             else:
                 rest.append(token)
         return self._reads(rest)
@@ -139,6 +144,20 @@ class GeoVariables:
         self.assignments.append(assignment)
         value = f"GetForced({variable}, 0), GetForced({variable}, 1)"
         return f" {TRACE}[] += {{{len(self.assignments) - 1}, #{variable}[], {value}}};"
+
+
+def _published(options: list[Token], variable: str) -> str:
+    """Code that gives GetNumber the variable's value, if these bracketed `options` name it."""
+    texts, levels = [token.text for token in options], list(depths(options))
+    if "Name" not in texts:
+        return ""
+    start = texts.index("Name") + 1
+    ends = (
+        n for n in range(start, len(texts)) if levels[n] < 1 or (levels[n], texts[n]) == (1, ",")
+    )
+    name = " ".join(texts[start : next(ends, None)])
+    is_number = f"GetForced({variable}, 0) == GetForced({variable}, 1)"
+    return f" If ({is_number}) SetNumber({name}, {variable}); EndIf "
 
 
 def _place(token: Token) -> str:
