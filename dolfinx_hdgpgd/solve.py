@@ -27,7 +27,7 @@ from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points
 from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
 from dolfinx_hdgpgd.pgd.error_measure import Limits, Tolerances, checked_tolerances, worst_by_name
-from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
+from dolfinx_hdgpgd.pgd.progress import TOLERANCES_MET, Outcome, Progress
 from dolfinx_hdgpgd.pgd.progressive.loop import Greedy, progressive
 from dolfinx_hdgpgd.pgd.reduced_basis.greedy import weak_greedy
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
@@ -151,7 +151,7 @@ def solve_pgd(
         report, shares = replace(report, notes=[*notes_of(problem), *notes]), None
         if mesh_errors:
             estimator = discretisation.estimator(problem.mapping.wall_error)
-            worst = worst_errors(estimator, system, outcome, account)
+            worst = worst_errors(estimator, system, outcome, report.factorisations)
             report = replace(report, notes=[*report.notes, *estimator.true_walls.notes])
             report, shares = with_mesh_errors(report, stokes, worst)
         data = ModelData(
@@ -182,7 +182,7 @@ def _report(
     fields, names, errors = len(system.fields), system.quantities.names, outcome.errors
     are_met = bool((outcome.errors <= tolerances.each(fields, len(names))).all())
     reason = outcome.reason
-    if not are_met and reason == "the tolerances are met":
+    if not are_met and reason == TOLERANCES_MET:
         reason = "polynomials in the parameters cannot follow the solution closely enough"
         if 3 * system.separation_error > tolerances.finest:
             reason = "the operator or the data cannot be separated closely enough"

@@ -13,11 +13,12 @@ from dolfinx_hdgpgd.adaptivity.wall_layers import layer_shapes, layer_strengths
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.parametric.spacing import Spacing
 from dolfinx_hdgpgd.pgd.error_measure import field_scales
-from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
+from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator, ShapeErrors
 from dolfinx_hdgpgd.stokes.estimator.solving import separated_solutions
 from dolfinx_hdgpgd.stokes.full_order import Stokes
+from dolfinx_hdgpgd.stokes.system import SeparatedStokes
 
 _MOST_CORNERS, _INSIDE, _MOST_FEATURES, _MOST_LAYERS = 32, 6, 8, 64  # shapes to choose from
 # New factorisations that go to corners, where errors peak, however mild those look: a share of the
@@ -73,9 +74,9 @@ class WorstErrors:
 
 
 def worst_errors(
-    estimator: Estimator, system: ParametricSystem, outcome: Outcome, progress: Progress
+    estimator: Estimator, system: SeparatedStokes, outcome: Outcome, factorisations: int
 ) -> WorstErrors:
-    """The errors of the mesh after a run. Collective."""
+    """The errors of the mesh after a run of so many `factorisations`. Collective."""
     stokes, stretch = estimator.stokes, Stretch(estimator.stokes.layout)
     points = _candidates(estimator, system, outcome, stretch)
     roughness, energies = model_roughness(estimator, outcome, points)
@@ -85,11 +86,10 @@ def worst_errors(
         chosen = [int((total(system.comm, roughness.sum(axis=1)) * exposure[:, 0]).argmax())]
     else:
         chosen = [len(points) - 1]
-    is_factorised = np.array_equal(progress.factorised, system.coefficients(points[chosen])[0])
-    shapes = [estimator(separated_solutions(stokes, system, points[chosen[0]], is_factorised))]
+    shapes = [estimator(separated_solutions(stokes, system, points[chosen[0]]))]
 
     is_corner = ((points == system.box.lower) | (points == system.box.upper)).all(axis=1)
-    budget, most = _budgets(stokes, progress)
+    budget, most = _budgets(stokes, factorisations)
     unlikeness = []
     for step in range(most + budget):
         unlikeness.append(_unlikeness(estimator, stretch, points, points[chosen[-1]]))
@@ -104,14 +104,14 @@ def worst_errors(
         if best is None:
             break
         chosen.append(best)
-        shapes.append(estimator(separated_solutions(stokes, system, points[best], False)))
+        shapes.append(estimator(separated_solutions(stokes, system, points[best])))
     return WorstErrors.of(shapes, system.spacing, outcome.floors)
 
 
-def _budgets(stokes: Stokes, progress: Progress) -> tuple[int, int]:
+def _budgets(stokes: Stokes, factorisations: int) -> tuple[int, int]:
     """The new factorisations that corners have in any case, and after how many no others do."""
     fewest, unknowns = _FEWEST[stokes.layout.cell.dim], stokes.operator.numbering.starts[-1]
-    budget = int(np.clip(round(_SHARE * progress.work.factorisations), fewest, _MOST))
+    budget = int(np.clip(round(_SHARE * factorisations), fewest, _MOST))
     most = int(np.clip(_WORK / np.sqrt(unknowns + 1), max(budget, fewest + 1), _MOST))
     # The jumps say nothing of the walls' part, so one corner is not left out on their word.
     return budget + (

@@ -18,7 +18,7 @@ _WORK_NUMBERS = 500_000
 
 
 class Communicator(Protocol):
-    """The part of an mpi4py communicator that the rooms without MPI use."""
+    """The part of an mpi4py communicator that the subpackages without MPI use."""
 
     @property
     def rank(self) -> int:

@@ -1,4 +1,4 @@
-"""A user's problem, discretised: where the rooms meet."""
+"""A user's problem, discretised: its conditions, its operator, its load cases and its outputs."""
 
 import functools
 from collections.abc import Mapping

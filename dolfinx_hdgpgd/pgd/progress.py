@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,7 +10,9 @@ from tqdm import tqdm
 
 from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
-from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at
+from dolfinx_hdgpgd.pgd.system import ParametricSystem
+
+TOLERANCES_MET = "the tolerances are met"  # the one `Outcome.reason` that callers act on
 
 _FORMAT = "PGD [{elapsed}] factorisations={n}{postfix}"
 _QUIET_SECONDS = 2.0
@@ -60,15 +62,12 @@ class Work:
 
 
 class Progress:
-    """Counts the expensive calls to a system, and shows the count on rank 0.
+    """Holds the count of a run's work, and shows it on rank 0.
 
     Args:
         system: The system.
         shown: Whether to show a progress line.
         start: When the run began, by `time.perf_counter`.
-
-    Attributes:
-        factorised: The coefficients of the last factorisation.
     """
 
     def __init__(self, system: ParametricSystem, shown: bool, start: float) -> None:
@@ -77,37 +76,12 @@ class Progress:
         self._is_logged = shown and not sys.stderr.isatty()  # a log file cannot redraw a line
         self._line = tqdm(bar_format=_FORMAT, disable=not shown or self._is_logged)
         self._interpolation_start = 0.0
-        self.factorised = np.empty(0)
 
-    def factorise(self, coefficients: Array) -> None:
-        """Factorise the system's operator with these coefficients."""
-        self._system.factorise(coefficients)
-        self.factorised = coefficients
-        self.work.factorisations += 1
-        self._line.update()
-
-    def solve(self, loads: Array, rough: bool = False) -> Array:
-        """Solve with the last factorisation."""
-        self.work.back_solves += len(loads)
-        return self._system.solve(loads, rough)
-
-    def solve_at(self, point: Array, cases: Iterable[int]) -> Array:
-        """Factorise at `point`, and return the free parts of the solutions of these `cases`."""
-        system, terms = self._system, self._system.coefficients(point[None])
-        data = [case_at(system.cases[number], point) for number in cases]
-        self.factorise(terms[0])
-        lifted = system.apply(terms.repeat(len(data), 0), np.array([each.lifting for each in data]))
-        return self.solve(np.array([each.load for each in data]) - lifted)
-
-    def full_order(self, point: Array) -> tuple[Array, Array, Array]:
-        """The system's. It makes no mode, so it is not counted."""
-        self.factorised = self._system.coefficients(point[None])[0]
-        return self._system.full_order(point)
-
-    def correct(self, residuals: Array) -> Array:
-        """Solve with the last factorisation, for the `residuals` of reduced solutions."""
-        self.work.back_solves += len(residuals)
-        return self._system.correct(residuals)
+    def count(self, factorisations: int = 0, back_solves: int = 0) -> None:
+        """Add to the work that has been spent."""
+        self.work.factorisations += factorisations
+        self.work.back_solves += back_solves
+        self._line.update(factorisations)
 
     def seconds(self) -> float:
         """The time since the start. Collective, so that all ranks agree on it."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.pgd.error_measure import Scales, solution_sizes
-from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
+from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
 
 
@@ -25,11 +25,11 @@ class _Truth:
 class Verification:
     """The true solutions at some shapes. They use neither the separated terms nor the basis.
 
-    All is collective.
+    They make no mode, so a run does not count them. All is collective.
     """
 
-    def __init__(self, system: ParametricSystem, progress: Progress) -> None:
-        self._system, self._progress = system, progress
+    def __init__(self, system: ParametricSystem) -> None:
+        self._system = system
         self._truths: list[_Truth] = []
 
     @property
@@ -46,7 +46,7 @@ class Verification:
         """Add this shape, unless it is known."""
         if (self.points == point).all(axis=1).any():
             return
-        system, (flows, liftings, forms) = self._system, self._progress.full_order(point)
+        system, (flows, liftings, forms) = self._system, self._system.full_order(point)
         quantities, terms = system.quantities, system.coefficients(point[None])[0]
         weights = quantities.superposition(point[None], forms[None])[0]
         sizes = solution_sizes(quantities, point, flows, forms, system.field_products, terms)

@@ -40,6 +40,7 @@ class SeparatedStokes:
 
     Attributes:
         most_modes: How many state vectors the memory has room for.
+        factorised: The coefficients of the operator that was factorised last.
     """
 
     is_symmetric = True
@@ -47,7 +48,7 @@ class SeparatedStokes:
     def __init__(self, stokes: Stokes, finest: float) -> None:
         self._stokes, self._operator, layout = stokes, stokes.operator, stokes.layout
         self.box, self.quantities = layout.box, stokes.quantities
-        self.spacing = stokes.spacing
+        self.spacing, self.factorised = stokes.spacing, np.empty(0)
         self.comm: Communicator = layout.comm
         self.block_ids, self.block_size = layout.cell_ids, layout.cell.slots
 
@@ -75,7 +76,7 @@ class SeparatedStokes:
 
     @functools.cached_property
     def sketch(self) -> csc_array:
-        """See the protocol."""
+        """A matrix with few rows that keeps the norms of residuals."""
         return residual_sketch(self._operator, self._stokes.diagonal)
 
     @functools.cached_property
@@ -98,7 +99,7 @@ class SeparatedStokes:
 
     def full_order(self, point: Array) -> tuple[Array, Array, Array]:
         """The flows at `point`, their liftings and the forms, with nothing separated."""
-        solved = self._stokes.solve(point)
+        solved, self.factorised = self._stokes.solve(point), self.coefficients(point[None])[0]
         liftings = np.array([case.lifting for case in solved.cases[: len(solved.flows)]])
         return solved.flows, liftings, solved.forms
 
@@ -107,23 +108,24 @@ class SeparatedStokes:
         return self._operator.factors(points)
 
     def factorise(self, coefficients: Array) -> None:
-        """See the protocol."""
+        """Make `solve` invert the sum of the terms with these coefficients."""
         self._stokes.solver.factorise(self._terms, coefficients)
+        self.factorised = coefficients
 
     def solve(self, loads: Array, rough: bool = False) -> Array:
-        """See the protocol."""
+        """The free solutions for `loads`, by the last factorisation."""
         return self._stokes.solver.solve(loads, rough, self._accuracy)
 
     def correct(self, residuals: Array) -> Array:
-        """See the protocol."""
+        """The corrections for `residuals`, to the few digits that they need."""
         return self._stokes.solver.solve(residuals, accuracy=self._correction)
 
     def field_products(self, left: Array, right: Array) -> Array:
-        """See the protocol."""
+        """The terms of the inner products of the velocity and of the pressure."""
         return self._stokes.norms.products(self._terms, left, right)
 
     def fingerprint(self, points: Array) -> Fingerprint:
-        """See the protocol."""
+        """Checksums of the unseparated problem at `points`."""
         return fingerprint(self._stokes, points)
 
     def test_vector(self, vector: Array) -> Array:

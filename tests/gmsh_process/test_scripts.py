@@ -5,8 +5,8 @@ import pytest
 from mapping.samples import write
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.mapping.mapping import deformation_of
 from dolfinx_hdgpgd.cli import main
+from dolfinx_hdgpgd.mapping.mapping import deformation_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 OCC = 'SetFactory("OpenCASCADE");\n'

@@ -10,7 +10,6 @@ from rod import Rod
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.parametric.online_rom import Implicit
 from dolfinx_hdgpgd.parametric.separated import Separated
-from dolfinx_hdgpgd.pgd.progress import Progress
 from dolfinx_hdgpgd.pgd.reduced_basis import greedy
 from dolfinx_hdgpgd.pgd.surrogate import compressed_rom, polynomial
 from dolfinx_hdgpgd.pgd.verification import Verification
@@ -99,6 +98,6 @@ def test_the_true_flows_bring_no_boundary_value_into_the_basis():
             return Rod(1, end=lambda points: 1 + 1e-7 + points[:, :1]).full_order(point)
 
     rod = Misseparated(1)
-    verification = Verification(rod, Progress(rod, False, 0.0))
+    verification = Verification(rod)
     verification.solve_at(np.array([0.3]))
     assert verification.free_flows[0, 0] == 0 and verification.free_flows[0, 1:].all()

@@ -17,6 +17,7 @@ from dolfinx_hdgpgd.core.parallel import Array, on_root, total
 from dolfinx_hdgpgd.parametric.compression import compress, shorten
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
+from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
 from dolfinx_hdgpgd.pgd.progress import Progress
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
 
@@ -50,7 +51,7 @@ class Expansion:
         norm: str,
     ) -> None:
         self._norm = norm
-        self._system, self.spaces, self._progress = system, spaces, progress
+        self._system, self.spaces, self._solver = system, spaces, CountedSolver(system, progress)
         functions = system.coefficients, system.cases[0].load.coefficients
         self._terms, self._loads, self._lifting = (
             on_root(system.comm, self._as_products, function, breaks)
@@ -128,8 +129,8 @@ class Expansion:
         beta = np.prod(self._means([each**2 for each in psi], self._terms), axis=0)
         # Scaled to be a weighted mean of the shapes' operators, for which the solver is tuned.
         scale = np.prod([s.weights @ each**2 for s, each in zip(self.spaces, psi, strict=True)])
-        self._progress.factorise(beta @ self._terms.weights / scale)
-        correction = self._progress.solve(residual[None] / scale)[0]
+        self._solver.factorise(beta @ self._terms.weights / scale)
+        correction = self._solver.solve(residual[None] / scale)[0]
         self.vectors[-1] += correction
         return self._amplitude(correction), self._residual_norm(residual)
 

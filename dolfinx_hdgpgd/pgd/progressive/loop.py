@@ -19,8 +19,9 @@ from dolfinx_hdgpgd.core.parallel import Array, on_root, total
 from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
+from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
 from dolfinx_hdgpgd.pgd.error_measure import Limits, Tolerances
-from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
+from dolfinx_hdgpgd.pgd.progress import TOLERANCES_MET, Outcome, Progress
 from dolfinx_hdgpgd.pgd.progressive.alternating import Expansion
 from dolfinx_hdgpgd.pgd.progressive.probes import Probes
 from dolfinx_hdgpgd.pgd.projection.products import Projection
@@ -29,7 +30,6 @@ from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at, training_count,
 from dolfinx_hdgpgd.pgd.verification import Verification
 
 _NORMS = ("max", "l2")
-_MET = "the tolerances are met"
 _ROUND_OFF = 1e-13
 _HARMLESS = 1.5  # the factor by which a compression may raise an error
 _LOOSEST_FIT = 1e-4
@@ -124,6 +124,7 @@ class ProgressiveRun:
     ) -> None:
         self._system, self._settings, self._tolerances = system, settings, tolerances
         self._limits, self._progress = limits, progress
+        self._solver = CountedSolver(system, progress)
         self._breaks = on_root(system.comm, smooth_pieces, system)
         spaces = [_space(each, settings) for each in self._breaks]
         self._expansion = Expansion(system, spaces, self._breaks, progress, settings.norm)
@@ -158,7 +159,7 @@ class ProgressiveRun:
         errors = errors + self._system.separation_error
         finished, reason = self._finished, self._reason
         if self._tolerances.finest and (errors <= self._allowed).all():
-            finished, reason = True, _MET  # if without the margin that the loop seeks
+            finished, reason = True, TOLERANCES_MET  # if without the margin that the loop seeks
         return Outcome(
             modes, coefficients, outputs, self._probes.scales.floors, errors, finished, reason
         )
@@ -166,7 +167,7 @@ class ProgressiveRun:
     def verified(self, outcome: Outcome) -> tuple[Outcome, bool]:
         """With its true errors away from the probes, and whether those call for more modes."""
         system, probes = self._system, self._probes
-        verification = Verification(system, self._progress)
+        verification = Verification(system)
         candidates = training_points(system, training_count(system), seed=len(self.amplitudes))
         verification.solve_farthest(candidates, probes.points, system.verifying_solves)
         measured = verification.measured(outcome, probes.scales)
@@ -196,7 +197,7 @@ class ProgressiveRun:
         """Whether the goal is met, and why the loop must end, if it must."""
         settings, limits = self._settings, self._limits
         if errors is not None and (errors <= self._allowed / 2).all():
-            return True, _MET
+            return True, TOLERANCES_MET
         if self.amplitudes[-1] <= (settings.amplitude_tol or _ROUND_OFF) * self.amplitudes[0]:
             return True, "the last mode's amplitude is negligible"
         if self._progress.work.factorisations + settings.alternations >= limits.factorisations:
@@ -256,8 +257,8 @@ class ProgressiveRun:
         terms = system.coefficients(centre[None])
         cases = [case_at(each, centre) for each in system.cases[1:]]
         loads = [each.load - system.apply(terms, each.lifting[None])[0] for each in cases]
-        self._progress.factorise(terms[0])
-        return self._progress.solve(np.array(loads))
+        self._solver.factorise(terms[0])
+        return self._solver.solve(np.array(loads))
 
 
 def _space(breaks: Array, settings: Greedy) -> ParametricSpace:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.parametric.separated import Separated
+from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
 from dolfinx_hdgpgd.pgd.error_measure import (
     Scales,
     Tolerances,
@@ -33,7 +34,8 @@ class Probes:
     def __init__(
         self, system: ParametricSystem, tolerances: Tolerances, progress: Progress
     ) -> None:
-        self._system, self._tolerances, self._progress = system, tolerances, progress
+        self._system, self._tolerances = system, tolerances
+        self._solver = CountedSolver(system, progress)
         corners = min(2 ** len(system.box), _MOST_CORNERS)
         inside = 3 + len(system.box)
         spread = system.box.random(2 * corners, 0)[:corners], system.box.sample(inside)[-inside:]
@@ -76,7 +78,7 @@ class Probes:
     def _exact(self) -> tuple[Array, Scales, Array]:
         """The free part of each solution, the scales that they set, and the forms on each."""
         system, solutions, noise = self._system, [], []
-        self._free += [self._progress.solve_at(p, [0])[0] for p in self.points[len(self._free) :]]
+        self._free += [self._solver.solve_at(p, [0])[0] for p in self.points[len(self._free) :]]
         for point, free in zip(self.points, self._free, strict=True):
             cases = [case_at(each, point) for each in system.cases]
             solutions.append(free + cases[0].lifting)

@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, on_root
 from dolfinx_hdgpgd.pgd.checkpoint import Step
+from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
 from dolfinx_hdgpgd.pgd.error_measure import FormNoise
 from dolfinx_hdgpgd.pgd.progress import Progress
 from dolfinx_hdgpgd.pgd.projection.products import Projection
@@ -23,7 +24,7 @@ class Enrichment(Projection):
 
     def __init__(self, system: ParametricSystem, most_modes: int, progress: Progress) -> None:
         super().__init__(system)
-        self._most_modes, self._progress = most_modes, progress
+        self._most_modes, self._solver = most_modes, CountedSolver(system, progress)
         self._noise = FormNoise(system.comm, system.weights, system.cases)
 
     @property
@@ -55,8 +56,8 @@ class Enrichment(Projection):
             independent = on_root(system.comm, _independent, residuals, least)
             cases, point = wanted[independent[: self.room - len(sizes)]], plan.points[number]
             rows = Rows.of(known, np.full(len(cases), number), cases)
-            self._progress.factorise(known.terms[number])
-            corrections.append(self._progress.correct(self.residuals(*rows)))
+            self._solver.factorise(known.terms[number])
+            corrections.append(self._solver.correct(self.residuals(*rows)))
             sizes.extend(self._sizes(rows))
             if len(sizes) >= self.room:
                 break
@@ -67,7 +68,7 @@ class Enrichment(Projection):
 
     def precondition(self, rows: Rows) -> None:
         """Add what the last factorisation makes of the residuals of solutions on other shapes."""
-        corrections = self._progress.solve(self.residuals(*rows), rough=True)
+        corrections = self._solver.solve(self.residuals(*rows), rough=True)
         self.extend(self.basis.new_directions(corrections, self._sizes(rows)))
 
     def _sizes(self, rows: Rows) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_hdgpgd.core.parallel import Array, on_root
 from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint, Step
 from dolfinx_hdgpgd.pgd.error_measure import SHARE, Limits, Tolerances
-from dolfinx_hdgpgd.pgd.progress import Outcome, Progress
+from dolfinx_hdgpgd.pgd.progress import TOLERANCES_MET, Outcome, Progress
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
 from dolfinx_hdgpgd.pgd.reduced_basis.enrichment import Enrichment
 from dolfinx_hdgpgd.pgd.reduced_basis.estimator import Estimate, calibrated
@@ -30,7 +30,7 @@ _FINE = 1e-6  # a plateau above this error is the problem's own, and not round-o
 _REMEMBERED = 5
 
 type _Ending = tuple[bool, str] | None  # whether the targets are met, and why the run ends
-_MET = True, "the tolerances are met"
+_MET = True, TOLERANCES_MET
 
 
 def weak_greedy(
@@ -59,7 +59,7 @@ class _Run:
         self._system, self._tolerances = system, tolerances
         self._limits, self._progress, self._fields = limits, progress, len(system.fields)
         self.enrichment = Enrichment(system, limits.modes, progress)
-        self.verification = Verification(system, progress)
+        self.verification = Verification(system)
         self._visited: list[Array] = []  # the point of each step
         self._shortfall: Array | float = 1.0  # of the estimate, when it was last verified
         self.allowed = tolerances.each(self._fields, len(system.quantities.names))

@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, on_root, total
 from dolfinx_hdgpgd.parametric.parameters import Box
+from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
 from dolfinx_hdgpgd.pgd.error_measure import Limits
 from dolfinx_hdgpgd.pgd.progress import Progress
 from dolfinx_hdgpgd.pgd.system import FEW_PARAMETERS, ParametricSystem
@@ -32,6 +33,7 @@ def leading_modes(
     system: ParametricSystem, targets: Array, limits: Limits, progress: Progress
 ) -> Array:
     """Free vectors with which the errors should about meet their `targets`. Collective."""
+    solver = CountedSolver(system, progress)
     fields, outputs = np.split(targets, [len(system.fields)])
     # An output's error is a product of two, and without outputs no adjoint is solved.
     accuracies = np.full(len(system.cases), np.sqrt(outputs.min(initial=np.inf)))
@@ -43,9 +45,7 @@ def leading_modes(
     held, shapes, rank = np.empty((0, len(root))), 0, 1
     while shapes < min(_SHAPES_PER_MODE * rank, limits.factorisations):
         points = _shapes(system.box, min(_CHUNK, limits.factorisations - shapes), seed=shapes)
-        found = np.array(
-            [root * progress.solve_at(p, wanted) for p in system.spacing.placed(points)]
-        )
+        found = np.array([root * solver.solve_at(p, wanted) for p in system.spacing.placed(points)])
         sizes = np.sqrt(total(system.comm, np.vecdot(found, found)))
         found /= (np.where(sizes > 0, sizes, 1) * accuracies[wanted])[..., None]
         held, shapes = np.vstack([held, *found]), shapes + len(points)

@@ -8,9 +8,10 @@ import numpy as np
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.pgd.error_measure import solution_sizes
-from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at
+from dolfinx_hdgpgd.pgd.system import case_at
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.full_order import Stokes
+from dolfinx_hdgpgd.stokes.system import SeparatedStokes
 
 
 def assembled_solutions(stokes: Stokes, point: Array) -> Solved:
@@ -24,12 +25,10 @@ def assembled_solutions(stokes: Stokes, point: Array) -> Solved:
     return _solved(stokes, point, cases, np.ones(1), operator.apply, products)
 
 
-def separated_solutions(
-    stokes: Stokes, system: ParametricSystem, point: Array, is_factorised: bool
-) -> Solved:
+def separated_solutions(stokes: Stokes, system: SeparatedStokes, point: Array) -> Solved:
     """With the terms that a run has assembled, and with its factorisation if that is the one."""
     terms, cases = system.coefficients(point[None])[0], [case_at(c, point) for c in system.cases]
-    if not is_factorised:
+    if not np.array_equal(system.factorised, terms):
         system.factorise(terms)
     return _solved(stokes, point, cases, terms, system.apply, system.field_products)
 
