@@ -8,7 +8,6 @@ from examples import channel, swimmer
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.problem import discretisation_of
-from dolfinx_hdgpgd.stokes.operator.terms import SeparatedOperator
 
 
 def seconds(task: Callable[..., object], *arguments: object) -> float:
@@ -22,7 +21,7 @@ def row(name: str, problem: hp.StokesProblem, shapes: int, target: float) -> str
     """Median times over random shapes. The first also pays for the symbolic factorisation."""
     stokes, times = discretisation_of(problem).stokes, []
     solver, layout = stokes.solver, stokes.layout
-    terms = SeparatedOperator(layout, stokes.operator.terms(1e-8))
+    terms = stokes.operator.assembled(stokes.operator.terms(1e-8))
     load = np.ones((1, layout.size))
     for coefficients in terms.coefficients(layout.box.sample(shapes + 1)[-shapes - 1 :]):
         condense = seconds(solver.condense, terms, coefficients)

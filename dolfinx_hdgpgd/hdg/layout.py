@@ -103,7 +103,7 @@ class Layout:
         is_density: bool = False,
     ) -> Integrand:
         """`function` on `patch`. `names` are those of its quantity, and of itself in messages."""
-        components = components or self.cell.dim
+        components = components or self.cell.components
         integrand = Integrand(
             *names, self.deformation, self.cell.axisymmetric, patch.sites, components, function
         )
@@ -117,7 +117,7 @@ class Layout:
     def tested(
         self, variable: str, patch: Patch, integrand: Integrand, derivative: int = 0
     ) -> Contribution:
-        """The integral against the basis of "velocity", "pressure", "trace" or "multiplier".
+        """The integral against the basis of a variable, of "trace" or of "multiplier".
 
         The last two may be differentiated, as in `ReferenceCell.trace_values`.
         """

@@ -1,4 +1,4 @@
-"""The global numbers of û and ρ."""
+"""The global numbers of û, and of the means that the cells leave to the global system."""
 
 import numpy as np
 from dolfinx import la
@@ -11,15 +11,15 @@ from dolfinx_hdgpgd.hdg.unknowns import Unknowns
 
 
 class Numbering(Unknowns):
-    """Each rank owns the free û of its facets, and then the ρ of its cells.
+    """Each rank owns the free û of its facets, and then any global means of its cells.
 
     A cell's slots are those of `ReferenceCell.condensed`.
 
     Args:
         layout: The state vectors.
         forms: They know the space of û.
-        free: (cells, facets, dim): which components of û are unknowns.
-        pinned: (cells,): which ρ are not.
+        free: (cells, facets, components): which components of û are unknowns.
+        pinned: (cells, means): which global means are not.
         periodic: Which facets take the numbers of others.
     """
 
@@ -33,13 +33,14 @@ class Numbering(Unknowns):
     ) -> None:
         comm, cell = layout.comm, layout.cell
         index_map = forms.trace.space.dofmap.index_map
-        shared = la.vector(index_map, cell.dim)
+        shared = la.vector(index_map, cell.components)
         entries = (
-            forms.trace_dofs[layout.order, None] * cell.dim + np.arange(cell.dim)[:, None, None]
+            forms.trace_dofs[layout.order, None] * cell.components
+            + np.arange(cell.components)[:, None, None]
         )
         shared.array[entries] = (free & ~periodic.is_copy[..., None]).mT[..., None]
         shared.scatter_reverse(la.InsertMode.add)
-        is_free = shared.array[: index_map.size_local * cell.dim] > 0
+        is_free = shared.array[: index_map.size_local * cell.components] > 0
         owned = int(is_free.sum() + (~pinned).sum())
         start = sum(comm.allgather(owned)[: comm.rank])
         is_unknown = np.append(is_free, ~pinned)
@@ -48,5 +49,12 @@ class Numbering(Unknowns):
         shared.scatter_forward()
         trace = shared.array[entries]
         periodic.copy(np.moveaxis(trace, 1, -1))
-        trace = trace.reshape(len(pinned), cell.dim * cell.trace)
-        super().__init__(comm, np.column_stack([trace, numbers[len(is_free) :]]), owned)
+        trace = trace.reshape(len(free), cell.components * cell.trace)
+        super().__init__(
+            comm, np.column_stack([trace, numbers[len(is_free) :].reshape(pinned.shape)]), owned
+        )
+        self._cell = cell
+
+    def scaling_by(self, diagonal: Array) -> Array:
+        """The inverse root of a state's `diagonal`, summed over the cells that share an unknown."""
+        return self.gather(self.assemble(self._cell.condensed(diagonal)) ** -0.5)

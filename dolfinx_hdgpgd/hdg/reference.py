@@ -2,7 +2,9 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from collections import namedtuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import basix
 import basix.ufl
@@ -12,27 +14,28 @@ from dolfinx_hdgpgd.cells.simplex import barycentric
 from dolfinx_hdgpgd.core.parallel import Array
 
 
-class Variables(NamedTuple):
-    """Views of the variables in an array (..., slots).
+class Variable(NamedTuple):
+    """A variable of an equation. The first of a cell's also has a trace û on the facets.
 
     Attributes:
-        velocity: (..., dim, basis + trace): each component of u, followed by that of û.
-        mixed: (..., dim², basis): L_ij at i * dim + j, followed by L_θθ if axisymmetric.
-        pressure: (..., basis). The first basis function is constant, and its coefficient is ρ.
+        name: Its public name.
+        components: How many it has, or None for a scalar whose views lack that axis.
+        has_global_mean: Whether its constant coefficient is an unknown of the global system.
     """
 
-    velocity: Array
-    mixed: Array
-    pressure: Array
+    name: str
+    components: int | None
+    has_global_mean: bool = False
 
 
 class ReferenceCell:
-    """A simplex with an orthonormal basis for L, u and p, and a nodal one for û on each facet.
+    """A simplex with an orthonormal basis for its variables, and a nodal one for û on facets.
 
     Every cell keeps its own copy of û, with the nodes in its own order. A state vector is then
     just (cells, slots), and a cell's numbers do not depend on how the mesh is partitioned.
 
     Attributes:
+        components: The number of components of û.
         basis: The number of basis functions of the cell.
         facet_basis: The number of nodes of û on a facet.
         trace: The number on all facets together.
@@ -44,7 +47,12 @@ class ReferenceCell:
     """
 
     def __init__(
-        self, dim: int, degree: int, axisymmetric: bool, has_multipliers: bool = False
+        self,
+        dim: int,
+        degree: int,
+        axisymmetric: bool,
+        variables: Sequence[Variable] = (Variable("u", 1),),
+        has_multipliers: bool = False,
     ) -> None:
         self.dim, self.degree, self.axisymmetric = dim, degree, axisymmetric
         simplices = [basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron]
@@ -55,11 +63,13 @@ class ReferenceCell:
         self.facets = dim + 1
         self.basis, self.facet_basis = self.element.dim, self.trace_element.dim
         self.trace = self.facets * self.facet_basis
-        self._velocity_slots = dim * (self.basis + self.trace)
-        self._mixed_components = dim * dim + axisymmetric
-        self._flow_slots = self._velocity_slots + (self._mixed_components + 1) * self.basis
+        self.components, self._variables = variables[0].components or 1, variables
+        self._views: Any = namedtuple("Views", [each.name for each in variables])  # type: ignore[misc]
+        sizes = [(each.components or 1) * self.basis for each in variables]
+        sizes[0] += self.components * self.trace
+        self._starts = [0, *itertools.accumulate(sizes)]
         self.has_multipliers = has_multipliers
-        self.slots = self._flow_slots + has_multipliers * dim * self.trace
+        self.slots = self._starts[-1] + has_multipliers * self.components * self.trace
         self.revolution = 2 * math.pi if axisymmetric else 1.0
 
         self.nodal_element = basix.ufl.element("DG", self.cell_type, degree, variant.gll_warped)
@@ -98,39 +108,44 @@ class ReferenceCell:
         """
         return 2 * self.degree + (self.dim - 1) * (order - 1) + order * self.axisymmetric
 
-    def split(self, state: Array) -> Variables:
-        """The variables of `state`, (..., slots), as views."""
-        lead, start, stop = state.shape[:-1], self._velocity_slots, self._flow_slots - self.basis
-        return Variables(
-            state[..., :start].reshape(*lead, self.dim, self.basis + self.trace),
-            state[..., start:stop].reshape(*lead, self._mixed_components, self.basis),
-            state[..., stop : self._flow_slots],
-        )
+    def split(self, state: Array) -> Any:
+        """A named tuple of views of the variables in `state`, each (..., components, basis).
+
+        In the first, the coefficients of each component are followed by those of its trace.
+        """
+        views, lead = [], state.shape[:-1]
+        for variable, (start, stop) in zip(
+            self._variables, itertools.pairwise(self._starts), strict=True
+        ):
+            view, count = state[..., start:stop], variable.components
+            views.append(view.reshape(*lead, count, (stop - start) // count) if count else view)
+        return self._views(*views)
 
     def named(self, state: Array) -> dict[str, Array]:
-        """The variables of `state` as views (..., components, coefficients), by public name."""
-        velocity, mixed, pressure = self.split(state)
-        return {
-            "velocity": velocity[..., : self.basis],
-            "pressure": pressure[..., None, :],
-            "mixed": mixed,
-            "trace": velocity[..., self.basis :],
+        """Views (..., components, coefficients) of each variable and of the "trace", by name."""
+        views = {
+            variable.name: view if variable.components else view[..., None, :]
+            for variable, view in zip(self._variables, self.split(state), strict=True)
         }
+        first = views[name := self._variables[0].name]
+        return views | {name: first[..., : self.basis], "trace": first[..., self.basis :]}
 
     def by_facet(self, state: Array) -> Array:
-        """A view of û in `state`, as (..., facets, dim, facet_basis)."""
+        """A view of û in `state`, as (..., facets, components, facet_basis)."""
         trace = self.named(state)["trace"]
         return trace.reshape(*trace.shape[:-1], self.facets, self.facet_basis).swapaxes(-2, -3)
 
     def multipliers(self, state: Array) -> Array:
         """A view of the multipliers in `state`, like that of `by_facet`. It may have no facets."""
-        shape = self.facets * self.has_multipliers, self.dim, self.facet_basis
-        return state[..., self._flow_slots :].reshape(*state.shape[:-1], *shape)
+        shape = self.facets * self.has_multipliers, self.components, self.facet_basis
+        return state[..., self._starts[-1] :].reshape(*state.shape[:-1], *shape)
 
     def condensed(self, state: Array) -> Array:
-        """A copy of û, component by component, and ρ: (..., dim * trace + 1)."""
-        trace = self.named(state)["trace"].reshape(*state.shape[:-1], self.dim * self.trace)
-        return np.concatenate([trace, self.split(state).pressure[..., :1]], axis=-1)
+        """A copy of the global unknowns: û, component by component, and then any global means."""
+        named = self.named(state)
+        trace = named["trace"].reshape(*state.shape[:-1], self.components * self.trace)
+        means = [named[each.name][..., 0] for each in self._variables if each.has_global_mean]
+        return np.concatenate([trace, *means], axis=-1)
 
     def by_cell(self, vectors: Array) -> Array:
         """State vectors (..., cells * slots) as (..., cells, slots)."""

@@ -16,7 +16,6 @@ from dolfinx_hdgpgd.mapping.jit import compiler_options
 from dolfinx_hdgpgd.offline.discretisation import Discretisation
 from dolfinx_hdgpgd.offline.flow import Flow
 from dolfinx_hdgpgd.stokes.block_forms import BlockForms, free_projections
-from dolfinx_hdgpgd.stokes.operator.terms import SeparatedOperator
 
 _SEPARATED_TO = 1e-12  # the relative error of data that are no polynomials in the factors
 
@@ -133,7 +132,7 @@ class AffineSystem:
         load, lifting = (
             separated_vector(v, _SEPARATED_TO, layout.size) for v in (flow.load, flow.lifting)
         )
-        terms = SeparatedOperator(layout, operator.terms(_SEPARATED_TO))
+        terms = operator.assembled(operator.terms(_SEPARATED_TO))
         units = np.eye(terms.terms)
         lifted = [terms.apply(units, np.tile(each, (len(units), 1))) for each in lifting.vectors]
         rows = operator.regions.balance(np.vstack([load.vectors, *(-each for each in lifted)]))

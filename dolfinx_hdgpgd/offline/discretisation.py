@@ -11,7 +11,6 @@ from dolfinx_hdgpgd.core import body_names
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.hdg.solver.memory import check_memory
 from dolfinx_hdgpgd.mapping.affine import ModeJacobians
 from dolfinx_hdgpgd.mapping.deformation import Deformation
@@ -34,6 +33,7 @@ from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 from dolfinx_hdgpgd.stokes.identity import fingerprint
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
+from dolfinx_hdgpgd.stokes.operator.blocks import stokes_cell
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.outputs.bodies import body_measures
 from dolfinx_hdgpgd.stokes.outputs.standard import Output, measured
@@ -87,7 +87,7 @@ class Discretisation:
         self._conditions = (
             with_released_slip(statement.boundaries) if as_released else statement.boundaries
         )
-        cell = ReferenceCell(domain.dim, statement.degree, statement.axisymmetric)
+        cell = stokes_cell(domain.dim, statement.degree, statement.axisymmetric)
         check_memory(domain.comm, cell, domain.num_cells, domain.num_cells)
         self._modes = ModeJacobians(deformation, cell.axisymmetric)
         # Like cells sit together, so that most batches skip most terms, and all boundary data.
@@ -95,7 +95,7 @@ class Discretisation:
         self.layout = Layout(deformation, cell, order, statement.jit_options)
         walls, self._kinks = slip_walls(self.layout, self._conditions)
         if any(domain.comm.allgather(walls.any())):
-            cell = ReferenceCell(domain.dim, cell.degree, cell.axisymmetric, has_multipliers=True)
+            cell = stokes_cell(domain.dim, cell.degree, cell.axisymmetric, has_multipliers=True)
             self.layout = Layout(deformation, cell, order, statement.jit_options, walls)
         self.viscosity = Viscosity(statement.viscosity, deformation.box)
         self.equations = self._equations(floating, as_released)

@@ -14,6 +14,7 @@ from dolfinx_hdgpgd.hdg.forms import TraceSpace
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.stokes.estimator.postprocessing import postprocessed_velocity
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
+from dolfinx_hdgpgd.stokes.operator.blocks import stokes_cell
 from dolfinx_hdgpgd.stokes.operator.exact import ExactSolution, relative_errors
 
 
@@ -101,7 +102,7 @@ class Flow:
         """
         operator, dim = self._operator, self._operator.cell.dim
         arguments = operator.layout, operator.viscosity, self._point, self._state
-        cell = ReferenceCell(dim, operator.cell.degree + 1, operator.cell.axisymmetric)
+        cell = stokes_cell(dim, operator.cell.degree + 1, operator.cell.axisymmetric)
         coefficients = postprocessed_velocity(*arguments)
         return self._function("postprocessed_velocity", coefficients, (dim,), cell)
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.contributions import Contribution, vector_at
+from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.parametric.spacing import Spacing
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 from dolfinx_hdgpgd.stokes.operator.hydrostatics import Hydrostatics
 from dolfinx_hdgpgd.stokes.operator.norms import FieldNorms
 from dolfinx_hdgpgd.stokes.operator.scales import problem_spacing
-from dolfinx_hdgpgd.stokes.operator.terms import SeparatedOperator
 from dolfinx_hdgpgd.stokes.solver.driver import Solver
 
 

@@ -7,13 +7,12 @@ from scipy.sparse import csc_array
 
 from dolfinx_hdgpgd.core.parallel import Array, Communicator, largest
 from dolfinx_hdgpgd.hdg.separation import separated_vector
+from dolfinx_hdgpgd.hdg.sketch import residual_sketch
 from dolfinx_hdgpgd.hdg.solver.iterative_refinement import ACCEPTABLE, EXACT
 from dolfinx_hdgpgd.parametric.fingerprint import Fingerprint
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 from dolfinx_hdgpgd.stokes.identity import fingerprint
-from dolfinx_hdgpgd.stokes.operator.sketch import residual_sketch
-from dolfinx_hdgpgd.stokes.operator.terms import SeparatedOperator
 from dolfinx_hdgpgd.stokes.operator.trace_norm import TraceNorm
 
 # Shares of the finest tolerance, for separating the data and the operator. The errors that follow
@@ -60,7 +59,7 @@ class SeparatedStokes:
         terms = stokes.operator.terms(operator_tolerance(finest))
         cell_terms = int(terms.supports().sum())
         self.most_modes = stokes.solver.check_memory(cell_terms, stokes.solver.is_iterative)
-        self._terms = SeparatedOperator(layout, terms)
+        self._terms = stokes.operator.assembled(terms)
         self.terms, self.batches = self._terms.terms, self._terms.batches
         self.coefficients, self.apply = self._terms.coefficients, self._terms.apply
         self._accuracy = float(np.clip(_RESIDUAL_SHARE * finest, EXACT, ACCEPTABLE))
@@ -77,7 +76,9 @@ class SeparatedStokes:
     @functools.cached_property
     def sketch(self) -> csc_array:
         """A matrix with few rows that keeps the norms of residuals."""
-        return residual_sketch(self._operator, self._stokes.diagonal)
+        operator, constraints = self._operator, self._operator.constraints
+        frames = constraints.tilted, constraints.mirrors
+        return residual_sketch(operator.layout, operator.numbering, self._stokes.diagonal, frames)
 
     @functools.cached_property
     def _trace_norm(self) -> TraceNorm:
@@ -138,8 +139,9 @@ class SeparatedStokes:
         """The largest value of each variable on a lattice. That of û comes first."""
         cell = self._operator.cell
         variables, table = cell.named(cell.by_cell(vector)), cell.values(cell.lattice).T
-        values = {"trace": variables.pop("trace")}
-        values |= {name: np.tensordot(each, table, 1) for name, each in variables.items()}
+        values = {"trace": variables["trace"]}
+        for name in "velocity", "pressure", "mixed":
+            values[name] = np.tensordot(variables[name], table, 1)
         peaks = largest(self.comm, [np.abs(each).max(initial=0) for each in values.values()])
         return dict(zip(values, peaks.tolist(), strict=True))
 

@@ -14,7 +14,6 @@ from dolfinx.fem import petsc
 from flows import SIDES, bulge, unit_box
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.stokes.operator.terms import SeparatedOperator
 
 VISCOSITY, TAU, SHAPE = 0.3, 10.0, {"a": 0.25, "b": -0.3}
 
@@ -109,7 +108,7 @@ def test_separated_operator_equals_plain_hdg_on_the_moved_mesh(dim):
         cell.by_facet(cell.by_cell(state))[...] = rng.normal(size=(dofs.max() + 1, dim))[dofs].mT
     vectors = np.array([stacked(hp.Flow(operator, point, state, {})) for state in states])
     plain = vectors @ (matrix @ vectors.T)
-    for terms in (operator.at(point), SeparatedOperator(operator.layout, operator.terms(1e-3))):
+    for terms in (operator.at(point), operator.assembled(operator.terms(1e-3))):
         ours = states @ terms.apply(terms.coefficients(np.tile(point, (4, 1))), states).T
         np.testing.assert_allclose(ours, plain, rtol=0, atol=1e-12 * np.abs(plain).max())
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.hdg.diffusion import global_length
 from dolfinx_hdgpgd.parametric.factor import checked_factor
 from dolfinx_hdgpgd.stokes.conditions.boundary import data_integrand
 from dolfinx_hdgpgd.stokes.conditions.coefficients import least_value
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
-from dolfinx_hdgpgd.stokes.operator.viscous import global_length
 
 
 def add_source(equations: Equations, source: Any) -> None:

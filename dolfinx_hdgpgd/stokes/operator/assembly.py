@@ -6,18 +6,19 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells.grading import length_fractions
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.hdg.batch import times
+from dolfinx_hdgpgd.hdg.diffusion import MappedBlocks, Stabilisation, global_length
 from dolfinx_hdgpgd.hdg.forms import ScalarForms
 from dolfinx_hdgpgd.hdg.numbering import Numbering
 from dolfinx_hdgpgd.hdg.separation import factor_features
+from dolfinx_hdgpgd.hdg.terms import Part, SeparatedOperator, Terms
 from dolfinx_hdgpgd.mapping.affine import ModeJacobians
-from dolfinx_hdgpgd.stokes.operator.blocks import times
+from dolfinx_hdgpgd.stokes.operator.blocks import StokesBatch
 from dolfinx_hdgpgd.stokes.operator.components import Regions
 from dolfinx_hdgpgd.stokes.operator.constraints import Constraints
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.resistance import Resistance
 from dolfinx_hdgpgd.stokes.operator.rigid_motions import refuse_free_motion
-from dolfinx_hdgpgd.stokes.operator.terms import Part, SeparatedOperator, Terms
-from dolfinx_hdgpgd.stokes.operator.viscous import MappedBlocks, Stabilisation, global_length
 
 
 class StokesOperator:
@@ -62,7 +63,7 @@ class StokesOperator:
             layout,
             self.forms,
             self.constraints.free,
-            self.regions.pinned,
+            self.regions.pinned[:, None],
             equations.periodic_facets,
         )
         self.periodic_sides = equations.periodic_facets.is_paired.astype(float)
@@ -97,7 +98,11 @@ class StokesOperator:
     def at(self, point: Array) -> SeparatedOperator:
         """The exact operator of one shape, as a single term."""
         matrices = [each for part in self._parts for each in part.at(point)]
-        return SeparatedOperator(self.layout, Terms(matrices))
+        return self.assembled(Terms(matrices))
+
+    def assembled(self, terms: Terms) -> SeparatedOperator:
+        """Its `terms`, ready to act on state vectors."""
+        return SeparatedOperator(self.layout, terms, StokesBatch)
 
     def terms(self, tolerance: float) -> Terms:
         """The terms for all shapes, exact or to a relative `tolerance`, and not yet assembled."""
@@ -120,12 +125,12 @@ class StokesOperator:
         for batch in self.at(point).batches:
             blocks = batch.blocks[0]
             assert blocks.mass is not None and blocks.derivative is not None
-            assert blocks.velocity is not None
+            assert blocks.stabilisation is not None
             velocity, mixed, pressure = cell.split(diagonal[batch.cells])
             pressure[...] = mass = np.einsum("cii->ci", blocks.mass)
             mixed[...] = mass[:, None]
             stiffness = times(np.tile(1 / mass, cell.dim), blocks.derivative**2)
-            velocity[...] = (stiffness + np.einsum("cii->ci", blocks.velocity))[:, None]
+            velocity[...] = (stiffness + np.einsum("cii->ci", blocks.stabilisation))[:, None]
             if blocks.resistance is not None:
                 # Towards Darcy's limit, a velocity takes more force and so a larger pressure.
                 resistance = np.einsum("cii->ci", blocks.resistance)
@@ -142,12 +147,7 @@ class StokesOperator:
     @functools.cached_property
     def condensed_scaling(self) -> Array:
         """What brings the global matrix's entries near 1, in any units."""
-        return self.scaling_by(self.diagonal)
-
-    def scaling_by(self, diagonal: Array) -> Array:
-        """The inverse root of a `diagonal`, summed over the cells that share each unknown."""
-        summed = self.numbering.assemble(self.cell.condensed(diagonal))
-        return self.numbering.gather(summed**-0.5)
+        return self.numbering.scaling_by(self.diagonal)
 
     def with_true_stress(self, state: Array, point: Array) -> Array:
         """A copy of `state` in which p and L are those of the true viscosity."""

@@ -1,4 +1,4 @@
-"""The HDG operator on a batch of cells, kept as its scalar blocks.
+"""The variables of Stokes flow, and how the scalar blocks act on them.
 
 With U_i = (u_i, û_i), the symmetric operator takes (U, L, p) to
 
@@ -8,44 +8,29 @@ With U_i = (u_i, û_i), the symmetric operator takes (U, L, p) to
     p:     -Σ_i B_i U_i - H u_r
 """
 
-import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-
 import numpy as np
 
-from dolfinx_hdgpgd.core.parallel import Array, group_size
-from dolfinx_hdgpgd.hdg.reference import ReferenceCell
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.hdg.batch import Batch, Blocks, times
+from dolfinx_hdgpgd.hdg.reference import ReferenceCell, Variable
 
 RADIAL = 1
-_MANY_TERMS = 20  # their last sum is then remembered, as it takes little memory beside them
 
 
-@dataclass(eq=False)
-class Blocks:
-    """The blocks of one term, or of a sum of terms. None stands for zero.
+def stokes_cell(
+    dim: int, degree: int, axisymmetric: bool, has_multipliers: bool = False
+) -> ReferenceCell:
+    """The cell of u, L and p. Checkpoints store their slots in this order.
 
-    Attributes:
-        mass: M / ν, (cells, basis, basis).
-        derivative: The B_j, stacked, (cells, dim * basis, basis + trace).
-        hoop: H, (cells, basis, basis).
-        velocity: T, with any other form on U_i alone, (cells, basis + trace, basis + trace).
-        resistance: σ M, which acts on u_i, (cells, basis, basis).
-        wall: For each wall facet, the matrix of `slip_walls.py` on its û and its multipliers.
+    L_ij lies at i * dim + j, and is followed by L_θθ if the flow is axisymmetric. The constant
+    coefficient of p is ρ.
     """
-
-    mass: Array | None = None
-    derivative: Array | None = None
-    hoop: Array | None = None
-    velocity: Array | None = None
-    resistance: Array | None = None
-    wall: Array | None = None
-
-    def add(self, name: str, matrices: Array) -> None:
-        """Add `matrices`, which this object then owns, to the block called `name`."""
-        if getattr(self, name) is not None:
-            matrices += getattr(self, name)
-        setattr(self, name, matrices)
+    variables = (
+        Variable("velocity", dim),
+        Variable("mixed", dim * dim + axisymmetric),
+        Variable("pressure", None, has_global_mean=True),
+    )
+    return ReferenceCell(dim, degree, axisymmetric, variables, has_multipliers)
 
 
 class _Operands:
@@ -63,70 +48,11 @@ class _Operands:
             self.hoop = np.stack([radial, mixed[:, :, -1] + pressure], axis=2)
 
 
-@dataclass(eq=False)
-class Batch:
-    """Consecutive cells of a state vector, with the terms that do not vanish on them.
+class StokesBatch(Batch):
+    """The terms of the Stokes operator on some cells."""
 
-    Attributes:
-        cell: The reference cell.
-        cells: Their positions in the state vector.
-        walls: (cells, facets): which of their facets have multipliers.
-        blocks: The blocks of each such term.
-    """
-
-    cell: ReferenceCell
-    cells: slice
-    walls: Array
-    blocks: dict[int, Blocks] = field(default_factory=dict)
-    _last: tuple[Array, Blocks] | None = field(default=None, init=False)
-
-    @property
-    def rows(self) -> slice:
-        """The entries of a state vector that belong to these cells."""
-        return slice(self.cells.start * self.cell.slots, self.cells.stop * self.cell.slots)
-
-    @property
-    def terms(self) -> list[int]:
-        """The terms that act here."""
-        return list(self.blocks)
-
-    def apply(self, term: int, vectors: Array) -> Array:
-        """One term times `vectors`, (vectors, rows)."""
-        image = np.empty(vectors.shape)
-        self._apply(self.blocks[term], _Operands(self.cell, vectors), image)
-        return image
-
-    def apply_each(self, vectors: Array) -> Iterator[tuple[list[int], Array]]:
-        """Some of `terms` at a time, and each of them times `vectors`: (terms, vectors, rows)."""
-        operands = _Operands(self.cell, vectors)
-        for terms in itertools.batched(self.blocks, group_size(vectors.size)):
-            images = np.empty((len(terms), *vectors.shape))
-            for term, image in zip(terms, images, strict=True):
-                self._apply(self.blocks[term], operands, image)
-            yield list(terms), images
-
-    def apply_sum(self, coefficients: Array, vectors: Array) -> Array:
-        """Each of `vectors` times the sum of the terms with its own row of `coefficients`."""
-        images = np.zeros(vectors.shape)
-        if len(self.blocks) > 2 and (coefficients == coefficients[0]).all():
-            self._apply(self.combined(coefficients[0]), _Operands(self.cell, vectors), images)
-            return images
-        for terms, each in self.apply_each(vectors):
-            images += (coefficients[:, None, terms] @ each.swapaxes(0, 1))[:, 0]
-        return images
-
-    def combined(self, coefficients: Array) -> Blocks:
-        """The sum of the terms, each times its coefficient."""
-        if self._last is not None and np.array_equal(self._last[0], coefficients):
-            return self._last[1]
-        total = Blocks()
-        for term, blocks in self.blocks.items():
-            for name, matrices in vars(blocks).items():
-                if matrices is not None:
-                    total.add(name, coefficients[term] * matrices)
-        if len(self.blocks) > _MANY_TERMS:
-            self._last = coefficients.copy(), total
-        return total
+    def _operands(self, vectors: Array) -> _Operands:
+        return _Operands(self.cell, vectors)
 
     def _apply(self, blocks: Blocks, operands: _Operands, image: Array) -> None:
         cell, dim, n = self.cell, self.cell.dim, self.cell.basis
@@ -144,8 +70,8 @@ class Batch:
             strain[:, :, : dim * dim] += gradient
             for diagonal in range(0, dim * dim, dim + 1):
                 divergence += gradient[:, :, diagonal]
-        if blocks.velocity is not None:
-            force -= times(operands.velocity, blocks.velocity)
+        if blocks.stabilisation is not None:
+            force -= times(operands.velocity, blocks.stabilisation)
         if blocks.resistance is not None:
             force[..., :n] -= times(operands.velocity[..., :n], blocks.resistance)
         if blocks.hoop is not None:
@@ -167,9 +93,3 @@ class Batch:
         products = products.swapaxes(0, 1).reshape(values.shape)
         for number, view in enumerate(views):
             view(image)[:, self.walls] += products[:, :, number]
-
-
-def times(rows: Array, matrices: Array) -> Array:
-    """Rows (cells, ..., k) times each cell's matrix (cells, k, l), in one product a cell."""
-    product = rows.reshape(len(rows), -1, rows.shape[-1]) @ matrices
-    return product.reshape(*rows.shape[:-1], matrices.shape[-1])

@@ -10,8 +10,9 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.hdg.batch import Blocks, times
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
-from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL, Blocks, times
+from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 
 
 class Condensed:
@@ -29,7 +30,7 @@ class Condensed:
         self._mass_inverse = _inverse(blocks.mass)
         self._gradient = (self._mass_inverse[:, None] @ derivative).reshape(cells, dim * n, -1)
         stiffness = blocks.derivative.mT @ self._gradient
-        stiffness += blocks.velocity
+        stiffness += blocks.stabilisation
         if blocks.resistance is not None:
             stiffness[:, :n, :n] += blocks.resistance
 

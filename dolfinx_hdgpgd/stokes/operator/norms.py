@@ -7,8 +7,8 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells.grading import cellwise_weights
 from dolfinx_hdgpgd.core.parallel import Array, group_size, total
+from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
-from dolfinx_hdgpgd.stokes.operator.terms import SeparatedOperator
 
 # A fluid at rest has only pressure, and a uniform flow no stress. Each lends the other this much.
 _FLOOR = 1e-6

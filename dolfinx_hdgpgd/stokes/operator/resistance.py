@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.stokes.operator.terms import CellMatrices, Terms
-from dolfinx_hdgpgd.stokes.operator.viscous import MappedBlocks
+from dolfinx_hdgpgd.hdg.diffusion import MappedBlocks
+from dolfinx_hdgpgd.hdg.terms import CellMatrices, Terms
 
 
 class Resistance:

@@ -19,13 +19,13 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.hdg.batch import Batch, Blocks
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
-from dolfinx_hdgpgd.stokes.operator.blocks import Batch, Blocks
+from dolfinx_hdgpgd.hdg.terms import CellMatrices, Terms
 from dolfinx_hdgpgd.stokes.operator.condensation import Condensed
-from dolfinx_hdgpgd.stokes.operator.terms import CellMatrices, Terms
 
 _PLACES = {"C": (0, 0), "K": (0, 1), "D": (1, 1)}
 

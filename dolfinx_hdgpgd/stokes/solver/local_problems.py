@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, collective
+from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 from dolfinx_hdgpgd.stokes.operator.condensation import Condensed
 from dolfinx_hdgpgd.stokes.operator.slip_walls import CondensedWithWalls
-from dolfinx_hdgpgd.stokes.operator.terms import SeparatedOperator
 
 
 class LocalProblems:

@@ -7,8 +7,8 @@ from typing import Protocol, Self
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.hdg.batch import Batch, Blocks
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.stokes.operator.blocks import Batch, Blocks
 
 # A batch has about this many unknowns, so that its work arrays stay in cache.
 _BATCH_SLOTS = 16_000
@@ -104,7 +104,7 @@ def _combination(columns: Array, wanted: Array) -> Array | None:
 
 
 class Part(Protocol):
-    """A part of the operator, such as the viscous one, a resistance, or the friction of a wall."""
+    """A part of the operator, such as the diffusion, a resistance, or the friction of a wall."""
 
     def at(self, point: Array) -> list[CellMatrices]:
         """Its matrices on one shape, with one share each."""
@@ -119,17 +119,22 @@ class SeparatedOperator:
     A solution holds the same û in both cells of a facet. A load or a residual holds each cell's
     share, so the product of the two is a plain dot product.
 
+    Args:
+        layout: The state vectors.
+        terms: What to assemble.
+        batch: The equation's kind of `Batch`.
+
     Attributes:
         terms: The number of terms.
         coefficients: As in `Terms`.
         batches: The terms, for some cells at a time.
     """
 
-    def __init__(self, layout: Layout, terms: Terms) -> None:
+    def __init__(self, layout: Layout, terms: Terms, batch: type[Batch]) -> None:
         self.terms, self.coefficients = len(terms), terms.coefficients
         cells, step = len(layout.order), max(_BATCH_SLOTS // layout.cell.slots, 1)
         self.batches = [
-            Batch(
+            batch(
                 layout.cell,
                 slice(start, min(start + step, cells)),
                 layout.walls[start : start + step],

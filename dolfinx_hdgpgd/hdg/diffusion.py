@@ -1,4 +1,4 @@
-"""The parts of every Stokes operator: those that follow the mapping, and the stabilisation."""
+"""The parts of every HDG operator with a diffusivity ν: the mapped ones, and the stabilisation."""
 
 import functools
 
@@ -9,9 +9,9 @@ from dolfinx_hdgpgd.core.parallel import Array, on_root, total
 from dolfinx_hdgpgd.hdg.forms import Fields, ScalarForms
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import perpendicular
+from dolfinx_hdgpgd.hdg.terms import CellMatrices, Terms
 from dolfinx_hdgpgd.mapping.affine import ModeJacobians, SeparatedJacobian
 from dolfinx_hdgpgd.mapping.empirical import Snapshots
-from dolfinx_hdgpgd.stokes.operator.terms import CellMatrices, Terms
 
 # The exact products are kept if they are this few, or if snapshots would save under a fifth of
 # them. Products have smaller supports, so there is then nothing to gain.
@@ -23,10 +23,10 @@ class MappedBlocks:
     """M / ν, B and H: all that depends on the shape. A `Part`."""
 
     def __init__(
-        self, layout: Layout, forms: ScalarForms, modes: ModeJacobians, viscosity: float
+        self, layout: Layout, forms: ScalarForms, modes: ModeJacobians, diffusivity: float
     ) -> None:
         self._layout, self._forms, self._modes = layout, forms, modes
-        self._scales = {"mass": 1 / viscosity, "derivative": 1.0}
+        self._scales = {"mass": 1 / diffusivity, "derivative": 1.0}
         if layout.cell.axisymmetric:
             self._scales["hoop"] = 1.0
         self._everywhere = np.ones(len(layout.order), bool)
@@ -104,7 +104,7 @@ class Stabilisation:
         self._cell = layout.cell
         self._facet_mass = strengths[:, None, None, None] * forms.facet_mass()[layout.order]
         everywhere = np.ones(len(layout.order), bool)
-        self._matrices = [CellMatrices("velocity", everywhere, self._assemble, np.ones(1))]
+        self._matrices = [CellMatrices("stabilisation", everywhere, self._assemble, np.ones(1))]
 
     def at(self, point: Array) -> list[CellMatrices]:
         """The same for every shape."""
