@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.linalg import pivot_rows
 from dolfinx_hdgpgd.core.parallel import Array, collective, total
 from dolfinx_hdgpgd.hdg.data import Given
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Sites
 from dolfinx_hdgpgd.mapping.deformation import Deformation
-from dolfinx_hdgpgd.parametric.dependence import pivot_rows
 from dolfinx_hdgpgd.parametric.factor import Factor
 
 _CHUNK_NUMBERS = 4_000_000

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.empirical import EmpiricalBasis
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, largest, on_root
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.quadrature import Sites
-from dolfinx_hdgpgd.parametric.empirical import EmpiricalBasis
 from dolfinx_hdgpgd.parametric.features import feature_points
 from dolfinx_hdgpgd.parametric.fingerprint import split_mix
 from dolfinx_hdgpgd.parametric.parameters import Box

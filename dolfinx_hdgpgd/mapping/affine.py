@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.linalg import independent_columns, numerical_rank
 from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.mapping.deformation import Deformation
-from dolfinx_hdgpgd.parametric.dependence import independent_columns, numerical_rank
 
 _ROUND_OFF = 1e-12
 

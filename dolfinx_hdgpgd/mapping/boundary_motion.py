@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells.simplex import chord_normals, facet_nodes, facet_normals, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.core.linalg import independent_columns
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest
 from dolfinx_hdgpgd.mapping.boundary_roles import Roles, Term
 from dolfinx_hdgpgd.mapping.fields import field_values
@@ -13,7 +14,6 @@ from dolfinx_hdgpgd.mapping.interfaces import held_directions
 from dolfinx_hdgpgd.mapping.motion_fields import Formula, NormalOffset
 from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
-from dolfinx_hdgpgd.parametric.dependence import independent_columns
 from dolfinx_hdgpgd.parametric.factor import Factor
 from dolfinx_hdgpgd.parametric.parameters import Box
 

@@ -9,11 +9,11 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.core.linalg import pivot_rows
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest, on_root
 from dolfinx_hdgpgd.mapping.fields import field_values
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parametric.compression import prune
-from dolfinx_hdgpgd.parametric.dependence import pivot_rows
 from dolfinx_hdgpgd.parametric.factor import Factor
 from dolfinx_hdgpgd.parametric.features import feature_points
 from dolfinx_hdgpgd.parametric.interpolation import approximate

@@ -12,10 +12,10 @@ from typing import Self
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
-from scipy.linalg.blas import dger
 
 from dolfinx_hdgpgd.cells.simplex import cofactor
-from dolfinx_hdgpgd.core.parallel import Array, on_root
+from dolfinx_hdgpgd.core.empirical import eliminate
+from dolfinx_hdgpgd.core.parallel import Array, Serial, on_root
 from dolfinx_hdgpgd.mapping.affine import ModeJacobians
 from dolfinx_hdgpgd.parametric.fingerprint import signed_weights
 
@@ -111,22 +111,12 @@ class Snapshots:
         return np.column_stack([np.ones(len(points)), thetas])
 
     def _fit(self, training: _Points, shapes: Array, tolerance: float) -> tuple:
-        """Gaussian elimination with full pivoting, on the changes of g from the first shape."""
+        """Choose the shapes and the pivots, from the changes of g from the first shape."""
         values, scales = training.geometric_factors(self._deformation.factors(shapes))
         changes = (values - values[0]).reshape(len(shapes), -1)
-        misfit = np.asfortranarray(changes / scales.min(axis=0).ravel())
-        rows: list[int] = []
-        columns: list[int] = []
-        while len(rows) < len(shapes) - 1:
-            flat = misfit.ravel(order="K")
-            worst = max(flat.argmax(), flat.argmin(), key=lambda index: abs(flat[index]))
-            column, row = divmod(int(worst), len(shapes))
-            if abs(flat[worst]) <= tolerance:
-                break
-            rows.append(row)
-            columns.append(column)
-            factors = misfit[:, column].copy(), misfit[row].copy()
-            misfit = dger(-1 / flat[worst], *factors, a=misfit, overwrite_a=True)
+        misfit = np.ascontiguousarray(changes / (tolerance * scales.min(axis=0).ravel()))
+        chosen = list(itertools.islice(eliminate(Serial(), misfit), len(shapes) - 1))
+        rows, columns = [each.sample for each in chosen], [each.entry for each in chosen]
         pivots, components = np.divmod(np.array(columns, int), values.shape[2])
         matrix = lu_factor(changes[rows][:, columns].T) if rows else None
         origin = values[0, pivots, components]

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.core.empirical import EmpiricalBasis
+from dolfinx_hdgpgd.core.linalg import independent_columns, metric_root, pod
 from dolfinx_hdgpgd.core.parallel import Serial
 from dolfinx_hdgpgd.parametric.breaks import find_breaks
 from dolfinx_hdgpgd.parametric.compression import compress, shorten
-from dolfinx_hdgpgd.parametric.dependence import independent_columns
-from dolfinx_hdgpgd.parametric.empirical import EmpiricalBasis
 from dolfinx_hdgpgd.parametric.factor import Factor
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.parametric.parameters import Box
@@ -145,3 +145,14 @@ def test_bad_parameters(arguments, message):
 def test_a_repeated_parameter():
     with pytest.raises(hp.HDGPGDError, match="'a' is repeated"):
         Box([hp.Parameter("a", 0, 1), hp.Parameter("a", 0, 2)])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_pod_is_orthonormal_in_its_metric_and_finds_the_rank(seed):
+    rng = np.random.default_rng(seed)
+    samples, factor = rng.normal(size=(20, 4)) @ rng.normal(size=(4, 9)), rng.normal(size=(9, 9))
+    metric = factor @ factor.T
+    singular_values, modes, projection = pod(samples, metric_root(metric))
+    assert modes @ metric @ modes.T == pytest.approx(np.eye(4), abs=1e-10)
+    assert samples @ projection @ modes == pytest.approx(samples, abs=1e-10)
+    assert (singular_values**2).sum() == pytest.approx(np.trace(samples @ metric @ samples.T))

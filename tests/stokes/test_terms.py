@@ -1,7 +1,5 @@
 """Mappings of many modes, whose terms are compressed."""
 
-import re
-
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -14,7 +12,7 @@ pytestmark = pytest.mark.parallel
 
 
 def terms_of(problem):
-    return int(re.search(r"(\d+) terms", repr(problem))[1])
+    return len(problem._operator.terms(separated_system.operator_tolerance(1e-4)))
 
 
 def wavy_duct(dim, modes, axisymmetric=False):

@@ -15,6 +15,7 @@ from scipy.sparse import coo_array, csr_array, eye_array, kron
 from scipy.sparse.linalg import splu
 
 from dolfinx_hdgpgd.cells.simplex import cofactor, determinant, gradients_at, lagrange, lattice
+from dolfinx_hdgpgd.core.linalg import new_columns
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mapping.extension.sliding import Sliding
 
@@ -28,16 +29,11 @@ _BATCH = 2**14  # pairs of a position and a shape at a time
 
 def further_factors(factors: Array) -> list[tuple[int, ...]]:
     """Products of the leading columns of `factors`, (shapes, modes), that are new functions."""
-    leading, chosen = factors[:, :_LEADING], []
     first = range(min(factors.shape[1], 3))
-    for degree in (0, 2, 3, 4)[: 5 - len(first)]:
-        for modes in itertools.combinations_with_replacement(first, degree):
-            product = factors[:, modes].prod(axis=1)
-            new = product - leading @ np.linalg.lstsq(leading, product)[0]
-            if np.linalg.norm(new) > _NEW * np.linalg.norm(product):
-                leading = np.column_stack([leading, product])
-                chosen.append(modes)
-    return chosen
+    degrees = (0, 2, 3, 4)[: 5 - len(first)]
+    products = [p for n in degrees for p in itertools.combinations_with_replacement(first, n)]
+    values = np.column_stack([factors[:, modes].prod(axis=1) for modes in products])
+    return [products[number] for number in new_columns(factors[:, :_LEADING], values, _NEW)]
 
 
 def unfolded_modes(

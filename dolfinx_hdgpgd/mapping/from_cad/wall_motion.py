@@ -13,6 +13,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells.simplex import lattice, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.core.linalg import pod
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mapping.from_cad.kinks import smooth_intervals
 from dolfinx_hdgpgd.mesh.wall_tracker import Follower
@@ -254,12 +255,11 @@ def _separate(
 def _truncated(function: Separated, points: Array, level: float) -> tuple[Array, Separated]:
     """The fewest vectors, and their factors, that match every component to `level` at `points`."""
     values = function(points)
-    left, singular, right = np.linalg.svd(values, full_matrices=False)
-    misfit, rank = values.copy(), 0
-    while rank < len(singular) and (rank == 0 or np.abs(misfit).max() > level):
-        misfit -= np.outer(singular[rank] * left[:, rank], right[rank])
+    modes = pod(values).modes
+    coordinates, misfit, rank = values @ modes.T, values.copy(), 0
+    while rank < len(modes) and (rank == 0 or np.abs(misfit).max() > level):
+        misfit -= np.outer(coordinates[:, rank], modes[rank])
         rank += 1
-    peaks = left[np.abs(left).argmax(axis=0), np.arange(len(singular))][:rank]
-    vectors = (peaks * left[:, :rank]).T @ values
-    weights = function.weights @ right[:rank].T / (peaks * singular[:rank])
-    return vectors, function.with_weights(weights)
+    peaks = coordinates[np.abs(coordinates).argmax(axis=0), np.arange(len(modes))][:rank]
+    weights = function.weights @ modes[:rank].T / peaks
+    return peaks[:, None] * modes[:rank], function.with_weights(weights)

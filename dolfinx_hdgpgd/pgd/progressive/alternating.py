@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.linalg import metric_root
 from dolfinx_hdgpgd.core.parallel import Array, on_root, total
 from dolfinx_hdgpgd.parametric.compression import compress, shorten
 from dolfinx_hdgpgd.parametric.interpolation import approximate
@@ -90,8 +91,7 @@ class Expansion:
             return
 
         def refit() -> list[Array] | None:
-            strengths, directions = np.linalg.eigh(gram / np.outer(norms, norms))
-            factors = [np.sqrt(np.maximum(strengths, 0))[:, None] * directions.T * norms]
+            factors = [metric_root(gram / np.outer(norms, norms)).T * norms]
             factors += [
                 np.sqrt(s.weights)[:, None] * c
                 for s, c in zip(self.spaces, self.curves, strict=True)

@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.linalg import new_columns
 from dolfinx_hdgpgd.core.parallel import Array, on_root
 from dolfinx_hdgpgd.pgd.checkpoint import Step
 from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
@@ -86,9 +87,4 @@ class Enrichment(Projection):
 
 def _independent(residuals: Array, least: float) -> list[int]:
     """The first of `residuals`, and those of which the earlier ones leave more than `least`."""
-    chosen = [0]
-    for number, residual in enumerate(residuals[1:], start=1):
-        spanned = residuals[chosen].T @ np.linalg.lstsq(residuals[chosen].T, residual)[0]
-        if np.linalg.norm(residual - spanned) > least * np.linalg.norm(residual):
-            chosen.append(number)
-    return chosen
+    return [0, *(1 + each for each in new_columns(residuals[:1].T, residuals[1:].T, least))]

@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from dolfinx_hdgpgd.core.linalg import metric_root, pod
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.parametric.compression import prune
 from dolfinx_hdgpgd.parametric.interpolation import approximate
@@ -190,16 +191,13 @@ class _Sum:
     def principal(self, points: Array, metric: Array) -> Self:
         """The mean, and then the POD of the coefficients at `points`, in the terms' `metric`."""
         values = self.coefficients(points)
-        mean, root = values.mean(axis=0), _root(metric, least=1e-14)
-        left, singular, right = np.linalg.svd((values - mean) @ root, full_matrices=False)
-        kept = singular > 1e-13 * np.linalg.norm(values @ root)
-        combinations = np.vstack([mean, (left[:, kept] / singular[kept]).T @ (values - mean)])
-        projection = root @ right[kept].T
+        mean, root = values.mean(axis=0), metric_root(metric, least=1e-14)
+        _, modes, projection = pod(values - mean, root, 1e-13 * np.linalg.norm(values @ root))
 
         def coefficients(at: Array) -> Array:
             return np.column_stack([np.ones(len(at)), (self.coefficients(at) - mean) @ projection])
 
-        return type(self)(np.tensordot(combinations, self.terms, 1), coefficients)
+        return type(self)(np.tensordot(np.vstack([mean, modes]), self.terms, 1), coefficients)
 
     def solve(self, points: Array, given: Array) -> Array:
         """The vectors of a `SmallProblem` with this matrix, (points, cases, entries)."""
@@ -322,12 +320,6 @@ def _form_metric(form: _Sum, vectors: Array, weights: Array) -> Array:
         [np.vecdot(lefts, (vectors[:, 0] @ term.T)[:, None]).ravel() for term in form.terms]
     )
     return parts @ parts.T / len(vectors)
-
-
-def _root(metric: Array, least: float) -> Array:
-    """R with R Rᵀ = `metric`, but no direction counts for less than `least` of the strongest."""
-    strengths, directions = np.linalg.eigh(metric)
-    return directions * np.sqrt(np.maximum(strengths, least * strengths[-1]))
 
 
 def _least(low: int, high: int, is_enough: Callable[[int], bool]) -> int:

@@ -4,6 +4,7 @@ import bisect
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.linalg import metric_root, pod
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.pgd.error_measure import field_scales
 from dolfinx_hdgpgd.pgd.projection.least_squares import Solutions
@@ -41,7 +42,10 @@ class FieldModes:
         metric = np.tensordot(weights, reduced.field_products[1, :, :, skipped:, skipped:], 2)
         snapshots = exact[:, is_driven] / np.exp((logarithms - typical).mean(axis=2))[..., None]
         snapshots = snapshots.reshape(len(exact) * is_driven.sum(), len(metric))
-        combinations, projection = _proper_orthogonal_modes(snapshots, metric)
+        if snapshots.any():
+            _, combinations, projection = pod(snapshots, metric_root(metric))
+        else:  # nothing drives the flow, but a model has at least one mode
+            combinations, projection = np.zeros((1, len(metric))), np.zeros((len(metric), 1))
 
         def is_enough(rank: int) -> bool:
             kept = exact @ projection[:, :rank] @ combinations[:rank]
@@ -81,17 +85,3 @@ class FieldModes:
         misfit = np.pad(approximation - self._exact, [(0, 0), (0, 0), (self._skipped, 0)])
         norms = self._reduced.field_norms(self._terms, misfit, half)
         return (norms / self._scales).max(axis=(0, 1))
-
-
-def _proper_orthogonal_modes(samples: Array, metric: Array) -> tuple[Array, Array]:
-    """The POD: rows that span `samples`, the weightiest first, and the map to coordinates."""
-    if not samples.any():  # nothing drives the flow, but a model has at least one mode
-        return np.zeros((1, len(metric))), np.zeros((len(metric), 1))
-    strengths, directions = np.linalg.eigh(metric)
-    root = directions * np.sqrt(np.maximum(strengths, 0))
-    left, singular, right = np.linalg.svd(samples @ root, full_matrices=False)
-    kept = singular > 1e-14 * singular[0]
-    # The sign of a singular vector is arbitrary, and would differ between runs.
-    signs = np.sign(left.T @ np.cos(np.linspace(0, 1, len(left))))[kept]
-    combinations = (left[:, kept] * signs / singular[kept]).T @ samples
-    return combinations, root @ right[kept].T * signs

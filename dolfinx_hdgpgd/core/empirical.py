@@ -3,14 +3,55 @@
 See Barrault, Maday, Nguyen and Patera (2004).
 """
 
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dger
 
 from dolfinx_hdgpgd.core.parallel import Array, Communicator, largest, total
 
 
+class Pivot(NamedTuple):
+    """A step of `eliminate`.
+
+    Attributes:
+        sample: The number of the sample that was chosen.
+        owner: The rank that holds its largest entry.
+        entry: The position of that entry on that rank.
+        vector: This rank's part of what was left of the sample, scaled to 1 at that entry.
+    """
+
+    sample: int
+    owner: int
+    entry: int
+    vector: Array
+
+
+def eliminate(comm: Communicator, misfit: Array) -> Iterator[Pivot]:
+    """Gaussian elimination with full pivoting, until no entry of `misfit` is above 1. Collective.
+
+    `misfit` is a C-contiguous (samples, this rank's entries), and is reduced in place.
+    """
+    while True:
+        column, entry = np.zeros(len(misfit)), 0
+        if misfit.size:
+            entry = int(np.maximum(misfit.max(axis=0), -misfit.min(axis=0)).argmax())
+            column = misfit[:, entry].copy()
+        columns, entries = zip(*comm.allgather((column, entry)), strict=True)
+        owner, sample = divmod(int(np.abs(columns).argmax()), len(misfit))
+        if abs(columns[owner][sample]) <= 1:
+            return
+        vector = misfit[sample] / columns[owner][sample]
+        if misfit.size:
+            dger(-1.0, vector, columns[owner], a=misfit.T, overwrite_a=True)
+        yield Pivot(sample, owner, entries[owner], vector)
+
+
 class EmpiricalBasis:
-    """A basis for samples of a distributed vector, by Gaussian elimination with full pivoting.
+    """A basis for samples of a distributed vector, which matches them at its pivots.
 
     Attributes:
         vectors: This rank's entries of the basis, (terms, size).
@@ -45,9 +86,11 @@ class EmpiricalBasis:
         sizes = largest(self._comm, np.abs(samples).max(axis=1, initial=0))
         allowed = np.maximum(tolerance * sizes, max(floor, np.finfo(float).tiny))
         misfit = samples - self.coefficients(self._at_pivots(samples)) @ self.vectors
-        misfit /= allowed[:, None]
-        while len(self) < most and self._eliminate_largest(misfit):
-            pass
+        misfit = np.ascontiguousarray(misfit / allowed[:, None])
+        for pivot in itertools.islice(eliminate(self._comm, misfit), max(most - len(self), 0)):
+            self.vectors = np.vstack([self.vectors, pivot.vector])
+            self.owners = np.append(self.owners, pivot.owner)
+            self.pivots = np.append(self.pivots, pivot.entry)
         self._triangle = self._at_pivots(self.vectors)
         return tolerance * float(largest(self._comm, np.abs(misfit).max(initial=0)))
 
@@ -56,19 +99,3 @@ class EmpiricalBasis:
         values = np.zeros((len(vectors), len(self)))
         values[:, mine] = vectors[:, self.pivots[mine]]
         return total(self._comm, values)
-
-    def _eliminate_largest(self, misfit: Array) -> bool:
-        column, pivot = np.zeros(len(misfit)), 0
-        if misfit.size:
-            pivot = int(np.abs(misfit).max(axis=0).argmax())
-            column = misfit[:, pivot].copy()
-        columns, pivots = zip(*self._comm.allgather((column, pivot)), strict=True)
-        owner, sample = divmod(int(np.abs(columns).argmax()), len(misfit))
-        if abs(columns[owner][sample]) <= 1:
-            return False
-        vector = misfit[sample] / columns[owner][sample]
-        misfit -= np.outer(columns[owner], vector)
-        self.vectors = np.vstack([self.vectors, vector])
-        self.owners = np.append(self.owners, owner)
-        self.pivots = np.append(self.pivots, pivots[owner])
-        return True
