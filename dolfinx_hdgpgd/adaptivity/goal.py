@@ -9,6 +9,7 @@ from dolfinx_hdgpgd.adaptivity.worst_shapes import WorstErrors
 from dolfinx_hdgpgd.cells.grading import cell_sizes
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.parametric.designs import some_corners, thinned
 from dolfinx_hdgpgd.pgd.error_measure import Tolerances, joint_floors, output_floors
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator, ShapeErrors
 from dolfinx_hdgpgd.stokes.estimator.solving import assembled_solutions
@@ -119,16 +120,15 @@ def trial_shapes(estimator: Estimator, seed: int, earlier: Verdict | None) -> Ar
     box, features, dim = stokes.layout.box, stokes.operator.features, stokes.layout.cell.dim
     if not len(box):
         return np.empty((1, 0))
-    corners, kept = box.corners(), [] if earlier is None else [earlier.worst_points()]
-    if len(corners) > _MOST_CORNERS:
-        drawn = box.random(2 * _MOST_CORNERS, seed)[:_MOST_CORNERS]
-        corners = np.vstack([box.lower, box.upper, drawn, *kept])
+    corners = some_corners(box, _MOST_CORNERS, seed)
+    kept = [] if earlier is None else [earlier.worst_points()]
+    if len(corners) < len(box.corners()):
+        corners = np.vstack([box.lower, box.upper, corners, *kept])
     layers = np.random.default_rng(seed).permutation(layer_shapes(estimator, corners, per_decade=1))
     if len(layers) > _MOST_LAYERS[dim]:
         layers = np.vstack([layers[: _MOST_LAYERS[dim]], *kept])
-    inside = box.sample(_INSIDE[dim], seed)[len(box.corners()) :]
-    features = features[:: len(features) // _MOST_FEATURES + 1]
-    inside = stokes.spacing.placed(np.vstack([box.centre, inside]))
+    inside = stokes.spacing.placed(np.vstack([box.centre, box.interior(_INSIDE[dim], seed)]))
+    features = thinned(features, _MOST_FEATURES)
     return np.unique(np.vstack([corners, inside, features, layers]), axis=0)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_hdgpgd.adaptivity.roughness import Stretch, model_roughness
 from dolfinx_hdgpgd.adaptivity.wall_layers import layer_shapes, layer_strengths
 from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.parametric.designs import some_corners, thinned
 from dolfinx_hdgpgd.parametric.spacing import Spacing
 from dolfinx_hdgpgd.pgd.error_measure import field_scales
 from dolfinx_hdgpgd.pgd.progress import Outcome
@@ -123,11 +124,9 @@ def _candidates(
     estimator: Estimator, system: ParametricSystem, outcome: Outcome, stretch: Stretch
 ) -> Array:
     """Corners, points inside, features, extremes, and last the point that is still factorised."""
-    box, corners = system.box, system.box.corners()
-    if len(corners) > _MOST_CORNERS:
-        corners = box.random(2 * _MOST_CORNERS, 0)[:_MOST_CORNERS]
-    inside = system.spacing.placed(box.sample(_INSIDE)[-_INSIDE:])
-    features = system.features[:: len(system.features) // _MOST_FEATURES + 1]
+    box, corners = system.box, some_corners(system.box, _MOST_CORNERS)
+    inside = system.spacing.placed(box.interior(_INSIDE))
+    features = thinned(system.features, _MOST_FEATURES)
     layers = layer_shapes(estimator, corners, per_decade=2)
     layers = np.random.default_rng(0).permutation(layers)[:_MOST_LAYERS]
     # Outputs and the cells' stretch need not be extreme at a corner, or at one of those drawn.

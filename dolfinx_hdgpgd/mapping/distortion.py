@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from dolfinx_hdgpgd.cells.simplex import determinant, gradients_at, lattice, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.mapping.deformation import Deformation
+from dolfinx_hdgpgd.parametric.designs import farthest_points
 from dolfinx_hdgpgd.parametric.parameters import Box
 
 _ZERO = 1e-10  # of the largest value, for a Jacobian or a radius
@@ -189,8 +189,5 @@ def extreme_shapes(box: Box, factors_at: Callable[[Array], Array]) -> Array:
     factors = factors / np.maximum(np.abs(factors).max(axis=0), np.finfo(float).tiny)
     corners = len(box.corners())
     chosen = [*range(corners), *factors.argmin(axis=0), *factors.argmax(axis=0)]
-    distance = cdist(factors, factors[chosen]).min(axis=1)
-    for _ in range(12):
-        chosen.append(distance.argmax())
-        distance = np.minimum(distance, np.linalg.norm(factors - factors[chosen[-1]], axis=1))
+    chosen += farthest_points(factors, factors[chosen], 12)
     return candidates[np.unique(chosen)]

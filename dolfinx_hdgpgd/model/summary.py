@@ -40,7 +40,7 @@ def describe_flow(data: ModelData) -> str:
 def parameter_rows(data: ModelData) -> Rows:
     """The range of each parameter, and whether the shape depends on it."""
     box, factors, rows = data.box, data.shapes.factors, []
-    points = box.sample(32)[-32:]
+    points = box.interior(32)
     values = factors(points)
     for axis, each in enumerate(box):
         others = points.copy()

@@ -165,7 +165,11 @@ class Box:
         return np.vstack([corners, inside])
 
     def sample(self, count: int, seed: int = 0) -> Array:
-        """The corners, then `count` points that crowd towards the faces, where errors peak."""
+        """The corners, and then `count` points of the `interior`."""
+        return np.vstack([self.corners(), self.interior(count, seed)])
+
+    def interior(self, count: int, seed: int = 0) -> Array:
+        """`count` points that crowd towards the faces, where errors peak."""
         rng = np.random.default_rng(seed)
         # A Kronecker sequence: evenly spread for any count, in any dimension.
         ratio = 2.0
@@ -174,7 +178,7 @@ class Box:
         steps = ratio ** -np.arange(1.0, len(self) + 1)
         uniform = (rng.random(len(self)) + np.outer(np.arange(count), steps)) % 1
         inside = self.lower + (self.upper - self.lower) * np.sin(np.pi / 2 * uniform) ** 2
-        return np.vstack([self.corners(), np.clip(inside, self.lower, self.upper)])
+        return np.clip(inside, self.lower, self.upper)
 
 
 def _checked_values(parameter: Parameter, values: Mapping[str, ArrayLike]) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.parametric.designs import farthest_points
 from dolfinx_hdgpgd.pgd.error_measure import Scales, solution_sizes
 from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
@@ -58,18 +59,10 @@ class Verification:
 
         A basis is exact where it was enriched, so its errors tend to be largest far from there.
         """
-        spacing = self._system.spacing
-        positions, distances = spacing.positions(candidates), np.full(len(candidates), np.inf)
-
-        def keep_away_from(point: Array) -> None:
-            gaps = np.linalg.norm(positions - spacing.positions(point[None]), axis=1)
-            np.minimum(distances, gaps.round(9), out=distances)  # so that ties stay ties
-
-        for point in np.vstack([known, self.points]):
-            keep_away_from(point)
-        for _ in range(count):
-            self.solve_at(point := candidates[distances.argmax()])
-            keep_away_from(point)
+        positions = self._system.spacing.positions
+        known = positions(np.vstack([known, self.points]))
+        for number in farthest_points(positions(candidates), known, count):
+            self.solve_at(candidates[number])
 
     def forget(self, points: Array) -> None:
         """Drop the shapes that have gone into the model, since they then prove nothing."""

@@ -116,7 +116,7 @@ class _Extension:
         further = further_factors(_values(self._factors, box.sample(200)))
         factors = self._factors + [self._factor(*modes) for modes in further]
         distinct = extreme_shapes(box, lambda points: _values(self._factors[:8], points))
-        shapes = np.vstack([distinct, box.sample(_SHAPES)[-_SHAPES:]])
+        shapes = np.vstack([distinct, box.interior(_SHAPES)])
         values = _values(factors, shapes)
         parts = comm.gather((domain.cell_ids, domain.cell_nodes))
 

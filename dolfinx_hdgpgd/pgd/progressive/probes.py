@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.parametric.designs import some_corners, thinned
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
 from dolfinx_hdgpgd.pgd.error_measure import (
@@ -36,11 +37,9 @@ class Probes:
     ) -> None:
         self._system, self._tolerances = system, tolerances
         self._solver = CountedSolver(system, progress)
-        corners = min(2 ** len(system.box), _MOST_CORNERS)
-        inside = 3 + len(system.box)
-        spread = system.box.random(2 * corners, 0)[:corners], system.box.sample(inside)[-inside:]
-        stride = len(system.features) // (_MOST_FEATURES + 1) + 1
-        self.points = np.vstack([*map(system.spacing.placed, spread), system.features[::stride]])
+        box, features = system.box, thinned(system.features, _MOST_FEATURES + 1)
+        spread = np.vstack([some_corners(box, _MOST_CORNERS), box.interior(3 + len(box))])
+        self.points = np.vstack([system.spacing.placed(spread), features])
         self._free: list[Array] = []
 
     def add(self, points: Array) -> None:

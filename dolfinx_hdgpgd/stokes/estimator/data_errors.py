@@ -187,7 +187,7 @@ class _Datum:
         count = np.clip(
             _SCANNED_POINTS // max(self.surveyor.points, 1), _FEWEST_SHAPES, _MOST_SHAPES
         )
-        return [self.surveyor(point) for point in box.sample(count)[-count:]]
+        return [self.surveyor(point) for point in box.interior(count)]
 
     def _worst(self, errors: Array) -> Array:
         """From (surveys, entities, columns), shares in the largest sum, by each entity's worst."""

@@ -108,7 +108,7 @@ def convergence(model: ModelLike, ax: Axes | None = None) -> Axes | None:
 def _dominant_curves(data: ModelData, axis: int, values: Array, count: int) -> Array:
     """Each mode's leading singular vector along `axis`, (count, values)."""
     coefficients = data.modes.coefficients
-    others = data.box.sample(24)[-24:]
+    others = data.box.interior(24)
     points = np.tile(others, (len(values), 1))
     points[:, axis] = values.repeat(len(others))
     samples = coefficients.with_weights(coefficients.weights[:, :count])(points)
