@@ -257,7 +257,9 @@ class Model:
     def material_sensitivity(
         self, points: ArrayLike, /, **parameters: float
     ) -> dict[str, tuple[Array, Array]]:
-        """Like `sensitivity`, but the points move with the mapping: one on a wall stays on it.
+        """The derivatives of `probe` by parameter name, at points that move with the mapping.
+
+        A point on a wall stays on it, unlike in `sensitivity`.
 
         Raises:
             HDGPGDError: If the points have the wrong shape, or a parameter is missing, unknown or
@@ -302,7 +304,8 @@ class Model:
         """The inverse of `resistance`: the rigid motions that unit forces and torques cause.
 
         Raises:
-            HDGPGDError: As `resistance` does.
+            HDGPGDError: If there is no free body, or a parameter is missing, unknown or outside
+                its range.
 
         Examples:
             >>> sides = {"inner": hp.FreeBody(), "outer": hp.NoSlip()}

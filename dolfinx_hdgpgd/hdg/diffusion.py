@@ -107,7 +107,7 @@ class Stabilisation:
         self._matrices = [CellMatrices("stabilisation", everywhere, self._assemble, np.ones(1))]
 
     def at(self, point: Array) -> list[CellMatrices]:
-        """The same for every shape."""
+        """The matrix T, which is the same for every shape."""
         return self._matrices
 
     def separated(self, tolerance: float) -> Terms:

@@ -39,7 +39,7 @@ class _ReferenceForms:
 
     Attributes:
         modes: The coefficients whose gradients are the Js.
-        radius: That whose y is w.
+        radius: The coefficient whose y is w.
         sign: The orientation of the mesh's cell, which det J and C have to undo.
     """
 
@@ -117,7 +117,7 @@ class ScalarForms:
         return self._forms.mass.assemble(self._coefficients(fields, radius, cells))[:, 0]
 
     def hoop(self, fields: Fields, radius: fem.Function, cells: Array) -> Array:
-        """H, likewise."""
+        """H on `cells`, (cells, basis, basis), for `dim` fields."""
         return self._forms.hoop.assemble(self._coefficients(fields, radius, cells))[:, 0]
 
     def derivative(self, fields: Fields, radius: fem.Function, cells: Array) -> Array:

@@ -99,7 +99,7 @@ class TensorForm:
         return self._tensors[of_test, of_trial]
 
     def _integrand(self, nodal: dict) -> _Factors:
-        """Its factors, in arrays (entities, cells, points)."""
+        """The integrand's factors, in arrays (entities, cells, points)."""
         values: list[_Factors] = []
         for node, operands in self._steps:
             if operands:

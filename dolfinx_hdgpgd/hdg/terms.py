@@ -107,10 +107,10 @@ class Part(Protocol):
     """A part of the operator, such as the diffusion, a resistance, or the friction of a wall."""
 
     def at(self, point: Array) -> list[CellMatrices]:
-        """Its matrices on one shape, with one share each."""
+        """The part's matrices on one shape, with one share each."""
 
     def separated(self, tolerance: float) -> Terms:
-        """Its terms for all shapes, exact or to a relative `tolerance`. Collective."""
+        """The part's affine terms, exact or to a relative `tolerance`. Collective."""
 
 
 class SeparatedOperator:
@@ -126,7 +126,7 @@ class SeparatedOperator:
 
     Attributes:
         terms: The number of terms.
-        coefficients: As in `Terms`.
+        coefficients: Maps (points, parameters) to (points, terms).
         batches: The terms, for some cells at a time.
     """
 

@@ -25,10 +25,10 @@ class Bodies:
     Attributes:
         names: How the user named each body.
         owners: The body of each rigid motion.
-        motions: Each of those, as a unit velocity and a unit spin about its body's pivot.
+        motions: Each rigid motion, as a unit velocity and a unit spin about its body's pivot.
         pivots: A fixed point for each body.
         rates: The parameters that deform the bodies and move no other wall.
-        fixed_parameters: Those that move other walls.
+        fixed_parameters: The parameters that move other walls.
         speeds: For each rate, the largest speed of a wall.
         swept: The volume that the walls would sweep at that speed.
         functions: The components of each output that has several, and of those in `body_names`.
@@ -116,7 +116,7 @@ def solution_weights(
 
 
 def component_weights(count: int, weights: Array) -> Array:
-    """Those of an output's `count` components, when the solutions have these `weights`."""
+    """The weights of an output's `count` components, if the solutions have these `weights`."""
     if count == len(weights):
         return weights
     rows, columns = np.triu_indices(len(weights))

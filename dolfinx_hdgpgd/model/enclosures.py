@@ -71,7 +71,7 @@ class ConstantVolumeBox(Box):
         self._enclosures = enclosures
 
     def points(self, values: Mapping[str, ArrayLike]) -> tuple[Array, tuple[int, ...]]:
-        """As in `Box`."""
+        """Check a user's values, and that the volume stays constant on those shapes."""
         points, shape = super().points(values)
         self._enclosures.refuse_change(self, points, np.ones(1))
         return points, shape

@@ -26,7 +26,7 @@ _ZERO_MEAN = 1e-6  # of the mean of |p|
 def old_enclosures(
     bodies: Bodies, shapes: Shapes, modes: StoredModes, box: Box, periodic_tags: list[int]
 ) -> Enclosures[Separated] | None:
-    """Those of a file that has the `SWELLING`, and so has some enclosed fluid."""
+    """The enclosures of a file that has the `SWELLING`, and so has some enclosed fluid."""
     region = _regions(shapes, periodic_tags)
     if not region.any():
         whole = Enclosures(lambda at: bodies.values(SWELLING, at), np.array([bodies.swept]))
@@ -79,7 +79,7 @@ def _regions(shapes: Shapes, periodic_tags: list[int]) -> Array:
 
 
 def _with_zero_mean(shapes: Shapes, modes: StoredModes, region: Array) -> Array:
-    """The regions in which the pressure of every mode has that, on the reference mesh."""
+    """The regions in which every mode's pressure has a zero mean, on the reference mesh."""
     nodes, degree = shapes.nodes[0], modes.degree + 3 * shapes.order
     points, weights = basix.make_quadrature(simplex.CELL_TYPES[shapes.dim], degree)
     weights = weights * np.abs(simplex.determinants(nodes, shapes.order, points))

@@ -25,7 +25,7 @@ from dolfinx_hdgpgd.model.paths import Path, parsed_path
 from dolfinx_hdgpgd.model.rates import bodies_of
 from dolfinx_hdgpgd.parametric.parameters import Box
 
-_NODES = 18  # of a panel. With 12, the demo's strokes take a second round and twice the time.
+_NODES = 18  # of a panel: enough for most smooth strokes to need no halving
 _MOST_PANELS = 4096
 _RESOLVED = 1e-9  # a panel's last Legendre coefficients, beside the whole stroke's sum
 _LARGEST_TURN = 0.5  # within a panel, in radians

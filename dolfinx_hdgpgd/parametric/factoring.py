@@ -42,7 +42,7 @@ class Target:
     norm: Norm
 
     def fitted(self, tolerance: float, **options: Any) -> tuple[Separated, float]:
-        """As `approximate`, which takes the `options`."""
+        """The interpolant and its error, from `approximate` with these `options`."""
         options.update(breaks=self.breaks, checks=(self.points, self.values), norm=self.norm)
         return approximate(self.function, self.box, tolerance, **options)
 
@@ -105,7 +105,7 @@ class _Split:
         return bool(target.norm(target.points, target.values, misfits).max() <= tolerance)
 
     def fitted(self, tolerance: float, **options: Any) -> tuple[list[Separated], float]:
-        """As `factored`."""
+        """The product of the interpolants of g and h for each group, and the largest error."""
         axis, target = self._axis, self._target
         line, line_error = self._line.fitted(_SHARE * tolerance)
         # An error in h counts where g makes the most of it, which is at an extreme of g.

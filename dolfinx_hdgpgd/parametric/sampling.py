@@ -49,7 +49,7 @@ class SampledSobol(_Sampled, Sobol):  # type: ignore[misc]
 
 
 def sampled_moments(function: Function, box: Box) -> Moments:
-    """Those of `function`, which maps (points, parameters) to (points,)."""
+    """The moments of `function`, which maps (points, parameters) to (points,)."""
     points, weights = _scrambled(function, box, _MOMENT_POINTS, 1)
     values = np.array([function(each[0]) for each in points])
     mean, mean_error = _ratio(weights * values, weights)
@@ -62,7 +62,7 @@ def sampled_moments(function: Function, box: Box) -> Moments:
 
 
 def sampled_sobol(function: Function, box: Box) -> Sobol:
-    """Its indices, from pairs of points that swap one parameter.
+    """The Sobol indices of `function`, from pairs of points that swap one parameter.
 
     The four values of a pair split into the effect of that parameter, that of all the others, and
     their interaction. An index is a ratio of their mean squares, so its error vanishes towards
@@ -119,7 +119,7 @@ def _scrambled(function: Function, box: Box, count: int, sets: int) -> tuple[Arr
 
 
 def _density(function: Function, box: Box, axis: int) -> Array:
-    """That of one parameter between the `_BREAKS`, from the function along a few lines."""
+    """The density of one parameter between the `_BREAKS`, from the function along a few lines."""
     widths, middles = np.diff(_BREAKS), (_BREAKS[1:] + _BREAKS[:-1]) / 2
     excess = np.zeros(len(widths))
     for through in (box.centre, box.lower, box.upper):

@@ -59,7 +59,7 @@ class Separated:
         return replace(self, curves=tuple(curves))
 
     def with_weights(self, weights: Array) -> Self:
-        """The same products with other weights: a linear map of the components."""
+        """These products with other weights: a linear map of the components."""
         return replace(self, weights=weights)
 
     def nodal(self) -> list[Array]:

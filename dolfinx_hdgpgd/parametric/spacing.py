@@ -26,7 +26,7 @@ class Spacing:
         scales: Maps (points, parameters) to (points, scales). With None, nothing is stretched.
 
     Attributes:
-        box: The same.
+        box: The parameters.
         lengths: The stretched length of each axis, where that of a plain range is 1.
     """
 
@@ -72,7 +72,7 @@ class Spacing:
         return points
 
     def random(self, count: int, seed: int) -> Array:
-        """As `Box.random`, but the points inside share out the decades of each stretched axis."""
+        """Random corners, and points inside that share out the decades of each stretched axis."""
         box, points = self.box, self.box.random(count, seed)
         inside = points[min(count // 2, len(box.corners())) :]
         for axis in self._stretched:

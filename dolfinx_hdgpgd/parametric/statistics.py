@@ -26,7 +26,7 @@ class Moments(NamedTuple):
 
     @property
     def standard_errors(self) -> "Moments":
-        """Those of each member. They are zero unless it was sampled."""
+        """The standard error of each moment, which is zero unless the moment was sampled."""
         return Moments(0.0, 0.0, 0.0)
 
 
@@ -43,7 +43,7 @@ class Sobol(NamedTuple):
 
     @property
     def standard_errors(self) -> "Sobol":
-        """Those of each index. They are zero unless it was sampled."""
+        """The standard error of each index, which is zero unless the index was sampled."""
         return Sobol(dict.fromkeys(self.first_order, 0.0), dict.fromkeys(self.total, 0.0))
 
 

@@ -19,7 +19,7 @@ from dolfinx_hdgpgd.stokes.solver.two_level import IterativeSystem, StalledError
 
 _SETTLED = 1e-10  # of a solution: a correction this small leaves a hundredth of itself at most
 _MOST_CORRECTIONS = 3
-_LOST = 1e-3  # likewise, for the last correction of a solution that is worthless
+_LOST = 1e-3  # of a solution: a last correction this large shows that it is worthless
 
 
 class Solver:
@@ -49,7 +49,7 @@ class Solver:
         return isinstance(self.system, IterativeSystem)
 
     def check_memory(self, cell_terms: int, is_iterative: bool) -> int:
-        """As `limits.check_memory`, for terms that will also lie beside any later solver."""
+        """How many modes fit beside these terms and the solver. Raises if those do not fit."""
         operator, self._cell_terms = self._operator, cell_terms
         cells = len(operator.layout.order)
         return check_memory(operator.comm, operator.cell, cells, cell_terms, is_iterative)

@@ -27,7 +27,7 @@ class LocalProblems:
 
     @property
     def batches(self) -> list[slice]:
-        """The cells of each."""
+        """The cells of each batch."""
         return [cells for cells, _ in self._batches.values()]
 
     def condense(self, terms: SeparatedOperator, coefficients: Array) -> None:
@@ -66,7 +66,7 @@ class LocalProblems:
         return self._scaling[cells] * images
 
     def eliminate(self, loads: Array, solutions: Array) -> Array:
-        """As in `Condensed`."""
+        """The condensed loads. The solutions for zero û and ρ are written to `solutions`."""
         condensed = np.empty((*loads.shape[:2], self._scaling.shape[2]))
         for cells, local in self._batches.values():
             condensed[cells] = local.eliminate(loads[cells], solutions[cells])
@@ -74,7 +74,7 @@ class LocalProblems:
         return self._scaling * condensed
 
     def recover(self, condensed: Array, solutions: Array) -> None:
-        """As in `Condensed`."""
+        """Complete the `solutions` of `eliminate` with the global system's `condensed` ones."""
         condensed = self._scaling * condensed
         self._mirror(condensed)
         for cells, local in self._batches.values():
