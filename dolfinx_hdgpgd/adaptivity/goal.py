@@ -31,7 +31,7 @@ class Verdict:
         is_stuck: Whether each of this rank's cells must keep its size, because a jump slides
             through it or because it is as small as a cell can be.
         on_stuck: The part of each excess that is due to those cells, but for their walls.
-        hopeless: For each name that has a tolerance but no limit, the place that is to blame.
+        divergent: For each name that has a tolerance but no limit, the place that is to blame.
         fields: The number of columns that are fields.
     """
 
@@ -41,7 +41,7 @@ class Verdict:
     on_walls: Array
     is_stuck: Array
     on_stuck: Array
-    hopeless: dict[str, Array]
+    divergent: dict[str, Array]
     fields: int
 
     @property
@@ -95,7 +95,7 @@ def judge(estimator: Estimator, tolerances: Tolerances, points: Array, smallest:
     places = {len(fields) + output: place for output, place in worst.unbounded.items()}
     if jumps := [shape.jumps[0] for shape in shapes if len(shape.jumps)]:
         places |= {column: jumps[0] for column, name in enumerate(fields) if name == "pressure"}
-    hopeless = {names[c]: place for c, place in sorted(places.items()) if allowed[c] < np.inf}
+    divergent = {names[c]: place for c, place in sorted(places.items()) if allowed[c] < np.inf}
     allowed[list(places)] = np.inf
     is_stuck = stuck_cells(stokes.layout, shapes, smallest)
     on_walls = [each.wall_shares.sum(axis=0) for each in shapes]
@@ -104,7 +104,7 @@ def judge(estimator: Estimator, tolerances: Tolerances, points: Array, smallest:
     shares[..., : len(fields)] **= 0.5
     excess = stokes.layout.comm.bcast(worst.relative / allowed)
     walls, stuck = excess * shares
-    return Verdict(worst, names, excess, walls, is_stuck, stuck, hopeless, len(fields))
+    return Verdict(worst, names, excess, walls, is_stuck, stuck, divergent, len(fields))
 
 
 def stuck_cells(layout: Layout, shapes: list[ShapeErrors], smallest: Array | float) -> Array:

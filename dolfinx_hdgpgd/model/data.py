@@ -13,7 +13,7 @@ from dolfinx_hdgpgd.model.enclosures import ConstantVolumeBox
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
-from dolfinx_hdgpgd.parametric.online_rom import Implicit, ParametricFunction, SmallProblem
+from dolfinx_hdgpgd.parametric.online_rom import OnlineROM, ParametricFunction, ROMFunction
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.separated import Separated
 
@@ -92,10 +92,10 @@ class ModelData:
             self.box = ConstantVolumeBox(self.box, self.bodies.enclosures)
 
     @property
-    def reduced_problem(self) -> SmallProblem | None:
+    def reduced_problem(self) -> OnlineROM | None:
         """What a query solves, if the coefficients have no explicit form. Outputs may share it."""
         coefficients = self.modes.coefficients
-        return coefficients.problem if isinstance(coefficients, Implicit) else None
+        return coefficients.problem if isinstance(coefficients, ROMFunction) else None
 
     def output(self, name: str) -> ParametricFunction:
         """The output that a user has named."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.parametric.online_rom import Implicit, ParametricFunction
+from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction, ROMFunction
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.sampling import sampled_moments, sampled_sobol
 from dolfinx_hdgpgd.parametric.statistics import Moments, Sobol, moments, sobol
@@ -19,7 +19,7 @@ class Response:
 
     def at(self, point: list[float]) -> float:
         """The value at one point. A separated one takes a few NumPy calls for each parameter."""
-        if isinstance(function := self.function, Implicit):
+        if isinstance(function := self.function, ROMFunction):
             return function(np.array([point])).item()
         products = self._weights
         for value, space, curves in zip(point, function.spaces, function.curves, strict=True):
@@ -32,13 +32,13 @@ class Response:
 
     def moments(self, box: Box) -> Moments:
         """Exact for a separated function, and else sampled."""
-        if isinstance(self.function, Implicit):
+        if isinstance(self.function, ROMFunction):
             return sampled_moments(self, box)
         return moments(self.function)
 
     def sobol(self, box: Box) -> Sobol:
         """Likewise."""
-        if isinstance(self.function, Implicit):
+        if isinstance(self.function, ROMFunction):
             return sampled_sobol(self, box)
         return sobol(self.function, box.names)
 

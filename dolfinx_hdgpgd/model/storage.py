@@ -20,7 +20,7 @@ from dolfinx_hdgpgd.model.old_enclosures import old_enclosures
 from dolfinx_hdgpgd.model.parts import VARIABLES, Shapes
 from dolfinx_hdgpgd.model.report import Report
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
-from dolfinx_hdgpgd.parametric.online_rom import Implicit, ParametricFunction, SmallProblem
+from dolfinx_hdgpgd.parametric.online_rom import OnlineROM, ParametricFunction, ROMFunction
 from dolfinx_hdgpgd.parametric.parameters import Box, Parameter
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
@@ -62,7 +62,7 @@ def _bodies_manifest(bodies: Bodies) -> dict[str, Any]:
     return plain | {"functions": {name: len(each) for name, each in bodies.functions.items()}}
 
 
-def _reduced_manifest(problem: SmallProblem | None) -> dict[str, int] | None:
+def _reduced_manifest(problem: OnlineROM | None) -> dict[str, int] | None:
     if problem is None:
         return None
     counts = {name: int(getattr(problem, name)) for name in ("cases", "given", "outputs")}
@@ -90,7 +90,7 @@ def _arrays(data: ModelData) -> Iterator[tuple[str, Array, int | None]]:
         yield from ((f"reduced/forms_{i}", each, None) for i, each in enumerate(problem.forms))
     for group, function in functions.items():
         yield f"{group}/weights", function.weights.astype(float), None
-        if isinstance(function, Implicit):
+        if isinstance(function, ROMFunction):
             continue
         for axis, space in enumerate(function.spaces):
             yield f"{group}/breaks_{axis}", space.breaks.astype(float), None
@@ -207,12 +207,12 @@ def _read_function(archive: Archive, group: str, components: int) -> Separated:
     return Separated(spaces, curves, weights)
 
 
-def _read_reduced(archive: Archive) -> SmallProblem:
+def _read_reduced(archive: Archive) -> OnlineROM:
     counts = dict(archive.manifest["reduced"])
     forms = tuple(archive.read(f"reduced/forms_{i}") for i in range(counts.pop("forms")))
     components = archive.shape("reduced/coefficients/weights")[1]
     coefficients = _read_function(archive, "reduced/coefficients", components)
-    problem = SmallProblem(coefficients, archive.read("reduced/matrices"), forms, **counts)
+    problem = OnlineROM(coefficients, archive.read("reduced/matrices"), forms, **counts)
     _, entries, rows = problem.matrices.shape
     fits = sum(problem.sizes) == components and 0 < entries - problem.given <= rows
     if not fits or any(each.shape[1:] != (entries, entries) for each in forms):
@@ -221,7 +221,7 @@ def _read_reduced(archive: Archive) -> SmallProblem:
 
 
 def _read_either(
-    archive: Archive, group: str, components: int, problem: SmallProblem | None
+    archive: Archive, group: str, components: int, problem: OnlineROM | None
 ) -> ParametricFunction:
     """A function with no curves weights the results of the reduced problem."""
     if problem is None or f"{group}/curves_0" in archive.manifest["arrays"]:
@@ -229,7 +229,7 @@ def _read_either(
     weights = archive.read(f"{group}/weights")
     if weights.shape != (problem.entries + problem.outputs, components):
         raise archive.damaged(f"the sizes in {group} disagree")
-    return Implicit(problem, weights)
+    return ROMFunction(problem, weights)
 
 
 def _read_bodies(archive: Archive, box: Box) -> Bodies:
@@ -269,7 +269,7 @@ def _read_shapes(archive: Archive) -> Shapes:
         )
 
 
-def _read_modes(archive: Archive, problem: SmallProblem | None) -> StoredModes:
+def _read_modes(archive: Archive, problem: OnlineROM | None) -> StoredModes:
     with archive.understood():
         count = archive.shape("modes/velocity")[0]
         coefficients = _read_either(archive, "modes/coefficients", count, problem)

@@ -195,7 +195,7 @@ class Refinement:
 
     def _conclude(self, verdict: Verdict, reason: str | None) -> None:
         best = self._best
-        for name, place in verdict.hopeless.items():
+        for name, place in verdict.divergent.items():
             self.shortfalls.append(
                 f"The mesh was not refined for {name!r}, which has no limit, because the given "
                 f"velocity jumps at {format_position(place)}. Make it continuous there."

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.parametric.online_rom import Implicit, ParametricFunction
+from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction, ROMFunction
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
 
@@ -28,7 +28,7 @@ def each_joined(
     functions: Sequence[ParametricFunction], extra: Separated
 ) -> list[ParametricFunction]:
     """Each of `functions`, followed by `extra`. Those that share a small problem still do."""
-    problems = [each.problem for each in functions if isinstance(each, Implicit)]
+    problems = [each.problem for each in functions if isinstance(each, ROMFunction)]
     if not problems:
         return [joined(each, extra) for each in functions if isinstance(each, Separated)]
     # The components of `extra` become given entries of the first vector, which nothing else sees.
@@ -51,7 +51,7 @@ def each_joined(
         if isinstance(function, Separated):
             return joined(function, extra)
         own = np.insert(function.weights, places, 0.0, axis=0)
-        return Implicit(problem, np.hstack([own, np.eye(len(own), count, -old.given)]))
+        return ROMFunction(problem, np.hstack([own, np.eye(len(own), count, -old.given)]))
 
     return list(map(extended, functions))
 

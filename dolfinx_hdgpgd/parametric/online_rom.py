@@ -22,7 +22,7 @@ _SYMMETRIC = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class SmallProblem:
+class OnlineROM:
     """Vectors y_c(μ) whose first entries are given, and whose others minimise ‖y_cᵀ M(μ)‖.
 
     M(μ) = Σ_q a_q(μ) matrices[q], and each of `forms` is such a sum G_f(μ) too. The problem's
@@ -61,11 +61,11 @@ class SmallProblem:
         """The `forms`, arranged for a value without derivatives."""
         return [_Folded(each) for each in self.forms]
 
-    def expansion(self, points: Array) -> "Expansion":
+    def solution(self, points: Array) -> "OnlineSolution":
         """The last one is remembered, since a gradient asks for one derivative after another."""
         last = vars(self).get("_last")
         if last is None or not np.array_equal(last.points, points):
-            last = vars(self)["_last"] = Expansion(self, points.copy())
+            last = vars(self)["_last"] = OnlineSolution(self, points.copy())
         return last
 
     def __reduce__(self) -> tuple[type, tuple]:
@@ -92,14 +92,14 @@ class _Folded:
 
 
 @dataclass(frozen=True, eq=False)
-class Implicit:
-    """A linear map of the results of a `SmallProblem`, or of their derivative along `axes`.
+class ROMFunction:
+    """A linear map of the results of an `OnlineROM`, or of their derivative along `axes`.
 
     Attributes:
         weights: (results, components).
     """
 
-    problem: SmallProblem
+    problem: OnlineROM
     weights: Array
     axes: Axes = ()
 
@@ -110,10 +110,10 @@ class Implicit:
         values = np.empty((len(points), self.weights.shape[1]))
         for start in range(0, len(points), _BATCH):
             here = slice(start, start + _BATCH)
-            expansion = self.problem.expansion(points[here])
-            values[here] = expansion.vectors(self.axes)[:, 0] @ of_entries
+            solution = self.problem.solution(points[here])
+            values[here] = solution.vectors(self.axes)[:, 0] @ of_entries
             if of_outputs.any():
-                values[here] += expansion.outputs(self.axes) @ of_outputs
+                values[here] += solution.outputs(self.axes) @ of_outputs
         return values
 
     def derivative(self, axis: int) -> Self:
@@ -125,14 +125,14 @@ class Implicit:
         return replace(self, weights=weights)
 
 
-type ParametricFunction = Separated | Implicit
+type ParametricFunction = Separated | ROMFunction
 
 
 def _remembered[T](method: Callable[..., T]) -> Callable[..., T]:
     """Keep a method's results in its object, which `functools.cache` would keep alive."""
 
     @functools.wraps(method)
-    def remembering(self: "Expansion", *arguments: Any) -> T:
+    def remembering(self: "OnlineSolution", *arguments: Any) -> T:
         key = method.__name__, arguments
         if key not in self.known:
             self.known[key] = method(self, *arguments)
@@ -141,15 +141,15 @@ def _remembered[T](method: Callable[..., T]) -> Callable[..., T]:
     return remembering
 
 
-class Expansion:
-    """The solution of a `SmallProblem` at some points, and its derivatives of any order.
+class OnlineSolution:
+    """The solution of an `OnlineROM` at some points, and its derivatives of any order.
 
     With F the rows of M that multiply unknown entries, the residual r = Mᵀy has F r = 0. Leibniz's
     rule on that gives each derivative of y from the lower ones, by a solve with the same F Fᵀ. The
     large arrays only ever multiply lower derivatives, so a whole gradient reads them a few times.
     """
 
-    def __init__(self, problem: SmallProblem, points: Array) -> None:
+    def __init__(self, problem: OnlineROM, points: Array) -> None:
         # Not the problem itself, which holds this object: a cycle would delay their release.
         self._function, self._ends = problem.coefficients, np.cumsum([0, *problem.sizes]).tolist()
         self._matrices, self._forms = problem.matrices, problem.forms

@@ -14,7 +14,7 @@ from view.test_explorer import browser, settled, show  # noqa: F401
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cli import main
-from dolfinx_hdgpgd.parametric.online_rom import Implicit
+from dolfinx_hdgpgd.parametric.online_rom import ROMFunction
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.pgd.projection import products as projection
 from dolfinx_hdgpgd.pgd.reduced_basis import pod_start
@@ -54,7 +54,7 @@ def test_a_rod_of_many_pieces_keeps_its_reduced_problem(monkeypatch, few_terms, 
     rod = Rod(12)
     outcome, _ = rod.run(tol, 1e-4)
     allowed = np.array([tol or np.inf, 1e-4, 1e-4])
-    assert all(isinstance(each, Implicit) for each in (outcome.coefficients, *outcome.outputs))
+    assert all(isinstance(each, ROMFunction) for each in (outcome.coefficients, *outcome.outputs))
     assert outcome.finished and (outcome.errors <= allowed).all()
     assert (rod.true_errors(outcome) <= 1.5 * np.minimum(allowed, outcome.errors)).all()
 
@@ -62,7 +62,9 @@ def test_a_rod_of_many_pieces_keeps_its_reduced_problem(monkeypatch, few_terms, 
 def test_outputs_stay_explicit_if_only_the_fields_need_many_terms():
     rod = Rod(10, law=lambda points: 1 + points / 4)
     outcome, _ = rod.run(1e-7, 3e-2)
-    assert isinstance(outcome.coefficients, Implicit) and isinstance(outcome.outputs[0], Separated)
+    assert isinstance(outcome.coefficients, ROMFunction) and isinstance(
+        outcome.outputs[0], Separated
+    )
     assert (rod.true_errors(outcome) <= [1e-7, 3e-2, 3e-2]).all()
 
 
@@ -132,7 +134,7 @@ def channel(tmp_path_factory):
         patch.setattr(polynomial, "_SMALL_TERMS", 64)
         patch.setattr(polynomial, "_SOME_PARAMETERS", 0)
         model = hp.solve_pgd(problem, tol=3e-2, output_tol=2e-3, progress=False)
-    assert all(isinstance(each, Implicit) for each in model.data.outputs.values())
+    assert all(isinstance(each, ROMFunction) for each in model.data.outputs.values())
     return problem, model
 
 

@@ -8,7 +8,7 @@ import pytest
 from rod import Rod
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.parametric.online_rom import Implicit
+from dolfinx_hdgpgd.parametric.online_rom import ROMFunction
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.pgd.reduced_basis import greedy
 from dolfinx_hdgpgd.pgd.surrogate import compressed_rom, polynomial
@@ -88,7 +88,9 @@ def test_outputs_are_interpolated_if_a_kept_problem_cannot_hold_its_coefficients
     )
     rod = Rod(5, law=lambda points: (1.3 + points / 3) ** 0.5)
     outcome, _ = rod.run(3e-2, 1e-5)
-    assert isinstance(outcome.coefficients, Implicit) and isinstance(outcome.outputs[0], Separated)
+    assert isinstance(outcome.coefficients, ROMFunction) and isinstance(
+        outcome.outputs[0], Separated
+    )
     assert (rod.true_errors(outcome) <= [3e-2, 1e-5, 1e-5]).all()
 
 

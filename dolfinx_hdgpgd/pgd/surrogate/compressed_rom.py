@@ -18,7 +18,7 @@ from dolfinx_hdgpgd.core.linalg import metric_root, pod
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.parametric.compression import prune
 from dolfinx_hdgpgd.parametric.interpolation import approximate
-from dolfinx_hdgpgd.parametric.online_rom import Implicit, SmallProblem
+from dolfinx_hdgpgd.parametric.online_rom import OnlineROM, ROMFunction
 from dolfinx_hdgpgd.pgd.projection.least_squares import Solutions
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem, applied
 from dolfinx_hdgpgd.pgd.system import training_points
@@ -40,8 +40,8 @@ type Judge = Callable[[Array | None, Array | None], float]
 class Kept(NamedTuple):
     """The first flow's coordinates in the basis, and each output."""
 
-    coordinates: Implicit
-    outputs: list[Implicit]
+    coordinates: ROMFunction
+    outputs: list[ROMFunction]
 
 
 def is_linear(reduced: ReducedProblem, sample: Solutions) -> bool:
@@ -147,7 +147,7 @@ def keep(
     fit = prune(fit, tolerance)
 
     count = output_weights(sample.points[:1]).shape[1]
-    problem = SmallProblem(
+    problem = OnlineROM(
         fit.with_weights(fit.weights * units),
         matrix.terms.copy(),
         tuple(each.terms.copy() for each in forms),
@@ -157,8 +157,8 @@ def keep(
     )
     results = np.eye(len(basis) + count)
     return Kept(
-        Implicit(problem, results[:, : len(basis)] @ basis[:, loads:]),
-        [Implicit(problem, column[:, None]) for column in results[len(basis) :]],
+        ROMFunction(problem, results[:, : len(basis)] @ basis[:, loads:]),
+        [ROMFunction(problem, column[:, None]) for column in results[len(basis) :]],
     )
 
 
@@ -200,7 +200,7 @@ class _Sum:
         return type(self)(np.tensordot(np.vstack([mean, modes]), self.terms, 1), coefficients)
 
     def solve(self, points: Array, given: Array) -> Array:
-        """The vectors of a `SmallProblem` with this matrix, (points, cases, entries)."""
+        """The vectors of an `OnlineROM` with this matrix, (points, cases, entries)."""
         count, coefficients, found = given.shape[2], self.coefficients(points), []
         work = np.empty((_CHUNK_POINTS, *self.shape[1:]))
         for start in range(0, len(points), _CHUNK_POINTS):

@@ -11,7 +11,7 @@ from dolfinx_hdgpgd.mapping.deformation import ROUGHEST
 from dolfinx_hdgpgd.parametric.compression import prune
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.parametric.joining import each_joined, joined
-from dolfinx_hdgpgd.parametric.online_rom import Implicit, ParametricFunction
+from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction, ROMFunction
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.pgd.progress import Outcome
@@ -35,7 +35,7 @@ def with_hydrostatics(flows: Superposition, outcome: Outcome) -> tuple[Outcome, 
     reach = largest(layout.comm, np.abs(still.fields).max(axis=(1, 2), initial=0))
     regions, known = len(still.regions.enclosed), outcome.coefficients
     # These know the kinks of all factors.
-    spaces = (known.problem.coefficients if isinstance(known, Implicit) else known).spaces
+    spaces = (known.problem.coefficients if isinstance(known, ROMFunction) else known).spaces
 
     def fit() -> tuple[Separated, Array, Array, float]:
         box, breaks = layout.box, [space.breaks for space in spaces]

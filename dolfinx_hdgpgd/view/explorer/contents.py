@@ -17,7 +17,7 @@ from dolfinx_hdgpgd.model.enclosures import LEAK
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.model.rates import at_rates
 from dolfinx_hdgpgd.model.stroke import Stroke
-from dolfinx_hdgpgd.parametric.online_rom import Implicit, ParametricFunction, SmallProblem
+from dolfinx_hdgpgd.parametric.online_rom import OnlineROM, ParametricFunction, ROMFunction
 from dolfinx_hdgpgd.view import framing, noise, surface, tiling
 from dolfinx_hdgpgd.view.explorer import swimming
 
@@ -273,7 +273,7 @@ def _reduced(modes: Array, weights: Array) -> tuple[Array, Array]:
     return mix[:, :count] * steps, np.rint(modes[:count] / steps[:, None]) + 0.0
 
 
-def _reduced_problem(problem: SmallProblem) -> dict[str, Any]:
+def _reduced_problem(problem: OnlineROM) -> dict[str, Any]:
     return {
         "coefficients": _function(problem.coefficients),
         "matrices": _packed(problem.matrices.reshape(len(problem.matrices), -1), "<f8"),
@@ -283,7 +283,7 @@ def _reduced_problem(problem: SmallProblem) -> dict[str, Any]:
 
 
 def _function(function: ParametricFunction) -> dict[str, Any]:
-    if isinstance(function, Implicit):
+    if isinstance(function, ROMFunction):
         return {"weights": _packed(function.weights, "<f8")}
     return {
         "breaks": [space.breaks.tolist() for space in function.spaces],

@@ -72,7 +72,7 @@ function leastSquares(rows) {
   };
 }
 
-/** The results of the reduced problem, as `SmallProblem` of parametric/online_rom.py defines them. */
+/** The results of the reduced problem, as `OnlineROM` of parametric/online_rom.py defines them. */
 function solveReduced({ coefficients, matrices, forms, entries, cases, given, sizes }, point) {
   const [terms, ...parts] = split(evaluate(coefficients, point), sizes);
   const [known, scales] = parts.slice(-2);

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dolfinx_hdgpgd.parametric.online_rom import Implicit, SmallProblem
+from dolfinx_hdgpgd.parametric.online_rom import OnlineROM, ROMFunction
 from dolfinx_hdgpgd.parametric.parameters import Box, Parameter
 from dolfinx_hdgpgd.parametric.sampling import sampled_moments, sampled_sobol
 from dolfinx_hdgpgd.parametric.separated import Separated
@@ -19,7 +19,7 @@ def random_function(rng, cases, given, forms):
     spaces = tuple(ParametricSpace(np.array([-1, 0.9, 2]), 3) for _ in range(3))
     curves = tuple(rng.normal(size=(2, 4, 5)) / [[1], [4], [9], [16]] for _ in spaces)
     components = 4 + 2 * forms + cases * given + outputs * forms * cases
-    problem = SmallProblem(
+    problem = OnlineROM(
         Separated(spaces, curves, rng.normal(size=(5, components))),
         rng.normal(size=(4, entries, 12)),
         tuple(rng.normal(size=(forms, 2, entries, entries))),
@@ -27,7 +27,7 @@ def random_function(rng, cases, given, forms):
         given,
         outputs,
     )
-    return Implicit(problem, np.eye(entries + outputs))
+    return ROMFunction(problem, np.eye(entries + outputs))
 
 
 def by_definition(problem, point):
