@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.core.errors import (
     whole_number,
 )
 from dolfinx_hdgpgd.core.parallel import Array, agreed, one_blas_thread, require_same
-from dolfinx_hdgpgd.hdg.solver.memory import MOST_DEGREE, MOST_PARAMETERS
+from dolfinx_hdgpgd.hdg.memory import MOST_DEGREE, MOST_PARAMETERS
 from dolfinx_hdgpgd.mapping.distortion import check_unfolded
 from dolfinx_hdgpgd.mapping.mapping import (
     Mapping,

@@ -14,7 +14,7 @@ import pytest
 from flows import cavity, stretched_channel
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.hdg.solver.memory import machine_memory
+from dolfinx_hdgpgd.hdg.memory import machine_memory
 
 TESTS = Path(__file__).parent
 

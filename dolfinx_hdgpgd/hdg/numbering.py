@@ -7,7 +7,7 @@ from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.forms import ScalarForms
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.periodicity import PeriodicFacets
-from dolfinx_hdgpgd.hdg.unknowns import Unknowns
+from dolfinx_hdgpgd.linear_solver.unknowns import Unknowns
 
 
 class Numbering(Unknowns):

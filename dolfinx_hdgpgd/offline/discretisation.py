@@ -11,7 +11,7 @@ from dolfinx_hdgpgd.core import body_names
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.solver.memory import check_memory
+from dolfinx_hdgpgd.hdg.memory import check_memory
 from dolfinx_hdgpgd.mapping.affine import ModeJacobians
 from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mapping.from_cad.wall_motion import WallError

@@ -19,9 +19,9 @@ from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell, Variable
 from dolfinx_hdgpgd.hdg.separation import separated_vector
 from dolfinx_hdgpgd.hdg.sketch import residual_sketch
-from dolfinx_hdgpgd.hdg.solver.direct import GlobalSystem
-from dolfinx_hdgpgd.hdg.solver.options import solver_options
 from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
+from dolfinx_hdgpgd.linear_solver.options import solver_options
+from dolfinx_hdgpgd.linear_solver.system import GlobalSystem
 from dolfinx_hdgpgd.mapping.affine import ModeJacobians
 from dolfinx_hdgpgd.mapping.mapping import deformation_of
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities

@@ -1,7 +1,5 @@
 """`Mapping.from_boundaries` moves the boundaries as asked, and keeps the cells in shape."""
 
-from unittest import mock
-
 from mpi4py import MPI
 
 import dolfinx
@@ -11,12 +9,11 @@ import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mapping.samples import ANNULUS, BALL_IN_BOX, MESHES, measures, unit_box, write
-from petsc4py import PETSc
 from scipy.spatial.transform import Rotation
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd import motions
-from dolfinx_hdgpgd.mapping.extension import elastic_solver, elasticity
+from dolfinx_hdgpgd.linear_solver import options
 from dolfinx_hdgpgd.mapping.mapping import deformation_of, remade
 
 WORLD = MPI.COMM_WORLD
@@ -183,24 +180,14 @@ def test_a_body_pushed_through_the_wall_is_refused_as_a_fold(shared_path):
 
 
 @pytest.mark.parallel
-def test_an_old_petsc_without_mumps_gives_the_same_mapping(monkeypatch):
+def test_a_petsc_without_mumps_gives_the_same_mapping(monkeypatch):
     def nodes():
         mesh = unit_box(2, 4)
         bump = motions.free_form((0, 0), (1, 1), (3, 2), {(1, 1): (0, lambda a: -3 * a)})
         return moved(hp.Mapping.from_boundaries(mesh, [A], {"y1": bump}, ["y0"]), mesh, 0.5)[1]
 
-    class OldMat(PETSc.Mat):
-        setPreallocationCOO = setValuesCOO = None
-
-    class BareKSP(PETSc.KSP):
-        def getPC(self):
-            return mock.Mock(wraps=super().getPC(), setFactorSolverType=None)
-
     expected = nodes()
-    old = mock.Mock(Mat=OldMat, KSP=BareKSP, Options=PETSc.Options, IntType=PETSc.IntType)
-    old.Sys.hasExternalPackage.return_value = False
-    for module in (elasticity, elastic_solver):
-        monkeypatch.setattr(module, "PETSc", old)
+    monkeypatch.setattr(options, "has_package", lambda name: False)
     np.testing.assert_allclose(nodes(), expected, atol=1e-12)
 
 

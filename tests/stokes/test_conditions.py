@@ -22,7 +22,7 @@ from petsc4py import PETSc
 from scipy.spatial.transform import Rotation
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.hdg.solver import options as solver_options
+from dolfinx_hdgpgd.linear_solver import options as solver_options
 
 pytestmark = pytest.mark.parallel
 

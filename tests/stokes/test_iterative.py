@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.hdg.solver import memory as limits
-from dolfinx_hdgpgd.hdg.solver import options as solver_options
+from dolfinx_hdgpgd.hdg import memory as limits
+from dolfinx_hdgpgd.linear_solver import options as solver_options
+from dolfinx_hdgpgd.linear_solver.system import GlobalSystem
 from dolfinx_hdgpgd.mapping.extension import elastic_solver
 from dolfinx_hdgpgd.stokes.solver import two_level
 
@@ -189,15 +190,15 @@ def test_a_large_mesh_moves_as_a_small_one_does(monkeypatch, most_iterations):
         )
         return np.array([field.x.array for field, _ in mapping._displacement])
 
-    def solve(solver, *arguments):
-        solution = original(solver, *arguments)
+    def solve(solver, *arguments, **keywords):
+        solution = original(solver, *arguments, **keywords)
         kinds.add(solver._solver.getType())
         return solution
 
-    mesh, kinds, original = unit_box(3, 3), set(), elastic_solver.ElasticSolver.solve
+    mesh, kinds, original = unit_box(3, 3), set(), GlobalSystem.solve
     direct = modes()
     monkeypatch.setattr(elastic_solver, "_LARGE", 0)
     monkeypatch.setattr(elastic_solver, "_MOST_ITERATIONS", most_iterations)
-    monkeypatch.setattr(elastic_solver.ElasticSolver, "solve", solve)
+    monkeypatch.setattr(GlobalSystem, "solve", solve)
     assert modes() == pytest.approx(direct, abs=1e-11)
     assert kinds == {"cg" if most_iterations > 1 else "preonly"}

@@ -7,7 +7,7 @@ import pytest
 from flows import SIDES, along_y, cavity, stretched_channel, unit_box
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.hdg.solver import memory as limits
+from dolfinx_hdgpgd.hdg import memory as limits
 
 pytestmark = pytest.mark.parallel
 

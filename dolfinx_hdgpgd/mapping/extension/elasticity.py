@@ -4,18 +4,14 @@ The cell matrices are formed in NumPy: they are needed many times over with othe
 so they cost no compilation.
 """
 
-from typing import Self
-
 import basix
 import numpy as np
-from petsc4py import PETSc
-from scipy.sparse import csr_array
 
 from dolfinx_hdgpgd.cells.simplex import CELL_TYPES, cofactor, determinant, gradients_at, lagrange
+from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.linear_solver.system import GlobalSystem
 from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion
-from dolfinx_hdgpgd.mapping.extension.elastic_solver import PREFIX, ElasticSolver
-from dolfinx_hdgpgd.mapping.nodes import Nodes
 
 # Without this cost for bending a cell, a sharp corner's singular strain would fold the cells at it.
 _BENDING = 20.0
@@ -25,11 +21,11 @@ _BATCH = 256  # cells
 class ElasticMesh:
     """The energy Σ_cells stiffness ∫ |ε|² + _BENDING |ε - its mean in the cell|².
 
-    Use it in a `with` block, which frees the PETSc objects. All its calls are collective.
+    `system` is the `elastic_system` of the motion's nodes. All calls are collective.
     """
 
-    def __init__(self, motion: BoundaryMotion) -> None:
-        self._motion, nodes = motion, motion.nodes
+    def __init__(self, motion: BoundaryMotion, system: GlobalSystem) -> None:
+        self._motion, self._system, nodes = motion, system, motion.nodes
         cells, dim = nodes.domain.num_cells, nodes.domain.dim
         size = dim * len(nodes.points)
         self._matrices = np.empty((cells, size, size))
@@ -37,52 +33,28 @@ class ElasticMesh:
         self._batches = [slice(start, start + _BATCH) for start in range(0, cells, _BATCH)]
         for batch in self._batches:
             self._matrices[batch], self._loads[batch] = _constrained_system(motion, batch)
-        dofs = dim * nodes.ids[nodes.of_cells, None] + np.arange(dim)
-        self._dofs = dofs.reshape(cells, size).astype(PETSc.IntType)
-
-        self._matrix = _empty_matrix(nodes)
-        self._solver = ElasticSolver(self._matrix, nodes)
         self._solutions = np.zeros((nodes.owned, dim, len(motion.factors)))
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._solver.destroy()
-        self._matrix.destroy()
 
     def displacements(self, stiffness: Array) -> Array:
         """The modes of least energy that meet the boundaries; shape (nodes, modes, dim)."""
         motion, nodes = self._motion, self._motion.nodes
-        self._matrix.zeroEntries()
-        for batch in self._batches:
-            dofs, matrices = self._dofs[batch], stiffness[batch, None, None] * self._matrices[batch]
-            self._matrix.setValuesRCV(dofs, dofs, matrices.reshape(len(dofs), -1), True)
-        self._matrix.assemble()
-        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._system.assemble(
+            (batch, stiffness[batch, None, None] * self._matrices[batch]) for batch in self._batches
+        )
         loads = nodes.sum(nodes.of_cells, stiffness[:, None, None, None] * self._loads)
-        for mode in range(len(motion.factors)):
-            solution = self._solutions[..., mode]  # that of the last stiffness is a good guess
-            solution.flat = self._solver.solve(loads[: nodes.owned, :, mode], solution)
+        try:
+            self._system.factorise()
+            for mode in range(len(motion.factors)):
+                load = loads[: nodes.owned, :, mode].flatten()[None]
+                solution = self._solutions[..., mode]  # that of the last stiffness is a good guess
+                solution.flat = self._system.solve(load, rough=True, guess=solution.ravel())
+        except HDGPGDError as error:
+            raise HDGPGDError(
+                "The motion cannot be extended into the mesh, because its factorisation fails. "
+                "Either memory is short, or a separate part of the mesh only slides."
+            ) from error
         with_ghosts = nodes.sum(np.arange(nodes.owned), self._solutions)
         return motion.prescribed + (motion.freedom @ with_ghosts).mT
-
-
-def _empty_matrix(nodes: Nodes) -> PETSc.Mat:
-    """A distributed matrix with room to couple all the nodes of each cell."""
-    comm, dim, everyone = nodes.domain.comm, nodes.domain.dim, np.arange(len(nodes.ids))
-    owned, (cells, count) = dim * nodes.owned, nodes.of_cells.shape
-    in_cells = np.ones(cells * count), nodes.of_cells.ravel(), count * np.arange(cells + 1)
-    incidence = csr_array(in_cells, shape=(cells, len(everyone)))
-    neighbours = nodes.sum(everyone, np.diff((incidence.T @ incidence).indptr))
-    lengths = np.repeat(dim * neighbours[: nodes.owned], dim)
-    room = [np.minimum(lengths, most) for most in (owned, comm.allreduce(owned) - owned)]
-    matrix = PETSc.Mat().create(comm)
-    matrix.setOptionsPrefix(PREFIX)
-    matrix.setSizes([(owned, None)] * 2)
-    matrix.setType("aij")
-    matrix.setPreallocationNNZ([each.astype(PETSc.IntType) for each in room] if owned else (0, 0))
-    return matrix
 
 
 def _constrained_system(motion: BoundaryMotion, cells: slice) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from dolfinx_hdgpgd.cells.simplex import cofactor, determinant, gradients_at, la
 from dolfinx_hdgpgd.core.parallel import Array, largest, one_blas_thread
 from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion
 from dolfinx_hdgpgd.mapping.distortion import extreme_shapes
+from dolfinx_hdgpgd.mapping.extension.elastic_solver import elastic_system
 from dolfinx_hdgpgd.mapping.extension.elasticity import ElasticMesh
 from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.parametric.parameters import Box
@@ -35,8 +36,8 @@ def extended_modes(motion: BoundaryMotion, box: Box) -> Array:
         return np.column_stack([np.ones(len(points)), *(each(points) for each in motion.factors)])
 
     shapes = factors(extreme_shapes(box, factors))
-    with ElasticMesh(motion) as mesh:
-        return _stiffened_modes(mesh, motion.nodes, shapes)
+    with elastic_system(motion.nodes) as system:
+        return _stiffened_modes(ElasticMesh(motion, system), motion.nodes, shapes)
 
 
 def _stiffened_modes(mesh: ElasticMesh, nodes: Nodes, shapes: Array) -> Array:

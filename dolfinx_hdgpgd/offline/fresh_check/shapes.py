@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_hdgpgd.cells.simplex import facet_nodes
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, largest, on_root
-from dolfinx_hdgpgd.hdg.solver.memory import MOST_DEGREE
+from dolfinx_hdgpgd.hdg.memory import MOST_DEGREE
 from dolfinx_hdgpgd.mapping.mapping import Mapping, remade
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.gmsh_session import GmshSession

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_hdgpgd.cells.simplex import barycentric
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.hdg.unknowns import Unknowns, selected
+from dolfinx_hdgpgd.linear_solver.unknowns import Unknowns, selected
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 
 _AT_VERTEX = 1 - 1e-9

@@ -10,7 +10,7 @@ import pytest
 from flows import cavity, stretched_channel, unit_box
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.hdg.solver import options as solver_options
+from dolfinx_hdgpgd.linear_solver import options as solver_options
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error:PETSc did not use")]
 

@@ -1,4 +1,4 @@
-"""The condensed (û, ρ) system in PETSc."""
+"""A symmetric system in PETSc, such as HDG's condensed one or that of the elastic mesh."""
 
 import itertools
 import warnings
@@ -10,10 +10,10 @@ from petsc4py import PETSc
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, total
-from dolfinx_hdgpgd.hdg.communicators import private_communicator
-from dolfinx_hdgpgd.hdg.solver.iterative_refinement import ACCEPTABLE, EXACT, refined
-from dolfinx_hdgpgd.hdg.solver.options import SolverOptions, was_read
-from dolfinx_hdgpgd.hdg.unknowns import Unknowns
+from dolfinx_hdgpgd.linear_solver.communicators import private_communicator
+from dolfinx_hdgpgd.linear_solver.iterative_refinement import ACCEPTABLE, EXACT, refined
+from dolfinx_hdgpgd.linear_solver.options import SolverOptions, was_read
+from dolfinx_hdgpgd.linear_solver.unknowns import Unknowns
 
 _prefixes = (f"hdgpgd{number}_" for number in itertools.count())
 
@@ -24,9 +24,13 @@ class GlobalSystem:
     Args:
         numbering: The unknowns.
         options: How to solve. Those of the user's that PETSc never reads draw a warning.
+        prolongation: From the coarse level, for the attempts whose `pc_type` is "mg".
     """
 
-    def __init__(self, numbering: Unknowns, options: SolverOptions) -> None:
+    def __init__(
+        self, numbering: Unknowns, options: SolverOptions, prolongation: PETSc.Mat | None = None
+    ) -> None:
+        self._prolongation = prolongation
         self._numbering, self._comm = numbering, private_communicator(numbering.comm, self)
         self._attempts, self._unread = list(options.attempts), set(options.given)
         upper_only = options.attempts[0].get("pc_type") == "cholesky"
@@ -67,15 +71,20 @@ class GlobalSystem:
                 raise
             self._fall_back()
 
-    def solve(self, loads: Array, rough: bool = False, accuracy: float = EXACT) -> Array:
-        """The solutions for `loads`, (vectors, owned): refined to `accuracy`, unless `rough`."""
+    def solve(
+        self, loads: Array, rough: bool = False, accuracy: float = EXACT, guess: Array | float = 0.0
+    ) -> Array:
+        """The solutions for `loads`, (vectors, owned): refined to `accuracy`, unless `rough`.
+
+        A rough solve with `ksp_initial_guess_nonzero` starts from the `guess`.
+        """
         try:
-            return self._substitute(loads) if rough else self._refined(loads, accuracy)
+            return self._substitute(loads, guess) if rough else self._refined(loads, accuracy)
         except HDGPGDError:
             if not self._attempts:
                 raise
             self._fall_back()
-            return self.solve(loads, rough, accuracy)
+            return self.solve(loads, rough, accuracy, guess)
 
     def destroy(self) -> None:
         """Free the matrix and its factors now, which under MPI no garbage collector can."""
@@ -98,6 +107,8 @@ class GlobalSystem:
         self._solver.setOptionsPrefix(self._prefix)
         with self._petsc("PETSc refused petsc_options"):
             self._solver.setFromOptions()
+        if self._prolongation is not None and self._options["pc_type"] == "mg":
+            self._solver.getPC().setMGInterpolation(1, self._prolongation)
 
     def _fall_back(self) -> None:
         self._solver.destroy()
@@ -116,13 +127,13 @@ class GlobalSystem:
             )
         return solutions
 
-    def _substitute(self, loads: Array) -> Array:
+    def _substitute(self, loads: Array, guess: Array | float = 0.0) -> Array:
         if not self._numbering.starts[-1]:
             return np.zeros_like(loads)
         if len(loads) > 1 and self._options.get("pc_factor_mat_solver_type") == "superlu_dist":
             # It plans its messages for the first number of columns, and keeps that plan.
             return np.concatenate([self._substitute(load[None]) for load in loads])
-        solutions, sizes = np.zeros_like(loads), [(loads.shape[1], None), (None, len(loads))]
+        solutions, sizes = np.full_like(loads, guess), [(loads.shape[1], None), (None, len(loads))]
         dense = [
             PETSc.Mat().createDense(sizes, array=each.ravel(), comm=self._comm)
             for each in (loads, solutions)

@@ -130,6 +130,15 @@ def solver_options(given: Mapping[str, Any] | None, dim: int, unknowns: int) -> 
     return SolverOptions([each | options for each in defaults], frozenset(options))
 
 
+def positive_definite_options() -> SolverOptions:
+    """The options for a matrix that needs no pivoting, and so can do without any package."""
+    if has_package("mumps"):  # whose estimate of its workspace can be far too low on several ranks
+        attempts = [_MUMPS | _QUICK | {"mat_mumps_icntl_14": room} for room in (100, 1000)]
+    else:  # PETSc's own LU is serial, so each rank factorises the whole matrix
+        attempts = [{"ksp_type": "preonly", "pc_type": "redundant"}]
+    return SolverOptions(attempts, frozenset())
+
+
 def _defaults(options: dict[str, Any], may_be_single: bool) -> list[dict[str, Any]]:
     package = options.get("pc_factor_mat_solver_type")
     is_direct = options.get("pc_type", "lu") in ("cholesky", "lu")

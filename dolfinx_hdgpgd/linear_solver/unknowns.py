@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.hdg.communicators import private_communicator
+from dolfinx_hdgpgd.linear_solver.communicators import private_communicator
 
 
 class Unknowns:

@@ -1,1 +1,0 @@
-"""The global system of the facets' unknowns, and its solvers."""
