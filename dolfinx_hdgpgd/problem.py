@@ -21,6 +21,7 @@ from dolfinx_hdgpgd.mapping.mapping import (
     Mapping,
     checked_domain,
     deformation_of,
+    known_distortion,
     remade,
     unfollowed_constants,
     with_periodic_sides,
@@ -40,7 +41,7 @@ from dolfinx_hdgpgd.offline.fresh_check.shapes import FreshShapes
 from dolfinx_hdgpgd.offline.refinement import MOST_UNKNOWNS, Refinement
 from dolfinx_hdgpgd.offline.to_model import exact_enclosures
 from dolfinx_hdgpgd.online import Model
-from dolfinx_hdgpgd.parametric.factor import Coefficient
+from dolfinx_hdgpgd.parametric.coefficient import CoefficientLike
 from dolfinx_hdgpgd.parametric.parameters import Parameter
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
 from dolfinx_hdgpgd.pgd.error_measure import Tolerances, checked_tolerances
@@ -109,8 +110,8 @@ class StokesProblem:
         boundaries: abc.Mapping[Any, Condition],
         outputs: abc.Mapping[str, Output] | None = None,
         degree: int = 3,
-        viscosity: Coefficient = 1.0,
-        resistance: Coefficient | abc.Mapping[Any, Coefficient] | None = None,
+        viscosity: CoefficientLike = 1.0,
+        resistance: CoefficientLike | abc.Mapping[Any, CoefficientLike] | None = None,
         source: Any = None,
         axisymmetric: bool = False,
         tau: float = 10.0,
@@ -137,7 +138,7 @@ class StokesProblem:
         mesh, self._mapping, self._notes = _suited(mesh, self._mapping, statement)
         self._mesh = mesh
         deformation = deformation_of(self._mapping, mesh, degree, jit_options)
-        check_unfolded(deformation, axisymmetric)
+        check_unfolded(deformation, axisymmetric, known_distortion(self._mapping, mesh))
         self._discretisation = Discretisation(deformation, statement, self._mapping.floating_tags)
         # What `plot.mesh` reads.
         self.deformation, self.axisymmetric = deformation, statement.axisymmetric

@@ -11,7 +11,7 @@ from dolfinx_hdgpgd.core.parallel import Array, collective, total
 from dolfinx_hdgpgd.hdg.data import Given
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Sites
 from dolfinx_hdgpgd.mapping.deformation import Deformation
-from dolfinx_hdgpgd.parametric.factor import Factor
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient
 
 _CHUNK_NUMBERS = 4_000_000
 
@@ -44,7 +44,7 @@ class Integrand:
     sites: Sites
     components: int
     function: Callable[[MappedPoints], Array]
-    factors: Sequence[Factor] = ()
+    factors: Sequence[Coefficient] = ()
     is_physical: bool = False
     noise: float = 0.0
     is_density: bool = False

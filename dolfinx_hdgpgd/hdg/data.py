@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, collective
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.mapping.fields import separated_pairs
-from dolfinx_hdgpgd.parametric.factor import parameter_arguments
+from dolfinx_hdgpgd.parametric.coefficient import parameter_arguments
 from dolfinx_hdgpgd.parametric.parameters import Box
 
 _CHECKED_SHAPES = 4  # of those in one call

@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.mapping.interfaces import held_directions
 from dolfinx_hdgpgd.mapping.motion_fields import Formula, NormalOffset
 from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
-from dolfinx_hdgpgd.parametric.factor import Factor
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient
 from dolfinx_hdgpgd.parametric.parameters import Box
 
 _FINEST_ORDER = 4  # to which a motion that the mesh's own order cannot follow is interpolated
@@ -36,7 +36,7 @@ class BoundaryMotion:
     """
 
     nodes: Nodes
-    factors: list[Factor]
+    factors: list[Coefficient]
     prescribed: Array
     freedom: Array
 
@@ -196,7 +196,7 @@ class _Boundary:
         tables = table[rows[:, :, None], columns[:, None, :]]
         return np.einsum("fab,fb...->fa...", tables[self._sides], values)
 
-    def motion(self, factors: list[Factor], values: Array) -> BoundaryMotion:
+    def motion(self, factors: list[Coefficient], values: Array) -> BoundaryMotion:
         held = self.at[~self.slides]
         freedom = self._sliding_freedom()
         prescribed = self.nodes.mean(held, values[~self.slides]) @ freedom

@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mapping.fields import separated_pairs
 from dolfinx_hdgpgd.mapping.motion_fields import NormalOffset
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.parametric.factor import Factor
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient
 from dolfinx_hdgpgd.parametric.parameters import Box
 
 
@@ -21,7 +21,7 @@ class Term:
     what: str
     tags: list[int]
     field: Any
-    factor: Factor
+    factor: Coefficient
 
 
 @dataclass(frozen=True)

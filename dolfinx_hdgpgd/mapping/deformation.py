@@ -13,8 +13,8 @@ from dolfinx_hdgpgd.core.linalg import pivot_rows
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest, on_root
 from dolfinx_hdgpgd.mapping.fields import field_values
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient, columns_of, remembering, stacked
 from dolfinx_hdgpgd.parametric.compression import prune
-from dolfinx_hdgpgd.parametric.factor import Factor
 from dolfinx_hdgpgd.parametric.features import feature_points
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.parametric.parameters import Box
@@ -31,9 +31,15 @@ class Deformation:
     The modes lie in one continuous space that holds the mesh's own geometry. That keeps cof(J) n
     continuous across facets, and makes every deformed mesh a curved mesh of that order.
 
-    Attributes:
+    Args:
         domain: The reference mesh.
         box: The parameters.
+        displacement: The fields and the factors of all modes but the first.
+        degree: The least degree of the modes.
+        jit_options: For compiling the fields.
+        polynomials: The factors of all modes, if they are separated polynomials already.
+
+    Attributes:
         order: The degree of the modes: the largest of the mesh's, `degree` and any Function's.
         element: The scalar equispaced Lagrange element of that degree.
         modes: The modes as DOLFINx Functions.
@@ -45,13 +51,17 @@ class Deformation:
         self,
         domain: Domain,
         box: Box,
-        displacement: list[tuple[Any, Factor]],
+        displacement: list[tuple[Any, Coefficient]],
         degree: int = 1,
         jit_options: dict[str, Any] | None = None,
+        polynomials: Separated | None = None,
     ) -> None:
         self.domain, self.box = domain, box
+        self.displacement, self._polynomials = displacement, polynomials
         self.displacement_factors = [factor for _, factor in displacement]
-        self._last_factors = np.empty(0), np.empty(0)
+        # The operator and each of the data ask for the same points in turn.
+        factors = [Coefficient.of(1.0, box, "The mesh"), *self.displacement_factors]
+        self._factors = remembering(functools.partial(stacked, factors))
         functions = [field for field, _ in displacement if isinstance(field, fem.Function)]
         self.order = max(domain.order, degree, *(f.ufl_element().degree for f in functions))
         element = _lagrange(domain, self.order, (domain.dim,))
@@ -69,6 +79,13 @@ class Deformation:
             self.modes.append(self._continuous(space, values, position, what))
         self.nodes = np.stack([m.x.array.reshape(-1, domain.dim)[self._dofs] for m in self.modes])
 
+    def of_degree(self, degree: int, jit_options: dict[str, Any] | None) -> "Deformation":
+        """The same mapping, with modes of at least this degree. Collective."""
+        if degree <= self.order:
+            return self
+        displacement, polynomials = self.displacement, self._polynomials
+        return Deformation(self.domain, self.box, displacement, degree, jit_options, polynomials)
+
     @functools.cached_property
     def features(self) -> Array:
         """Points of the box that stand for the narrow features of the factors, if they have any."""
@@ -85,6 +102,8 @@ class Deformation:
     @functools.cached_property
     def separated_factors(self) -> Separated:
         """The factors as polynomials, which can be stored and differentiated. Collective."""
+        if self._polynomials is not None:
+            return self._polynomials
         reach = largest(self.domain.comm, np.abs(self.nodes).max(axis=(1, 2, 3), initial=0))
         # Errors count against the motion, since in a large box the mesh's size would hide them.
         motion = (reach * np.abs(self.spanning_factors).max(axis=0))[1:].max(initial=0)
@@ -109,13 +128,7 @@ class Deformation:
 
     def factors(self, points: Array) -> Array:
         """The factors of the modes at `points`, as (points, modes)."""
-        # The operator and each of the data ask for the same points in turn.
-        last, values = self._last_factors
-        if not np.array_equal(last, points):
-            columns = [factor(points) for factor in self.displacement_factors]
-            values = np.column_stack([np.ones(len(points)), *columns])
-            self._last_factors = points.copy(), values
-        return values.copy()
+        return self._factors(points).copy()
 
     def positions(self, points: Array, cells: Array | slice = slice(None)) -> Array:
         """The modes at `points` of the reference cell, (modes, cells, points, dim)."""
@@ -174,6 +187,12 @@ class Deformation:
         size = largest(comm, np.abs(values).max(initial=0))
         refuse(np.abs(nodal[self._dofs] - values) > _JUMP * size, "not continuous")
         return function
+
+
+def polynomial_factors(polynomials: Separated, axes: list[int], box: Box) -> list[Coefficient]:
+    """The factors of all modes but the first, from `polynomials` that vary along `axes`."""
+    columns = columns_of(polynomials, range(1, polynomials.weights.shape[1]))
+    return [Coefficient(each, axes, box, "The mapping") for each in columns]
 
 
 def _lagrange(domain: Domain, order: int, shape: tuple[int] | None) -> Any:

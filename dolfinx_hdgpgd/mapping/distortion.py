@@ -62,12 +62,17 @@ def worst_distortion(deformation: Deformation) -> Distortion:
     return Distortion(search.extreme(sign=1), search.extreme(sign=-1), deformation)
 
 
-def check_unfolded(deformation: Deformation, axisymmetric: bool) -> None:
-    """Refuse a mapping that folds, or gives a negative radius, anywhere in the box. Collective."""
+def check_unfolded(
+    deformation: Deformation, axisymmetric: bool, known: Distortion | None = None
+) -> None:
+    """Refuse a mapping that folds, or gives a negative radius, anywhere in the box. Collective.
+
+    A `known` distortion of the same mapping spares the search for a fold.
+    """
     moves = bool(deformation.displacement_factors)
     if axisymmetric:
         _check_radius(deformation, moves)
-    if not moves:
+    if not moves or (known and known.squeeze.value > _ZERO * known.stretch.value):
         return
     search = _Search(deformation, _jacobians, determinant)
     squeeze = search.extreme(sign=1)

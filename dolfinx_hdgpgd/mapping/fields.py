@@ -15,8 +15,14 @@ from dolfinx import fem
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, collective, on_root
 from dolfinx_hdgpgd.mapping.jit import compiler_options
+from dolfinx_hdgpgd.mapping.motion_fields import NormalOffset
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.parametric.factor import Factor, component_factors, parameter_arguments
+from dolfinx_hdgpgd.parametric.coefficient import (
+    Coefficient,
+    component_coefficients,
+    parameter_arguments,
+    product,
+)
 from dolfinx_hdgpgd.parametric.parameters import Box, declared_name
 
 _FORMS = (
@@ -25,7 +31,7 @@ _FORMS = (
 )
 
 
-def separated_pairs(data: Any, box: Box, what: str) -> list[tuple[Any, Factor]]:
+def separated_pairs(data: Any, box: Box, what: str) -> list[tuple[Any, Coefficient]]:
     """Separated data in any of its forms, as (field, factor) pairs."""
     if isinstance(data, list) and not (
         data and all(_is_component(c) or _is_coefficient(c, box) for c in data)
@@ -37,7 +43,11 @@ def separated_pairs(data: Any, box: Box, what: str) -> list[tuple[Any, Factor]]:
         data = _as_pairs(data, box, what)
     for field, _ in data:
         _refuse_function_of_parameters(field, box, what)
-    return [(field, Factor(factor, box, what)) for field, factor in data]
+    return [
+        (part, Coefficient.of(product(share, factor), box, what))
+        for field, factor in data
+        for part, share in _as_pairs(field, box, what)
+    ]
 
 
 def field_values(
@@ -74,12 +84,14 @@ def field_values(
 
 def _as_pairs(data: Any, box: Box, what: str) -> list[tuple[Any, Any]]:
     """One field as pairs, in which each coefficient has become the factor of a unit field."""
+    if isinstance(data, NormalOffset) and _is_coefficient(data.profile, box):
+        return [(NormalOffset(1.0), data.profile)]
     components = list(data) if isinstance(data, tuple | list) else []
     if _is_coefficient(data, box):
         if not (length := _vector_length(data, box, what)):
             return [(1.0, data)]
-        components = component_factors(data, box, length, what)
-    varies = [isinstance(each, Factor) or _is_coefficient(each, box) for each in components]
+        components = component_coefficients(data, box, length, what)
+    varies = [isinstance(each, Coefficient) or _is_coefficient(each, box) for each in components]
     if not any(varies):
         return [(data, 1.0)]
     units = map(tuple, np.eye(len(components)).tolist())

@@ -52,6 +52,7 @@ class Mapping:
         self._displacement = separated_pairs(pairs, self._box, "The mapping")
         self._remake: abc.Callable[[Domain], Mapping] | None = None
         self._roles: Roles | None = None
+        self._distortion: Distortion | None = None  # on its own mesh, if making it has found that
         self.floating_tags: frozenset[int] = frozenset()
         self.wall_error: WallError | None = None
 
@@ -88,7 +89,9 @@ class Mapping:
         followed = follow_geometry(checked_domain(mesh), box)
         for message in followed.warnings:
             warnings.warn(message, stacklevel=2)
-        mapping = cls(box, followed.displacement)
+        found = followed.distortion
+        mapping = cls(box, found.deformation.displacement if found else ())
+        mapping._distortion = found
         mapping.floating_tags, mapping.wall_error = followed.floating_tags, followed.error
         mapping._remake = lambda other: cls.from_geometry(other, box)
         return mapping
@@ -157,13 +160,21 @@ class Mapping:
 
         `plot.mesh` draws the result, by default in the shape with the worst squeeze.
         """
-        return worst_distortion(deformation_of(self, mesh))
+        return known_distortion(self, mesh) or worst_distortion(deformation_of(self, mesh))
+
+
+def known_distortion(mapping: Mapping, mesh: Domain) -> Distortion | None:
+    """The distortion of `mesh`, if it was found while the mapping was made."""
+    found = mapping._distortion
+    return found if found and found.deformation.domain is mesh else None
 
 
 def deformation_of(
     mapping: Mapping, mesh: Domain, degree: int = 1, jit_options: dict[str, Any] | None = None
 ) -> Deformation:
     """`mapping`, interpolated on `mesh` with at least this degree. Collective."""
+    if known := known_distortion(mapping, mesh):
+        return known.deformation.of_degree(degree, jit_options)
     displacement = mapping._displacement
     return Deformation(checked_domain(mesh), mapping._box, displacement, degree, jit_options)
 

@@ -5,11 +5,11 @@ a shape that has already moved, give the first motion as `after`::
 
     rotate("angle", about=(0, 0), after=scale("size", about=(0, 0))) + translate(0, "lift")
 
-An *amount* is a parameter's name, a NumPy function whose arguments are parameter names, or a
-number.
+An *amount* is a coefficient: a number, a parameter's name, or a function whose arguments are
+parameter names. So is each coordinate of a centre or an axis.
 """
 
-import inspect
+import itertools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -22,16 +22,23 @@ from scipy.interpolate import BSpline
 from dolfinx_hdgpgd.core.errors import HDGPGDError, whole_number
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mapping.motion_fields import Formula, NormalOffset
-from dolfinx_hdgpgd.parametric.factor import Factor
-from dolfinx_hdgpgd.parametric.parameters import Box, Parameter, argument_name
+from dolfinx_hdgpgd.parametric.coefficient import (
+    COEFFICIENT_FORMS,
+    Coefficient,
+    CoefficientLike,
+    Combination,
+    named_arguments,
+    product,
+)
+from dolfinx_hdgpgd.parametric.parameters import Box, Parameter
 
 __all__ = ["apply", "free_form", "offset", "rotate", "scale", "translate"]
 
-type _Amount = str | float | Callable[..., Any]
+type _Point = Sequence[CoefficientLike] | ArrayLike
 type _Motion = list[tuple[Any, Any]]
 
 
-def translate(*amounts: _Amount) -> _Motion:
+def translate(*amounts: CoefficientLike) -> _Motion:
     """Move rigidly, by one amount for each coordinate.
 
     Examples:
@@ -40,14 +47,11 @@ def translate(*amounts: _Amount) -> _Motion:
     """
     if len(amounts) not in (2, 3):
         raise HDGPGDError('translate takes one amount for each coordinate: translate(0, "lift").')
-    units = np.eye(len(amounts)).tolist()
-    return [
-        (_constant(units[i]), _factor(lambda a: a, each)) for i, each in _other_than(0, amounts)
-    ]
+    return [(_unit(len(amounts), i), _factor(each)) for i, each in _other_than(0, amounts)]
 
 
 def scale(
-    ratio: _Amount | Sequence[_Amount], about: ArrayLike, *, after: _Motion | None = None
+    ratio: CoefficientLike | _Point, about: _Point, *, after: _Motion | None = None
 ) -> _Motion:
     """Scale about a point.
 
@@ -60,19 +64,19 @@ def scale(
         >>> hp.motions.apply(hp.motions.scale(("length", 1), about=(0, 0)), [1, 1], length=3)
         array([3., 1.])
     """
-    centre = _point("about", about)
+    centre = _coordinates("about", about)
     identity = np.eye(len(centre))
     if isinstance(ratio, str) or not isinstance(ratio, Sequence | np.ndarray):
-        return _linear([(identity, _factor(lambda r: r - 1, ratio))], centre, after)
+        return _linear([(identity, _factor(ratio, _less_one))], centre, after)
     if len(ratio) != len(centre):
         raise HDGPGDError(f"scale takes one ratio, or one for each of {len(centre)} coordinates.")
     ratios = _other_than(1, ratio)
-    terms = [(np.diag(identity[i]), _factor(lambda r: r - 1, each)) for i, each in ratios]
+    terms = [(np.diag(identity[i]), _factor(each, _less_one)) for i, each in ratios]
     return _linear(terms, centre, after)
 
 
 def rotate(
-    angle: _Amount, about: ArrayLike, axis: ArrayLike = (0, 0, 1), *, after: _Motion | None = None
+    angle: CoefficientLike, about: _Point, axis: _Point = (0, 0, 1), *, after: _Motion | None = None
 ) -> _Motion:
     """Turn rigidly. The rotation is exact, not linearised.
 
@@ -86,33 +90,42 @@ def rotate(
         >>> hp.motions.apply(hp.motions.rotate("tilt", about=(0, 0)), [2, 1], tilt=np.pi / 2)
         array([-1.,  2.])
     """
-    centre, direction = _point("about", about), _point("axis", axis)
-    dim = len(centre)
-    if len(direction) != 3 or not direction.any() or (dim == 2 and direction[:2].any()):
+    centre, direction = _coordinates("about", about), _coordinates("axis", axis)
+    dim, used = len(centre), [i for i, _ in _other_than(0, direction)]
+    if len(direction) != 3 or not used or (dim == 2 and used != [2]):
         raise HDGPGDError(f"axis must be a direction in 3D, and along z in 2D, not {axis!r}.")
-    cross = np.cross(np.eye(3), direction / np.linalg.norm(direction))[:dim, :dim]
-    terms = [(cross, _factor(np.sin, angle)), (-cross @ cross, _factor(_cos_less_one, angle))]
+    # Rodrigues's formula, R - I = sin θ K + (1 - cos θ) K², where K is the cross product with the
+    # unit axis. An axis that varies makes K a sum over its coordinates.
+    axes: _Motion = [(np.eye(3)[i], Combination(_share(i), *direction)) for i in used]
+    if all(isinstance(each, numbers.Real) for each in direction):
+        axes = [(np.divide(direction, np.linalg.norm(direction)), 1.0)]
+    crosses = [(np.cross(np.eye(3), vector)[:dim, :dim], share) for vector, share in axes]
+    terms = [(cross, product(_factor(angle, np.sin), share)) for cross, share in crosses]
+    for (one, first), (other, second) in itertools.combinations_with_replacement(crosses, 2):
+        square = one @ other if one is other else one @ other + other @ one
+        terms.append((-square, product(_factor(angle, _cos_less_one), first, second)))
     return _linear(terms, centre, after)
 
 
-def offset(distance: _Amount, profile: Any = 1.0) -> _Motion:
+def offset(distance: CoefficientLike, profile: Any = 1.0) -> _Motion:
     """Move a smooth boundary along its normal. A positive distance is into the fluid.
 
     Args:
         distance: How far it moves where the profile is 1.
-        profile: A scalar field of the reference position X, in UFL, such as a bump.
+        profile: A scalar field of the reference position X, in UFL, such as a bump. It may be
+            a coefficient instead.
 
     Examples:
         >>> coated = {"inner": hp.motions.offset("coat", profile=lambda X: 1 + X[0] / 2)}
     """
-    return [(NormalOffset(profile), _factor(lambda d: d, distance))]
+    return [(NormalOffset(profile), _factor(distance))]
 
 
 def free_form(
     lower: ArrayLike,
     upper: ArrayLike,
     shape: Sequence[int],
-    moves: Mapping[tuple[int, ...], Sequence[_Amount]],
+    moves: Mapping[tuple[int, ...], Sequence[CoefficientLike]],
     degree: int = 3,
 ) -> _Motion:
     """Deform a box by moving the control points of a B-spline lattice.
@@ -121,8 +134,8 @@ def free_form(
     give Bernstein polynomials. A point outside the box moves as the nearest point of the box does.
 
     Args:
-        lower: The box's lowest corner.
-        upper: Its highest corner.
+        lower: The box's lowest corner in the reference mesh, in numbers.
+        upper: The box's highest corner.
         shape: The number of control points in each direction.
         moves: For the index of each control point that moves, an amount for each coordinate, as
             in `{(1, 2): (0, "bulge")}`. Several control points may share a parameter.
@@ -133,7 +146,7 @@ def free_form(
         >>> hp.motions.apply(bulge, [1, 1], bulge=1)
         array([1. , 1.5])
     """
-    start, end = _point("lower", lower), _point("upper", upper)
+    start, end = _corner("lower", lower), _corner("upper", upper)
     dim, degree = len(start), whole_number("degree", degree, most=7)
     if len(end) != dim or (end <= start).any():
         raise HDGPGDError(f"The corner {upper!r} must be above {lower!r} in every coordinate.")
@@ -157,9 +170,7 @@ def free_form(
             raise HDGPGDError(f"There is no control point {index!r} in a lattice of {counts}.")
         if not isinstance(amounts, tuple | list | np.ndarray) or len(amounts) != dim:
             raise HDGPGDError(f"Control point {index} needs {dim} amounts, not {amounts!r}.")
-        motion += [
-            (field(index, i), _factor(lambda a: a, amount)) for i, amount in _other_than(0, amounts)
-        ]
+        motion += [(field(index, i), _factor(amount)) for i, amount in _other_than(0, amounts)]
     return motion
 
 
@@ -193,19 +204,19 @@ def apply(motion: _Motion, points: ArrayLike, /, **parameters: float) -> Array:
         raise HDGPGDError("apply takes one number for each parameter, not arrays.")
     box = Box(Parameter(name, 0, 1) for name in parameters)  # only the names matter
     moves = [
-        field.at(start) * Factor(factor, box, "The motion")(values[None])
+        field.at(start) * Coefficient.of(factor, box, "The motion")(values[None])
         for field, factor in motion
     ]
     return sum(moves, start)
 
 
-def _other_than(neutral: float, amounts: Iterable[Any]) -> list[tuple[int, _Amount]]:
+def _other_than(neutral: float, amounts: Iterable[Any]) -> list[tuple[int, CoefficientLike]]:
     """The amounts that move anything, each with its coordinate."""
     return [(i, each) for i, each in enumerate(amounts) if not np.array_equal(each, neutral)]
 
 
-def _constant(vector: list[float]) -> Formula:
-    return Formula(len(vector), lambda _: vector)
+def _unit(dim: int, coordinate: int) -> Formula:
+    return Formula(dim, lambda _: np.eye(dim)[coordinate].tolist())
 
 
 def _pairs(name: str, motion: Any) -> _Motion:
@@ -236,7 +247,7 @@ def _spline(count: int, degree: int, index: int) -> Callable[[Any], Any]:
     return evaluate
 
 
-def _linear(terms: _Motion, centre: Array, after: _Motion | None) -> _Motion:
+def _linear(terms: _Motion, centre: list[Any], after: _Motion | None) -> _Motion:
     """The displacement Σ factor matrix (x - centre), of the positions x that `after` gives."""
     dim = len(centre)
 
@@ -254,68 +265,70 @@ def _linear(terms: _Motion, centre: Array, after: _Motion | None) -> _Motion:
         return Formula(dim, components) if isinstance(field, Formula) else components
 
     first = [] if after is None else _pairs("after", after)
-    arm = Formula(dim, lambda x: [x[i] - centre.item(i) for i in range(dim)])
+    fixed = [each if isinstance(each, numbers.Real) else 0.0 for each in centre]
+    arms: _Motion = [(Formula(dim, lambda x: [x[i] - fixed[i] for i in range(dim)]), 1.0)]
+    for i, each in enumerate(centre):
+        if not isinstance(each, numbers.Real):
+            arms.append((_unit(dim, i), _factor(each, np.negative)))
     return first + [
-        (times(matrix, field), _factor(lambda a, b: a * b, factor, amount))
+        (times(matrix, field), product(factor, _checked(amount)))
         for matrix, factor in terms
-        for field, amount in [(arm, 1.0), *first]
+        for field, amount in [*arms, *first]
     ]
 
 
-def _factor(formula: Callable[..., Any], *amounts: _Amount) -> Callable[..., Any]:
-    """`formula(*amounts)`, as a function whose signature names the parameters that it needs."""
-    needs = [_arguments(amount) for amount in amounts]
-
-    def value(amount: _Amount, arguments: list[inspect.Parameter], values: dict[str, Any]) -> Any:
-        if not callable(amount):
-            return values[arguments[0].name] if isinstance(amount, str) else amount
-        if any(each.kind == each.VAR_KEYWORD for each in arguments):
-            return amount(**values)
-        return amount(**{each.name: values[each.name] for each in arguments if each.name in values})
-
-    def factor(**values: Any) -> Any:
-        return formula(*(value(a, n, values) for a, n in zip(amounts, needs, strict=True)))
-
-    merged = {
-        "**" if each.kind == each.VAR_KEYWORD else each.name: each
-        for arguments in needs
-        for each in arguments
-    }
-    signature = inspect.Signature(sorted(merged.values(), key=lambda each: each.kind))
-    factor.__signature__ = signature  # type: ignore[attr-defined]
-    return factor
+def _factor(amount: Any, formula: Callable[[Any], Any] = lambda value: value) -> Combination:
+    return Combination(formula, _checked(amount))
 
 
-def _arguments(amount: _Amount) -> list[inspect.Parameter]:
-    by_name = inspect.Parameter.KEYWORD_ONLY
-    if isinstance(amount, numbers.Real):
-        return []
-    try:
-        if isinstance(amount, str):
-            return [inspect.Parameter(argument_name(amount), by_name)]
-        if callable(amount):
-            arguments = inspect.signature(amount).parameters.values()
-            if all(
-                each.kind not in (each.POSITIONAL_ONLY, each.VAR_POSITIONAL) for each in arguments
-            ):
-                return [each.replace(kind=max(each.kind, by_name)) for each in arguments]
-    except (IndexError, ValueError):
-        pass
-    raise HDGPGDError(
-        "An amount is a parameter's name, a function whose arguments are parameter names, or a "
-        f"number, not {amount!r}."
-    )
+def _checked(amount: Any) -> Any:
+    if not _is_amount(amount):
+        raise HDGPGDError(f"An amount is {COEFFICIENT_FORMS}, not {amount!r}.")
+    return amount
+
+
+def _is_amount(value: Any) -> bool:
+    if isinstance(value, str):
+        return value.isidentifier()
+    return isinstance(value, numbers.Real) or named_arguments(value) is not None
+
+
+def _less_one(ratio: Array) -> Array:
+    return ratio - 1
 
 
 def _cos_less_one(angle: Array) -> Array:
     return -2 * np.sin(angle / 2) ** 2
 
 
-def _point(name: str, value: ArrayLike) -> Array:
+def _share(coordinate: int) -> Callable[..., Array]:
+    """From the coordinates of a vector to one of those of its unit vector."""
+    return lambda *vector: vector[coordinate] / np.sqrt(sum(each**2 for each in vector))
+
+
+def _coordinates(name: str, point: Any) -> list[Any]:
+    """The coefficients of a user's `point`, among which the numbers are floats."""
+    found = list(point) if np.iterable(point) and not isinstance(point, str) else []
+    found = [each if isinstance(each, str) or callable(each) else _float(each) for each in found]
+    if len(found) not in (2, 3) or not all(map(_is_amount, found)):
+        raise HDGPGDError(
+            f"{name} must be 2 or 3 finite coordinates, each {COEFFICIENT_FORMS}, not {point!r}."
+        )
+    return found
+
+
+def _float(value: Any) -> float | None:
     try:
-        point = np.asarray(value, float)
-    except (TypeError, ValueError):
-        point = np.empty(0)
-    if point.shape not in ((2,), (3,)) or not np.isfinite(point).all():
-        raise HDGPGDError(f"{name} must be 2 or 3 finite coordinates, not {value!r}.")
-    return point
+        return float(value) if math.isfinite(value) else None
+    except TypeError:
+        return None
+
+
+def _corner(name: str, point: Any) -> Array:
+    coordinates = _coordinates(name, point)
+    if not all(isinstance(each, float) for each in coordinates):
+        raise HDGPGDError(
+            f"{name} is {point!r}, but the box of free_form lies in the reference mesh and cannot "
+            "depend on the parameters. Give numbers, and move its control points instead."
+        )
+    return np.array(coordinates)

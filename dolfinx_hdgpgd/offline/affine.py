@@ -37,9 +37,9 @@ class AffineSystem:
         _refuse_extensions(discretisation)
         self._stokes, self._statement = discretisation.stokes, discretisation.statement
         self._layout, self._cell = discretisation.layout, discretisation.layout.cell
-        self._viscosity, equations = discretisation.viscosity, discretisation.equations
+        equations, self._ratio = discretisation.equations, discretisation.equations.ratio
         operator, tau = self._stokes.operator, self._statement.tau
-        blocks = BlockForms(equations, operator, tau, self._viscosity.varies)
+        blocks = BlockForms(equations, operator, tau)
         self.spaces, self.entity_maps = blocks.spaces, [operator.forms.trace.entity_map]
         self._terms, self.forms = list(blocks.terms), list(blocks.terms.values())
         self._free = free_projections(equations)
@@ -69,7 +69,7 @@ class AffineSystem:
     def coefficients(self, /, **parameters: float) -> Array:
         """The θ_q of one shape. The first is 1."""
         point = self._point(parameters)
-        factors, ratio = self._layout.deformation.factors(point)[0], self._viscosity.ratio(point)[0]
+        factors, ratio = self._layout.deformation.factors(point)[0], self._ratio(point)[0]
         return np.array([factors[list(modes)].prod() * ratio**n for modes, n in self._terms])
 
     @property
@@ -103,7 +103,7 @@ class AffineSystem:
         state = self._state(entries)
         _, mixed, pressure = self._cell.split(self._cell.by_cell(state))
         for stress in mixed, pressure:  # the solver's are those of the reference viscosity
-            stress /= self._viscosity.ratio(point[None])[0]
+            stress /= self._ratio(point[None])[0]
         stokes.operator.regions.level(state[None])
         solved = stokes.solve(point, flows=state[None])
         outputs = dict(zip(stokes.quantities.names, solved.outputs.tolist(), strict=True))
@@ -140,7 +140,7 @@ class AffineSystem:
         is_force = np.zeros(self._cell.slots, bool)
         self._cell.split(is_force).velocity[...] = True
         is_force = np.tile(is_force, len(layout.order))
-        parts = [rows * is_force, rows * ~is_force] if self._viscosity.varies else [rows]
+        parts = [rows * is_force, rows * ~is_force] if self._ratio.axes else [rows]
         rows = np.vstack(parts)
         is_used = largest(layout.comm, rows.any(axis=1))
         vectors = [self._vector(self._tested(row)) for row in rows[is_used]]
@@ -151,8 +151,8 @@ class AffineSystem:
             weights = np.append(
                 load.coefficients(point), np.outer(values, terms.coefficients(point))
             )
-            if self._viscosity.varies:
-                weights = np.append(self._viscosity.ratio(point) * weights, weights)
+            if self._ratio.axes:
+                weights = np.append(self._ratio(point) * weights, weights)
             return np.append(weights[is_used], values)
 
         return vectors, coefficients

@@ -23,7 +23,6 @@ from dolfinx_hdgpgd.stokes.bodies.body import Body, FreeBody
 from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
 from dolfinx_hdgpgd.stokes.conditions.assignment import impose_conditions, slip_walls
 from dolfinx_hdgpgd.stokes.conditions.boundary import tags_of
-from dolfinx_hdgpgd.stokes.conditions.coefficients import Viscosity
 from dolfinx_hdgpgd.stokes.conditions.drops import impose_drops
 from dolfinx_hdgpgd.stokes.conditions.hydrostatics import take_out_hydrostatics
 from dolfinx_hdgpgd.stokes.conditions.released_slip import with_released_slip
@@ -97,7 +96,6 @@ class Discretisation:
         if any(domain.comm.allgather(walls.any())):
             cell = stokes_cell(domain.dim, cell.degree, cell.axisymmetric, has_multipliers=True)
             self.layout = Layout(deformation, cell, order, statement.jit_options, walls)
-        self.viscosity = Viscosity(statement.viscosity, deformation.box)
         self.equations = self._equations(floating, as_released)
         operator = self._operator(local_length=True)
         impose_drops(self.equations, operator.regions)
@@ -191,12 +189,12 @@ class Discretisation:
     def model_facts(self) -> dict[str, Any]:
         """The members of `ModelData` that the problem alone decides. Collective."""
         stokes, periods = self.stokes, self.equations.periods
-        ratio, (translations, paired) = self.viscosity.ratio, self.tiling
+        ratio, (translations, paired) = self.equations.ratio, self.tiling
         return {
             "shapes": self.shapes,
-            "viscosity": self.viscosity.reference,
+            "viscosity": self.equations.viscosity,
             "viscosity_ratio": model_function(stokes, ratio, "The viscosity")
-            if self.viscosity.varies
+            if ratio.axes
             else None,
             "periods": translations,
             "pressure_drops": [
@@ -239,11 +237,9 @@ class Discretisation:
         return StokesOperator(self.equations, self._modes, self.statement.tau, local_length)
 
     def _equations(self, floating: frozenset[int], as_released: bool) -> Equations:
-        statement, viscosity = self.statement, self.viscosity
-        equations = Equations(self.layout, viscosity.reference, viscosity.ratio, as_released)
+        statement = self.statement
+        equations = Equations(self.layout, statement.viscosity, as_released)
         equations.kinks = self._kinks
-        if self.viscosity.varies:
-            equations.factors.append(self.viscosity.ratio)
         if statement.source is not None:
             add_source(equations, statement.source)
         if statement.resistance is not None:

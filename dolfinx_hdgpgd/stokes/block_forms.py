@@ -53,16 +53,13 @@ class BlockForms:
         equations: They say where û is given.
         operator: It has the mapping, the stabilisation's lengths and the space of û.
         tau: The τ of the stabilisation.
-        viscosity_varies: Whether the terms in ν and 1 / ν need coefficients of their own.
 
     Attributes:
         spaces: Those of L, u, p and û.
         terms: The blocks of each term. That whose coefficient is 1 comes first.
     """
 
-    def __init__(
-        self, equations: Equations, operator: StokesOperator, tau: float, viscosity_varies: bool
-    ) -> None:
+    def __init__(self, equations: Equations, operator: StokesOperator, tau: float) -> None:
         layout, cell = self._layout, self._cell = operator.layout, operator.cell
         mesh, dim, self._trace = layout.domain.mesh, cell.dim, operator.forms.trace
         self._skeleton = self._trace.space.mesh
@@ -84,7 +81,8 @@ class BlockForms:
         self._free = self._free_part(equations)
         self._forms: dict[Term, dict[tuple[int, int], Any]] = defaultdict(lambda: defaultdict(int))
 
-        power, viscosity = int(viscosity_varies), operator.viscosity
+        # Only a viscosity that varies gives the terms in ν and 1 / ν coefficients of their own.
+        power, viscosity = int(bool(equations.ratio.axes)), operator.viscosity
         strength = self._by_cell(tau * viscosity / operator.lengths)
         self._add_conditions(
             Term((), 0), strength, self._by_cell(operator.regions.pinned / viscosity)

@@ -11,22 +11,26 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.parametric.factor import checked_factor, component_factors
+from dolfinx_hdgpgd.parametric.coefficient import (
+    Function,
+    checked_coefficient,
+    component_coefficients,
+)
 from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points, signed_weights
 from dolfinx_hdgpgd.stokes.bodies.body import FreeBody
 from dolfinx_hdgpgd.stokes.conditions.boundary import BoundaryKey, tags_of
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition, Slip
-from dolfinx_hdgpgd.stokes.operator.equations import Equations, Scalar
+from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
 
 def placed_coefficients(
     equations: Equations, boundaries: Mapping[Any, Condition]
-) -> dict[str, list[Scalar]]:
+) -> dict[str, list[Function]]:
     """Checksums that weigh each coefficient by the facets or cells that have it. Collective."""
     layout = equations.layout
     box, points = layout.box, fingerprint_points(layout.box)
     signs = signed_weights(layout.cell_ids, layout.cell.facets)
-    one = checked_factor(1.0, box, "A weight")
+    one = checked_coefficient(1.0, box, "A weight")
 
     def place_of(key: BoundaryKey) -> float:
         return float(total(layout.comm, signs[layout.tagged(tags_of(layout.domain, key))].sum()))
@@ -36,12 +40,12 @@ def placed_coefficients(
         (float(total(layout.comm, signs[cells, 0].sum())), sigma)
         for cells, sigma in equations.resistances
     ]
-    slips: list[tuple[float, Scalar]] = []
-    bodies: list[tuple[float, Scalar]] = []
+    slips: list[tuple[float, Function]] = []
+    bodies: list[tuple[float, Function]] = []
     for key, condition in boundaries.items():
         place = place_of(key)
         if isinstance(condition, Slip) and condition.length not in (None, np.inf):
-            slips.append((place, checked_factor(condition.length, box, "A slip length")))
+            slips.append((place, checked_coefficient(condition.length, box, "A slip length")))
         if isinstance(condition, FreeBody):
             # The square tells one body of two boundaries from two bodies.
             kind = place**2 + place * bool(condition.deforming)
@@ -57,19 +61,19 @@ def placed_coefficients(
     }
 
 
-def _loads(body: FreeBody, layout: Layout) -> list[tuple[int, Scalar]]:
+def _loads(body: FreeBody, layout: Layout) -> list[tuple[int, Function]]:
     """The components of the force and the torque, each with its place among the six."""
     dim = layout.cell.dim
-    loads: list[tuple[int, Scalar]] = []
+    loads: list[tuple[int, Function]] = []
     if body.force is not None:
-        loads += enumerate(component_factors(body.force, layout.box, dim, "A force"))
+        loads += enumerate(component_coefficients(body.force, layout.box, dim, "A force"))
     if body.torque is not None:
         torque = body.torque if dim == 3 else (0.0, 0.0, body.torque)
-        loads += enumerate(component_factors(torque, layout.box, 3, "A torque"), 3)
+        loads += enumerate(component_coefficients(torque, layout.box, 3, "A torque"), 3)
     return loads
 
 
-def _checksum(terms: Sequence[tuple[float, Scalar]], samples: Array) -> Scalar:
+def _checksum(terms: Sequence[tuple[float, Function]], samples: Array) -> Function:
     """Each function counts against its own size, so that a large one cannot hide a small one."""
     sizes = [np.abs(each(samples)).max(initial=np.finfo(float).tiny) for _, each in terms]
 

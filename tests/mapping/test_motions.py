@@ -60,6 +60,31 @@ def test_a_motion_may_also_deform_the_whole_mesh():
     np.testing.assert_allclose(start + move, motions.apply(motion, start, a=1), atol=1e-14)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_centre_and_an_axis_may_depend_on_the_parameters(seed):
+    a, b, c = np.random.default_rng(seed).uniform(0.5, 2, 3)
+    grown = motions.scale("b", about=("c", 1, lambda a, b: a * b))
+    motion = motions.rotate("a", about=(0, "b", 2), axis=("c", 1, lambda a: -a), after=grown)
+    centre, pivot, axis = np.array([[c, 1, a * b], [0, b, 2], [c, 1, -a]])
+    turn = Rotation.from_rotvec(a * axis / np.linalg.norm(axis))
+    expected = pivot + turn.apply(centre + b * (POINTS - centre) - pivot)
+    np.testing.assert_allclose(motions.apply(motion, POINTS, a=a, b=b, c=c), expected, atol=1e-13)
+
+
+def test_the_factor_of_a_motion_is_a_function_of_named_parameters():
+    (_, sine), _ = motions.rotate(lambda turns: 2 * np.pi * turns, about=(0, 0))
+    assert sine(turns=np.array([0.25, 0.75]), other=3) == pytest.approx([1, -1])
+
+
+@pytest.mark.parametrize(
+    "motion", [motions.offset("a", lambda b: b**2), [((0, lambda b: -(b**2)), "a")]]
+)
+def test_a_field_may_have_coefficients(motion):
+    mesh, box = unit_box(2, 2), [hp.Parameter(name, 0, 0.6) for name in "ab"]
+    mapping = hp.Mapping.from_boundaries(mesh, box, {"y1": motion}, sliding=["x0", "x1"])
+    assert mapping.distortion(mesh).squeeze.value == pytest.approx(1 - 0.6**3)
+
+
 def test_a_users_field_may_come_before_a_rotation():
     shear = [(lambda X: (X[1], 0), lambda a: a)]
     mapping = hp.Mapping([hp.Parameter("a", 0, 1)], motions.rotate(np.pi / 2, (0, 0), after=shear))
@@ -76,6 +101,8 @@ def test_a_users_field_may_come_before_a_rotation():
         (lambda: motions.translate(0, np.ones(2)), "An amount is"),
         (lambda: motions.rotate(np.sin, (0, 0)), "An amount is"),
         (lambda: motions.rotate("a", 0), "about must be"),
+        (lambda: motions.scale("a", (0, np.nan)), "about must be"),
+        (lambda: motions.free_form((0, "a"), (1, 1), (2, 2), {}), "lower is .* cannot depend"),
         (lambda: motions.rotate("a", (0, 0), (1, 0, 0)), "along z in 2D"),
         (lambda: motions.rotate("a", (0, 0), after=motions.offset("b")), "offset cannot"),
         (lambda: motions.scale(("a", 1, 1), (0, 0)), "one for each of 2"),

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.hdg.data import PhysicalField
-from dolfinx_hdgpgd.parametric.factor import Factor, component_factors
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient, component_coefficients
 from dolfinx_hdgpgd.parametric.parameters import Box
 
 BOX = Box([hp.Parameter("a", 1, 2), hp.Parameter("b", 1, 2)])
@@ -35,7 +35,7 @@ FACTORS = [
 
 @pytest.mark.parametrize("function", FACTORS)
 def test_a_factor_has_its_value_for_numbers(function):
-    factor, rng = Factor(function, BOX, "It"), np.random.default_rng(0)
+    factor, rng = Coefficient.of(function, BOX, "It"), np.random.default_rng(0)
     for count in (2, 1, 3, 5, 200, 2):
         points = rng.uniform(1, 2, (count, 2))
         expected = [function(*point) for point in points]
@@ -49,12 +49,12 @@ def test_a_reduction_in_a_narrow_branch(centre, width, sign):
 
     points = np.vstack([BOX.sample(20), [centre, 1.2]])
     expected = [function(*point) for point in points]
-    np.testing.assert_array_equal(Factor(function, BOX, "It")(points), expected)
+    np.testing.assert_array_equal(Coefficient.of(function, BOX, "It")(points), expected)
 
 
 def test_a_factor_for_arrays_is_called_a_few_times_a_batch():
     calls = []
-    factor = Factor(lambda a: calls.append(a) or np.sin(a), BOX, "It")
+    factor = Coefficient.of(lambda a: calls.append(a) or np.sin(a), BOX, "It")
     factor(BOX.sample(9))
     calls.clear()
     factor(BOX.sample(5000))
@@ -62,7 +62,7 @@ def test_a_factor_for_arrays_is_called_a_few_times_a_batch():
 
 
 def test_a_factor_may_take_arrays_alone():
-    factor, points = Factor(lambda a: a + np.ones(len(a)), BOX, "It"), BOX.sample(9)
+    factor, points = Coefficient.of(lambda a: a + np.ones(len(a)), BOX, "It"), BOX.sample(9)
     for count in (1, 9):
         np.testing.assert_array_equal(factor(points[:count]), points[:count, 0] + 1)
 
@@ -71,10 +71,10 @@ def test_a_factor_may_take_arrays_alone():
 def test_components_and_amounts(count):
     points = BOX.sample(count)[-count:]
     unit = points / np.hypot(*points.T)[:, None]
-    factors = component_factors(lambda a, b: [a, b] / np.linalg.norm([a, b]), BOX, 2, "It")
+    factors = component_coefficients(lambda a, b: [a, b] / np.linalg.norm([a, b]), BOX, 2, "It")
     np.testing.assert_allclose(np.transpose([each(points) for each in factors]), unit)
     ((_, amount),) = hp.motions.translate(0, FACTORS[0])
-    np.testing.assert_allclose(Factor(amount, BOX, "It")(points), unit[:, 0])
+    np.testing.assert_allclose(Coefficient.of(amount, BOX, "It")(points), unit[:, 0])
 
 
 @pytest.mark.parametrize("count", [1, 50])
@@ -82,7 +82,7 @@ def test_functions_that_do_not_repeat_are_refused(count):
     rng, counter, points = np.random.default_rng(0), itertools.count(), BOX.sample(50)[:count]
     for function in (lambda: rng.random(), lambda a: a + next(counter)):
         with pytest.raises(hp.HDGPGDError, match="different values"):
-            Factor(function, BOX, "It")(points)
+            Coefficient.of(function, BOX, "It")(points)
     field = PhysicalField(lambda x: rng.random(x.shape[1]), BOX, (), "It")
     with pytest.raises(hp.HDGPGDError, match="different values"):
         field(rng.random((count, 4, 2)), points)
@@ -145,8 +145,8 @@ def test_either_spelling_of_a_name_will_do(declared, used):
     assert box.values(box.point({used: 0.25})) == {declared: 0.25}
     ((_, amount),) = hp.motions.translate(0, used)
     for function in (lambda μ: μ, amount, lambda **values: values[declared]):
-        assert Factor(function, box, "It")(points) == 0.25
-    assert component_factors(lambda μ: (0, μ), box, 2, "It")[1](points) == 0.25
+        assert Coefficient.of(function, box, "It")(points) == 0.25
+    assert component_coefficients(lambda μ: (0, μ), box, 2, "It")[1](points) == 0.25
     assert PhysicalField(lambda x, μ: μ, box, (), "It")(np.ones((1, 1, 2)), points) == 0.25
     assert hp.motions.apply(hp.motions.translate(0, declared), (0, 0), **{used: 2})[1] == 2
 

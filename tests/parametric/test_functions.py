@@ -12,8 +12,8 @@ from dolfinx_hdgpgd.core.empirical import EmpiricalBasis
 from dolfinx_hdgpgd.core.linalg import independent_columns, metric_root, pod
 from dolfinx_hdgpgd.core.parallel import Serial
 from dolfinx_hdgpgd.parametric.breaks import find_breaks
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient
 from dolfinx_hdgpgd.parametric.compression import compress, shorten
-from dolfinx_hdgpgd.parametric.factor import Factor
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
@@ -111,7 +111,9 @@ def test_empirical_interpolation_finds_the_exact_rank(rng, rank):
 )
 def test_a_factor_may_be_written_for_arrays_or_for_numbers(function):
     points = box_of(2).random(9, 0)
-    np.testing.assert_array_equal(Factor(function, box_of(2), "It")(points), points.max(axis=1))
+    np.testing.assert_array_equal(
+        Coefficient.of(function, box_of(2), "It")(points), points.max(axis=1)
+    )
 
 
 @pytest.mark.parametrize(
@@ -125,7 +127,7 @@ def test_a_factor_may_be_written_for_arrays_or_for_numbers(function):
 )
 def test_bad_factors(function, message):
     with pytest.raises(hp.HDGPGDError, match=message):
-        Factor(function, box_of(1), "It")(box_of(1).corners())
+        Coefficient.of(function, box_of(1), "It")(box_of(1).corners())
 
 
 @pytest.mark.parametrize(

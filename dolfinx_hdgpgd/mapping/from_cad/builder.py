@@ -1,27 +1,27 @@
 """The mapping that follows a geometry: the walls' motion, extended inwards without a fold."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, on_root, one_blas_thread, total
 from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion
-from dolfinx_hdgpgd.mapping.deformation import Deformation
-from dolfinx_hdgpgd.mapping.distortion import Extreme, extreme_shapes, worst_distortion
+from dolfinx_hdgpgd.mapping.deformation import STORED, Deformation, polynomial_factors
+from dolfinx_hdgpgd.mapping.distortion import Distortion, Extreme, extreme_shapes, worst_distortion
 from dolfinx_hdgpgd.mapping.extension.barrier import further_factors, unfolded_modes
 from dolfinx_hdgpgd.mapping.extension.sliding import Sliding, sliding_nodes
 from dolfinx_hdgpgd.mapping.extension.stiffening import extended_modes
 from dolfinx_hdgpgd.mapping.from_cad.located_rims import moving_rims
 from dolfinx_hdgpgd.mapping.from_cad.wall_facets import Walls
 from dolfinx_hdgpgd.mapping.from_cad.wall_motion import WallError, WallMotion, wall_motion
-from dolfinx_hdgpgd.mapping.mode_factors import ModeFactors
 from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
-from dolfinx_hdgpgd.parametric.factor import Factor
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient, product, stacked
+from dolfinx_hdgpgd.parametric.compression import prune
+from dolfinx_hdgpgd.parametric.joining import joined
 from dolfinx_hdgpgd.parametric.parameters import Box
-
-type Pairs = list[tuple[Any, Factor]]
+from dolfinx_hdgpgd.parametric.separated import Separated
+from dolfinx_hdgpgd.parametric.space import ParametricSpace
 
 _NEARLY_FOLDED = 0.01  # a det J that is worth the time of the nonlinear extension
 _SHAPES = 24  # in which that is optimised, beside the most distinct ones
@@ -29,9 +29,9 @@ _SHAPES = 24  # in which that is optimised, beside the most distinct ones
 
 @dataclass(frozen=True)
 class Followed:
-    """What `Mapping.from_geometry` is made of."""
+    """What `Mapping.from_geometry` is made of. It has no `distortion` if nothing moves."""
 
-    displacement: Pairs
+    distortion: Distortion | None
     floating_tags: frozenset[int]
     error: WallError
     warnings: list[str]
@@ -45,44 +45,41 @@ def follow_geometry(domain: Domain, box: Box) -> Followed:
         motion = on_root(domain.comm, lambda: wall_motion(walls.follower, box, domain.order, what))
     floating, warnings = _floating_tags(domain, walls), list(motion.warnings)
     if not motion.axes:
-        return Followed([], floating, motion.error, warnings)
+        return Followed(None, floating, motion.error, warnings)
 
     extension = _Extension(domain, box, walls, motion)
     sliding = extension.sliding(wanted=np.empty((0, domain.dim)))
-    pairs, squeeze = extension.linear(sliding)
-    if squeeze.value < _NEARLY_FOLDED:
-        pairs, squeeze = max(
-            (pairs, squeeze), extension.nonlinear(sliding), key=lambda x: x[1].value
-        )
-    for wanted in (np.array([squeeze.position]), None):  # the walls beside the fold, and then all
-        if squeeze.value > 0 or (freer := extension.sliding(wanted)).walls == sliding.walls:
+    best = extension.linear(sliding)
+    if best.squeeze.value < _NEARLY_FOLDED:
+        best = max(best, extension.nonlinear(sliding), key=lambda each: each.squeeze.value)
+    for wanted in (np.array([best.squeeze.position]), None):  # the walls by the fold, and then all
+        if best.squeeze.value > 0 or (freer := extension.sliding(wanted)).walls == sliding.walls:
             continue
         sliding = freer
-        trial, its_squeeze = extension.nonlinear(sliding)
-        if its_squeeze.value > 0:
-            pairs, squeeze = trial, its_squeeze
+        if (trial := extension.nonlinear(sliding)).squeeze.value > 0:
+            best = trial
             warnings.append(
                 f"To keep the mesh from folding, its nodes slide along "
                 f"{_labels(domain, walls, sliding.walls)}. Data there that varies with the "
                 "reference position X slides with them, so give any such data as Physical(...)."
             )
-    if squeeze.value <= 0:
+    if (squeeze := best.squeeze).value <= 0:
         warnings.append(on_root(domain.comm, lambda: _advice(box, walls, motion, squeeze)))
     if domain.dim == 3 and domain.source and domain.source.boundaries:
-        warnings += moving_rims(walls, Deformation(domain, box, pairs), [*domain.source.boundaries])
-    return Followed(pairs, floating, motion.error, warnings)
+        warnings += moving_rims(walls, best.deformation, [*domain.source.boundaries])
+    return Followed(best, floating, motion.error, warnings)
 
 
 class _Extension:
-    """Ways to extend the walls' motion. Each gives the pairs, and their smallest det J."""
+    """Ways to extend the walls' motion. Each gives a deformation, with its range of det J."""
 
     def __init__(self, domain: Domain, box: Box, walls: Walls, motion: WallMotion) -> None:
         assert motion.factors is not None
         self._domain, self._box, self._walls, self._modes = domain, box, walls, motion.modes
         self._nodes = Nodes(domain, domain.order)
         self._at = self._nodes.of_cells[walls.in_cell]
-        self._shared = ModeFactors(motion.factors, [box.names[axis] for axis in motion.axes])
-        self._factors = [self._factor(mode) for mode in range(motion.modes.shape[1])]
+        self._polynomials = _with_first_mode(motion.factors, motion.axes, box)
+        self._factors = polynomial_factors(self._polynomials, motion.axes, box)
 
     def sliding(self, wanted: Array | None) -> Sliding:
         walls, order = self._walls, self._domain.order
@@ -91,8 +88,8 @@ class _Extension:
             lambda: sliding_nodes(walls.follower, self._modes, order, wanted, self._domain.source),
         )
 
-    def linear(self, sliding: Sliding) -> tuple[Pairs, Extreme]:
-        """That of `from_boundaries`."""
+    def linear(self, sliding: Sliding) -> Distortion:
+        """The elastic extension, as in `Mapping.from_boundaries`."""
         dim, rows = self._domain.dim, self._walls.rows
         freedom = np.zeros((len(self._modes), dim, dim))
         freedom[sliding.nodes] = sliding.tangents.mT @ sliding.tangents
@@ -108,16 +105,17 @@ class _Extension:
             held = self._modes.copy()
             held[sliding.nodes] += means[sliding.leaders] @ freedom[sliding.nodes]
             modes = self._elastic(held, np.zeros_like(freedom))
-        return self._judged(modes, self._factors)
+        return self._judged(modes, self._factors, self._polynomials)
 
-    def nonlinear(self, sliding: Sliding) -> tuple[Pairs, Extreme]:
-        """That of `unfolded_modes`."""
+    def nonlinear(self, sliding: Sliding) -> Distortion:
+        """The extension that minimises a barrier energy, with products of factors as modes."""
         domain, box, comm = self._domain, self._box, self._domain.comm
-        further = further_factors(_values(self._factors, box.sample(200)))
-        factors = self._factors + [self._factor(*modes) for modes in further]
-        distinct = extreme_shapes(box, lambda points: _values(self._factors[:8], points))
+        further = further_factors(stacked(self._factors, box.sample(200)))
+        products = (product(*(self._factors[k] for k in modes)) for modes in further)
+        factors = self._factors + [Coefficient.of(each, box, "The mapping") for each in products]
+        distinct = extreme_shapes(box, lambda points: stacked(self._factors[:8], points))
         shapes = np.vstack([distinct, box.interior(_SHAPES)])
-        values = _values(factors, shapes)
+        values = stacked(factors, shapes)
         parts = comm.gather((domain.cell_ids, domain.cell_nodes))
 
         def optimise() -> tuple[Array, Array]:
@@ -131,7 +129,7 @@ class _Extension:
 
         modes, cells = on_root(comm, optimise)
         nodal = self._nodes.mean(self._nodes.of_cells, modes[cells[domain.cell_ids]])
-        return self._judged(nodal, factors)
+        return self._judged(nodal, factors, None if further else self._polynomials)
 
     def _elastic(self, modes: Array, freedom: Array) -> Array:
         nodes, rows, identity = self._nodes, self._walls.rows, np.eye(self._domain.dim)
@@ -139,16 +137,22 @@ class _Extension:
         free = identity - nodes.mean(self._at, identity - freedom[rows])
         return extended_modes(BoundaryMotion(nodes, self._factors, prescribed, free), self._box)
 
-    def _factor(self, *modes: int) -> Factor:
-        return Factor(self._shared.product(*modes), self._box, "The mapping")
-
-    def _judged(self, modes: Array, factors: list[Factor]) -> tuple[Pairs, Extreme]:
+    def _judged(
+        self, modes: Array, factors: list[Coefficient], polynomials: Separated | None
+    ) -> Distortion:
         pairs = self._nodes.pairs(modes, factors)
-        return pairs, worst_distortion(Deformation(self._domain, self._box, pairs)).squeeze
+        deformation = Deformation(self._domain, self._box, pairs, polynomials=polynomials)
+        return worst_distortion(deformation)
 
 
-def _values(factors: list[Factor], points: Array) -> Array:
-    return np.column_stack([factor(points) for factor in factors])
+def _with_first_mode(factors: Separated, axes: list[int], box: Box) -> Separated:
+    """The factor 1 of X and then `factors`, which know only these `axes`, on the whole box."""
+    spaces = [ParametricSpace(np.array([each.lower, each.upper]), 0) for each in box]
+    one = Separated(tuple(spaces), (np.ones((1, 1, 1)),) * len(box), np.ones((1, 1)))
+    curves = [np.ones((1, 1, factors.terms))] * len(box)
+    for axis, space, own in zip(axes, factors.spaces, factors.curves, strict=True):
+        spaces[axis], curves[axis] = space, own
+    return prune(joined(one, Separated(tuple(spaces), tuple(curves), factors.weights)), STORED)
 
 
 def _floating_tags(domain: Domain, walls: Walls) -> frozenset[int]:

@@ -10,9 +10,8 @@ import numpy as np
 from dolfinx_hdgpgd.cells.simplex import lagrange, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, collective
-from dolfinx_hdgpgd.mapping.deformation import Deformation
+from dolfinx_hdgpgd.mapping.deformation import Deformation, polynomial_factors
 from dolfinx_hdgpgd.mapping.mapping import Mapping, deformation_of, remade, with_periodic_sides
-from dolfinx_hdgpgd.mapping.mode_factors import ModeFactors
 from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.whole import WholeMesh, distributed
@@ -23,7 +22,6 @@ from dolfinx_hdgpgd.offline.discretisation import Discretisation
 from dolfinx_hdgpgd.offline.stored_mesh.located import unfitted, wrong_extents
 from dolfinx_hdgpgd.offline.stored_mesh.motion import refuse_other_motion
 from dolfinx_hdgpgd.offline.stored_mesh.walls import marked_facets, with_groups
-from dolfinx_hdgpgd.parametric.factor import Factor
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.stokes.conditions.boundary import tags_of
 from dolfinx_hdgpgd.stokes.conditions.periodic import periodic_pairs
@@ -135,8 +133,8 @@ def _lowest_order(modes: Array, order: int) -> int:
 
 
 def _stored_deformation(domain: Domain, box: Box, shapes: Shapes) -> Deformation:
-    nodes, shared = Nodes(domain, shapes.order), ModeFactors(shapes.factors, list(box.names))
+    nodes = Nodes(domain, shapes.order)
+    factors = polynomial_factors(shapes.factors, [*range(len(box))], box)
     values = np.moveaxis(nodes_in_cells(shapes, domain.cell_ids)[1:], 0, 2)
-    factors = [Factor(shared.product(1 + k), box, "The mapping") for k in range(values.shape[2])]
     pairs = nodes.pairs(nodes.mean(nodes.of_cells, values), factors) if factors else []
-    return Deformation(domain, box, pairs, shapes.order)
+    return Deformation(domain, box, pairs, shapes.order, polynomials=shapes.factors)

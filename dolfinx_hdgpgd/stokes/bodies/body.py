@@ -13,7 +13,7 @@ from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
-from dolfinx_hdgpgd.parametric.factor import checked_factor, component_factors
+from dolfinx_hdgpgd.parametric.coefficient import checked_coefficient, component_coefficients
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition
 from dolfinx_hdgpgd.stokes.functionals.builder import Functional, Meter
@@ -219,11 +219,15 @@ class Body:
         box, dim = layout.box, layout.cell.dim
         found: list[tuple[int, Callable[[Array], Array]]] = []
         if condition.force is not None:
-            found += enumerate(component_factors(condition.force, box, dim, f"The force {what}"))
+            found += enumerate(
+                component_coefficients(condition.force, box, dim, f"The force {what}")
+            )
         if condition.torque is not None and dim == 2:
-            found.append((5, checked_factor(condition.torque, box, f"The torque {what}")))
+            found.append((5, checked_coefficient(condition.torque, box, f"The torque {what}")))
         elif condition.torque is not None:
-            found += enumerate(component_factors(condition.torque, box, 3, f"The torque {what}"), 3)
+            found += enumerate(
+                component_coefficients(condition.torque, box, 3, f"The torque {what}"), 3
+            )
         loads = np.zeros((len(points := box.sample(50)), 6))
         for component, factor in found:
             loads[:, component] = factor(points)

@@ -6,7 +6,6 @@ that leave the bodies in balance. The form of a rigid motion on a flow is the fl
 torque, so the resistance matrix has an error of second order, and so has all that follows from it.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.parametric.coefficient import Function, remembering
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.stokes.bodies.body import Body
 from dolfinx_hdgpgd.stokes.bodies.rates import deformation_rates
@@ -27,8 +27,6 @@ from dolfinx_hdgpgd.stokes.operator.strain import BoundaryStrain
 
 # A body whose motion is this small beside the speed of its walls counts as standing still.
 _STANDING = 1e-2
-
-type Function = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,16 +222,6 @@ class Superposition:
         if self._buoyancy:
             loads += np.hstack([each(points) for each in self._buoyancy])
         return loads / self.force_unit(points)[:, None]
-
-
-def remembering(function: Function) -> Function:
-    """`function`, keeping its last result: sensitivities ask for the same points many times."""
-
-    @functools.lru_cache(maxsize=1)
-    def cached(data: bytes, shape: tuple[int, ...]) -> Array:
-        return function(np.frombuffer(data).reshape(shape))
-
-    return lambda points: cached(np.asarray(points, float).tobytes(), points.shape)
 
 
 def upper_triangles(matrices: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_hdgpgd.core.parallel import Array, largest, on_root
 from dolfinx_hdgpgd.hdg.separation import factor_features
 from dolfinx_hdgpgd.mapping.deformation import ROUGHEST
+from dolfinx_hdgpgd.parametric.coefficient import Function
 from dolfinx_hdgpgd.parametric.compression import prune
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.parametric.joining import each_joined, joined
@@ -16,7 +17,7 @@ from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
-from dolfinx_hdgpgd.stokes.operator.hydrostatics import STORED_TO, Function
+from dolfinx_hdgpgd.stokes.operator.hydrostatics import STORED_TO
 
 _FINEST = STORED_TO / 10
 _SHARE = 0.05  # of an output's error, which its hydrostatic part may add to it

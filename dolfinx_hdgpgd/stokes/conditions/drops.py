@@ -10,9 +10,10 @@ from scipy.linalg import null_space
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.parametric.coefficient import Function
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, tags_of
 from dolfinx_hdgpgd.stokes.operator.components import Regions
-from dolfinx_hdgpgd.stokes.operator.equations import Equations, Period, Scalar
+from dolfinx_hdgpgd.stokes.operator.equations import Equations, Period
 
 NEGLIGIBLE = 1e-4  # beside 1, in a relation between translations
 _UNEVEN = 1e-3  # of the largest drop, which allows for values that a user has rounded
@@ -98,7 +99,7 @@ def _ties(layout: Layout, periods: list[Period], regions: Regions) -> Array:
     return np.where(np.abs(ties) > NEGLIGIBLE, ties, 0.0)
 
 
-def _summed(terms: list[tuple[float, Scalar]]) -> Scalar:
+def _summed(terms: list[tuple[float, Function]]) -> Function:
     return lambda points: sum(
         (share * drop(points) for share, drop in terms), np.zeros(len(points))
     )

@@ -13,12 +13,13 @@ import numpy as np
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, Sites, unit
+from dolfinx_hdgpgd.parametric.coefficient import Function, columns_of
 from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, Weighted
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 from dolfinx_hdgpgd.stokes.operator.components import Regions
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
-from dolfinx_hdgpgd.stokes.operator.hydrostatics import Function, Hydrostatics
+from dolfinx_hdgpgd.stokes.operator.hydrostatics import Hydrostatics
 
 _ROUND_OFF = 4e-15  # of its terms: a difference that is zero
 _SAME = 1e-9  # far above the round-off in a mesh's positions
@@ -63,7 +64,7 @@ def take_out_hydrostatics(equations: Equations, regions: Regions) -> Hydrostatic
     for function in still.gravity, still.open_levels:
         values = function(layout.box.sample(64))
         varies = np.ptp(values, axis=0) > 1e3 * _ROUND_OFF * np.abs(values).max()
-        equations.factors += [_column(function, n) for n in np.flatnonzero(varies).tolist()]
+        equations.factors += columns_of(function, np.flatnonzero(varies).tolist())
     return still
 
 
@@ -265,7 +266,3 @@ def _columns(functions: list[Function | None]) -> Function:
     return lambda points: np.column_stack(
         [each(points) if each else np.zeros(len(points)) for each in functions]
     )
-
-
-def _column(function: Function, number: int) -> Function:
-    return lambda points: function(points)[:, number]

@@ -11,7 +11,7 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest, total
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.parametric.factor import Coefficient, checked_factor
+from dolfinx_hdgpgd.parametric.coefficient import CoefficientLike, checked_coefficient
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tags_of
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
@@ -48,7 +48,7 @@ class Periodic(Condition):
         ... }
     """
 
-    pressure_drop: Coefficient = _NOT_GIVEN
+    pressure_drop: CoefficientLike = _NOT_GIVEN
 
     def impose_on(self, key: BoundaryKey, equations: Equations) -> None:
         """Share û between the sides. The drop is imposed once all pairs are known."""
@@ -63,7 +63,7 @@ class Periodic(Condition):
             fault = f"The periodic sides {first.name} and {second.name} differ in their radius"
             second.refuse(is_radial, fault, "An axisymmetric flow can repeat along x alone.")
         equations.periodic_facets.add(first.facets, second.facets, originals)
-        drop = checked_factor(
+        drop = checked_coefficient(
             self.pressure_drop, layout.box, f"The pressure drop from {first.name}"
         )
         equations.periods.append(

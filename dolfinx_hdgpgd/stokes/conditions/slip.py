@@ -23,7 +23,7 @@ import numpy as np
 from dolfinx_hdgpgd.core.parallel import Array, largest, total
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, perpendicular, unit
-from dolfinx_hdgpgd.parametric.factor import Factor
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.slip_walls import WallTerm
@@ -40,7 +40,7 @@ class RidgeForce(NamedTuple):
 
 
 def wall_terms(
-    wall: Boundary, length: Factor | None, ridges: RidgeForce, equations: Equations
+    wall: Boundary, length: Coefficient | None, ridges: RidgeForce, equations: Equations
 ) -> list[WallTerm]:
     """The terms of a wall with this slip `length`, or with no friction at all. Collective."""
     layout, dim, viscosity = wall.layout, wall.layout.cell.dim, equations.viscosity

@@ -8,9 +8,8 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.parametric.factor import Coefficient, checked_factor
+from dolfinx_hdgpgd.parametric.coefficient import CoefficientLike, checked_coefficient
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tags_of
-from dolfinx_hdgpgd.stokes.conditions.coefficients import least_value
 from dolfinx_hdgpgd.stokes.conditions.planes import axis_facets, lies_on, plane_normals
 from dolfinx_hdgpgd.stokes.conditions.slip import RidgeForce, wall_terms
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
@@ -124,7 +123,7 @@ class Slip(Condition):
         >>> boundaries = {"symmetry": hp.Slip(), "coated": hp.Slip(length=lambda slip: slip)}
     """
 
-    length: Coefficient | None = None
+    length: CoefficientLike | None = None
 
     def multiplier_facets(self, boundary: Boundary) -> Array:
         """A plane with no friction, which no shape turns, merely loses a component of û."""
@@ -147,8 +146,8 @@ class Slip(Condition):
             return
         if not self._is_free:
             what, extent = f"The slip length on {boundary.name}", wall.extent()
-            length = factor = checked_factor(self.length, layout.box, what)
-            least_value(factor, layout.box, what, "at least")
+            length = factor = checked_coefficient(self.length, layout.box, what)
+            factor.least("at least")
             equations.has_friction |= wall.facets
             # The flow changes most where the length passes the wall's size.
             equations.factors += [factor, lambda points: 1 / (1 + 10 * factor(points) / extent)]

@@ -8,9 +8,8 @@ import numpy as np
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.diffusion import global_length
-from dolfinx_hdgpgd.parametric.factor import checked_factor
+from dolfinx_hdgpgd.parametric.coefficient import checked_coefficient
 from dolfinx_hdgpgd.stokes.conditions.boundary import data_integrand
-from dolfinx_hdgpgd.stokes.conditions.coefficients import least_value
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
 
@@ -44,8 +43,8 @@ def add_resistance(equations: Equations, resistance: Any) -> None:
 
 def _add(equations: Equations, cells: Array, value: Any, what: str) -> None:
     box = equations.layout.box
-    factor = checked_factor(value, box, what)
-    least = least_value(factor, box, what, "at least")
+    factor = checked_coefficient(value, box, what)
+    least = factor.least("at least")
     if not factor.axes and not least:
         return
     time = global_length(equations.layout) ** 2 / equations.viscosity

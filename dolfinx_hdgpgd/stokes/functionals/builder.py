@@ -20,7 +20,7 @@ from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.hdg.ridges import cross, ridge_step
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
-from dolfinx_hdgpgd.parametric.factor import Factor
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tags_of
 from dolfinx_hdgpgd.stokes.functionals.joining import JoinedSurface
@@ -114,7 +114,7 @@ class Meter:
         boundary: BoundaryKey,
         motion: Callable[[MappedPoints], Array],
         spin: Array | None = None,
-        factors: Sequence[Factor] = (),
+        factors: Sequence[Coefficient] = (),
         joined: JoinedSurface | None = None,
     ) -> Functional:
         """The power of the fluid's stress on `boundary`, in a rigid `motion` with this `spin`.

@@ -1,20 +1,25 @@
 """The place where each condition of a problem says what it constrains, loads and adds."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.errors import positive_number
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.periodicity import PeriodicFacets
 from dolfinx_hdgpgd.hdg.quadrature import Patch
+from dolfinx_hdgpgd.parametric.coefficient import (
+    Coefficient,
+    Combination,
+    Function,
+    checked_coefficient,
+)
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
+from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.stokes.operator.kinks import Kinks
 from dolfinx_hdgpgd.stokes.operator.slip_walls import WallTerm
-
-type Scalar = Callable[[Array], Array]
 
 
 class Period(NamedTuple):
@@ -32,7 +37,7 @@ class Period(NamedTuple):
     sides: tuple[Any, Any]
     translation: Array
     vertices: Array
-    pressure_drop: Scalar
+    pressure_drop: Function
     has_drop: bool
     is_drop_given: bool
 
@@ -62,15 +67,17 @@ class Equations:
         resistances: Some cells, with σ over the viscosity's ratio.
         factors: Functions of the parameters that show where the coefficients change quickly.
         scales: Positive ones whose ratios matter to the flow, and which may span many decades.
-        viscosity: The reference viscosity.
-        ratio: The true viscosity over that, by which all forces are divided.
+        viscosity: The reference viscosity, which is that at the centre of the box.
+        ratio: The true viscosity over the reference. The flow is solved for at the reference
+            viscosity, with all forces divided by the ratio. Its velocity is then the true one, and
+            its stress is the true one over the ratio, so a varying viscosity adds no affine term.
         as_released: Whether to leave out what the first releases did not do.
         corrections: What those releases did wrong with periodic sides here, as phrases.
     """
 
-    def __init__(self, layout: Layout, viscosity: float, ratio: Scalar, as_released: bool) -> None:
-        self.layout, self.viscosity, self.ratio = layout, viscosity, ratio
-        self.as_released = as_released
+    def __init__(self, layout: Layout, viscosity: Any, as_released: bool) -> None:
+        self.layout, self.as_released = layout, as_released
+        self.viscosity, self.ratio = _split_viscosity(viscosity, layout.box)
         self.corrections: set[str] = set()
         self.is_fixed = np.zeros(layout.tags.shape, bool)
         self.is_at_rest = np.zeros(layout.tags.shape, bool)
@@ -86,9 +93,9 @@ class Equations:
         self.periods: list[Period] = []
         self.wall_terms: dict[int, list[WallTerm]] = {}
         self.kinks: Kinks | None = None
-        self.resistances: list[tuple[Array, Scalar]] = []
-        self.factors: list[Scalar] = []
-        self.scales: list[Scalar] = [ratio]
+        self.resistances: list[tuple[Array, Function]] = []
+        self.factors: list[Function] = [self.ratio] if self.ratio.axes else []
+        self.scales: list[Function] = [self.ratio]
 
     @property
     def has_kinks(self) -> bool:
@@ -105,3 +112,13 @@ class Equations:
         """Give û on fixed facets a value."""
         self.flow.lifting.append(self.layout.projected(patch, velocity))
         self.velocities.append((patch, velocity))
+
+
+def _split_viscosity(value: Any, box: Box) -> tuple[float, Coefficient]:
+    what = "The viscosity"
+    if not isinstance(value, str) and not callable(value):
+        value = positive_number(what, value)
+    viscosity = checked_coefficient(value, box, what)
+    viscosity.least("above")
+    reference = float(viscosity(box.centre[None])[0])
+    return reference, Coefficient.of(Combination(np.divide, viscosity, reference), box, what)

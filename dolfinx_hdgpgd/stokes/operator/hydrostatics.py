@@ -12,12 +12,11 @@ from dolfinx_hdgpgd.core.parallel import Array, largest, total
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, cell_rule
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
+from dolfinx_hdgpgd.parametric.coefficient import Function
 from dolfinx_hdgpgd.stokes.operator.components import Regions
 
 STORED_TO = 1e-12  # of its size: how closely a model holds each part of it
 _CANCELLED = 1e-11  # of the integral of its magnitude: a moment that is zero but for round-off
-
-type Function = Callable[[Array], Array]
 
 
 class Hydrostatics:

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from dolfinx_hdgpgd.core.body_names import MOTION, POWER, RESISTANCE, SWELLING
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, on_root
-from dolfinx_hdgpgd.parametric.factor import component_factors
+from dolfinx_hdgpgd.parametric.coefficient import component_coefficients, remembering
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.stokes.bodies.body import Body
 from dolfinx_hdgpgd.stokes.bodies.mobility import (
@@ -18,7 +18,6 @@ from dolfinx_hdgpgd.stokes.bodies.mobility import (
     Measure,
     Superposition,
     matrix_magnitudes,
-    remembering,
     upper_triangles,
 )
 from dolfinx_hdgpgd.stokes.conditions.boundary import BoundaryKey
@@ -179,8 +178,8 @@ def _of_motion(
 def _moving_point(at: Any, body: Body, meter: Meter) -> Callable[[Array], Array]:
     """A user's point on `body` as a function of the parameters, (points, 3)."""
     layout = meter.layout
-    point = component_factors(at, layout.box, layout.cell.dim, f"{meter.what}, `at`")
-    meter.equations.factors += [each for each in point if each.axes]
+    point = component_coefficients(at, layout.box, layout.cell.dim, f"{meter.what}, `at`")
+    meter.equations.factors += [each for each in point if each.axes or callable(at)]
     padding = [(0, 0), (0, 3 - len(point))]
     offset = body.offset_towards(np.hstack([each(layout.box.centre[None]) for each in point]))
     return lambda at: np.pad(np.column_stack([each(at) for each in point]), padding) - offset(at)

@@ -14,14 +14,18 @@ from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.contributions import Contribution
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, perpendicular, unit
 from dolfinx_hdgpgd.hdg.ridges import cross
-from dolfinx_hdgpgd.parametric.factor import Factor, component_factors
+from dolfinx_hdgpgd.parametric.coefficient import (
+    Coefficient,
+    Function,
+    component_coefficients,
+)
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.stokes.bodies.mobility import Measure, Superposition
 from dolfinx_hdgpgd.stokes.conditions.boundary import BoundaryKey
 from dolfinx_hdgpgd.stokes.functionals.builder import Direction, Functional, Meter, scaled
 from dolfinx_hdgpgd.stokes.functionals.joining import JoinedSurface
 from dolfinx_hdgpgd.stokes.functionals.sections import section_signs
-from dolfinx_hdgpgd.stokes.operator.hydrostatics import Function, Hydrostatics
+from dolfinx_hdgpgd.stokes.operator.hydrostatics import Hydrostatics
 
 
 @dataclass(frozen=True)
@@ -159,14 +163,14 @@ class Torque(LinearOutput):
 
     def _rotation(
         self, meter: Meter
-    ) -> tuple[Callable[[MappedPoints], Array], Array, list[Factor], JoinedSurface]:
+    ) -> tuple[Callable[[MappedPoints], Array], Array, list[Coefficient], JoinedSurface]:
         dim, spin = meter.layout.cell.dim, meter.direction(self.axis, 3, "axis")
         if meter.layout.cell.axisymmetric:
             raise HDGPGDError(f"{meter.what}: an axisymmetric flow exerts no torque. Solve in 3D.")
         if dim == 2 and spin[:2].any():
             raise HDGPGDError(f"{meter.what}: in 2D the axis of a torque is z.")
         about = np.zeros(dim) if self.about is None else self.about
-        centre = component_factors(about, meter.layout.box, dim, f"{meter.what}, `about`")
+        centre = component_coefficients(about, meter.layout.box, dim, f"{meter.what}, `about`")
 
         def rotation(at: MappedPoints) -> Array:
             arm = at.x - np.column_stack([each(at.points) for each in centre])[:, None]
