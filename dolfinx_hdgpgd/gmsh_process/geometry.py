@@ -7,20 +7,17 @@ import sys
 import tempfile
 import traceback
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import gmsh
 
 from dolfinx_hdgpgd.gmsh_process import small_lengths
 from dolfinx_hdgpgd.gmsh_process.constants import IS_KEY, LIBRARIES, Variables
+from dolfinx_hdgpgd.gmsh_process.function import GmshFunction
 from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
 from dolfinx_hdgpgd.gmsh_process.outline import Outline, is_same, outline
 from dolfinx_hdgpgd.gmsh_process.program import GmshProgram
 from dolfinx_hdgpgd.gmsh_process.record import FirstShape
 from dolfinx_hdgpgd.gmsh_process.supervision import Supervisor
-
-if TYPE_CHECKING:  # it needs NumPy
-    from dolfinx_hdgpgd.gmsh_process.function import GmshFunction
 
 DEFAULT_ORDER = 3
 # Gmsh's types of the curves and surfaces that can hide no tip or bump between a facet's nodes.
@@ -48,7 +45,7 @@ class Geometry:
 
     def __init__(
         self,
-        origin: "GeoScript | GmshProgram | GmshFunction",
+        origin: GeoScript | GmshProgram | GmshFunction,
         overrides: dict[str, float],
         size_factor: float,
         unstructured: bool,
@@ -135,7 +132,7 @@ class Geometry:
 
     def _run(
         self,
-        origin: "GeoScript | GmshProgram | GmshFunction",
+        origin: GeoScript | GmshProgram | GmshFunction,
         values: dict[str, float],
         size_factor: float,
         meshing: bool,
@@ -178,7 +175,7 @@ class Geometry:
 
     def _call(
         self,
-        code: "GmshProgram | GmshFunction",
+        code: GmshProgram | GmshFunction,
         values: dict[str, float],
         factor: float,
         meshing: bool,

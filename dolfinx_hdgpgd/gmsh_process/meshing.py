@@ -1,23 +1,17 @@
-"""Meshing, in Gmsh's process. To start quickly, NumPy is imported only for a large mesh."""
+"""Meshing, in Gmsh's process."""
 
-import array
-import importlib
 import math
-import sys
 from collections.abc import Callable
 from typing import Any
 
-if "numpy" not in sys.modules:
-    sys.modules["numpy"] = None  # type: ignore[assignment]  # Gmsh then returns lists
-
 import gmsh
+import numpy as np
 
 from dolfinx_hdgpgd.gmsh_process.constraints import constrain
 from dolfinx_hdgpgd.gmsh_process.geometry import PLAIN_KINDS, Geometry, Refusal, raise_logged_error
 
 _FEW_SEGMENTS = 1500  # along the curves. With more, the size of the mesh is estimated first
 _FEW_CELLS = 5000
-_FEW_ITEMS = 50_000  # nodes and elements. With more, lists cost more time than importing NumPy
 
 type Table = dict[str, Any]
 
@@ -67,7 +61,8 @@ def mesh(geometry: Geometry, order: int | None, most_cells: int, constraints: Ta
         gmsh.model.mesh.generate(dim)
     elif "options" in constraints and _has_curves(dim):
         _optimise(constraints["options"], order)
-    orders = {gmsh.model.mesh.getElementProperties(kind)[2] for kind in _kinds(dim)}
+    kinds = gmsh.model.mesh.getElementTypes(dim)
+    orders = {gmsh.model.mesh.getElementProperties(kind)[2] for kind in kinds}
     if orders != {order} and _has_curves(dim):
         gmsh.model.mesh.setOrder(order)
     raise_logged_error()
@@ -88,15 +83,7 @@ def _has_curves(dim: int) -> bool:
     return not any(kind.startswith(("Discrete", "Partition")) for kind in kinds)
 
 
-def _kinds(dim: int) -> list[int]:
-    return list(gmsh.model.mesh.getElementTypes(dim))
-
-
 def _count(dim: int) -> int:
-    items = gmsh.model.mesh.getMaxNodeTag() + gmsh.model.mesh.getMaxElementTag()
-    if items > _FEW_ITEMS and sys.modules.get("numpy", True) is None:
-        del sys.modules["numpy"]
-        importlib.reload(gmsh)  # the session lives in the shared library, and carries on
     return sum(map(len, gmsh.model.mesh.getElements(dim)[1]))
 
 
@@ -131,11 +118,6 @@ def _estimate(open_coarser: Callable[[float], int], coarsening: float) -> float:
     return 0
 
 
-def _raw(code: str, values: Any) -> bytes:
-    """One of Gmsh's lists or arrays, as doubles (code "d") or as node tags ("Q")."""
-    return (array.array(code, values) if isinstance(values, list) else values).tobytes()
-
-
 def _tables(geometry: Geometry) -> Table:
     """The nodes, the cells and facets of each entity, and the groups."""
     dim = max((each for each in (2, 3) if _count(each)), default=2)
@@ -144,19 +126,18 @@ def _tables(geometry: Geometry) -> Table:
     facets = [entity for entity in entities if entity[0] < dim]
     images = [gmsh.model.mesh.getPeriodicNodes(*each, True)[1:3] for each in facets if dim == 3]
     kinds = {gmsh.model.getType(*each) for each in facets}
-    is_free_form = _has_curves(dim - 1) and not kinds <= PLAIN_KINDS
     joints = [gmsh.model.mesh.getNodes(each, -1, False, False)[1] for each in range(dim - 1)]
     return {
         "dim": dim,
-        "tags": _raw("Q", tags),
-        "points": _raw("d", points),
+        "tags": tags,
+        "points": points.reshape(-1, 3),
         "blocks": [block for entity in sorted(entities) for block in _blocks(*entity)],
         "names": geometry.group_names(),
-        "periodic": [b"".join(_raw("Q", pair[side]) for pair in images) for side in (0, 1)],
+        "periodic": np.hstack([np.empty((2, 0), np.uint64), *images]).T,
         "scale": gmsh.option.getNumber("Mesh.ScalingFactor"),
         "constants": geometry.constants,
-        "is_free_form": is_free_form,
-        "joints": b"".join(_raw("d", each) for each in joints),
+        "is_free_form": _has_curves(dim - 1) and not kinds <= PLAIN_KINDS,
+        "joints": np.concatenate(joints).reshape(-1, 3),
     }
 
 
@@ -173,9 +154,9 @@ def _blocks(dim: int, entity: int) -> list[Table]:
                 "name": name,
                 "dim": int(dim),
                 "order": order,
-                "reference": _raw("d", reference),
-                "numbers": _raw("Q", numbers),
-                "nodes": _raw("Q", nodes),
+                "reference": reference.reshape(-1, dim),
+                "numbers": numbers.astype(np.int64),
+                "nodes": nodes,
                 "groups": groups,
                 "entity": int(parent if parent > 0 else entity),
             }

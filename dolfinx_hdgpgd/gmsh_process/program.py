@@ -14,6 +14,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dolfinx_hdgpgd.gmsh_process.constants import (
     IS_LIST,
     IS_NO_NUMBER,
@@ -48,8 +50,6 @@ class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def run(self, given: Mapping[str, float]) -> None:
         """Run it as `python program.py` would in its folder, always with one random seed."""
-        import numpy as np
-
         if self not in sys.meta_path:
             sys.meta_path.insert(sys.meta_path.index(importlib.machinery.PathFinder), self)
             sys.path.insert(0, str(self._path.parent))

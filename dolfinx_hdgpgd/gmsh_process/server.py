@@ -12,6 +12,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from dolfinx_hdgpgd.gmsh_process.constants import UnknownConstant
+from dolfinx_hdgpgd.gmsh_process.geometry import Geometry, Refusal
+
 _SET_PARENT_DEATH_SIGNAL = 1
 _TASKS = "dolfinx_hdgpgd.gmsh_process"
 _STACK_BYTES = 64 * 2**20  # Gmsh recurses deeply
@@ -28,14 +31,11 @@ def serve(job: dict, requests: int, replies: int) -> None:
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    geometry = None
+    geometry = Geometry(**job)
     with open(requests, "rb") as calls, open(replies, "wb") as answers:
         while calls.peek(1):
             module, function, arguments = pickle.load(calls)
             task = getattr(importlib.import_module(f"{_TASKS}.{module}"), function)
-            # Only now, because the task's module decides whether Gmsh is to use NumPy.
-            opening = importlib.import_module(f"{_TASKS}.geometry")
-            geometry = geometry or opening.Geometry(**job)
             was_read = geometry.first is not None
             answer = _answer(task, geometry, arguments)
             first = None if was_read else geometry.first
@@ -64,11 +64,8 @@ def serve_in_fork(job: dict, requests: int, replies: int) -> None:
         os.write(replies, pickle.dumps((_DEADLOCK, None, None, {})))
 
 
-def _answer(task: Callable[..., Any], geometry: Any, arguments: tuple) -> tuple[Any, Any]:
+def _answer(task: Callable[..., Any], geometry: Geometry, arguments: tuple) -> tuple[Any, Any]:
     """The failure, which is a text, an `UnknownConstant` or None, and the result."""
-    from dolfinx_hdgpgd.gmsh_process.constants import UnknownConstant
-    from dolfinx_hdgpgd.gmsh_process.geometry import Refusal
-
     try:
         return None, task(geometry, *arguments)
     except UnknownConstant as unknown:
@@ -90,8 +87,6 @@ def _main() -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (half, half))
     with open("job", "rb") as file:
         job = pickle.load(file)
-    if hasattr(job["origin"], "files"):  # a program, which expects arrays from Gmsh
-        importlib.import_module("numpy")
     serve(job, *map(int, sys.argv[1:]))
 
 

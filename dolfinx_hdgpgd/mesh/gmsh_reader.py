@@ -1,6 +1,5 @@
 """Gmsh's files and geometries, read by a Gmsh in another process."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +27,7 @@ def read_gmsh(
 
     Args:
         source: What to read.
-        constraints: The arguments of `gmsh_constraints.constrain`.
+        constraints: The arguments of `gmsh_process.constraints.constrain`.
 
     Returns:
         The mesh, and the source's `constants`, `scale`, `is_free_form` and `joints`.
@@ -48,14 +47,13 @@ def read_gmsh(
             session.run("meshing", "allow_prisms")
             result = session.run("meshing", *call)
     check_size(result.get("count", 0))
-    found = {key: result[key] for key in ("constants", "scale", "is_free_form")}
-    found["joints"] = np.frombuffer(result["joints"]).reshape(-1, 3)
+    found = {key: result[key] for key in ("constants", "scale", "is_free_form", "joints")}
     return _arrays(result, source), found
 
 
 def _arrays(result: dict[str, Any], source: Source) -> MeshArrays:
-    """The worker's tables, with rows of the points in place of Gmsh's tags."""
-    dim, tables = result["dim"], [table for table in result["blocks"] if table["nodes"]]
+    """The tables from Gmsh's process, with rows of the points in place of Gmsh's tags."""
+    dim, tables = result["dim"], [table for table in result["blocks"] if len(table["nodes"])]
     cells = [table for table in tables if table["dim"] == dim]
     facets = [table for table in tables if table["dim"] < dim]
     if not cells:
@@ -81,26 +79,21 @@ def _arrays(result: dict[str, Any], source: Source) -> MeshArrays:
         facets = [table | {"groups": [table["entity"]]} for table in facets]
 
     tables = cells + facets
-    tags = np.frombuffer(result["tags"], np.uint64)
-    by_tag = np.argsort(tags)
-    lists = [
-        np.frombuffer(raw, np.uint64)
-        for raw in [*(t["nodes"] for t in tables), *result["periodic"]]
-    ]
-    rows = rows_of(tags[by_tag], np.concatenate(lists))
-    *nodes, images, originals = np.split(rows, np.cumsum([*map(len, lists)])[:-1])
-    points = np.frombuffer(result["points"]).reshape(-1, 3)[by_tag]
+    by_tag = np.argsort(result["tags"])
+    lists = [*(table["nodes"] for table in tables), result["periodic"].ravel()]
+    rows = rows_of(result["tags"][by_tag], np.concatenate(lists))
+    *nodes, periodic = np.split(rows, np.cumsum([*map(len, lists)])[:-1])
     blocks = [_block(table, each) for table, each in zip(tables, nodes, strict=True)]
     if suffix == ".msh":
-        numbers = [np.frombuffer(table["numbers"], np.int64) for table in tables]
+        numbers = [table["numbers"] for table in tables]
         blocks = with_own_groups(Path(str(source)), blocks, numbers)
         mention_element_data(Path(str(source)), blocks, numbers)
     return MeshArrays(
-        points * result["scale"],  # as saving the mesh would
+        result["points"][by_tag] * result["scale"],  # as saving the mesh would
         blocks,
         {group: name.strip() if is_foreign else name for group, name in result["names"].items()},
         is_numbered and bool(facets),
-        np.column_stack([images, originals]),
+        periodic.reshape(-1, 2),
     )
 
 
@@ -108,11 +101,10 @@ def _block(table: dict[str, Any], nodes: Array) -> Block:
     shape = table["name"].split()[0].lower().replace("line", "interval")
     if shape not in VERTICES:
         raise HDGPGDError(f"Gmsh's element {table['name']!r} is not supported. Mesh it without.")
-    reference = np.frombuffer(table["reference"]).reshape(-1, table["dim"])
     # Gmsh's reference cells are affine images of ours.
-    affine = np.column_stack([reference, np.ones(len(reference))])
+    affine = np.column_stack([table["reference"], np.ones(len(table["reference"]))])
     to_ours = np.linalg.lstsq(affine[: len(VERTICES[shape])], VERTICES[shape])[0]
     reference = np.rint(affine @ to_ours * table["order"]) / table["order"]
-    block = Block(shape, table["order"], reference, nodes.reshape(-1, len(reference)))
-    groups = dict.fromkeys(table["groups"], np.arange(len(block.nodes)))
-    return replace(block, groups=groups, entity=table["entity"])
+    nodes = nodes.reshape(-1, len(reference))
+    groups = dict.fromkeys(table["groups"], np.arange(len(nodes)))
+    return Block(shape, table["order"], reference, nodes, groups, table["entity"])

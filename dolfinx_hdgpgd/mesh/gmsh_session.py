@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import Any, Self
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
-from dolfinx_hdgpgd.gmsh_process import server as gmsh_server
 from dolfinx_hdgpgd.gmsh_process.constants import UnknownConstant
 from dolfinx_hdgpgd.gmsh_process.function import GmshFunction
 from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
@@ -27,6 +26,7 @@ from dolfinx_hdgpgd.gmsh_process.record import Record
 from dolfinx_hdgpgd.mesh.scripts.copies import GmshInput
 from dolfinx_hdgpgd.mesh.source import Source
 
+_SERVER = "dolfinx_hdgpgd.gmsh_process.server"  # it imports Gmsh, which this process must not
 # A Gmsh built with MPI would take these as an invitation to join the ranks.
 _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_")
 
@@ -47,8 +47,7 @@ class GmshSession:
         self._resources = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
-        module = importlib.util.find_spec("gmsh")
-        if module is None or module.origin is None:
+        if importlib.util.find_spec("gmsh") is None:
             raise HDGPGDError(f"{self._source} needs Gmsh. Install it with `pip install gmsh`.")
         with contextlib.ExitStack() as resources:
             folder = resources.enter_context(tempfile.TemporaryDirectory(prefix="hdgpgd-"))
@@ -62,11 +61,8 @@ class GmshSession:
             self._requests = resources.enter_context(open(requests[1], "wb"))
             self._replies = resources.enter_context(open(replies[0], "rb"))
             try:
-                if callable(self._source.origin):
-                    self._fork(job, requests[0], replies[1], resources)
-                else:
-                    home = os.path.dirname(module.origin)
-                    self._spawn(job, requests[0], replies[1], home, resources)
+                start = self._fork if callable(self._source.origin) else self._spawn
+                start(job, requests[0], replies[1], resources)
             finally:
                 os.close(requests[0])
                 os.close(replies[1])
@@ -131,12 +127,11 @@ class GmshSession:
         }
 
     def _spawn(
-        self, job: dict, requests: int, replies: int, home: str, resources: contextlib.ExitStack
+        self, job: dict, requests: int, replies: int, resources: contextlib.ExitStack
     ) -> None:
-        """Start an interpreter that uses the Gmsh module in `home`."""
+        """Start an interpreter that finds the modules which this one finds."""
         environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
-        # With these paths a script's server can skip `site`, which is slower than a small mesh.
-        paths = [*filter(None, sys.path), home, str(Path(gmsh_server.__file__).parents[2])]
+        paths = [*filter(None, sys.path), str(Path(__file__).parents[2])]
         environment |= {
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, paths)),
             "GMSH_HOME": str(self._log.parent),
@@ -144,9 +139,10 @@ class GmshSession:
             "MPLBACKEND": "Agg",  # so that a program's pictures do not wait to be closed
         }
         (self._log.parent / "job").write_bytes(pickle.dumps(job))
+        # With these paths a script's server can skip `site`, which is slower than a small mesh.
         flags = ["-P"] if isinstance(job["origin"], GmshProgram) else ["-P", "-S"]
         process = subprocess.Popen(
-            [sys.executable, *flags, gmsh_server.__file__, str(requests), str(replies)],
+            [sys.executable, *flags, "-m", _SERVER, str(requests), str(replies)],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=resources.enter_context(self._log.open("wb")),
@@ -171,7 +167,7 @@ class GmshSession:
                 for name in ("SEGV", "BUS", "FPE", "ILL", "ABRT", "PIPE", "TERM", "HUP", "QUIT"):
                     signal.signal(signal.Signals[f"SIG{name}"], signal.SIG_DFL)
                 self._requests.close()
-                gmsh_server.serve_in_fork(job, requests, replies)
+                importlib.import_module(_SERVER).serve_in_fork(job, requests, replies)
             finally:
                 os._exit(1)
         resources.callback(os.waitpid, child, 0)
