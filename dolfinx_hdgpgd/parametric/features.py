@@ -1,4 +1,4 @@
-"""Finding the local features of a function of the parameters, which a coarse sample would miss."""
+"""Finding the narrow peaks and kinks of a parametric function, which a coarse sample would miss."""
 
 import functools
 import itertools
@@ -14,9 +14,9 @@ from dolfinx_hdgpgd.parametric.parameters import Box
 LINE_POINTS = 1025
 _SCATTERED_POINTS = 4096
 # This degree follows a Gaussian down to a tenth of the range, which any sample of dozens sees.
-_TAME_DEGREE = 40
+_SMOOTH_DEGREE = 40
 _MOST_MONOMIALS = 100
-_SUSPECTS = 3  # scattered points through which lines are drawn
+_OUTLIERS = 3  # scattered points through which lines are drawn
 _CLIMBS = 2
 _OUTSTANDING = 8  # times the misfit that nine in ten scattered points stay under
 _COARSE_POINTS, _MOST_PER_LINE = 33, 16
@@ -44,7 +44,7 @@ def feature_points(
         tolerance: Smaller features are ignored. It is relative to each component's largest value.
 
     Returns:
-        (points, parameters). A tame function has none, or very few.
+        (points, parameters). A smooth function has none, or very few.
     """
     if not len(box):
         return np.empty((0, 0))
@@ -54,19 +54,19 @@ def feature_points(
         return scattered[:0]
     scale = np.abs(values).max(axis=0)
     scale = np.maximum(scale, _LEAST_SCALE * scale.max() + 1e-150)
-    scan = _Scan(lambda points: function(points) / scale, box, tolerance)
+    scan = _LineScan(lambda points: function(points) / scale, box, tolerance)
     scan.lines_through(box.arbitrary)
     if len(box) > 1:
         scan.lines_through(scattered[-1])
         trend = _Trend(box, scattered, values / scale)
         misfits = trend.misfits(scattered, values / scale)
-        for suspect in np.argsort(-misfits, kind="stable")[:_SUSPECTS]:
-            if misfits[suspect] > tolerance:
-                scan.climb_from(scattered[suspect], trend, np.quantile(misfits, 0.9))
+        for outlier in np.argsort(-misfits, kind="stable")[:_OUTLIERS]:
+            if misfits[outlier] > tolerance:
+                scan.climb_from(scattered[outlier], trend, np.quantile(misfits, 0.9))
     return scan.most_marked(count)
 
 
-class _Scan:
+class _LineScan:
     """The features found so far, each with its departure from what its neighbours predict."""
 
     def __init__(self, function: _Function, box: Box, tolerance: float) -> None:
@@ -84,7 +84,7 @@ class _Scan:
             points, values = self._line(point, axis)
             misfits = trend.misfits(points, values)
             point = points[misfits.argmax()]
-        # A peak may be tame along every line, and still fill too little of the box to be sampled.
+        # A peak may be smooth along every line, and still fill too little of the box to be sampled.
         is_corner = ((point == self._box.lower) | (point == self._box.upper)).all()
         if misfits.max() > _OUTSTANDING * usual and not is_corner:
             self._found[-1, len(self._found)] = misfits.max(), point
@@ -98,7 +98,7 @@ class _Scan:
         """Note the features of one line. Returns its points and the values there."""
         points = np.tile(anchor, (LINE_POINTS, 1))
         points[:, axis] = self._grid[:, axis]
-        values, basis = self._function(points), _tame_basis()
+        values, basis = self._function(points), _smooth_basis()
         misfits = np.abs(values - basis @ (basis.T @ values))
         peak = int(misfits.max(axis=1).argmax())
         if misfits.max() <= self._tolerance:
@@ -113,7 +113,7 @@ class _Scan:
 
 def _spline_knots(values: Array, peak: int) -> dict[int, float]:
     """The steps that a coarse spline through `peak` needs most, each with its error before."""
-    from scipy.interpolate import CubicSpline  # slow to import, and tame functions never need it
+    from scipy.interpolate import CubicSpline  # slow to import, and smooth functions never need it
 
     steps = np.arange(LINE_POINTS)
     coarse = np.rint(steps[-1] * np.sin(np.linspace(0, np.pi / 2, _COARSE_POINTS)) ** 2)
@@ -129,9 +129,9 @@ def _spline_knots(values: Array, peak: int) -> dict[int, float]:
 
 
 @functools.cache
-def _tame_basis() -> Array:
+def _smooth_basis() -> Array:
     """Polynomials that are orthonormal on the points of a line."""
-    return np.linalg.qr(chebyshev.chebvander(np.linspace(-1, 1, LINE_POINTS), _TAME_DEGREE))[0]
+    return np.linalg.qr(chebyshev.chebvander(np.linspace(-1, 1, LINE_POINTS), _SMOOTH_DEGREE))[0]
 
 
 class _Trend:

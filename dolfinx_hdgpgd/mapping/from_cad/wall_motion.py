@@ -15,8 +15,8 @@ from dolfinx_hdgpgd.cells.simplex import lattice, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.linalg import pod
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mapping.from_cad.kinks import smooth_intervals
 from dolfinx_hdgpgd.mesh.wall_tracker import Follower
+from dolfinx_hdgpgd.parametric.breaks import find_noisy_breaks
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.separated import Separated
@@ -230,7 +230,7 @@ def _separate(
         return scaled(np.where(np.arange(len(axes)) == axis, values[:, None], moving.arbitrary))
 
     breaks = [
-        smooth_intervals(functools.partial(line, axis), each.lower, each.upper)
+        find_noisy_breaks(functools.partial(line, axis), each.lower, each.upper)
         for axis, each in enumerate(moving)
     ]
     # The interpolation measures a Euclidean norm, of which no node has more than a small part.
