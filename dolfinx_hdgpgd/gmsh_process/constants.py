@@ -1,6 +1,6 @@
 """Which variables of a script are its constants, judged from the assignments that a run has made.
 
-The rules are the same for .geo scripts and Python programs. Gmsh's process imports this module.
+The rules are the same for .geo scripts and Python programs.
 """
 
 import numbers
@@ -118,7 +118,3 @@ def _has_two_values(first: Assignment, old: float, second: Assignment, new: floa
         f"is used as {old:.6g} from {first.place}, and as {new:.6g} from {second.place}. Give each "
         "value a name of its own"
     )
-
-
-class UnknownConstant(Exception):
-    """A given name that the source does not have. The arguments are the name and the choices."""

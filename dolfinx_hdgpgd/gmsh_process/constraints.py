@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import gmsh
 
-from dolfinx_hdgpgd.gmsh_process.geometry import Refusal
+from dolfinx_hdgpgd.gmsh_process import Refusal
 
 _SAME_BOX = 1e-3  # of an entity's size. OpenCASCADE's boxes are not tight
 # Over a wider range of sizes, Gmsh's frontal algorithm leaves slivers at a graded corner. Its

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 import gmsh
 
-from dolfinx_hdgpgd.gmsh_process import small_lengths
+from dolfinx_hdgpgd.gmsh_process import Refusal, small_lengths
 from dolfinx_hdgpgd.gmsh_process.constants import IS_KEY, LIBRARIES, Variables
 from dolfinx_hdgpgd.gmsh_process.function import GmshFunction
 from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
@@ -22,10 +22,6 @@ from dolfinx_hdgpgd.gmsh_process.supervision import Supervisor
 DEFAULT_ORDER = 3
 # Gmsh's types of the curves and surfaces that can hide no tip or bump between a facet's nodes.
 PLAIN_KINDS = {"Line", "Circle", "Plane", "Cylinder", "Cone", "Sphere", "Torus"}
-
-
-class Refusal(Exception):
-    """A fault of the input, as the rest of a sentence that begins with its name."""
 
 
 class Geometry:
@@ -117,14 +113,9 @@ class Geometry:
         try:
             variables = self._run(self.origin, values, size_factor, meshing, calls)
         except Exception:
-            if small_lengths.needs_check(self.origin, calls, has_failed=True) and (
-                fault := small_lengths.fault(self.origin, calls, values, run, has_failed=True)
-            ):
-                raise Refusal(fault) from None
+            small_lengths.check(self.origin, calls, values, run, has_failed=True)
             raise
-        if small_lengths.needs_check(self.origin, calls):
-            if fault := small_lengths.fault(self.origin, calls, values, run):
-                raise Refusal(fault)
+        if small_lengths.check(self.origin, calls, values, run, has_failed=False):
             self._run(self.origin, values, size_factor, meshing)
         self.constants = variables.constants
         self.clamps = variables.clamps | self.clamps
@@ -158,7 +149,7 @@ class Geometry:
     def _merge(
         self, script: GeoScript, values: dict[str, float], factor: float, meshing: bool
     ) -> Variables:
-        """Run a checked copy, which `GmshInput` has made to look these settings up."""
+        """Run a checked copy, which `mesh.scripts` has made to look these settings up."""
         gmsh.option.setNumber("Mesh.ElementOrder", DEFAULT_ORDER)
         gmsh.onelab.setNumber("size_factor", [factor])
         gmsh.onelab.setNumber("meshing", [float(meshing)])

@@ -7,8 +7,9 @@ from typing import Any
 import gmsh
 import numpy as np
 
+from dolfinx_hdgpgd.gmsh_process import Refusal
 from dolfinx_hdgpgd.gmsh_process.constraints import constrain
-from dolfinx_hdgpgd.gmsh_process.geometry import PLAIN_KINDS, Geometry, Refusal, raise_logged_error
+from dolfinx_hdgpgd.gmsh_process.geometry import PLAIN_KINDS, Geometry, raise_logged_error
 
 _FEW_SEGMENTS = 1500  # along the curves. With more, the size of the mesh is estimated first
 _FEW_CELLS = 5000

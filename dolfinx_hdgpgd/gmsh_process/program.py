@@ -16,13 +16,13 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.errors import unknown_name
 from dolfinx_hdgpgd.gmsh_process.constants import (
     IS_LIST,
     IS_NO_NUMBER,
     IS_OVERWRITTEN,
     IS_SKIPPED,
     Assignment,
-    UnknownConstant,
     Variables,
     judge,
     like,
@@ -75,7 +75,7 @@ class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
                 unfit.setdefault(name, IS_OVERWRITTEN)
         found = judge(self._run, given, inner | unfit)
         for name in given.keys() - made - found.others.keys():
-            raise UnknownConstant(name, sorted(found.constants.keys() & made))
+            raise unknown_name("constant", name, sorted(found.constants.keys() & made))
         return found
 
     def find_spec(

@@ -12,8 +12,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from dolfinx_hdgpgd.gmsh_process.constants import UnknownConstant
-from dolfinx_hdgpgd.gmsh_process.geometry import Geometry, Refusal
+from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.gmsh_process import Refusal
+from dolfinx_hdgpgd.gmsh_process.geometry import Geometry
 
 _SET_PARENT_DEATH_SIGNAL = 1
 _TASKS = "dolfinx_hdgpgd.gmsh_process"
@@ -65,11 +66,11 @@ def serve_in_fork(job: dict, requests: int, replies: int) -> None:
 
 
 def _answer(task: Callable[..., Any], geometry: Geometry, arguments: tuple) -> tuple[Any, Any]:
-    """The failure, which is a text, an `UnknownConstant` or None, and the result."""
+    """The failure, which is an error, the rest of a sentence or None, and the result."""
     try:
         return None, task(geometry, *arguments)
-    except UnknownConstant as unknown:
-        return unknown, None
+    except HDGPGDError as error:
+        return error, None
     except Refusal as refusal:
         return str(refusal), None
     except Exception as error:

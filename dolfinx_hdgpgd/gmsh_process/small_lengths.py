@@ -7,17 +7,19 @@ enlarged, and the two are compared.
 
 import contextlib
 import copy
-import functools
 import inspect
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import wraps
 from typing import Any
 
 import gmsh
 
+from dolfinx_hdgpgd.gmsh_process import Refusal
 from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
+from dolfinx_hdgpgd.gmsh_process.supervision import installed
 
 _CURE = (
     "OpenCASCADE has a fixed tolerance of 1e-7, and is unreliable for lengths below 1e-4. Draw in "
@@ -47,6 +49,7 @@ _MERGING = re.compile(
 )
 
 type Measures = list[float]
+type _Run = Callable[[GeoScript, dict[str, float]], object]
 
 
 class Calls:
@@ -57,20 +60,15 @@ class Calls:
         self._failed: list[tuple[Callable[..., Any], Any, Any]] = []  # the last, if it has
         self._reach = 0.0
 
-    @contextlib.contextmanager
-    def recording(self) -> Iterator[None]:
+    def recording(self) -> contextlib.ExitStack:
         """The context in which to build."""
         occ, geo = gmsh.model.occ, gmsh.model.geo
         names = [(occ, name, self._recorded) for name in vars(occ) if not _PASSIVE.match(name)]
         names += [(gmsh, name, self._recorded) for name in ("merge", "open")]
         names += [(gmsh, "clear", self._afresh), (gmsh.model, "add", self._afresh)]
         names += [(geo, name, self._tolerant) for name in vars(geo) if _MERGING.match(name)]
-        with contextlib.ExitStack() as restore:
-            for owner, name, wrap in names:
-                restore.callback(setattr, owner, name, vars(owner)[name])
-                stand_in = functools.wraps(getattr(owner, name))(wrap(getattr(owner, name)))
-                setattr(owner, name, staticmethod(stand_in))
-            yield
+        calls = {(owner, name): (getattr(owner, name), wrap) for owner, name, wrap in names}
+        return installed({key: wraps(call)(wrap(call)) for key, (call, wrap) in calls.items()})
 
     @property
     def has_booleans(self) -> bool:
@@ -138,33 +136,28 @@ class Calls:
         return tolerant
 
 
-def needs_check(origin: object, calls: Calls, has_failed: bool = False) -> bool:
-    """Whether the open geometry is small, and OpenCASCADE has failed on it or used Booleans."""
+def check(
+    origin: object, calls: Calls, values: Mapping[str, float], run: _Run, has_failed: bool
+) -> bool:
+    """Refuse the open geometry if it suffers from its unit. Returns whether that has closed it.
+
+    It is checked only if it is small, and OpenCASCADE has failed on it or used Booleans.
+
+    Args:
+        origin: What has built it.
+        calls: The calls that it has made.
+        values: The constants that it was given.
+        run: Builds a script with given constants.
+        has_failed: Whether it has stopped with an error.
+    """
     if isinstance(origin, GeoScript):
         text = "".join(origin.templates.values())
         is_at_risk = "OpenCASCADE" in text and (has_failed or bool(_BOOLEAN.search(text)))
     else:
         is_at_risk = calls.has_booleans or (has_failed and calls.has_failed)
-    return is_at_risk and gmsh.isInitialized() and _extent() < _SMALL
-
-
-def fault(
-    origin: object,
-    calls: Calls,
-    values: Mapping[str, float],
-    run: Callable[[GeoScript, dict[str, float]], object],
-    has_failed: bool = False,
-) -> str | None:
-    """How the open geometry suffers from its unit, if it does. It is then open no longer.
-
-    Args:
-        origin: What has built it.
-        calls: Those that it has made.
-        values: The constants that it was given.
-        run: Builds a script with given constants.
-        has_failed: Whether it has stopped with an error.
-    """
-    own, extent = _measures(1), _extent()
+    if not (is_at_risk and gmsh.isInitialized() and (extent := _extent()) < _SMALL):
+        return False
+    own = _measures(1)
     factor = 2.0 ** math.ceil(math.log2(10 / (extent or 1e-6)))
     if isinstance(origin, GeoScript):
         guesses = list(_enlarged_scripts(origin, values, run, factor))
@@ -174,11 +167,13 @@ def fault(
     else:
         true = calls.enlarged(factor)
     if has_failed:
-        is_cured = true and (isinstance(origin, GeoScript) or calls.has_failed)
-        return _FAILS if is_cured or (true and not _are_same(own, true)) else None
-    if true is None:
-        return _UNCHECKED if 0 < extent < _TINY else None
-    return None if _are_same(own, true) else _TOO_SMALL
+        if true and (isinstance(origin, GeoScript) or calls.has_failed or not _are_same(own, true)):
+            raise Refusal(_FAILS)
+    elif true is None and 0 < extent < _TINY:
+        raise Refusal(_UNCHECKED)
+    elif true is not None and not _are_same(own, true):
+        raise Refusal(_TOO_SMALL)
+    return True
 
 
 def _measures(factor: float) -> Measures:
@@ -203,10 +198,7 @@ def _is_as_large(true: float, extent: float) -> bool:
 
 
 def _enlarged_scripts(
-    script: GeoScript,
-    values: Mapping[str, float],
-    run: Callable[[GeoScript, dict[str, float]], object],
-    factor: float,
+    script: GeoScript, values: Mapping[str, float], run: _Run, factor: float
 ) -> Iterator[tuple[Measures, float]]:
     """The measures and the extent of the script, for each guess at which numbers are its lengths.
 

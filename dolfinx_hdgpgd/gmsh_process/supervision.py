@@ -22,6 +22,9 @@ _EXTRUSIONS = ("extrude", "revolve", "twist")
 _KEPT_OPTIONS = re.compile(r"General\.Terminal|Geometry\.OCCParallel|.*NumThreads.*")
 
 
+type _StandIns = dict[tuple[Any, str], Callable[..., Any]]
+
+
 class _Built(BaseException):
     """Ends code that has come to hand its mesh on."""
 
@@ -58,7 +61,7 @@ class Supervisor:
         """Run `code` with the stand-ins in place."""
         with self._originals, contextlib.suppress(_Built):
             self._folder = self._originals.enter_context(tempfile.TemporaryDirectory())
-            self._install(self._stand_ins())
+            self._originals.enter_context(installed(self._stand_ins()))
             self._stop_at_dolfinx()
             try:
                 code()
@@ -70,16 +73,11 @@ class Supervisor:
                 if self._meshing or not (self._is_program and self._has_meshed):
                     raise
 
-    def _install(self, stand_ins: dict[tuple[Any, str], Callable[..., Any]]) -> None:
-        for (owner, name), stand_in in stand_ins.items():
-            self._originals.callback(setattr, owner, name, vars(owner)[name])
-            setattr(owner, name, staticmethod(stand_in))
-
     def _stop_at_dolfinx(self) -> None:
         """A fork must not go on into MPI, nor a program into its own solver."""
         if reader := sys.modules.get("dolfinx.io.gmsh"):
             first_steps = ("extract_geometry", "extract_topology_and_markers")
-            self._install({(reader, name): _stop for name in first_steps})
+            self._originals.enter_context(installed({(reader, x): _stop for x in first_steps}))
 
     def _path(self, name: str) -> str:
         return self._written.get(os.path.abspath(name), name)
@@ -95,7 +93,7 @@ class Supervisor:
             self.merged.append(hashlib.sha256(Path(fileName).read_bytes()).hexdigest())
         return result
 
-    def _stand_ins(self) -> dict[tuple[Any, str], Callable[..., Any]]:
+    def _stand_ins(self) -> _StandIns:
         model, mesh, geo = gmsh.model, gmsh.model.mesh, gmsh.model.geo
         set_number, set_order, write = gmsh.option.setNumber, mesh.setOrder, gmsh.write
         add_group, set_name, generate = model.addPhysicalGroup, model.setPhysicalName, mesh.generate
@@ -149,24 +147,19 @@ class Supervisor:
             else:
                 self._unwritten.add(os.path.abspath(fileName))
 
-        stand_ins: dict[tuple[Any, str], Callable[..., Any]] = {
+        stand_ins: _StandIns = {
             **{(mesh, name): _skip for name in _MESHING if not self._meshing},
             **{(gmsh.fltk, name): _skip for name in ("initialize", "run", "wait", "finalize")},
             (gmsh, "initialize"): initialize,
             (gmsh, "finalize"): finalize,
             (gmsh, "write"): write_cad,
             (gmsh.option, "setNumber"): set_option,
-            (gmsh.option, "set_number"): set_option,
             (mesh, "generate"): note_mesh,
             (mesh, "setOrder"): note_order,
-            (mesh, "set_order"): note_order,
             (model, "addPhysicalGroup"): note_group,
-            (model, "add_physical_group"): note_group,
             (model, "setPhysicalName"): note_name,
-            (model, "set_physical_name"): note_name,
         }
-        readers = [(gmsh, "merge"), (gmsh, "open"), (model.occ, "importShapes")]
-        for owner, name in [*readers, (model.occ, "import_shapes")]:
+        for owner, name in [(gmsh, "merge"), (gmsh, "open"), (model.occ, "importShapes")]:
             stand_ins[owner, name] = functools.partial(self._read, getattr(owner, name))
         if self._unstructured:  # Gmsh cannot take these settings back from its built-in kernel
             stand_ins |= {
@@ -174,6 +167,17 @@ class Supervisor:
             }
             stand_ins |= {(geo, name): _without_layers(getattr(geo, name)) for name in _EXTRUSIONS}
         return stand_ins
+
+
+def installed(stand_ins: _StandIns) -> contextlib.ExitStack:
+    """A context in which the stand-ins replace these functions, also under their other names."""
+    originals = contextlib.ExitStack()
+    for (owner, name), stand_in in stand_ins.items():
+        original, replacement = vars(owner)[name], staticmethod(stand_in)
+        for alias in [alias for alias, each in vars(owner).items() if each is original]:
+            originals.callback(setattr, owner, alias, original)
+            setattr(owner, alias, replacement)
+    return originals
 
 
 def _skip(*_: Any, **__: Any) -> None:

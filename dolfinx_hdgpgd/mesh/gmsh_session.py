@@ -17,8 +17,7 @@ import warnings
 from pathlib import Path
 from typing import Any, Self
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
-from dolfinx_hdgpgd.gmsh_process.constants import UnknownConstant
+from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.gmsh_process.function import GmshFunction
 from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
 from dolfinx_hdgpgd.gmsh_process.program import GmshProgram
@@ -100,8 +99,8 @@ class GmshSession:
         self._record.files |= files
         if failure is None:
             return result
-        if isinstance(failure, UnknownConstant):
-            raise unknown_name("constant", *failure.args)
+        if isinstance(failure, HDGPGDError):
+            raise failure
         for copy, original in self._files.originals.items():
             failure = failure.replace(str(copy), str(original))
         raise HDGPGDError(f"{self._source} {failure}")

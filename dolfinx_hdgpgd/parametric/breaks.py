@@ -13,6 +13,7 @@ from dolfinx_hdgpgd.parametric.features import LINE_POINTS, feature_points
 from dolfinx_hdgpgd.parametric.parameters import Box
 
 type Line = Callable[[Array], Array]
+type _Split = Callable[[float, float], float | None]
 
 # A range is split if it needs more than the first, into pieces that need only the second. On a
 # narrow Gaussian that halves the terms for each parameter in which it is narrow.
@@ -110,11 +111,7 @@ def _smooth_pieces(line: Line, lower: float, upper: float) -> Array:
 
 
 def _split_repeatedly(
-    split: Callable[[float, float], float | None],
-    lower: float,
-    upper: float,
-    inset: float,
-    most: int,
+    split: _Split, lower: float, upper: float, inset: float, most: int
 ) -> list[float]:
     """The ends of the pieces that are left when `split` finds no further break in any."""
     ends, pending = [lower], [upper]

@@ -14,7 +14,8 @@ from scipy.spatial.distance import cdist
 
 from dolfinx_hdgpgd.core.errors import format_position
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.gmsh_process.geometry import Geometry, Refusal
+from dolfinx_hdgpgd.gmsh_process import Refusal
+from dolfinx_hdgpgd.gmsh_process.geometry import Geometry
 from dolfinx_hdgpgd.gmsh_process.tracking.edges import Edge
 from dolfinx_hdgpgd.gmsh_process.tracking.faces import Face
 from dolfinx_hdgpgd.gmsh_process.tracking.topology import Topology

@@ -11,7 +11,7 @@ import gmsh
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.gmsh_process.geometry import Refusal
+from dolfinx_hdgpgd.gmsh_process import Refusal
 from dolfinx_hdgpgd.gmsh_process.tracking.edges import CONICS, Edge, parameter_range
 from dolfinx_hdgpgd.gmsh_process.tracking.faces import Face
 
