@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from dolfinx_hdgpgd.core.parallel import Serial
-from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
+from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities, functionals
 from dolfinx_hdgpgd.parametric.parameters import Box, Parameter
 from dolfinx_hdgpgd.parametric.spacing import Spacing
 from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
@@ -89,22 +89,11 @@ class Rod:
     def full_order(self, point):
         terms = self.coefficients(point[None])[0]
         Rod.factorise(self, terms)
-        cases, matrix = (
-            [case_at(c, point) for c in self.cases],
-            np.tensordot(terms, self.matrices, 1),
-        )
-        functionals = np.array([each.load - matrix @ each.lifting for each in cases])
-        count = self.quantities.flows
+        cases, count = [case_at(each, point) for each in self.cases], self.quantities.flows
+        loads = functionals(cases, self.apply, terms)
         liftings = np.array([each.lifting for each in cases[:count]])
-        flows = self.solve(functionals[:count]) + liftings
-        forms = functionals @ flows.T
-        if self.quantities.bilinear:
-            first, form = self.quantities.bilinear
-            products = form.products(flows, flows)
-            forms[first : first + count] += np.tensordot(
-                form.coefficients(point[None])[0], products, 1
-            )
-        return flows, liftings, forms
+        flows = self.solve(loads[:count]) + liftings
+        return flows, liftings, self.quantities.forms(self.comm, point, loads, flows)
 
     def apply(self, coefficients, vectors):
         return self.batches[0].apply_sum(coefficients, vectors)

@@ -17,7 +17,7 @@ from dolfinx_hdgpgd.pgd.error_measure import field_scales
 from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator, ShapeErrors
-from dolfinx_hdgpgd.stokes.estimator.solving import separated_solutions
+from dolfinx_hdgpgd.stokes.estimator.solving import assembled_solutions
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 from dolfinx_hdgpgd.stokes.system import SeparatedStokes
 
@@ -83,11 +83,8 @@ def worst_errors(
     roughness, energies = model_roughness(estimator, outcome, points)
     roughness /= energies[:, None]
     exposure = _exposure(system, outcome, points, energies)
-    if outcome.last_point is None:
-        chosen = [int((total(system.comm, roughness.sum(axis=1)) * exposure[:, 0]).argmax())]
-    else:
-        chosen = [len(points) - 1]
-    shapes = [estimator(separated_solutions(stokes, system, points[chosen[0]]))]
+    chosen, is_factorised = [len(points) - 1], np.array_equal(system.factorised, points[-1])
+    shapes = [estimator(assembled_solutions(stokes, points[-1], is_factorised))]
 
     is_corner = ((points == system.box.lower) | (points == system.box.upper)).all(axis=1)
     budget, most = _budgets(stokes, factorisations)
@@ -105,7 +102,7 @@ def worst_errors(
         if best is None:
             break
         chosen.append(best)
-        shapes.append(estimator(separated_solutions(stokes, system, points[best])))
+        shapes.append(estimator(assembled_solutions(stokes, points[best])))
     return WorstErrors.of(shapes, system.spacing, outcome.floors)
 
 
@@ -134,8 +131,8 @@ def _candidates(
     sizes = [np.abs(each(sample)) for each in outcome.outputs[:_MOST_FEATURES]]
     extremes = [row for each in sizes for row in (each.argmin(), each.argmax())]
     extremes.append(stretch(sample).round(6).argmax())
-    last = [] if outcome.last_point is None else [outcome.last_point]
-    points = np.vstack([corners, inside, features, layers, sample[extremes], *last])[::-1]
+    last = outcome.verified_points[-1]
+    points = np.vstack([corners, inside, features, layers, sample[extremes], last])[::-1]
     return points[np.sort(np.unique(points, axis=0, return_index=True)[1])][::-1]
 
 

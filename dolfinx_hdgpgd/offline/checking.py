@@ -1,6 +1,5 @@
 """A model's true errors, by fresh full-order solves."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,7 +18,6 @@ from dolfinx_hdgpgd.pgd.error_measure import (
     form_noise,
     joint_floors,
     peak_floors,
-    solution_sizes,
     worst_by_name,
 )
 from dolfinx_hdgpgd.stokes.full_order import FullOrder, Stokes
@@ -153,12 +151,6 @@ def output_noise(stokes: Stokes, point: Array, solved: FullOrder) -> Array:
     return np.tensordot(sensitivities, in_forms, 2)
 
 
-def _field_sizes(stokes: Stokes, point: Array, solved: FullOrder) -> Array:
-    products = functools.partial(stokes.norms.products, solved.operator)
-    quantities, terms = stokes.quantities, np.ones(1)
-    return solution_sizes(quantities, point, solved.flows, solved.forms, products, terms)
-
-
 def check_model(recogniser: Recogniser, model: Model, points: Array) -> Check:
     """Compare `model` with the full-order solution at `points`. Collective."""
     candidate = Candidate(recogniser, model)
@@ -171,7 +163,7 @@ def check_model(recogniser: Recogniser, model: Model, points: Array) -> Check:
         products = [stokes.norms.products(solved.operator, pair, pair) for pair in pairs]
         norms.append(np.array([field_norms(each, np.ones(1)) for each in products]))
         if len(states) > 1:
-            norms[-1][1:, 1] = _field_sizes(stokes, point, solved)[1:]
+            norms[-1][1:, 1] = stokes.sizes(solved.operator, point, solved.flows, solved.forms)[1:]
         exact.append(solved.outputs)
         noise.append(output_noise(stokes, point, solved))
     errors, sizes = np.moveaxis(np.array(norms), 2, 0)

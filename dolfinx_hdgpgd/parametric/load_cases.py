@@ -1,12 +1,12 @@
 """Load cases of one symmetric operator, and the quantities that follow from their solutions."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, Communicator, total
 
 _COMPLEX_STEP = 1e-20  # of the largest form: any step whose square is lost in round-off will do
 _CANCELLED = 1e-2
@@ -22,6 +22,22 @@ class LoadCase[Vector]:
 
     load: Vector
     lifting: Vector
+
+
+def functionals(
+    cases: Sequence[LoadCase[Array]], apply: Callable[[Array, Array], Array], terms: Array
+) -> Array:
+    """F - A g of each case: both its linear form, and the load on its free unknowns.
+
+    Args:
+        cases: The load cases at one point.
+        apply: From a row of the operator's coefficients for each of some vectors, to A times them.
+        terms: Those coefficients at that point.
+    """
+    liftings = np.array([case.lifting for case in cases])
+    return np.array([case.load for case in cases]) - apply(
+        np.tile(terms, (len(cases), 1)), liftings
+    )
 
 
 class BilinearForm(Protocol):
@@ -82,6 +98,15 @@ class Quantities:
         """One flow, followed by the load case of each output."""
         return cls(tuple(names), lambda points, forms: forms[:, 1:, 0])
 
+    def forms(self, comm: Communicator, point: Array, functionals: Array, flows: Array) -> Array:
+        """The form of each case on each of the whole `flows`, (cases, flows). Collective."""
+        forms = total(comm, functionals @ flows.T)
+        if self.bilinear:
+            first, form = self.bilinear
+            terms, products = form.coefficients(point[None])[0], form.products(flows, flows)
+            forms[first : first + len(flows)] += np.tensordot(terms, products, 1)
+        return forms
+
     def whole(self, points: Array, outputs: Array) -> Array:
         """The `outputs` as a user gets them, with their static parts."""
         return outputs + self.static(points) if self.static else outputs
@@ -92,7 +117,7 @@ class Quantities:
         return values, np.array([self.magnitudes(each) for each in values])
 
     def least_magnitudes(self, points: Array, outputs: Array) -> Array:
-        """The smaller of the two. A static part must not hide an error, and it may cancel."""
+        """The smaller of an output's `readings`: a static part must not hide an error."""
         return self.readings(points, outputs)[1].min(axis=0)
 
     def field_sizes(self, norms: Callable[[Array], Array], weights: Array) -> Array:

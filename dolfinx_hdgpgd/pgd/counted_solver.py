@@ -2,9 +2,8 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.parametric.load_cases import functionals
 from dolfinx_hdgpgd.pgd.progress import Progress
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at
 
@@ -32,8 +31,7 @@ class CountedSolver:
 
     def solve_at(self, point: Array, cases: Iterable[int]) -> Array:
         """Factorise at `point`, and return the free parts of the solutions of these `cases`."""
-        system, terms = self._system, self._system.coefficients(point[None])
+        system, terms = self._system, self._system.coefficients(point[None])[0]
         data = [case_at(system.cases[number], point) for number in cases]
-        self.factorise(terms[0])
-        lifted = system.apply(terms.repeat(len(data), 0), np.array([each.lifting for each in data]))
-        return self.solve(np.array([each.load for each in data]) - lifted)
+        self.factorise(terms)
+        return self.solve(functionals(data, system.apply, terms))

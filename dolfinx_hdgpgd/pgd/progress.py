@@ -46,11 +46,6 @@ class Outcome:
     verified: Array = field(default_factory=lambda: np.empty((0, 0)))
     verified_points: Array = field(default_factory=lambda: np.empty((0, 0)))
 
-    @property
-    def last_point(self) -> Array | None:
-        """The shape that was verified last, whose operator may still be factorised."""
-        return self.verified_points[-1] if len(self.verified_points) else None
-
 
 @dataclass
 class Work:

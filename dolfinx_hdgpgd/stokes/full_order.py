@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.contributions import Contribution, vector_at
 from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
-from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
+from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities, functionals
 from dolfinx_hdgpgd.parametric.spacing import Spacing
+from dolfinx_hdgpgd.pgd.error_measure import solution_sizes
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 from dolfinx_hdgpgd.stokes.operator.hydrostatics import Hydrostatics
 from dolfinx_hdgpgd.stokes.operator.norms import FieldNorms
@@ -45,7 +46,7 @@ class Stokes:
 
     Attributes:
         cases: The load cases, flows first, by the names that messages give them.
-        identities: Likewise for outputs with no load case: functions that tell them from others.
+        identities: For each output with no load case, functions that tell it from others.
         hydrostatics: The pressure that the load cases leave out, if any.
     """
 
@@ -75,32 +76,21 @@ class Stokes:
 
     @functools.cached_property
     def diagonal(self) -> Array:
-        """The operator's, in the middle decade of every range."""
+        """The operator's diagonal, in the middle decade of every range."""
         centre = self.spacing.centre
         is_plain = np.array_equal(centre, self.layout.box.centre)
         return self.operator.diagonal if is_plain else self.operator.diagonal_at(centre)
 
     def solve(self, point: Array, flows: Array | None = None) -> FullOrder:
         """The flows and the outputs at `point`. Given the `flows`, it only measures them."""
-        cases = [self.at(case, point) for case in self.cases.values()]
-        operator, count = self.operator.at(point), self.quantities.flows
-        liftings = np.array([case.lifting for case in cases])
-        functionals = np.array([case.load for case in cases])
-
-        def apply(vectors: Array) -> Array:
-            return operator.apply(np.ones((len(vectors), 1)), vectors)
-
-        functionals -= apply(liftings)
+        (operator, cases, loads), count = self.assembled(point), self.quantities.flows
         if flows is None:
             self.solver.factorise(operator, np.ones(1))
-            flows = self.solver.solve_closely(functionals[:count], apply) + liftings[:count]
-        forms = total(self.layout.comm, functionals @ flows.T)
-        if self.quantities.bilinear:
-            first, form = self.quantities.bilinear
-            products = form.products(flows, flows)
-            forms[first : first + count] += np.tensordot(
-                form.coefficients(point[None])[0], products, 1
+            flows = self.solver.solve_closely(
+                loads[:count], lambda vectors: operator.apply(np.ones((len(vectors), 1)), vectors)
             )
+            flows += [case.lifting for case in cases[:count]]
+        forms = self.quantities.forms(self.layout.comm, point, loads, flows)
         states = self.quantities.superposition(point[None], forms[None])[0] @ flows
         states[0] += self.static_state(point)
         self.operator.constraints.fill_axis(states)
@@ -108,13 +98,24 @@ class Stokes:
         outputs = self.quantities.whole(point[None], outputs)
         return FullOrder(operator, cases, flows, forms, states, outputs[0])
 
+    def assembled(self, point: Array) -> tuple[SeparatedOperator, list[LoadCase[Array]], Array]:
+        """The operator of one shape, as a single term, its load cases and their `functionals`."""
+        cases = [self.at(case, point) for case in self.cases.values()]
+        operator = self.operator.at(point)
+        return operator, cases, functionals(cases, operator.apply, np.ones(1))
+
+    def sizes(self, operator: SeparatedOperator, point: Array, flows: Array, forms: Array) -> Array:
+        """What the errors of the fields are relative to on one shape, (solutions, fields)."""
+        products = functools.partial(self.norms.products, operator)
+        return solution_sizes(self.quantities, point, flows, forms, products, np.ones(1))
+
     def at(self, case: LoadCase[list[Contribution]], point: Array) -> LoadCase[Array]:
         """The vectors of `case` for one shape."""
         size = self.layout.size
         return LoadCase(vector_at(case.load, point, size), vector_at(case.lifting, point, size))
 
     def lifting(self, point: Array) -> Array:
-        """That of the first flow, which a model leaves to its problem."""
+        """The lifting of the first flow, which a model leaves to its problem."""
         return vector_at(next(iter(self.cases.values())).lifting, point, self.layout.size)
 
     def static_state(self, point: Array) -> Array:

@@ -39,7 +39,7 @@ class SeparatedStokes:
 
     Attributes:
         most_modes: How many state vectors the memory has room for.
-        factorised: The coefficients of the operator that was factorised last.
+        factorised: The point of the last `full_order` solve, while its factorisation is in hand.
     """
 
     is_symmetric = True
@@ -100,7 +100,7 @@ class SeparatedStokes:
 
     def full_order(self, point: Array) -> tuple[Array, Array, Array]:
         """The flows at `point`, their liftings and the forms, with nothing separated."""
-        solved, self.factorised = self._stokes.solve(point), self.coefficients(point[None])[0]
+        solved, self.factorised = self._stokes.solve(point), point
         liftings = np.array([case.lifting for case in solved.cases[: len(solved.flows)]])
         return solved.flows, liftings, solved.forms
 
@@ -111,7 +111,7 @@ class SeparatedStokes:
     def factorise(self, coefficients: Array) -> None:
         """Make `solve` invert the sum of the terms with these coefficients."""
         self._stokes.solver.factorise(self._terms, coefficients)
-        self.factorised = coefficients
+        self.factorised = np.empty(0)
 
     def solve(self, loads: Array, rough: bool = False) -> Array:
         """The free solutions for `loads`, by the last factorisation."""

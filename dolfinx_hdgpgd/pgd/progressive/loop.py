@@ -26,7 +26,7 @@ from dolfinx_hdgpgd.pgd.progressive.alternating import Expansion
 from dolfinx_hdgpgd.pgd.progressive.probes import Probes
 from dolfinx_hdgpgd.pgd.projection.products import Projection
 from dolfinx_hdgpgd.pgd.surrogate.polynomial import explicit_solution, fit_outputs, smooth_pieces
-from dolfinx_hdgpgd.pgd.system import ParametricSystem, case_at, training_count, training_points
+from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_count, training_points
 from dolfinx_hdgpgd.pgd.verification import Verification
 
 _NORMS = ("max", "l2")
@@ -252,13 +252,8 @@ class ProgressiveRun:
 
     @functools.cached_property
     def _adjoints(self) -> Array:
-        """Those of the outputs, mid-box. The flow's own modes hold too little of them."""
-        system, centre = self._system, self._system.box.centre
-        terms = system.coefficients(centre[None])
-        cases = [case_at(each, centre) for each in system.cases[1:]]
-        loads = [each.load - system.apply(terms, each.lifting[None])[0] for each in cases]
-        self._solver.factorise(terms[0])
-        return self._solver.solve(np.array(loads))
+        """The adjoints of the outputs, mid-box. The flow's own modes hold too little of them."""
+        return self._solver.solve_at(self._system.box.centre, range(1, len(self._system.cases)))
 
 
 def _space(breaks: Array, settings: Greedy) -> ParametricSpace:
