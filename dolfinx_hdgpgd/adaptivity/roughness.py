@@ -33,7 +33,7 @@ def model_roughness(estimator: Estimator, outcome: Outcome, points: Array) -> tu
         jumps = np.square(residuals.jumps(states)).sum(axis=(1, 2)) * counts
         weighing = residuals.straight_weights(corners, residuals.layer_resistance(point))
         roughness[row] = (jumps * weighing).sum(axis=(1, 2))
-        volumes = np.abs(simplex.determinant(corners[:, 1:] - corners[:, :1]))
+        volumes = np.abs(simplex.straight_determinants(corners))
         if cell.axisymmetric:
             volumes *= np.abs(corners[..., RADIAL].mean(axis=1))
         parts = cell.named(states)

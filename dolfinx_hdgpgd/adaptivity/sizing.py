@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from dolfinx_hdgpgd.cells.simplex import straight_determinants
 from dolfinx_hdgpgd.core.parallel import Array
 
 # The range of s in one step, within which the rates can be trusted.
@@ -120,7 +121,7 @@ class _Mesh:
         self._cells = numbers.reshape(count, corners)
         links = self._cells.ravel(), np.arange(count).repeat(corners)
         self._touches = csr_array((np.ones(count * corners), links))
-        volumes = np.abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1]))
+        volumes = np.abs(straight_determinants(vertices))
         self.sizes = (volumes / np.sqrt(corners / 2**self.dim)) ** (1 / self.dim)
 
     def singular_rates(self, rates: Array, errors: Array) -> Array:

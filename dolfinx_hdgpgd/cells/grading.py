@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.simplex import straight_determinants
 from dolfinx_hdgpgd.core.parallel import Array, Communicator, total
 
 # Cells this many times smaller than the typical one get a shorter stabilisation length. A sphere
@@ -14,7 +15,7 @@ _GRADED = 10.0
 
 def cell_sizes(vertices: Array) -> Array:
     """The side of a right simplex with the volume of each cell, from (cells, dim + 1, dim)."""
-    return np.abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1])) ** (1 / vertices.shape[2])
+    return np.abs(straight_determinants(vertices)) ** (1 / vertices.shape[2])
 
 
 def length_fractions(comm: Communicator, vertices: Array) -> Array:

@@ -57,7 +57,7 @@ class Locator:
             self._origins + control.max(axis=1) + self._slack[:, None],
         )
         # A box is a poor fit to a thin slanted cell, so a straight simplex encloses each as well.
-        self._inverses = _inverse(local[:, 1 : self._dim + 1])
+        self._inverses = simplex.inverse(local[:, 1 : self._dim + 1])
         margins = self._slack[:, None] * _facet_slopes(self._inverses)
         self._floors = simplex.barycentric(control @ self._inverses).min(axis=1) - margins
 
@@ -87,18 +87,18 @@ class Locator:
     def _map(self, cells: Array, reference: Array) -> tuple[Array, Array]:
         table = simplex.legendre(self._order, reference, 1).swapaxes(0, 1)
         values = table @ self._coefficients[cells]
-        return values[:, 0], _inverse(values[:, 1:])
+        return values[:, 0], simplex.inverse(values[:, 1:])
 
     def _newton(self, which: Array, cells: Array, targets: Array, guesses: Array) -> Located:
         """The claims of the cells that hold their point. Iterates stay where the map is valid."""
         reference, distances = np.empty_like(guesses), np.full(len(cells), np.inf)
-        active, current = np.arange(len(cells)), _clipped(guesses)
+        active, current = np.arange(len(cells)), simplex.clipped(guesses)
         for _ in range(_NEWTON_STEPS):
             if not len(active):
                 break
             positions, inverses = self._map(cells[active], current)
             wanted = current + np.einsum("pi,pij->pj", targets[active] - positions, inverses)
-            following = _clipped(wanted)
+            following = simplex.clipped(wanted)
             beyond = -simplex.barycentric(wanted)
             excess = np.maximum(beyond.max(axis=1), 0)
             settled = np.abs(following - current).max(axis=1) <= _ROUNDING + 1e-3 * excess
@@ -126,23 +126,22 @@ class Locator:
         return error
 
 
-def _clipped(reference: Array) -> Array:
-    """A point of the reference cell near each of the given ones."""
-    weights = np.maximum(simplex.barycentric(reference), 0)
-    return weights[:, 1:] / weights.sum(axis=1, keepdims=True)
+def nearest_places(
+    facets: Array, order: int, points: Array, places: Array, steps: int
+) -> tuple[Array, Array]:
+    """The place on each curved facet that is nearest to its point, and the distance.
+
+    It takes that many `steps` of the Gauss-Newton method, from the reference coordinates `places`.
+    """
+    facets, points = facets - facets[:, :1], points - facets[:, 0]
+    for _ in range(steps):
+        positions, tangents = simplex.map_at(facets, order, places)
+        gaps = tangents.mT @ (points - positions)[..., None]
+        places = simplex.clipped(places + np.linalg.solve(tangents.mT @ tangents, gaps)[..., 0])
+    return places, np.linalg.norm(points - simplex.map_at(facets, order, places)[0], axis=1)
 
 
 def _facet_slopes(inverses: Array) -> Array:
     """The length of each barycentric coordinate's gradient, (points, dim + 1)."""
     gradients = np.concatenate([inverses.sum(axis=2, keepdims=True), inverses], axis=2)
     return np.sqrt(np.einsum("pij,pij->pj", gradients, gradients))
-
-
-def _inverse(matrices: Array) -> Array:
-    """By cofactors, which is quicker than LAPACK here, and gives NaN where that would raise."""
-    if matrices.shape[1] == 2:
-        adjugates = matrices[:, ::-1, ::-1].swapaxes(1, 2) * [[1, -1], [-1, 1]]
-    else:
-        adjugates = np.cross(matrices[:, [1, 2, 0]], matrices[:, [2, 0, 1]]).swapaxes(1, 2)
-    determinants = np.einsum("pi,pi->p", matrices[:, 0], adjugates[:, :, 0])
-    return adjugates / np.where(determinants == 0, np.nan, determinants)[:, None, None]

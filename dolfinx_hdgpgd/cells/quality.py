@@ -1,12 +1,10 @@
 """The validity of curved cells."""
 
-import functools
 import math
 
 import numpy as np
-from scipy.special import factorial
 
-from dolfinx_hdgpgd.cells.simplex import barycentric, determinant, gradients_at, lagrange, lattice
+from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array
 
@@ -14,19 +12,10 @@ _FLAT = 1e-12  # a Jacobian this small against the cell's extent is zero to roun
 _BATCH = 2**18  # points at a time, which bounds the memory
 
 
-@functools.cache
-def _to_bernstein(dim: int, degree: int) -> Array:
-    """The matrix from a polynomial's values on the lattice to its Bernstein coefficients."""
-    weights = barycentric(lattice(dim, degree)).clip(0)
-    powers = np.rint(weights * degree)
-    basis = np.prod(weights[:, None] ** powers / factorial(powers), axis=2)
-    return np.linalg.inv(basis * math.factorial(degree))
-
-
 def is_curved(nodes: Array, order: int) -> Array:
     """Whether each of the cells (cells, nodes, dim) differs from the simplex of its vertices."""
     dim, nodes = nodes.shape[2], nodes - nodes[:, :1]
-    straight = barycentric(lagrange(dim, order).points) @ nodes[:, : dim + 1]
+    straight = simplex.barycentric(simplex.lagrange_nodes(dim, order)) @ nodes[:, : dim + 1]
     extent = np.abs(nodes).max(axis=(1, 2), initial=0)
     return np.abs(nodes - straight).max(axis=(1, 2), initial=0) > 1e-9 * extent
 
@@ -41,10 +30,10 @@ def cell_quality(nodes: Array, order: int) -> Array:
     degree = max(dim * (order - 1), 1)
     nodes = nodes - nodes[:, :1]
     extent = np.abs(nodes).max(axis=(1, 2), initial=0)
-    quality = (np.abs(determinant(nodes[:, 1 : dim + 1])) > _FLAT * extent**dim).astype(float)
+    quality = (np.abs(simplex.straight_determinants(nodes)) > _FLAT * extent**dim).astype(float)
 
     def sample(cells: Array, divisions: int) -> Array:
-        jacobian = determinant(gradients_at(nodes[cells], order, lattice(dim, divisions)))
+        jacobian = simplex.determinants(nodes[cells], order, simplex.lattice(dim, divisions))
         peak = np.take_along_axis(jacobian, np.abs(jacobian).argmax(axis=1)[:, None], axis=1)
         return jacobian / np.where(peak == 0, 1, peak)
 
@@ -54,7 +43,7 @@ def cell_quality(nodes: Array, order: int) -> Array:
         batch = cells[start : start + step]
         scaled = sample(batch, degree)
         quality[batch] = scaled.min(axis=1)
-        doubtful = batch[(scaled @ _to_bernstein(dim, degree).T).min(axis=1) <= 0]
+        doubtful = batch[(scaled @ simplex.lattice_to_bernstein(dim, degree).T).min(axis=1) <= 0]
         if len(doubtful):
             quality[doubtful] = sample(doubtful, 4 * degree).min(axis=1)
     return np.where(np.abs(quality) > _FLAT, quality, 0)

@@ -1,7 +1,11 @@
-"""Polynomials on the reference triangle and tetrahedron, from Basix."""
+"""Polynomials on the reference simplex, and the maps of curved cells that they make.
+
+Nodes are equispaced and in Basix's order, so the vertices come first. Facet i is opposite vertex i.
+"""
 
 import functools
 import itertools
+import math
 
 import basix
 import numpy as np
@@ -29,6 +33,12 @@ def barycentric(points: Array) -> Array:
     return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
 
 
+def clipped(points: Array) -> Array:
+    """A point of the reference cell near each of these `points`, (points, dim)."""
+    weights = np.maximum(barycentric(points), 0)
+    return weights[:, 1:] / weights.sum(axis=1, keepdims=True)
+
+
 def values_at(nodes: Array, order: int, points: Array) -> Array:
     """Evaluate nodal values (..., nodes, n) at reference points; shape (..., points, n)."""
     table = lagrange(points.shape[1], order).tabulate(0, points)[0, :, :, 0]
@@ -39,7 +49,8 @@ def values_at(nodes: Array, order: int, points: Array) -> Array:
 def gradients_at(nodes: Array, order: int, points: Array) -> Array:
     """The reference gradient of nodal values (..., nodes, n); shape (..., points, n, dim)."""
     table = lagrange(points.shape[1], order).tabulate(1, points)[1:, :, :, 0]
-    return np.einsum("jpa,...ai->...pij", table, nodes, optimize=True)
+    nodes = nodes - nodes[..., :1, :]  # or a far origin would cost digits
+    return np.stack([slopes @ nodes for slopes in table], axis=-1)
 
 
 def determinant(a: Array) -> Array:
@@ -55,9 +66,49 @@ def determinant(a: Array) -> Array:
 
 def cofactor(a: Array) -> Array:
     """det(a) a⁻ᵀ, which maps normals, for 2 × 2 or 3 × 3 matrices. They may be singular."""
-    if a.shape[-1] == 2:
-        return a[..., ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
-    return np.cross(np.roll(a, -1, axis=-2), np.roll(a, -2, axis=-2))
+    found = np.empty_like(a)
+    for i, j in np.ndindex(a.shape[-2:]):
+        if a.shape[-1] == 2:
+            found[..., i, j] = (-1) ** (i + j) * a[..., 1 - i, 1 - j]
+        else:
+            found[..., i, j] = a[..., i - 2, j - 2] * a[..., i - 1, j - 1]
+            found[..., i, j] -= a[..., i - 2, j - 1] * a[..., i - 1, j - 2]
+    return found
+
+
+def inverse(a: Array) -> Array:
+    """The inverses of 2 × 2 or 3 × 3 matrices. A singular one gives NaN, where LAPACK raises."""
+    volumes = determinant(a)
+    return cofactor(a).mT / np.where(volumes == 0, np.nan, volumes)[..., None, None]
+
+
+def perpendicular(tangents: Array) -> Array:
+    """The vector n with n·v = det(v, *tangents), for `tangents` (..., dim - 1, dim)."""
+    if tangents.shape[-1] == 2:
+        return tangents[..., 0, ::-1] * [1.0, -1.0]
+    return np.cross(tangents[..., 0, :], tangents[..., 1, :])
+
+
+def unit(vectors: Array) -> Array:
+    """`vectors`, (..., dim), with length 1."""
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def map_at(nodes: Array, order: int, places: Array) -> tuple[Array, Array]:
+    """The position and the Jacobian of each simplex, at reference coordinates of its own."""
+    table = lagrange_basis(order, places, 1).swapaxes(0, 1) @ (nodes - nodes[:, :1])
+    return nodes[:, 0] + table[:, 0], table[:, 1:].mT
+
+
+@functools.cache
+def facet_nodes(dim: int, order: int) -> Array:
+    """The nodes of a cell on each of its facets, in the facet's own order; (dim + 1, nodes)."""
+    return np.nonzero(barycentric(lagrange_nodes(dim, order)).T < 1e-9)[1].reshape(dim + 1, -1)
+
+
+def facet_corners(dim: int) -> Array:
+    """The vertices of each facet of the reference cell; shape (dim + 1, dim, dim)."""
+    return lagrange_nodes(dim, 1)[facet_nodes(dim, 1)]
 
 
 def reference_normals(dim: int) -> Array:
@@ -65,27 +116,30 @@ def reference_normals(dim: int) -> Array:
     return np.vstack([np.ones(dim), -np.eye(dim)])
 
 
-def facet_nodes(dim: int, order: int) -> Array:
-    """The nodes of a cell that lie on each of its facets; shape (dim + 1, nodes)."""
-    return np.nonzero(barycentric(lagrange(dim, order).points).T < 1e-9)[1].reshape(dim + 1, -1)
+def outward_normals(jacobians: Array, facets: Array) -> Array:
+    """The outward normals, times the ratio of deformed to reference area, by Nanson's formula.
+
+    The numbers of the `facets` broadcast against the leading axes of the cells' `jacobians`.
+    """
+    on_reference = reference_normals(jacobians.shape[-1])[facets, None]
+    return np.vecdot(cofactor(jacobians), on_reference) * np.sign(determinant(jacobians))[..., None]
 
 
 def facet_normals(nodes: Array, order: int, sides: Array) -> Array:
     """The outward unit normal at the nodes of one facet of each cell; shape (cells, nodes, dim)."""
     dim = nodes.shape[2]
-    tangents = gradients_at(nodes - nodes[:, :1], order, lagrange(dim, order).points)
-    tangents = tangents[np.arange(len(nodes))[:, None], facet_nodes(dim, order)[sides]]
-    normals = np.einsum("cnij,cj->cni", cofactor(tangents), reference_normals(dim)[sides])
-    normals *= determinant(tangents)[..., None]
-    return normals / np.linalg.norm(normals, axis=2, keepdims=True)
+    jacobians = gradients_at(nodes, order, lagrange_nodes(dim, order))
+    jacobians = jacobians[np.arange(len(nodes))[:, None], facet_nodes(dim, order)[sides]]
+    return unit(outward_normals(jacobians, sides[:, None]))
 
 
 def chord_normals(nodes: Array, order: int) -> Array:
     """The outward unit normal to the vertices of each facet; shape (cells, dim + 1, dim)."""
-    dim, nodes = nodes.shape[2], nodes - nodes[:, :1]
-    orientation = determinant(gradients_at(nodes, order, np.zeros((1, dim))))
-    normals = reference_normals(dim) @ cofactor(nodes[:, 1 : dim + 1]) * orientation[..., None]
-    return normals / np.linalg.norm(normals, axis=2, keepdims=True)
+    dim = nodes.shape[2]
+    straight = (nodes[:, 1 : dim + 1] - nodes[:, :1]).mT
+    # A much bent cell may lie on the other side of its chords than the simplex of its vertices.
+    signs = np.where(determinant(straight) * orientations(nodes, order) < 0, -1, 1)
+    return unit(outward_normals(straight[:, None], np.arange(dim + 1))) * signs[:, None, None]
 
 
 def legendre(degree: int, points: Array, derivatives: int = 0) -> Array:
@@ -110,10 +164,19 @@ def nodal_to_legendre(dim: int, order: int) -> Array:
 
 
 @functools.cache
+def lattice_to_bernstein(dim: int, degree: int) -> Array:
+    """The matrix from a polynomial's values on its `lattice` to its Bernstein coefficients."""
+    weights = barycentric(lattice(dim, degree)).clip(0)
+    powers = np.rint(weights * degree).astype(int)
+    factorials = np.array([math.factorial(n) for n in range(degree + 1)], float)
+    basis = np.prod(weights[:, None] ** powers / factorials[powers], axis=2)
+    return np.linalg.inv(basis * factorials[degree])
+
+
+@functools.cache
 def nodal_to_bernstein(dim: int, order: int) -> Array:
     """The matrix from a cell's nodes to control points, whose convex hull contains the cell."""
-    element = lagrange(dim, order, basix.LagrangeVariant.bernstein)
-    return np.linalg.inv(element.tabulate(0, lagrange_nodes(dim, order))[0, :, :, 0])
+    return lattice_to_bernstein(dim, order) @ lagrange_basis(order, lattice(dim, order))[0]
 
 
 def lagrange_basis(order: int, points: Array, derivatives: int = 0) -> Array:
@@ -123,8 +186,17 @@ def lagrange_basis(order: int, points: Array, derivatives: int = 0) -> Array:
 
 def determinants(nodes: Array, order: int, points: Array) -> Array:
     """Det ∂x/∂ξ in cells with `nodes` at reference `points`, as (cells, points)."""
-    slopes = lagrange_basis(order, points, 1)[1:]
-    return np.linalg.det(np.tensordot(nodes - nodes[:, :1], slopes, (1, 2)).transpose(0, 3, 1, 2))
+    return determinant(gradients_at(nodes, order, points))
+
+
+def straight_determinants(nodes: Array) -> Array:
+    """Det ∂x/∂ξ of the simplices of the vertices of `nodes`, (..., nodes, dim): dim! × volume."""
+    return determinant(nodes[..., 1 : nodes.shape[-1] + 1, :] - nodes[..., :1, :])
+
+
+def diameters(nodes: Array) -> Array:
+    """The diagonal of the bounding box of each set of `nodes`, (..., nodes, dim)."""
+    return np.linalg.norm(np.ptp(nodes, axis=-2), axis=-1)
 
 
 def orientations(nodes: Array, order: int) -> Array:

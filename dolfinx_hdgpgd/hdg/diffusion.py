@@ -5,10 +5,10 @@ import functools
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_hdgpgd.cells.simplex import perpendicular, straight_determinants
 from dolfinx_hdgpgd.core.parallel import Array, on_root, total
 from dolfinx_hdgpgd.hdg.forms import Fields, ScalarForms
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.quadrature import perpendicular
 from dolfinx_hdgpgd.hdg.terms import CellMatrices, Terms
 from dolfinx_hdgpgd.mapping.affine import ModeJacobians, SeparatedJacobian
 from dolfinx_hdgpgd.mapping.empirical import Snapshots
@@ -124,7 +124,7 @@ class Stabilisation:
 def global_length(layout: Layout) -> float:
     """2 volume / area, with straight cells: a channel's width, however it is turned. Collective."""
     cell, vertices = layout.cell, layout.vertices
-    volume = np.abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1])).sum()
+    volume = np.abs(straight_determinants(vertices)).sum()
     facets = vertices[:, cell.facet_vertices][layout.is_exterior]
     area = np.linalg.norm(perpendicular(facets[:, 1:] - facets[:, :1]), axis=1).sum()
     volume, area = total(layout.comm, np.array([volume / cell.dim, area]))

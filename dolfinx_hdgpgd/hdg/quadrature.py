@@ -7,6 +7,7 @@ from typing import Any, Self
 import basix
 import numpy as np
 
+from dolfinx_hdgpgd.cells.simplex import orientations, perpendicular
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.mapping.deformation import Deformation
@@ -79,18 +80,6 @@ class MappedPoints:
             return np.linalg.norm(self.normal, axis=-1, keepdims=True)
         volume = perpendicular(self.tangents[..., 1:, :]) * self.tangents[..., 0, :]
         return self.weight * volume.sum(axis=-1, keepdims=True)
-
-
-def unit(vectors: Array) -> Array:
-    """`vectors`, (..., dim), with length 1."""
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
-
-
-def perpendicular(tangents: Array) -> Array:
-    """The vector n with n·v = det(v, *tangents), for `tangents` (..., dim - 1, dim)."""
-    if tangents.shape[-1] == 2:
-        return tangents[..., 0, ::-1] * [1.0, -1.0]
-    return np.cross(tangents[..., 0, :], tangents[..., 1, :])
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,12 +170,11 @@ class Patch:
             where = rule.points[entity], self._mesh_cells[here]
             positions[here] = np.moveaxis(self.deformation.positions(*where), 0, 2)
             tangents[here] = np.moveaxis(directions @ self.deformation.tangents(*where).mT, 0, 2)
-        centre = np.full((1, dim), 1 / (dim + 1))
-        orientation = np.linalg.det(self.deformation.tangents(centre, self._mesh_cells)[0, :, 0])
+        signs = orientations(nodes[0], self.deformation.order) * rule.signs[self.entities]
         return Sites(
             positions.reshape(count * points, modes, dim),
             tangents.reshape(count * points, *tangents.shape[2:]),
-            np.repeat(np.sign(orientation) * rule.signs[self.entities], points),
+            np.repeat(signs, points),
             np.empty((count * points, 0, 0)),
         )
 

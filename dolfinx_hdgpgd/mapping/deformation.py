@@ -8,6 +8,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh
 
+from dolfinx_hdgpgd.cells.simplex import gradients_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.linalg import pivot_rows
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest, on_root
@@ -136,10 +137,7 @@ class Deformation:
 
     def tangents(self, points: Array, cells: Array | slice = slice(None)) -> Array:
         """The modes' derivatives ∂_i/∂ξ_j on the reference cell, (modes, cells, points, i, j)."""
-        slopes = self.element.tabulate(1, points)[1:, :, :, 0]
-        nodes = self.nodes[:, cells]
-        nodes = nodes - nodes[:, :, :1]  # or a far origin would cost digits
-        return np.stack([slope @ nodes for slope in slopes], axis=-1)
+        return gradients_at(self.nodes[:, cells], self.order, points)
 
     def hessians(self, points: Array, cells: Array) -> Array:
         """The modes' second derivatives ∂²_i/∂ξ_m∂ξ_n, (modes, cells, points, i, m, n)."""

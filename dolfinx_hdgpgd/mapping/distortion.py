@@ -105,7 +105,7 @@ def _check_radius(deformation: Deformation, moves: bool) -> None:
 
 def _jacobians(nodes: Array, order: int, points: Array) -> Array:
     """Each mode's Jacobian on the reference cell, scaled so that that of mode 0 has det 1."""
-    tangents = gradients_at(nodes - nodes[:, :, :1], order, points)
+    tangents = gradients_at(nodes, order, points)
     volume = determinant(tangents[0])
     tangents[..., 0] /= volume[..., None]  # a column, so that either orientation will do
     return tangents

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_hdgpgd.cells.simplex import facet_nodes
+from dolfinx_hdgpgd.cells.simplex import facet_nodes, straight_determinants
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position, positive_number, whole_number
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.distribution import distribute
@@ -107,7 +107,7 @@ def _view_data(source: Source, field: SizeField) -> list[float]:
         raise HDGPGDError(f"A size field needs a size at each of the {dim + 1} vertices of a cell.")
     if not (np.isfinite(field.sizes) & (field.sizes > 0)).all():
         raise HDGPGDError("The cell sizes must be finite and above zero.")
-    volumes = np.abs(np.linalg.det(field.vertices[:, 1:] - field.vertices[:, :1]))
+    volumes = np.abs(straight_determinants(field.vertices))
     regular = math.sqrt((dim + 1) / 2**dim)  # that determinant for a simplex with unit edges
     check_size(np.sum(volumes / field.sizes.mean(axis=1) ** dim) / regular)
     columns = [source.to_gmsh(field.vertices).mT, field.sizes[:, None] / source.scale]

@@ -68,8 +68,8 @@ class Facets:
         reference = simplex.barycentric(local) @ self.corners
         geometry = simplex.lagrange_basis(self.order, reference, 1) @ (self.nodes - origins)
         sides = self.corners[:, 1:] - self.corners[:, :1]
-        tangents = np.einsum("fsj,jfpi->sfpi", sides, geometry[1:])
-        normals = np.cross(*tangents) if dim == 3 else tangents[0, ..., ::-1] * [-1, 1]
+        tangents = np.einsum("fsj,jfpi->fpsi", sides, geometry[1:])
+        normals = inward_normals(tangents)
         measures = np.linalg.norm(normals, axis=2)
         normals /= measures[..., None]
         mixed = simplex.legendre(self.degree, reference)[0] @ self.mixed.mT
@@ -80,13 +80,18 @@ class Facets:
         return Samples(origins + geometry[0], normals, vectors, magnitude, measures)
 
 
+def inward_normals(tangents: Array) -> Array:
+    """The normals into the fluid, times the area, of facets that have `oriented_vertices`."""
+    return simplex.perpendicular(tangents) * (1 if tangents.shape[-1] == 3 else -1)
+
+
 def oriented_vertices(shapes: Shapes, cells: Array, facets: Array) -> Array:
     """(facets, dim): each one's vertices in its cell, anticlockwise as seen from the fluid."""
     dim = shapes.dim
-    vertices = np.array([np.delete(np.arange(dim + 1), each) for each in range(dim + 1)])[facets]
+    vertices = simplex.facet_nodes(dim, 1)[facets]
     simplices = simplex.lagrange_nodes(dim, 1)[np.column_stack([vertices, facets])]
-    signs = np.linalg.det(simplices[:, 1:] - simplices[:, :1])
-    signs *= simplex.orientations(shapes.nodes[0, cells], shapes.order) if len(cells) else 1
+    signs = simplex.straight_determinants(simplices)
+    signs *= simplex.orientations(shapes.nodes[0, cells], shapes.order)
     return np.where(signs[:, None] > 0, vertices, vertices[:, ::-1])
 
 

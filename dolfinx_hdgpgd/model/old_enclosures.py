@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.core.body_names import SWELLING
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.enclosures import Enclosures, fitted
-from dolfinx_hdgpgd.model.facets import oriented_vertices
+from dolfinx_hdgpgd.model.facets import inward_normals, oriented_vertices
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.model.stored_modes import StoredModes
 from dolfinx_hdgpgd.parametric.parameters import Box
@@ -38,17 +38,15 @@ def old_enclosures(
     membership = region[cells, None] == enclosed
     dim, corners = shapes.dim, simplex.lagrange_nodes(shapes.dim, 1)
     corners = corners[oriented_vertices(shapes, cells, facets)]
-    kind = basix.CellType.triangle if dim == 3 else basix.CellType.interval
-    local, weights = basix.make_quadrature(kind, 2 * shapes.order)
+    local, weights = basix.make_quadrature(simplex.CELL_TYPES[dim - 1], 2 * shapes.order)
     basis = simplex.lagrange_basis(shapes.order, simplex.barycentric(local) @ corners, 1)
     x, *gradients = basis[:, None] @ shapes.nodes[:, cells]
-    tangents = np.einsum("fsj,jkfqi->ksfqi", corners[:, 1:] - corners[:, :1], gradients)
+    tangents = np.einsum("fsj,jkfqi->kfqsi", corners[:, 1:] - corners[:, :1], gradients)
     slopes = [shapes.factors.derivative(box.names.index(name)) for name in bodies.rates]
 
     def areas(factors: Array) -> Array:
         """Each point's share of its wall, as a vector into the fluid."""
-        along = np.tensordot(factors, tangents, 1).swapaxes(0, 1)
-        normals = np.cross(*along) if dim == 3 else along[0, ..., ::-1] * [-1, 1]
+        normals = inward_normals(np.tensordot(factors, tangents, 1))
         rings = 2 * np.pi * np.tensordot(factors, x[..., 1:], 1) if shapes.axisymmetric else 1
         return normals * rings * weights[:, None]
 

@@ -65,8 +65,7 @@ def boundary(mesh: Shapes) -> tuple[Surface, Array]:
     """The boundary of a 3D mesh, anticlockwise as seen from the fluid, and each triangle's tag."""
     cells, facets = np.nonzero(mesh.boundary_tags >= 0)
     local, triangles = simplex.subdivision(2, _parts(len(cells), mesh.order))
-    vertices = simplex.lagrange_nodes(3, 1)
-    corners = np.array([np.delete(vertices, facet, axis=0) for facet in range(4)])[facets]
+    corners = simplex.facet_corners(3)[facets]
     surface = _patches(cells, simplex.barycentric(local) @ corners, triangles)
     # The cell's centre is on the fluid's side, in reference coordinates as in space.
     inward = np.linalg.det(0.25 - surface.reference[surface.triangles])

@@ -107,7 +107,7 @@ class _Energy:
     def __init__(self, points: Array, cells: Array, order: int) -> None:
         dim, nodes = points.shape[1], points[cells]
         probes = lattice(dim, order + 1)
-        tangents = gradients_at(nodes - nodes[:, :1], order, probes)
+        tangents = gradients_at(nodes, order, probes)
         slopes = lagrange(dim, order).tabulate(1, probes)[1:, :, :, 0].transpose(1, 0, 2)
         gradients = cofactor(tangents) @ slopes / determinant(tangents)[..., None, None]
         self._gradients = gradients.swapaxes(1, 2).reshape(len(cells), dim * len(probes), -1)
@@ -148,7 +148,7 @@ class _Energy:
 
     def _density(self, jacobians: Array) -> tuple[Array, Array, Array]:
         """The energy, its derivative with respect to J, and the size of its second derivative."""
-        dim, cofactors = len(jacobians), _cofactors(jacobians)
+        dim, cofactors = len(jacobians), cofactor(jacobians.T).T
         det = np.einsum("i...,i...->...", jacobians[0], cofactors[0])
         self.least = min(self.least, float(det.min()))
         root = np.sqrt(self.softness**2 + det**2)
@@ -159,14 +159,6 @@ class _Energy:
         by_det = _VOLUME_SHARE * det / chi - (2 / dim * shape + volume) / root
         derivatives = by_det * cofactors + 2 * weight * jacobians
         return shape + volume, derivatives, 2 * weight + (shape + volume) * squares / root**2
-
-
-def _cofactors(a: Array) -> Array:
-    """Like `cofactor`, for matrices whose indices come first."""
-    if len(a) == 2:
-        return np.array([[a[1, 1], -a[1, 0]], [-a[0, 1], a[0, 0]]])
-    others = [(1, 2), (2, 0), (0, 1)]
-    return np.array([[a[m, p] * a[n, q] - a[m, q] * a[n, p] for p, q in others] for m, n in others])
 
 
 def _freedom(shape: tuple[int, ...], held: Array, sliding: Sliding) -> csr_array:

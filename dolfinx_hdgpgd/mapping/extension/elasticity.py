@@ -77,7 +77,7 @@ def _cell_matrices(geometry: Array, geometry_order: int, order: int) -> Array:
     # Positive weights, and on triangles symmetric, so that the order of nodes does not matter.
     rule = basix.QuadratureType.xiao_gimbutas if order < 8 else basix.QuadratureType.gauss_jacobi
     points, weights = basix.make_quadrature(CELL_TYPES[dim], 2 * order, rule)
-    tangents = gradients_at(geometry - geometry[:, :1], geometry_order, points)
+    tangents = gradients_at(geometry, geometry_order, points)
     jacobian = determinant(tangents)
     slopes = lagrange(dim, order).tabulate(1, points)[1:, :, :, 0].transpose(1, 2, 0)
     gradients = (slopes @ cofactor(tangents).mT).reshape(cells, len(points), -1)

@@ -71,7 +71,7 @@ def _worst_strains(nodes: Nodes, modes: Array, shapes: Array) -> Array:
         cells = slice(start, start + step)
         values = np.moveaxis(modes[nodes.of_cells[cells]], 2, 0)
         values = np.concatenate([nodes.positions[None, cells], values])
-        tangents = gradients_at(values - values[:, :, :1], nodes.order, points)
+        tangents = gradients_at(values, nodes.order, points)
         terms = tangents @ (cofactor(tangents[0]).mT / determinant(tangents[0])[..., None, None])
         # Components first in memory, so that the arithmetic runs on contiguous arrays.
         sums = shapes @ terms.reshape(len(terms), -1, dim, dim).transpose(2, 3, 0, 1)

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.cells.locator import nearest_places
 from dolfinx_hdgpgd.core.parallel import Array, Communicator, collective
-from dolfinx_hdgpgd.mapping.from_cad.wall_facets import Walls, nodes_by_facet
+from dolfinx_hdgpgd.mapping.from_cad.wall_facets import Walls
 
 _PROBES = 3  # divisions of a facet's edges. The centres of the parts are the seeds of a search
 _SEEDS = (6, 48)  # the nearest probes to start from: at first, and for a foot on a facet's rim
@@ -41,10 +42,9 @@ class Departures:
 
     def frames(self, nodes: Array, order: int) -> tuple[Array, Array]:
         """The feet, and the cells' Jacobians there, on a shape with these `nodes` in every cell."""
-        dim = nodes.shape[2]
-        weights = np.zeros((len(self.cells), dim + 1))
-        weights[np.arange(dim + 1) != self.sides[:, None]] = simplex.barycentric(self.feet).ravel()
-        return _evaluated(nodes[self.cells], order, weights[:, 1:])
+        corners = simplex.facet_corners(nodes.shape[2])[self.sides]
+        places = simplex.barycentric(self.feet)[:, None] @ corners
+        return simplex.map_at(nodes[self.cells], order, places[:, 0])
 
     def carried(self, old: Array, new: Array, order: int) -> Self:
         """What a mapping from the `old` nodes to the `new` ones makes of them."""
@@ -62,7 +62,7 @@ def departures(
 ) -> Departures:
     """Those of the geometry's `shape`, on which the cells have these `nodes`. Collective."""
     dim = nodes.shape[2]
-    facets = nodes[walls.cells[:, None], nodes_by_facet(dim, order)[walls.sides]]
+    facets = nodes[walls.cells[:, None], simplex.facet_nodes(dim, order)[walls.sides]]
     parts, shares = comm.gather((walls.keys, walls.numbers, walls.rows, facets)) or [], None
     with collective(comm):
         if comm.rank == 0:
@@ -87,7 +87,7 @@ def _surveyed(walls: Walls, shape: Array, facets: Array, numbers: Array, order: 
     for wall, (middles, spans) in walls.follower.pieces(shape, facets[:, :dim], numbers).items():
         own = np.flatnonzero(numbers == wall)
         which, feet = _nearest(facets[own], order, middles)
-        gaps = middles - _evaluated(facets[own[which]], order, feet)[0]
+        gaps = middles - simplex.map_at(facets[own[which]], order, feet)[0]
         found.append((own[which], feet, gaps, spans, gaps))
     return [np.concatenate(each) for each in zip(*found, strict=True)]
 
@@ -106,27 +106,9 @@ def _nearest(facets: Array, order: int, points: Array) -> tuple[Array, Array]:
         pairs, first = np.unique(pairs, return_index=True)
         rows, tried = np.divmod(pairs, len(facets))
         seeds = probes[near.ravel()[first] % len(probes)]
-        places, distances = _projected(facets[tried], order, points[rows], seeds)
+        places, distances = nearest_places(facets[tried], order, points[rows], seeds, _NEWTON_STEPS)
         by_distance = np.lexsort((distances, rows))
         best = by_distance[np.unique(rows[by_distance], return_index=True)[1]]
         which[asked], feet[asked] = tried[best], places[best]
         asked = asked[simplex.barycentric(feet[asked]).min(axis=1) < 1e-12]
     return which, feet
-
-
-def _projected(facets: Array, order: int, points: Array, places: Array) -> tuple[Array, Array]:
-    """The place on each facet that is nearest to its point, by Gauss-Newton, and the distance."""
-    for _ in range(_NEWTON_STEPS):
-        positions, tangents = _evaluated(facets, order, places)
-        steps = np.linalg.solve(
-            tangents.mT @ tangents, tangents.mT @ (points - positions)[..., None]
-        )
-        weights = simplex.barycentric(places + steps[..., 0]).clip(min=0)
-        places = weights[:, 1:] / weights.sum(axis=1, keepdims=True)
-    return places, np.linalg.norm(points - _evaluated(facets, order, places)[0], axis=1)
-
-
-def _evaluated(nodes: Array, order: int, places: Array) -> tuple[Array, Array]:
-    """The position and the Jacobian of each simplex, at a place of its own."""
-    table = simplex.lagrange_basis(order, places, 1).swapaxes(0, 1) @ (nodes - nodes[:, :1])
-    return nodes[:, 0] + table[:, 0], table[:, 1:].mT

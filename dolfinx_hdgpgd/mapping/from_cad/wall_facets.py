@@ -5,13 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_hdgpgd.cells.simplex import (
-    barycentric,
-    cofactor,
-    determinant,
-    lagrange,
-    reference_normals,
-)
+from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, collective, on_root
 from dolfinx_hdgpgd.mapping.deformation import Deformation
@@ -63,7 +57,7 @@ class Walls:
         domain, comm = self._domain, self._domain.comm
         is_exterior = domain.boundary_tags != INTERIOR
         cells, sides = np.nonzero(is_exterior | has_inner_walls)
-        local = nodes_by_facet(domain.dim, domain.order)[sides]
+        local = simplex.facet_nodes(domain.dim, domain.order)[sides]
         keys = domain.cell_ids[cells] * (domain.dim + 1) + sides
         nodes = domain.cell_nodes[cells[:, None], local]
         parts = comm.gather((keys, nodes, is_exterior[cells, sides]))
@@ -96,25 +90,15 @@ def wall_distances(walls: Walls, deformation: Deformation, shape: Array, points:
         (facets, points). A distance is positive where the true wall lies outside the cell.
     """
     comm, dim = deformation.domain.comm, deformation.domain.dim
-    factors = deformation.factors(shape[None])[0]
-    positions = np.empty((len(walls.cells), len(points), dim))
-    jacobians = np.empty((*positions.shape, dim))
-    for side in range(dim + 1):
-        in_cell = np.insert(barycentric(points), side, 0, axis=1)[:, 1:].copy()
-        chosen, cells = walls.sides == side, walls.cells[walls.sides == side]
-        positions[chosen] = np.tensordot(factors, deformation.positions(in_cell, cells), 1)
-        jacobians[chosen] = np.tensordot(factors, deformation.tangents(in_cell, cells), 1)
+    nodes = np.tensordot(deformation.factors(shape[None])[0], deformation.nodes[:, walls.cells], 1)
+    in_cell = simplex.barycentric(points) @ simplex.facet_corners(dim)
+    table = simplex.lagrange_basis(deformation.order, in_cell, 1)[:, walls.sides] @ (
+        nodes - nodes[:, :1]
+    )
+    positions, jacobians = nodes[:, :1] + table[0], np.moveaxis(table[1:], 0, 3)
     parts, gaps = comm.gather((positions, walls.numbers)), None
     with collective(comm):
         if comm.rank == 0:
             gaps = [walls.follower.gaps(shape, *part) for part in parts]
-    normals = np.vecdot(cofactor(jacobians), reference_normals(dim)[walls.sides, None, None])
-    normals *= determinant(jacobians)[..., None]
-    return np.vecdot(comm.scatter(gaps), normals) / np.linalg.norm(normals, axis=2)
-
-
-def nodes_by_facet(dim: int, order: int) -> Array:
-    """The nodes of each facet of a cell, in the order of the facet's own; (dim + 1, nodes)."""
-    cell, facet = (barycentric(lagrange(each, order).points) for each in (dim, dim - 1))
-    wanted = np.array([np.insert(facet, side, 0, axis=1) for side in range(dim + 1)])
-    return np.abs(wanted[:, :, None] - cell).sum(axis=3).argmin(axis=2)
+    normals = simplex.outward_normals(jacobians, walls.sides[:, None])
+    return np.vecdot(comm.scatter(gaps), simplex.unit(normals))

@@ -12,7 +12,13 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_hdgpgd.cells.simplex import barycentric, facet_nodes, subdivision, values_at
+from dolfinx_hdgpgd.cells.simplex import (
+    barycentric,
+    facet_nodes,
+    perpendicular,
+    subdivision,
+    values_at,
+)
 from dolfinx_hdgpgd.core.errors import format_position
 from dolfinx_hdgpgd.core.parallel import Array, on_root
 from dolfinx_hdgpgd.mesh.formats.arrays import distinct_rows, sides
@@ -127,8 +133,7 @@ class _Survey:
         self._facets, self._order, self._is_tagged = facets, order, is_tagged
         self.is_claimed = is_tagged
         count, _, dim = facets.shape
-        edges = facets[:, 1:dim] - facets[:, :1]
-        normals = np.cross(*edges.swapaxes(0, 1)) / 2 if dim == 3 else edges[:, 0, ::-1] * [1, -1]
+        normals = perpendicular(facets[:, 1:dim] - facets[:, :1]) / (dim - 1)
         self._areas = np.linalg.norm(normals, axis=1)
         self._normals = normals / self._areas[:, None]
         vertices = _vertex_numbers(facets).ravel()

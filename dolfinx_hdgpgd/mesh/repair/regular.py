@@ -11,7 +11,7 @@ import itertools
 import numpy as np
 
 from dolfinx_hdgpgd.cells.quality import cell_quality, is_curved
-from dolfinx_hdgpgd.cells.simplex import barycentric, lagrange
+from dolfinx_hdgpgd.cells.simplex import barycentric, facet_nodes, lagrange
 from dolfinx_hdgpgd.core.parallel import Array
 
 _WORST_LOSS = 0.5  # of a cell's quality. Gmsh may have optimised the nodes of a coarse cell
@@ -35,7 +35,7 @@ def regular_points(points: Array, cells: Array, order: int, on_surface: Array) -
     cells, on_surface = cells[curved], on_surface[curved]
     moved = points.copy()
     if dim == 3:
-        faces = cells[:, _face_nodes(order)].reshape(-1, lagrange(2, order).dim)
+        faces = cells[:, facet_nodes(3, order)].reshape(-1, lagrange(2, order).dim)
         _, first = np.unique(faces[:, 3 * order :].min(axis=1), return_index=True)
         faces, on_surface = faces[first], on_surface.ravel()[first]
         moved[faces[:, 3 * order :]] = _inner_nodes(points[faces], 2, order)
@@ -80,14 +80,6 @@ def _inner_nodes(nodes: Array, dim: int, order: int) -> Array:
     """The regular inner nodes of simplices (simplices, nodes, coordinates) of dimension `dim`."""
     extension, origin = _extension(dim, order), nodes[:, :1]
     return origin + extension @ (nodes[:, : extension.shape[1]] - origin)
-
-
-@functools.cache
-def _face_nodes(order: int) -> Array:
-    """The nodes of each face of a tetrahedron, in the order of a triangle's; shape (4, nodes)."""
-    cell, face = (barycentric(lagrange(dim, order).points) for dim in (3, 2))
-    wanted = np.array([np.insert(face, opposite, 0, axis=1) for opposite in range(4)])
-    return np.abs(wanted[:, :, None] - cell).sum(axis=3).argmin(axis=2)
 
 
 def _onto_surface(faces: Array, inner: Array, order: int) -> Array:

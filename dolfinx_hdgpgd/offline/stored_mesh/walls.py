@@ -14,7 +14,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.cells.box_tree import BoxTree
-from dolfinx_hdgpgd.cells.locator import Locator
+from dolfinx_hdgpgd.cells.locator import Locator, nearest_places
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.curves import Curves
@@ -88,20 +88,14 @@ def _lie_on(mesh: WholeMesh, facets: Array, other: WholeMesh, hosts: Array) -> A
     probes = simplex.lattice(dim, max(mesh.order, dim + 1))
     points = simplex.values_at(mesh.facet_nodes(facets), mesh.order, probes).reshape(-1, mesh.dim)
     nodes = other.facet_nodes(hosts)
-    slack = _ON_FACET * _sizes(nodes) + _ROUND_OFF * np.abs(nodes).max(axis=(1, 2))
+    slack = _ON_FACET * simplex.diameters(nodes) + _ROUND_OFF * np.abs(nodes).max(axis=(1, 2))
     hull = simplex.nodal_to_bernstein(dim, order) @ nodes
     tree = BoxTree(hull.min(axis=1) - slack[:, None], hull.max(axis=1) + slack[:, None])
     which, host = tree.containing(points)
-    targets, nodes = points[which] - nodes[host, 0], nodes[host] - nodes[host, :1]
-    local = np.full((len(which), dim), 1 / mesh.dim)
-    for _ in range(_NEWTON_STEPS):  # towards the nearest point of each host
-        values = simplex.lagrange_basis(order, local, 1).swapaxes(0, 1) @ nodes
-        gaps, tangents = targets - values[:, 0], values[:, 1:]
-        local += np.linalg.solve(tangents @ tangents.mT, tangents @ gaps[..., None])[..., 0]
-        weights = simplex.barycentric(local).clip(min=0)
-        local = weights[:, 1:] / weights.sum(axis=1, keepdims=True)
+    centres = np.full((len(which), dim), 1 / mesh.dim)
+    _, distances = nearest_places(nodes[host], order, points[which], centres, _NEWTON_STEPS)
     is_held = np.zeros(len(points), bool)
-    is_held[which[np.linalg.norm(gaps, axis=1) <= slack[host]]] = True
+    is_held[which[distances <= slack[host]]] = True
     return is_held.reshape(len(facets), -1).all(axis=1)
 
 
@@ -127,7 +121,9 @@ def _marks_of_script(stored: WholeMesh, own: WholeMesh, domain: Domain) -> Array
         if not len(theirs):
             raise other_shapes(f"it lacks {name} at {_place(own, ours[0])}")
         nodes = stored.facet_nodes(theirs)
-        allowed = _ON_WALL * _sizes(nodes.reshape(1, -1, own.dim))[0] + 10 * our_offsets[ours].max()
+        allowed = (
+            _ON_WALL * simplex.diameters(nodes.reshape(-1, own.dim)) + 10 * our_offsets[ours].max()
+        )
         allowed += _ROUND_OFF * np.abs(nodes).max()
         if (worst := offsets[theirs].max()) > allowed:
             place = _place(stored, theirs[offsets[theirs].argmax()])
@@ -150,7 +146,7 @@ def _on_walls(follower: Follower, mesh: WholeMesh) -> tuple[Array, Array]:
     found, rows = follower.attach(nodes, mesh.order, is_exterior[facets])
     follower.rehearse(follower.reference[None])
     distances = np.linalg.norm(follower.offsets(), axis=1)[rows]
-    distances[:, mesh.dim :] -= _NEAR_WALL * _sizes(nodes)[:, None]
+    distances[:, mesh.dim :] -= _NEAR_WALL * simplex.diameters(nodes)[:, None]
     walls, offsets = np.full(len(is_exterior), -1), np.zeros(len(is_exterior))
     walls[facets], offsets[facets] = found, distances.max(axis=1)
     return walls, offsets
@@ -214,14 +210,10 @@ def _regions(stored: WholeMesh, own: WholeMesh, cuts: Array) -> Array:
     pieces, dim = stored.pieces(cuts), stored.dim
     centres = simplex.values_at(stored.nodes, stored.order, np.full((1, dim), 1 / (dim + 1)))[:, 0]
     found = Locator(own.nodes, own.order, np.arange(len(own.nodes))).locate(centres)
-    volumes = np.abs(np.linalg.det(stored.nodes[:, 1 : dim + 1] - stored.nodes[:, :1]))
+    volumes = np.abs(simplex.straight_determinants(stored.nodes))
     votes = np.zeros((pieces.max() + 1, len(names)))
     np.add.at(votes, (pieces[found.points], numbers[found.cells]), volumes[found.points])
     return names[votes.argmax(axis=1)][pieces]
-
-
-def _sizes(nodes: Array) -> Array:
-    return np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
 
 
 def _place(mesh: WholeMesh, facet: int) -> str:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.simplex import perpendicular, unit
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, largest, total
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, perpendicular, unit
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.stokes.bodies.body import Body

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.simplex import unit
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest
 from dolfinx_hdgpgd.hdg.contributions import Integrand
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, Sites, unit
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, Sites
 from dolfinx_hdgpgd.parametric.coefficient import Function, columns_of
 from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, Weighted

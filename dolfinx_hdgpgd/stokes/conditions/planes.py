@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.simplex import perpendicular, unit
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.hdg.quadrature import perpendicular, unit
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 

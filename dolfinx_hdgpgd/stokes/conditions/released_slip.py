@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from dolfinx_hdgpgd.cells.simplex import perpendicular, unit
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, perpendicular, unit
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import Ridges, cross, ridge_step
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary
 from dolfinx_hdgpgd.stokes.conditions.planes import axis_facets

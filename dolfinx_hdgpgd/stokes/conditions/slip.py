@@ -20,9 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.simplex import perpendicular, unit
 from dolfinx_hdgpgd.core.parallel import Array, largest, total
 from dolfinx_hdgpgd.hdg.contributions import Integrand
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, perpendicular, unit
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.parametric.coefficient import Coefficient
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary
 from dolfinx_hdgpgd.stokes.operator.equations import Equations

@@ -90,10 +90,9 @@ class WallFacets:
         slopes = simplex.lagrange_basis(order, cell.on_facets(points), 1)[1:]
         nodes = nodes[self.cells] - nodes[self.cells, :1]
         jacobians = (np.moveaxis(slopes, 0, 2)[self.sides] @ nodes[:, None]).mT
-        outward = simplex.reference_normals(cell.dim)[self.sides, None, None]
-        normals = np.vecdot(simplex.cofactor(jacobians), outward)
+        normals = simplex.outward_normals(jacobians, self.sides[:, None])
         areas = np.linalg.norm(normals, axis=2)
-        normals *= (np.sign(simplex.determinant(jacobians)) / areas)[..., None]
+        normals /= areas[..., None]
         tangents = cell.facet_edges[self.sides, None] @ jacobians.mT
         duals = np.linalg.solve(tangents @ tangents.mT, tangents)
         return Frames(normals, areas, np.concatenate([-duals.sum(2, keepdims=True), duals], axis=2))

@@ -16,8 +16,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from dolfinx_hdgpgd.cells.simplex import unit
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, unit
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.discontinuities import sticking
 from dolfinx_hdgpgd.stokes.estimator.exponents import Kind, exponents

@@ -18,9 +18,9 @@ from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.cells.grading import cell_sizes
+from dolfinx_hdgpgd.cells.simplex import perpendicular
 from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.quadrature import perpendicular
 from dolfinx_hdgpgd.mapping.from_cad.departures import Departures
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
@@ -61,10 +61,7 @@ def weighed(
     facets, in_state = numbers[pieces.cells, pieces.sides], np.argsort(layout.order)
     cells = in_state[pieces.cells]
     feet, jacobians = pieces.frames(nodes[in_state], layout.deformation.order)
-    outward = np.vecdot(
-        simplex.cofactor(jacobians), simplex.reference_normals(dim)[pieces.sides, None]
-    )
-    outward = _unit(outward * np.sign(simplex.determinant(jacobians))[:, None])
+    outward = _unit(simplex.outward_normals(jacobians, pieces.sides))
     normals, directions = perpendicular(pieces.spans), _unit(pieces.directions)
     measures, normals = np.linalg.norm(normals, axis=1) * (facets < count), _unit(normals)
     depths = np.abs(np.vecdot(pieces.gaps, directions))

@@ -222,10 +222,10 @@ class Residuals:
         cell, order = self._layout.cell, order or self._layout.deformation.order
         points = self._rule.points.reshape(-1, cell.dim)
         shape = len(nodes), *self._rule.points.shape[:2]
-        jacobians = simplex.gradients_at(nodes - nodes[:, :1], order, points)
+        jacobians = simplex.gradients_at(nodes, order, points)
         jacobians = jacobians.reshape(*shape, cell.dim, cell.dim)
-        outward = simplex.reference_normals(cell.dim)[:, None, None]
-        areas = np.linalg.norm(np.vecdot(simplex.cofactor(jacobians), outward), axis=-1)
+        normals = simplex.outward_normals(jacobians, np.arange(cell.facets)[:, None])
+        areas = np.linalg.norm(normals, axis=-1)
         heights = np.abs(simplex.determinant(jacobians)) / areas
         if cell.axisymmetric:
             areas *= np.abs(simplex.values_at(nodes, order, points)[..., RADIAL]).reshape(shape)

@@ -53,7 +53,7 @@ class PostProcessing:
         """
         cell, points = self._cell, self._rule.points[0]
         (cells, count), dim, n = states.shape[:2], cell.dim, cell.basis
-        jacobians = simplex.gradients_at(nodes - nodes[:, :1], self._order, points)
+        jacobians = simplex.gradients_at(nodes, self._order, points)
         determinants = simplex.determinant(jacobians)
         weights = np.abs(determinants) * self._rule.weights
         if cell.axisymmetric:

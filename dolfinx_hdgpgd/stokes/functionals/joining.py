@@ -15,8 +15,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from dolfinx_hdgpgd.cells.simplex import unit
 from dolfinx_hdgpgd.core.parallel import Array, total
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, Sites, unit
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, Sites
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.stokes.conditions.drops import NEGLIGIBLE, relations
 from dolfinx_hdgpgd.stokes.operator.equations import Equations

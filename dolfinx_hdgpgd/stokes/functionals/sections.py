@@ -4,10 +4,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from dolfinx_hdgpgd.cells.simplex import perpendicular
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.quadrature import perpendicular
 from dolfinx_hdgpgd.stokes.functionals.joining import JoinedSurface
 
 _CLOSED = 1e-6  # a piece whose mean normal is shorter than this has no direction

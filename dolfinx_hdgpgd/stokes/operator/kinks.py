@@ -15,9 +15,10 @@ import math
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.simplex import perpendicular, unit
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, perpendicular, unit
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import Ridges, cross, ridge_step
 from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points
 

@@ -11,8 +11,9 @@ flow the radius times that, with ∂₂u = u_r. The jumps of û between facets c
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.simplex import perpendicular
 from dolfinx_hdgpgd.core.parallel import Array, total
-from dolfinx_hdgpgd.hdg.quadrature import Patch, perpendicular
+from dolfinx_hdgpgd.hdg.quadrature import Patch
 from dolfinx_hdgpgd.hdg.ridges import Ridges, cross
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 from dolfinx_hdgpgd.stokes.operator.equations import Equations

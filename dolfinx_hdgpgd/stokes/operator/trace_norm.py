@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.simplex import perpendicular
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.quadrature import facet_rule, perpendicular
+from dolfinx_hdgpgd.hdg.quadrature import facet_rule
 
 
 class TraceNorm:

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.simplex import perpendicular, unit
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.contributions import Contribution
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, perpendicular, unit
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.parametric.coefficient import (
     Coefficient,
