@@ -18,7 +18,7 @@ class BoxTree:
         # The tree is filled up with boxes of NaN, which sort last and contain nothing.
         corners = np.full((2, size, dim), np.nan)
         corners[:, :count] = lower, upper
-        self._order = _bisection_order(corners.sum(axis=0).T)
+        self._order = _bisection_order(corners.sum(axis=0).T.copy())
         lower, upper = corners[:, self._order].swapaxes(1, 2)
         self._levels: list[tuple[Array, Array]] = []
         while lower.shape[1] > 1:
@@ -34,7 +34,7 @@ class BoxTree:
             for axis, x in enumerate(points.T[:, which, None]):
                 inside &= lower[axis].take(boxes, axis=0) <= x
                 inside &= x <= upper[axis].take(boxes, axis=0)
-            pairs, branches = np.nonzero(inside)
+            pairs, branches = np.divmod(np.flatnonzero(inside), _BRANCHES)
             which, boxes = which[pairs], _BRANCHES * boxes[pairs] + branches
         return which, self._order[boxes]
 
@@ -43,9 +43,9 @@ def _bisection_order(centres: Array) -> Array:
     """Sort (dim, 2ⁿ) points by halving them along their widest axis, then each half likewise."""
     groups = np.arange(centres.shape[1])[None]
     while groups.shape[1] > _BRANCHES:
-        x = centres[:, groups]
+        x = centres.take(groups, axis=1)
         widths = np.fmax.reduce(x, axis=2) - np.fmin.reduce(x, axis=2)
         rows = np.arange(len(groups))
-        order = np.argsort(x[widths.argmax(axis=0), rows], axis=1)
+        order = np.argpartition(x[widths.argmax(axis=0), rows], groups.shape[1] // 2, axis=1)
         groups = groups[rows[:, None], order].reshape(2 * len(groups), -1)
     return groups.ravel()

@@ -13,6 +13,8 @@ _NEWTON_STEPS = 30
 # In reference coordinates: what counts as zero, and the furthest that a cell is ever extended.
 _ROUNDING = 1e-9
 _REACH = 0.02
+_ON_EDGE = 1e-7  # a barycentric coordinate this far below zero is still inside
+_BATCH = 2**13  # points at a time, which bounds the memory
 
 
 class Located(NamedTuple):
@@ -51,23 +53,20 @@ class Locator:
         self._coefficients = simplex.nodal_to_legendre(self._dim, order) @ local
         self._slack = self._boundary_error(local) + 1e-14 * np.abs(self._origins).max(axis=1)
 
-        control = simplex.nodal_to_bernstein(self._dim, order) @ local
+        control = np.tensordot(simplex.nodal_to_bernstein(self._dim, order), local, (1, 1))
         self._tree = BoxTree(
-            self._origins + control.min(axis=1) - self._slack[:, None],
-            self._origins + control.max(axis=1) + self._slack[:, None],
+            self._origins + control.min(axis=0) - self._slack[:, None],
+            self._origins + control.max(axis=0) + self._slack[:, None],
         )
         # A box is a poor fit to a thin slanted cell, so a straight simplex encloses each as well.
         self._inverses = simplex.inverse(local[:, 1 : self._dim + 1])
         margins = self._slack[:, None] * _facet_slopes(self._inverses)
-        self._floors = simplex.barycentric(control @ self._inverses).min(axis=1) - margins
+        places = (control.swapaxes(0, 1) @ self._inverses).swapaxes(0, 1).copy()
+        self._floors = simplex.barycentric(places).min(axis=0) - margins
 
     def locate(self, points: Array) -> Located:
-        """Those of `points`, (points, dim), that are in a cell."""
-        which, cells = self._tree.containing(points)
-        targets = points[which] - self._origins[cells]
-        guesses = np.einsum("pi,pij->pj", targets, self._inverses[cells])
-        near = (simplex.barycentric(guesses) >= self._floors[cells]).all(axis=1)
-        which, cells, targets, guesses = which[near], cells[near], targets[near], guesses[near]
+        """The cell of each of `points`, (points, dim), that is in one or just beyond its wall."""
+        which, cells, targets, guesses = self._candidates(points)
         claims = [self._newton(which, cells, targets, guesses)]
 
         # From a straight cell's guess, Newton's method can lose its way in a much bent one.
@@ -80,9 +79,31 @@ class Locator:
         best = best_claims(found.points, found.distances, self._ids[found.cells])
         return Located(*(each[best] for each in found))
 
+    def containing(self, points: Array, skipped: Array | None = None) -> Located:
+        """Every pair of a point and a cell that contains it, as there are many if cells overlap.
+
+        `skipped` has, for each point, a cell that is not to be tried.
+        """
+        claims = []
+        for start in range(0, max(len(points), 1), _BATCH):
+            which, *candidates = self._candidates(points[start : start + _BATCH])
+            is_tried = slice(None) if skipped is None else candidates[0] != skipped[start + which]
+            claims.append(self._newton(*(each[is_tried] for each in (start + which, *candidates))))
+        found = Located(*map(np.concatenate, zip(*claims, strict=True)))
+        is_inside = simplex.barycentric(found.reference).min(axis=1) >= -_ON_EDGE
+        return Located(*(each[is_inside] for each in found))
+
     def inverse_jacobians(self, cells: Array, reference: Array) -> Array:
         """∂ξ_j/∂x_i at [point, i, j]."""
         return self._map(cells, reference)[1]
+
+    def _candidates(self, points: Array) -> tuple[Array, Array, Array, Array]:
+        """Pairs of a point and a cell near it, the offset, and the place if that were straight."""
+        which, cells = self._tree.containing(points)
+        targets = points[which] - self._origins[cells]
+        guesses = np.einsum("pi,pij->pj", targets, self._inverses[cells])
+        near = (simplex.barycentric(guesses) >= self._floors[cells]).all(axis=1)
+        return which[near], cells[near], targets[near], guesses[near]
 
     def _map(self, cells: Array, reference: Array) -> tuple[Array, Array]:
         table = simplex.legendre(self._order, reference, 1).swapaxes(0, 1)

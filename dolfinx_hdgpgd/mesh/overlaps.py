@@ -5,11 +5,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_hdgpgd.cells.simplex import chord_normals, values_at
+from dolfinx_hdgpgd.cells.locator import Locator
+from dolfinx_hdgpgd.cells.simplex import barycentric, chord_normals, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.mesh.groups import Groups
-from dolfinx_hdgpgd.mesh.locating import Locator
 
 OVERLAP_CURE = (
     "Subtract an obstacle from the region around it, with a second Curve Loop or Surface Loop or "
@@ -34,7 +34,7 @@ class Overlaps:
         self._comm, self._dim = mesh.comm, nodes.shape[2]
         self._nodes, self._order, self._cell_facets = nodes, order, cell_facets
         self._facet_map = mesh.topology.index_map(self._dim - 1)
-        self._locator = Locator(mesh, nodes, order)
+        self._locator = Locator(nodes, order, np.arange(len(nodes)))
 
     def refuse_inverted(self) -> None:
         """Cells may have either orientation, so an inverted one is known by its neighbours."""
@@ -88,11 +88,13 @@ class Overlaps:
         for group, corners in groups.strays.items():
             centres = corners.mean(axis=1)
             counts = np.zeros((3, len(corners)), int)
-            rows, cells, weights = self._locator.find(centres)
+            rows, cells, reference, _ = self._locator.containing(centres)
             is_own = np.isin(facet_tags[cells], groups.find(groups.key(group)))
             counts[0, rows] = 1
-            counts[1, rows[(is_own & (weights < _NEAR_FACET)).any(axis=1)]] = 1
-            counts[2, self._locator.find(corners.reshape(-1, self._dim))[0] // self._dim] = 1
+            counts[1, rows[(is_own & (barycentric(reference) < _NEAR_FACET)).any(axis=1)]] = 1
+            counts[
+                2, self._locator.containing(corners.reshape(-1, self._dim)).points // self._dim
+            ] = 1
             has_centre, is_copy, has_vertex = total(self._comm, counts) > 0
             # The chord of a curved facet outside the fluid may cut through it, but not end in it.
             if (is_stray := has_centre & has_vertex & ~is_copy).any():
@@ -122,7 +124,7 @@ class Overlaps:
         """The probes that lie in a cell other than their own, and those cells, on all ranks."""
         first = self._first_cell()
         skipped = np.repeat(owners - first, points.shape[1])
-        rows, cells, _ = self._locator.find(points.reshape(-1, self._dim), skipped)
+        rows, cells, *_ = self._locator.containing(points.reshape(-1, self._dim), skipped)
         found = np.concatenate(self._comm.allgather(np.column_stack([rows, cells + first])))
         return found[:, 0], found[:, 1]
 
