@@ -7,7 +7,6 @@ from dolfinx_hdgpgd.core.errors import format_position
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.stokes.estimator.data_errors import Jump
-from dolfinx_hdgpgd.stokes.estimator.postprocessing import deformed_nodes
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import ShapeErrors
 
 _SLOW = 1.5  # a corner whose error falls at a lower power of h is worth rounding
@@ -49,7 +48,7 @@ def _described(layout: Layout, shape: ShapeErrors, cell: int) -> str:
                 f"{jump.what} has a jump at {format_position(jump.place)}, where the error is "
                 "largest. Make the data smooth, or split the geometry at the jump."
             )
-    vertices = deformed_nodes(layout, shape.point)[cell, : layout.cell.facets]
+    vertices = layout.nodes_at(shape.point)[cell, : layout.cell.facets]
     rates = shape.corner_rates[cell]
     if rates.min() > _SLOW:
         return f"The error is largest near {format_position(vertices.mean(axis=0))}."

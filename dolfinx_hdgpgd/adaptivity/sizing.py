@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from dolfinx_hdgpgd.cells.connectivity import row_numbers
 from dolfinx_hdgpgd.cells.simplex import straight_determinants
 from dolfinx_hdgpgd.core.parallel import Array
 
@@ -115,10 +116,7 @@ class _Mesh:
 
     def __init__(self, vertices: Array) -> None:
         count, corners, self.dim = vertices.shape
-        self._points, numbers = np.unique(
-            vertices.reshape(-1, self.dim), axis=0, return_inverse=True
-        )
-        self._cells = numbers.reshape(count, corners)
+        self._vertices, self._cells = vertices, row_numbers(vertices)
         links = self._cells.ravel(), np.arange(count).repeat(corners)
         self._touches = csr_array((np.ones(count * corners), links))
         volumes = np.abs(straight_determinants(vertices))
@@ -126,7 +124,7 @@ class _Mesh:
 
     def singular_rates(self, rates: Array, errors: Array) -> Array:
         """The `rates` of those corners at which the error is concentrated, (cells, dim + 1)."""
-        slowest = np.full(len(self._points), np.inf)
+        slowest = np.full(self._touches.shape[0], np.inf)
         np.minimum.at(slowest, self._cells, rates)
         corners = np.flatnonzero(np.isfinite(slowest))
         is_inner = np.isin(self._cells, corners).any(axis=1)
@@ -152,7 +150,7 @@ class _Mesh:
         return 2 ** rounded[self._cells]
 
     def _graded(self, sizes: Array) -> Array:
-        corners = self._points[self._cells]
+        corners = self._vertices
         rises = _GROWTH * np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
         while True:
             allowed = (sizes[self._cells][:, None] + rises).min(axis=2)

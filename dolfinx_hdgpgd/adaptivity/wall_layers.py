@@ -8,7 +8,6 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells.grading import cell_sizes
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.stokes.estimator.postprocessing import deformed_nodes
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator
 
 _MOST_DECADES = 12  # of a parameter, towards each end of its range
@@ -33,7 +32,7 @@ def layer_rates(estimator: Estimator, points: Array) -> Array:
     layout, equations = estimator.stokes.layout, estimator.equations
     is_thin = np.zeros(len(layout.order), bool)
     for point in points if equations.resistances else ():
-        sizes = cell_sizes(deformed_nodes(layout, point)[:, : layout.cell.facets])
+        sizes = cell_sizes(layout.nodes_at(point)[:, : layout.cell.facets])
         layers = sizes * np.sqrt(estimator.residuals.resistance(point) / equations.viscosity)
         is_thin |= layers > (layout.cell.degree + 1) ** 2
     return np.where(is_thin & equations.is_fixed.any(axis=1), 1.0, np.inf)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.connectivity import row_numbers
 from dolfinx_hdgpgd.core.parallel import Array
 
 
@@ -44,7 +45,7 @@ def _successors(ends: Array) -> Array:
     from scipy.sparse import csr_array
 
     count = len(ends)
-    vertices = np.unique(ends.reshape(-1, 2), axis=0, return_inverse=True)[1].reshape(-1, 2)
+    vertices = row_numbers(ends)
     shape = count, vertices.max() + 1
     leaving, arriving = (
         csr_array((np.ones(count), (np.arange(count), each)), shape) for each in vertices.T

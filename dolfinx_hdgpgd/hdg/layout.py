@@ -1,11 +1,13 @@
 """Where the unknowns of a state vector lie, and how integrals are laid onto them."""
 
+import functools
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.ridges import RidgePairs
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.data import Data
@@ -62,12 +64,21 @@ class Layout:
         """The facets where `chosen`, (cells, facets), is true."""
         return Patch(self.deformation, self.order, facet_rule(self.cell, self._degree), chosen)
 
+    def nodes_at(self, point: Array) -> Array:
+        """The nodes of the cells on the shape at `point`, (cells, nodes, dim)."""
+        factors = self.deformation.factors(point[None])[0]
+        return np.tensordot(factors, self.deformation.nodes, 1)[self.order]
+
+    @functools.cached_property
+    def cell_vertices(self) -> Array:
+        """The numbers over all ranks of each cell's vertices, (cells, dim + 1)."""
+        dim, topology = self.cell.dim, self.domain.mesh.topology
+        local = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)[self.order]
+        return topology.index_map(0).local_to_global(local.ravel()).reshape(local.shape)
+
     def vertex_numbers(self, cells: Array, facets: Array) -> Array:
         """The numbers over all ranks of the vertices of some facets, (facets, dim)."""
-        dim, topology = self.cell.dim, self.domain.mesh.topology
-        local = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)[self.order[cells]]
-        local = np.take_along_axis(local, self.cell.facet_vertices[facets], axis=1)
-        return topology.index_map(0).local_to_global(local.ravel()).reshape(-1, dim)
+        return self.cell_vertices[cells[:, None], self.cell.facet_vertices[facets]]
 
     def rim(self, surface: Array) -> Patch:
         """The ends or edges of the facets in `surface`. A closed one has none. Collective."""
@@ -79,17 +90,10 @@ class Layout:
 
     def facet_sides(self, surface: Array, uses: int) -> Array:
         """Whether `uses` facets of `surface` meet at each side, (cells, sides). Collective."""
-        dim, (cells, facets) = self.cell.dim, np.nonzero(surface)
-        vertices = self.vertex_numbers(cells, facets)
-        opposite = [np.delete(np.arange(dim), vertex) for vertex in range(dim)]
-        sides = self.comm.allgather(np.sort(vertices[:, opposite]).reshape(-1, dim - 1))
-        _, side, counts = np.unique(
-            np.vstack(sides), axis=0, return_inverse=True, return_counts=True
-        )
-        start = sum(map(len, sides[: self.comm.rank]))
+        dim = self.cell.dim
         chosen = np.zeros((*self.tags.shape, dim), bool)
-        chosen[cells, facets] = (
-            counts[side.ravel()[start:][: vertices.size]].reshape(-1, dim) == uses
+        chosen[surface] = (
+            RidgePairs(self.comm, self.vertex_numbers(*np.nonzero(surface))).counts == uses
         )
         return chosen.reshape(len(self.order), dim * (dim + 1))
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.ridges import MITRE_ANGLE
 from dolfinx_hdgpgd.cells.simplex import chord_normals, facet_nodes, facet_normals, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.linalg import independent_columns
@@ -21,7 +22,6 @@ _FINEST_ORDER = 4  # to which a motion that the mesh's own order cannot follow i
 _FOLLOWS = 1e-5  # of a mode's largest value
 _MISMATCH = 1e-6  # likewise, or as an angle
 _ROUND_OFF = 1e-13  # of the mesh's largest coordinate
-_CORNER = 0.02  # normals whose half angle has a smaller squared tangent count as one
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,9 @@ class _Boundary:
         freedom = own._sliding_freedom()[own.at]
         gram = own.nodes.sum(own.at[facets], normals[..., None] * normals[..., None, :])[own.at]
         inward = -own.nodes.sum(own.at[facets], normals)[own.at]
-        inverse = np.linalg.pinv(freedom @ gram @ freedom, _CORNER, hermitian=True)
+        inverse = np.linalg.pinv(
+            freedom @ gram @ freedom, np.tan(MITRE_ANGLE / 2) ** 2, hermitian=True
+        )
         return self.interpolate(own, np.einsum("fnij,fnj->fni", freedom @ inverse, inward))
 
     def agreed(self, values: Array, size: Array, samples: Array) -> Array:

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.cells.simplex import barycentric, lagrange, lagrange_basis
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.arrays import check_size, distinct_rows, sides
+from dolfinx_hdgpgd.mesh.formats.arrays import check_size, sides
 from dolfinx_hdgpgd.mesh.groups import Groups
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
 from dolfinx_hdgpgd.mesh.repair.splitting import add_nodes

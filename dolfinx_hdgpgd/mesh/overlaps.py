@@ -2,9 +2,8 @@
 
 import dolfinx
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
+from dolfinx_hdgpgd.cells.connectivity import components
 from dolfinx_hdgpgd.cells.locator import Locator
 from dolfinx_hdgpgd.cells.simplex import barycentric, chord_normals, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
@@ -136,8 +135,8 @@ class Overlaps:
         own = self._facet_map.local_to_global(self._cell_facets.ravel())
         facets = np.concatenate(self._comm.allgather(own))
         cells = np.arange(len(facets)) // (self._dim + 1)
-        incidence = scipy.sparse.csr_array((np.ones(len(facets)), (cells, facets)))
-        return connected_components(incidence @ incidence.T, directed=False)[1]
+        count = len(cells) // (self._dim + 1)
+        return components(count + self._facet_map.size_global, cells, count + facets)[:count]
 
 
 def _first(points: Array) -> str:

@@ -6,14 +6,12 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
+from dolfinx_hdgpgd.cells.connectivity import components, row_numbers
 from dolfinx_hdgpgd.cells.simplex import facet_nodes, lagrange, values_at
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.mesh.formats.arrays import distinct_rows
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
 from dolfinx_hdgpgd.mesh.repair.splitting import add_nodes
 from dolfinx_hdgpgd.mesh.source import Source
@@ -57,7 +55,7 @@ class WholeMesh:
     @functools.cached_property
     def twins(self) -> Array:
         """For each facet, its number in the cell on its other side, or -1 on the boundary."""
-        _, which = distinct_rows(np.sort(self._places[self._facet_corners]))
+        which = row_numbers(np.sort(self._places[self._facet_corners]))
         joins = np.flatnonzero((self.tags < 0) | np.isin(self.tags, self.two_sided))
         joins = joins[np.argsort(which[joins], kind="stable")]
         first = np.flatnonzero(np.diff(which[joins]) == 0)
@@ -74,7 +72,7 @@ class WholeMesh:
         """A number for each cell, shared by those that reach each other without crossing `cuts`."""
         facets = np.flatnonzero((self.twins >= 0) & ~cuts)
         cells = np.array([facets, self.twins[facets]]) // (self.dim + 1)
-        return _components(cells, len(self.nodes))
+        return components(len(self.nodes), *cells)
 
     def at_order(self, order: int) -> Self:
         """The same cells, interpolated at another order."""
@@ -87,8 +85,7 @@ class WholeMesh:
         dim, corners = self.dim, self._facet_corners
         corners = np.take_along_axis(corners, np.argsort(self._places[corners]), axis=1)
         inner = np.flatnonzero(self.twins >= 0)
-        links = np.array([corners[inner].ravel(), corners[self.twins[inner]].ravel()])
-        vertices = _components(links, len(self._places))
+        vertices = components(len(self._places), corners[inner], corners[self.twins[inner]])
         points = np.empty((vertices.max() + 1, dim))
         points[vertices] = self.nodes[:, : dim + 1].reshape(-1, dim)
         points, cells = add_nodes(
@@ -112,14 +109,13 @@ class WholeMesh:
     @functools.cached_property
     def _places(self) -> Array:
         """For each vertex of each cell, a number that it shares with those at the same place."""
-        return distinct_rows(self.nodes[:, : self.dim + 1].reshape(-1, self.dim))[1]
+        return row_numbers(self.nodes[:, : self.dim + 1]).ravel()
 
     @property
     def _facet_corners(self) -> Array:
         """The entries of `_places` that are each facet's vertices; shape (facets, dim)."""
-        own = np.array([np.delete(np.arange(self.dim + 1), i) for i in range(self.dim + 1)])
         starts = (self.dim + 1) * np.arange(len(self.nodes))
-        return (starts[:, None, None] + own).reshape(-1, self.dim)
+        return (starts[:, None, None] + facet_nodes(self.dim, 1)).reshape(-1, self.dim)
 
 
 def distributed(whole: WholeMesh | None, like: Domain) -> Domain:
@@ -132,8 +128,3 @@ def distributed(whole: WholeMesh | None, like: Domain) -> Domain:
     domain = distribute(like.comm, Source(Path()), read)
     domain.source = like.source and replace(like.source, order=domain.order)
     return domain
-
-
-def _components(links: Array, count: int) -> Array:
-    graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]

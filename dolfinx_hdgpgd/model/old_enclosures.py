@@ -6,10 +6,9 @@ enclosed ones are those in which every mode's pressure has a zero mean, as their
 
 import basix
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.cells.connectivity import components, row_numbers, side_numbers
 from dolfinx_hdgpgd.core.body_names import SWELLING
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.bodies import Bodies
@@ -63,17 +62,11 @@ def old_enclosures(
 def _regions(shapes: Shapes, periodic_tags: list[int]) -> Array:
     """The body of fluid of each cell, from 0. All that reach a periodic side count as one."""
     dim, count, is_wall = shapes.dim, shapes.cell_count, shapes.boundary_tags >= 0
-    vertices = shapes.nodes[0, :, : dim + 1]
-    others = np.array([np.delete(np.arange(dim + 1), each) for each in range(dim + 1)])
-    numbers = np.unique(vertices.reshape(-1, dim), axis=0, return_inverse=True)[1]
-    keys = np.sort(numbers.reshape(count, -1)[:, others]).reshape(-1, dim)
-    facet = np.unique(keys, axis=0, return_inverse=True)[1].reshape(count, -1)
+    facet = side_numbers(row_numbers(shapes.nodes[0, :, : dim + 1]))
     is_periodic = np.isin(shapes.boundary_tags, periodic_tags)
     facet[is_periodic] = facet.max() + 1
     is_link, size = ~is_wall | is_periodic, count + facet.max() + 1
-    links = np.nonzero(is_link)[0], count + facet[is_link]
-    graph = coo_array((np.ones(len(links[0])), links), shape=(size, size))
-    return connected_components(graph, directed=False)[1][:count]
+    return components(size, np.nonzero(is_link)[0], count + facet[is_link])[:count]
 
 
 def _with_zero_mean(shapes: Shapes, modes: StoredModes, region: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.cells.connectivity import components
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.parts import Shapes
@@ -87,22 +88,17 @@ def _bodies(mesh: Shapes) -> tuple[Array, Array]:
     Facets in the sides of the bounding box are left out, since axes and mirrors there would join a
     body to the far field. A part that touches them must have its own tags, or it is only a bump.
     """
-    from scipy.sparse import coo_array, csgraph  # only now, as it is slow to import
-
     cells, facets = np.nonzero(mesh.boundary_tags >= 0)
     if not len(cells):
         return cells, facets
-    on_facet = np.arange(mesh.dim + 1) != facets[:, None]
-    vertices = vertex_numbers(mesh)[cells][on_facet].reshape(-1, mesh.dim)
-    corners = mesh.nodes[0, cells, : mesh.dim + 1][on_facet].reshape(-1, mesh.dim, mesh.dim)
+    on_facets = cells[:, None], simplex.facet_nodes(mesh.dim, 1)[facets]
+    vertices, corners = vertex_numbers(mesh)[on_facets], mesh.nodes[0][on_facets]
     box = np.column_stack([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))])
     in_sides = np.abs(corners[..., None] - box) <= 1e-9 * np.diff(box).max()
     is_free = ~in_sides.all(axis=1).any(axis=(1, 2))
 
-    starts, ends = vertices[is_free, :-1].ravel(), vertices[is_free, 1:].ravel()
-    graph = coo_array((np.ones(len(starts)), (starts, ends)), (vertices.max() + 1,) * 2)
-    count, labels = csgraph.connected_components(graph, directed=False)
-    parts = labels[vertices[:, 0]]
+    count = vertices.max() + 1
+    parts = components(count, vertices[is_free, :1], vertices[is_free])[vertices[:, 0]]
     lower, upper = np.full((count, mesh.dim), np.inf), np.full((count, mesh.dim), -np.inf)
     np.minimum.at(lower, parts[is_free], corners[is_free].min(axis=1))
     np.maximum.at(upper, parts[is_free], corners[is_free].max(axis=1))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.cells.connectivity import multiplicities, row_numbers, side_numbers
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.parts import Shapes
 
@@ -94,20 +95,13 @@ def cut(heights: Array, order: int) -> Surface:
 
 def vertex_numbers(mesh: Shapes) -> Array:
     """(cells, dim + 1): numbers that the cells at a vertex share, as they do its position."""
-    positions = mesh.nodes[0, :, : mesh.dim + 1].reshape(-1, mesh.dim)
-    return np.unique(positions, axis=0, return_inverse=True)[1].reshape(-1, mesh.dim + 1)
+    return row_numbers(mesh.nodes[0, :, : mesh.dim + 1])
 
 
 def thin_wall_tags(mesh: Shapes) -> Array:
     """`mesh.boundary_tags`, with -1 for all but the walls that have fluid on both sides."""
-    cells, facets = np.nonzero(mesh.boundary_tags >= 0)
-    on_facet = np.arange(mesh.dim + 1) != facets[:, None]
-    vertices = np.sort(vertex_numbers(mesh)[cells][on_facet].reshape(-1, mesh.dim))
-    _, which, copies = np.unique(vertices, axis=0, return_inverse=True, return_counts=True)
-    is_exterior = copies[which.ravel()] == 1
-    tags = mesh.boundary_tags.copy()
-    tags[cells[is_exterior], facets[is_exterior]] = -1
-    return tags
+    is_exterior = multiplicities(side_numbers(vertex_numbers(mesh))) == 1
+    return np.where(is_exterior, -1, mesh.boundary_tags)
 
 
 def _parts(patches: int, order: int) -> int:

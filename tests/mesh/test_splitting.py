@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from mapping.samples import ANNULUS, PIPE, measures, save_with_gmsh, write
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.mesh.formats.arrays import distinct_rows, sides
+from dolfinx_hdgpgd.cells.connectivity import distinct_rows
+from dolfinx_hdgpgd.mesh.formats.arrays import sides
 from dolfinx_hdgpgd.mesh.formats.elements import VERTICES, vtk_block
 from dolfinx_hdgpgd.mesh.repair.splitting import split
 

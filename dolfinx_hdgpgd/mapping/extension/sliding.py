@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from dolfinx_hdgpgd.cells.connectivity import multiplicities, row_numbers, side_numbers
 from dolfinx_hdgpgd.cells.simplex import facet_nodes
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.source import Source
@@ -85,10 +86,9 @@ def _inner_nodes(follower: Follower, order: int) -> Array:
     """Whether each node is on no wall's rim."""
     dim, is_inner = follower.points.shape[1], np.ones(len(follower.points), bool)
     sides = follower.facets[:, facet_nodes(dim - 1, order)]
-    walls = np.broadcast_to(follower.walls[:, None, None], (*sides.shape[:2], 1))
-    rows = np.concatenate([walls, np.sort(sides)], axis=2).reshape(-1, 1 + sides.shape[2])
-    rows, counts = np.unique(rows, axis=0, return_counts=True)
-    is_inner[rows[counts == 1, 1:]] = False
+    ridges = side_numbers(follower.facets[:, :dim])
+    on_walls = row_numbers(np.stack(np.broadcast_arrays(follower.walls[:, None], ridges), axis=2))
+    is_inner[sides[multiplicities(on_walls) == 1]] = False
     # A thin wall may stand on another without dividing it.
     pairs = np.broadcast_arrays(follower.facets, follower.walls[:, None])
     nodes = np.unique(np.reshape(pairs, (2, -1)), axis=1)[0]

@@ -5,11 +5,11 @@ The geometry says nothing of where they go, so they move with the mesh of that f
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.core.errors import format_position
 from dolfinx_hdgpgd.core.parallel import Array, on_root
 from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mapping.from_cad.wall_facets import Walls
-from dolfinx_hdgpgd.mesh.formats.arrays import distinct_rows
 
 _STILL = 1e-3  # of a facet's edge
 _SHAPES = 16

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.formats.abaqus_deck import Section, sections
 from dolfinx_hdgpgd.mesh.formats.abaqus_mesh import Part, elements, meshed_part, nodes
-from dolfinx_hdgpgd.mesh.formats.arrays import Block, MeshArrays, distinct_rows, rows_of
+from dolfinx_hdgpgd.mesh.formats.arrays import Block, MeshArrays, rows_of
 from dolfinx_hdgpgd.mesh.formats.elements import FACES, vtk_block
 from dolfinx_hdgpgd.mesh.formats.faults import unsupported
 

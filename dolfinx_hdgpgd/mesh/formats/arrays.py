@@ -83,16 +83,6 @@ def sides(vertices: Array) -> Array:
     return np.concatenate([np.delete(vertices, i, axis=1) for i in range(vertices.shape[1])])
 
 
-def distinct_rows(rows: Array) -> tuple[Array, Array]:
-    """The first occurrence of each distinct row, and which of them each row is."""
-    by_value = np.lexsort(rows.T)
-    is_new = np.ones(len(rows), bool)
-    is_new[1:] = np.diff(rows[by_value], axis=0).any(axis=1)
-    which = np.empty(len(rows), np.int64)
-    which[by_value] = np.cumsum(is_new) - 1
-    return by_value[is_new], which
-
-
 def rows_of(numbers: Array, wanted: Array) -> Array:
     """Where each of the `wanted` stands among a file's own `numbers`, which may have gaps."""
     if wanted.size and not len(numbers):

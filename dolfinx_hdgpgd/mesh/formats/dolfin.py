@@ -5,15 +5,10 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.arrays import (
-    MeshArrays,
-    are_tags,
-    distinct_rows,
-    sides,
-    tagged_rows,
-)
+from dolfinx_hdgpgd.mesh.formats.arrays import MeshArrays, are_tags, sides, tagged_rows
 from dolfinx_hdgpgd.mesh.formats.elements import SIMPLICES, vtk_block
 from dolfinx_hdgpgd.mesh.formats.faults import indices, unsupported, warn_of_unused_tags
 from dolfinx_hdgpgd.mesh.formats.text import read_xml

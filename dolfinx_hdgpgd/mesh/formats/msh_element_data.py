@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.arrays import MOST_REGIONS, Block, are_tags, distinct_rows, rows_of
+from dolfinx_hdgpgd.mesh.formats.arrays import MOST_REGIONS, Block, are_tags, rows_of
 from dolfinx_hdgpgd.mesh.formats.faults import warn_of_unused_tags
 from dolfinx_hdgpgd.mesh.formats.text import decode
 

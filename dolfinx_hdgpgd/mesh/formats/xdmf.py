@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.formats.arrays import (
@@ -17,7 +18,6 @@ from dolfinx_hdgpgd.mesh.formats.arrays import (
     Block,
     MeshArrays,
     are_tags,
-    distinct_rows,
     tagged_rows,
 )
 from dolfinx_hdgpgd.mesh.formats.elements import VERTICES, vtk_block

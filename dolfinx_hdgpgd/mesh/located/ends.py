@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.cells.quality import cell_quality
 from dolfinx_hdgpgd.cells.simplex import barycentric, determinant, facet_nodes, lagrange, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.bisection import bisected
 from dolfinx_hdgpgd.mesh.curves import Curves
-from dolfinx_hdgpgd.mesh.formats.arrays import distinct_rows
 from dolfinx_hdgpgd.mesh.gmsh_session import GmshSession
 from dolfinx_hdgpgd.mesh.located.misfits import tester
 from dolfinx_hdgpgd.mesh.located.tracing import Tracer, within

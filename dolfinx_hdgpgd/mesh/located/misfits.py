@@ -10,8 +10,15 @@ from mpi4py import MPI
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
+from dolfinx_hdgpgd.cells.connectivity import (
+    components,
+    distinct_rows,
+    multiplicities,
+    row_numbers,
+    side_numbers,
+)
+from dolfinx_hdgpgd.cells.ridges import CORNER_ANGLE, STRAIGHT_ANGLE
 from dolfinx_hdgpgd.cells.simplex import (
     barycentric,
     facet_nodes,
@@ -21,7 +28,6 @@ from dolfinx_hdgpgd.cells.simplex import (
 )
 from dolfinx_hdgpgd.core.errors import format_position
 from dolfinx_hdgpgd.core.parallel import Array, on_root
-from dolfinx_hdgpgd.mesh.formats.arrays import distinct_rows, sides
 from dolfinx_hdgpgd.mesh.source import Locators
 from dolfinx_hdgpgd.mesh.tagging import holds_at
 
@@ -32,7 +38,6 @@ SAME_EXTENT, SPILL = 1e-4, 0.05
 # those that are searched to each side.
 _PARTS = {2: (64, 1024, 128), 3: (5, 32, 4)}
 _HEIGHTS = np.linspace(-0.75, 0.75, 4097)  # of a facet's length times its bend. A circle has ±0.5
-_FLAT, _CORNER = 1e-6, np.radians(50)  # angles between neighbours
 _BATCH = 2**20  # points at a time
 
 type Test = Callable[[Array], Array]
@@ -82,7 +87,7 @@ def misfits(
 
     def measure() -> dict[str, str]:
         facets, flags = map(np.concatenate, zip(*parts or (), strict=True))
-        first, _ = distinct_rows(np.sort(_vertex_numbers(facets)))
+        first, _ = distinct_rows(np.sort(row_numbers(facets[:, :dim])))
         facets, (is_outside, *tagged) = facets[first], flags[first].T
         vertices, notes = facets[:, :dim].reshape(-1, dim), {}
         for name, is_tagged in zip(masks, tagged, strict=True):
@@ -101,17 +106,11 @@ def misfits(
     return on_root(comm, measure)
 
 
-def _vertex_numbers(facets: Array) -> Array:
-    dim = facets.shape[2]
-    return distinct_rows(facets[:, :dim].reshape(-1, dim))[1].reshape(-1, dim)
-
-
 def _beyond_rim(section: Array, walls: Array) -> Array:
     """The facets of a section that ends in the fluid, turned about the middles of its free rim."""
     dim = section.shape[2]
-    ridges = distinct_rows(np.sort(sides(_vertex_numbers(np.vstack([section, walls])))))[1]
-    is_free = (np.bincount(ridges)[ridges] == 1).reshape(dim, -1)[:, : len(section)]
-    opposite, facets = np.nonzero(is_free)
+    ridges = side_numbers(row_numbers(np.vstack([section, walls])[:, :dim]))
+    opposite, facets = np.nonzero(multiplicities(ridges)[: len(section)].T == 1)
     middles = (section[facets, :dim].sum(axis=1) - section[facets, opposite]) / (dim - 1)
     turned = 2 * middles[:, None] - section[facets]
     # The rim's own vertices are kept without round-off, so that they are known as shared.
@@ -136,25 +135,24 @@ class _Survey:
         normals = perpendicular(facets[:, 1:dim] - facets[:, :1]) / (dim - 1)
         self._areas = np.linalg.norm(normals, axis=1)
         self._normals = normals / self._areas[:, None]
-        vertices = _vertex_numbers(facets).ravel()
+        vertices = row_numbers(facets[:, :dim]).ravel()
         incidence = csr_array((np.ones(count * dim), vertices, dim * np.arange(count + 1)))
         one, other = (incidence @ incidence.T).nonzero()
         chords = [self._normals[one] + sign * self._normals[other] for sign in (-1, 1)]
         angles = 2 * np.arcsin(np.linalg.norm(chords, axis=2).min(axis=0) / 2)
         self._bends = np.zeros(count)
-        np.maximum.at(self._bends, one, np.where(angles < _CORNER, angles, 0))
+        np.maximum.at(self._bends, one, np.where(angles < CORNER_ANGLE, angles, 0))
 
         # A wall is flat where all the facets round a vertex lie in one plane.
         outer = (self._normals[:, :, None] * self._normals[:, None]).reshape(count, -1)
         valence = np.bincount(vertices)
         spreads = np.linalg.eigvalsh((incidence.T @ outer).reshape(-1, dim, dim))[:, -2]
-        self._is_flat = incidence @ ((spreads < 10 * _FLAT**2) & (valence > 1)) > 0
-        self._is_flat[one[(angles < _FLAT) & self._is_flat[other]]] = True
-        is_smooth = angles < np.where(self._is_flat[other], _FLAT, _CORNER)
+        self._is_flat = incidence @ ((spreads < 10 * STRAIGHT_ANGLE**2) & (valence > 1)) > 0
+        self._is_flat[one[(angles < STRAIGHT_ANGLE) & self._is_flat[other]]] = True
+        is_smooth = angles < np.where(self._is_flat[other], STRAIGHT_ANGLE, CORNER_ANGLE)
         self._touches = np.isin(np.arange(count), one[is_tagged[other]])
         self._continues = np.isin(np.arange(count), one[is_tagged[other] & is_smooth])
-        links = csr_array((np.ones(is_smooth.sum()), (one[is_smooth], other[is_smooth])))
-        self._walls = connected_components(links, directed=False)[1]
+        self._walls = components(count, one[is_smooth], other[is_smooth])
 
     def note(self, name: str, test: Test, is_section: bool) -> str | None:
         """What to tell the user, if the facets miss the function's extent."""
@@ -163,7 +161,7 @@ class _Survey:
         shares = self._shares(test, np.ones_like(is_tagged), coarse)
         is_rim = np.where(is_tagged, (shares < 1) & self._is_flat, (shares > 0) | self._touches)
         shares[is_rim] = self._shares(test, is_rim, fine)
-        is_off = ~is_tagged & ~self._is_flat & self._continues & (self._bends > _FLAT)
+        is_off = ~is_tagged & ~self._is_flat & self._continues & (self._bends > STRAIGHT_ANGLE)
         shares[is_off] = self._shares(test, is_off, sideways, is_off=True)
 
         missing = self._areas * shares * ~is_tagged

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.cells.simplex import lagrange, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position, unknown_name
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.arrays import Block, MeshArrays, check_size, distinct_rows, sides
+from dolfinx_hdgpgd.mesh.formats.arrays import Block, MeshArrays, check_size, sides
 from dolfinx_hdgpgd.mesh.groups import NO_TAG, Groups, disjoint_tags, only_present
 from dolfinx_hdgpgd.mesh.overlaps import OVERLAP_CURE
 from dolfinx_hdgpgd.mesh.repair.layers import bent_layers

@@ -11,10 +11,11 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.spatial import KDTree
 
+from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.cells.quality import cell_quality, is_curved
 from dolfinx_hdgpgd.cells.simplex import CELL_TYPES, facet_nodes, lagrange
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.arrays import distinct_rows, sides
+from dolfinx_hdgpgd.mesh.formats.arrays import sides
 from dolfinx_hdgpgd.mesh.repair.untangling import untangled_points
 
 _FLAT = 1e-9  # of a facet's size, or an angle

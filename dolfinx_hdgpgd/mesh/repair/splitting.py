@@ -11,10 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.cells.quality import cell_quality
 from dolfinx_hdgpgd.cells.simplex import barycentric, lagrange
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.arrays import Block, distinct_rows
+from dolfinx_hdgpgd.mesh.formats.arrays import Block
 from dolfinx_hdgpgd.mesh.formats.elements import FACES, SIMPLICES, VERTICES, interpolation
 
 # Of a simplex's fair share of its cell, and of its Jacobian's ratio. Not tuned: it only has to

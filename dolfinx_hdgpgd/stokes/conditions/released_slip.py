@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from dolfinx_hdgpgd.cells.ridges import RELEASED_CORNER_ANGLE
 from dolfinx_hdgpgd.cells.simplex import perpendicular, unit
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
@@ -20,7 +21,7 @@ from dolfinx_hdgpgd.stokes.conditions.slip import RidgeForce
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition, Slip
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
-_PARALLEL, _CORNER = 1e-4, np.radians(25)
+_PARALLEL = 1e-4
 
 
 class _ReleasedSlip(Slip):
@@ -36,7 +37,7 @@ class _ReleasedSlip(Slip):
         distinct = np.vstack(boundary.layout.comm.allgather(np.unique(normals.round(7), axis=0)))
         near = [
             KDTree(distinct).query_ball_point(normals, angle, return_length=True)
-            for angle in (_PARALLEL, _CORNER)
+            for angle in (_PARALLEL, RELEASED_CORNER_ANGLE)
         ]
         if not all(boundary.layout.comm.allgather(np.array_equal(*near))):
             walls[boundary.facets] = ~axis_facets(boundary)
@@ -47,7 +48,7 @@ class _ReleasedSlip(Slip):
         own = ridges.facet_tangents()
         other = ridges.opposite(own)
         cosines = np.vecdot(unit(perpendicular(own[:, 0])), unit(perpendicular(other[:, 0])))
-        other = np.where((cosines > np.cos(_CORNER))[:, None, None, None], other, own)
+        other = np.where((cosines > np.cos(RELEASED_CORNER_ANGLE))[:, None, None, None], other, own)
         return RidgeForce(ridges.patch, np.stack([own, other], axis=1), _friction)
 
 

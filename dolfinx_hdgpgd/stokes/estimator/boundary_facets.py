@@ -1,7 +1,4 @@
-"""The facets on boundaries and thin walls, and how they meet at their ridges.
-
-A ridge is a vertex in 2D and an edge in 3D. Ridge i of a facet is opposite its vertex i.
-"""
+"""The facets on boundaries and thin walls, and the kinks between them."""
 
 import math
 from dataclasses import dataclass
@@ -10,16 +7,17 @@ import basix
 import numpy as np
 
 from dolfinx_hdgpgd.cells import simplex
+from dolfinx_hdgpgd.cells.ridges import (
+    CORNER_ANGLE,
+    CORNER_RATIO,
+    SINGULAR_ANGLE,
+    STRAIGHT_ANGLE,
+    RidgePairs,
+    largest_at_vertices,
+)
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
-
-# A kink above this is a corner. Gmsh gives a circle at least seven sides, which turn by 51°.
-_SHARP = np.radians(55)
-# A curve's kink is at most this many times the next one. It hardly matters from 2 to 5.
-_UNEVEN = 3.0
-_SHALLOW = np.radians(5)  # the singularity at a smaller kink is not worth a graded mesh
-_STRAIGHT = 1e-6  # a smaller turn is round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +44,7 @@ class WallFacets:
         is_slipping: Whether fluid may move along each, and not through it.
         at_opening: (facets, dim): whether an opening lies beyond each ridge.
         ends: Likewise for an opening or a periodic side.
+        across: `RidgePairs.across` for these facets.
         weights: Those of the facets' quadrature, on the reference facet.
         ridge_points: (dim, points, dim - 1): Gauss points on each ridge of the reference facet.
     """
@@ -57,17 +56,13 @@ class WallFacets:
         self.cells, self.sides = np.nonzero(chosen)
         self.is_slipping, self.weights = ~(equations.is_fixed | equations.is_open)[chosen], weights
         self.ridge_points, self._ridge_weights = _ridge_rule(dim, layout.deformation.order)
-        self._vertices = self._everywhere(layout.vertex_numbers(self.cells, self.sides))
-        start = sum(layout.comm.allgather(len(self.cells))[: layout.comm.rank])
-        self._own = slice(start, start + len(self.cells))
-        others = [np.delete(np.arange(dim), vertex) for vertex in range(dim)]
-        self._ridges = np.sort(self._vertices[:, others]).reshape(-1, dim - 1)
+        self._vertices = layout.vertex_numbers(self.cells, self.sides)
         normals = self.ridge_frames(layout.deformation.nodes[0, layout.order]).normals
-        self._partners = _partners(self._ridges, self._everywhere(normals).reshape(-1, dim))
-        self._is_lone = (self._partners == np.arange(len(self._partners))).reshape(-1, dim)
+        pairs = RidgePairs(layout.comm, self._vertices, normals)
+        self.across, self._is_lone = pairs.across, pairs.counts == 1
         is_open = equations.is_open[chosen][:, None].repeat(dim, axis=1)
         self.at_opening = self.across(is_open)
-        self.ends = self._is_lone[self._own] | self.at_opening
+        self.ends = self._is_lone | self.at_opening
 
     def centres(self, nodes: Array) -> Array:
         """The mean of each facet's vertices on the shape with these `nodes`, (facets, dim)."""
@@ -108,15 +103,6 @@ class WallFacets:
 
         return Frames(mean(at.normals), mean(at.areas), mean(at.inward)[:, range(dim), range(dim)])
 
-    def across(self, values: Array) -> Array:
-        """From `values` at each ridge, (facets, dim, ...), those of the facet beyond. Collective.
-
-        A ridge that has no other facet gets its own.
-        """
-        everywhere = self._everywhere(values)
-        by_ridge = everywhere.reshape(len(self._partners), *values.shape[2:])
-        return by_ridge[self._partners].reshape(everywhere.shape)[self._own]
-
     def mean_distances(self, nodes: Array) -> Array:
         """How far outside each facet a smooth wall lies on average, judged by kinks. Collective.
 
@@ -126,13 +112,15 @@ class WallFacets:
         """
         dim, order, at = self._layout.cell.dim, self._layout.domain.order, self.ridge_frames(nodes)
         heights, kinks = 1 / np.linalg.norm(at.inward, axis=2), self._kinks(at)
-        kinks[np.abs(kinks) > _SHARP] = 0.0
-        allowed = _UNEVEN * self._at_opposite_vertices(np.abs(kinks))
+        kinks[np.abs(kinks) > CORNER_ANGLE] = 0.0
+        allowed = CORNER_RATIO * self._at_opposite_vertices(np.abs(kinks))
         if order > 1:  # such facets would bend if the wall did
             allowed = np.minimum(allowed, _bends(at)[:, None])
         allowed = np.minimum(allowed, self.across(allowed))
         if is_arc := dim == 2 and order > 1:  # a short arc has no like kinks to compare with
-            allowed = np.maximum(allowed, _UNEVEN * _kink_on_circle(order, _bends(at))[:, None])
+            allowed = np.maximum(
+                allowed, CORNER_RATIO * _kink_on_circle(order, _bends(at))[:, None]
+            )
         kinks = np.clip(kinks, -allowed, allowed)
         if is_arc:  # and its end, at a corner or a straight line, shows too small a kink
             kinks = np.take_along_axis(kinks, np.abs(kinks).argmax(axis=1, keepdims=True), axis=1)
@@ -147,7 +135,7 @@ class WallFacets:
         """The most by which each facet's normal seems to miss the wall's. Collective."""
         at = self.ridge_frames(nodes)
         kinks = np.abs(self._kinks(at))
-        return np.maximum((kinks * (kinks <= _SHARP)).max(axis=1, initial=0), _bends(at))
+        return np.maximum((kinks * (kinks <= CORNER_ANGLE)).max(axis=1, initial=0), _bends(at))
 
     def area_growth(self, nodes: Array) -> Array:
         """The relative growth of each facet's area, per distance of the wall beyond it. Collective.
@@ -156,7 +144,7 @@ class WallFacets:
         """
         at = self.ridge_frames(nodes)
         kinks = self._kinks(at)
-        kinks *= (np.abs(kinks) <= _SHARP) * np.linalg.norm(at.inward, axis=2) / 4
+        kinks *= (np.abs(kinks) <= CORNER_ANGLE) * np.linalg.norm(at.inward, axis=2) / 4
         return (self._layout.cell.dim - 1) * kinks.sum(axis=1) + _curvatures(at)
 
     def tangent_errors(self, nodes: Array) -> Array:
@@ -167,14 +155,14 @@ class WallFacets:
         """
         at, order = self.ridge_frames(nodes), self._layout.domain.order
         kinks, own = np.abs(self._kinks(at)), _curvatures(at)[:, None].repeat(2, axis=1)
-        is_smooth = (kinks <= _SHARP) & ~self._is_lone[self._own]
+        is_smooth = (kinks <= CORNER_ANGLE) & ~self._is_lone
         kinks *= is_smooth
-        angles = np.minimum(kinks, _UNEVEN * self.across(kinks[:, ::-1])) / 2
+        angles = np.minimum(kinks, CORNER_RATIO * self.across(kinks[:, ::-1])) / 2
         if order > 1:
             angles = np.minimum(angles, _bends(at)[:, None])
         if order == 2:
             changes = np.abs(own - self.across(own)) / np.linalg.norm(at.inward, axis=2)
-            angles += changes / 12 * (is_smooth & (_bends(at)[:, None] > _STRAIGHT))
+            angles += changes / 12 * (is_smooth & (_bends(at)[:, None] > STRAIGHT_ANGLE))
         return angles[:, ::-1]
 
     def corner_angles(self, nodes: Array) -> Array:
@@ -182,9 +170,9 @@ class WallFacets:
         layout, dim = self._layout, self._layout.cell.dim
         kinks = self._kinks(self.ridge_frames(nodes))
         tags = np.repeat(layout.tags[self.cells, self.sides, None], dim, axis=1)
-        is_corner = (kinks < -_SHALLOW) | (tags != self.across(tags))
-        is_corner |= self._is_lone[self._own]
-        is_tip = kinks > np.pi - _SHALLOW
+        is_corner = (kinks < -SINGULAR_ANGLE) | (tags != self.across(tags))
+        is_corner |= self._is_lone
+        is_tip = kinks > np.pi - SINGULAR_ANGLE
         return np.where(is_tip, 2 * np.pi, np.where(is_corner, np.pi - kinks, np.nan))
 
     def _kinks(self, at: Frames) -> Array:
@@ -195,15 +183,12 @@ class WallFacets:
 
     def _at_opposite_vertices(self, values: Array) -> Array:
         """For each ridge, the largest of `values` on the ridges at its facet's other vertex."""
-        peaks = np.zeros(self._vertices.max(initial=0) + 1)
-        np.maximum.at(peaks, self._ridges, self._everywhere(values).reshape(-1, 1))
-        return peaks[self._vertices[self._own]]
+        dim, vertices = self._layout.cell.dim, self._vertices
+        ridges = vertices[:, simplex.facet_nodes(dim - 1, 1)].reshape(-1, dim - 1)
+        return largest_at_vertices(self._layout.comm, ridges, values.ravel(), vertices)
 
     def _corners(self, nodes: Array) -> Array:
         return nodes[self.cells[:, None], self._layout.cell.facet_vertices[self.sides]]
-
-    def _everywhere(self, values: Array) -> Array:
-        return np.concatenate(self._layout.comm.allgather(values))
 
 
 def _bends(at: Frames) -> Array:
@@ -223,20 +208,6 @@ def _ridge_rule(dim: int, order: int) -> tuple[Array, Array]:
     line, weights = basix.make_quadrature(basix.CellType.interval, order + 1)
     corners = simplex.lagrange_nodes(2, 1)[:, None]
     return corners[[1, 2, 0]] + line * (corners[[2, 0, 1]] - corners[[1, 2, 0]]), weights
-
-
-def _partners(ridges: Array, normals: Array) -> Array:
-    """For each row, the other with the same ridge whose normal is nearest, or else itself."""
-    numbers = np.unique(ridges, axis=0, return_inverse=True)[1].ravel()
-    order, partners = np.argsort(numbers), np.arange(len(numbers))
-    best = np.full(len(numbers), -np.inf)
-    most = np.bincount(numbers).max(initial=0)  # above two where thin walls meet
-    for shift in [*range(1, most), *range(-1, -most, -1)]:
-        others = np.roll(order, shift)
-        cosines = np.vecdot(normals[order], normals[others])
-        is_better = (numbers[order] == numbers[others]) & (cosines > best[order])
-        best[order[is_better]], partners[order[is_better]] = cosines[is_better], others[is_better]
-    return partners
 
 
 def _distance_profile(order: int) -> np.polynomial.Polynomial:

@@ -16,6 +16,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from dolfinx_hdgpgd.cells.ridges import STRAIGHT_ANGLE, largest_at_vertices
 from dolfinx_hdgpgd.cells.simplex import unit
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
@@ -23,14 +24,12 @@ from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.discontinuities import sticking
 from dolfinx_hdgpgd.stokes.estimator.exponents import Kind, exponents
 from dolfinx_hdgpgd.stokes.estimator.indicators import Indicators
-from dolfinx_hdgpgd.stokes.estimator.postprocessing import deformed_nodes
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.kinks import Kinks
 
 _SLOWEST = 0.02  # a lower rate would magnify the residuals of the smooth flow beside the corner
 _MARGIN = 1.5  # on the force at a slip corner, which is right to first order in the angle
-_STRAIGHT = 1e-6  # a smaller angle is round-off
 _SAME = 1e-3  # of a facet's size: how far its vertex may be from a joint of the geometry
 
 
@@ -39,11 +38,6 @@ class Corners:
 
     def __init__(self, equations: Equations, walls: WallFacets) -> None:
         self._equations, self._layout, self._walls = equations, equations.layout, walls
-        layout, cells = self._layout, np.arange(len(self._layout.order))
-        self._vertices = np.empty(layout.tags.shape, int)
-        for facet in (0, 1):  # which between them have all the vertices
-            numbers = layout.vertex_numbers(cells, np.full(len(cells), facet))
-            self._vertices[:, layout.cell.facet_vertices[facet]] = numbers
 
     def __call__(self, found: Indicators, solved: Solved, jumps: Array) -> tuple[Indicators, Array]:
         """Complete the indicators that were `found` on one shape.
@@ -55,7 +49,7 @@ class Corners:
             is infinite where there is no corner.
         """
         layout, walls, dim = self._layout, self._walls, self._layout.cell.dim
-        nodes, kinds = deformed_nodes(layout, solved.point), self._kinds(solved.point)
+        nodes, kinds = layout.nodes_at(solved.point), self._kinds(solved.point)
         ours = kinds[walls.cells, walls.sides, None].repeat(dim, axis=1)
         angles, theirs = walls.corner_angles(nodes), walls.across(ours)
         chosen = np.isfinite(angles) & ((ours != Kind.SLIP) | (theirs != Kind.SLIP))
@@ -95,7 +89,9 @@ class Corners:
         motions = motions[:, None].repeat(cell.dim, axis=1)
         others, normals = walls.across(motions), walls.ridge_frames(nodes).normals[:, :, None]
         # The adjoint of a drag is continuous where its wall ends on a plane along the drag.
-        crosses = np.abs(np.vecdot(others, normals)) > _STRAIGHT * np.linalg.norm(others, axis=3)
+        crosses = np.abs(np.vecdot(others, normals)) > STRAIGHT_ANGLE * np.linalg.norm(
+            others, axis=3
+        )
         is_beside_fixed = (theirs == Kind.FIXED)[..., None]
         is_cut = np.where(motions.any(axis=3), is_beside_fixed, crosses)
         is_cut &= (ours == Kind.SLIP)[..., None]
@@ -145,13 +141,13 @@ class Corners:
         """How surely each ridge with these `angles` is a corner, from 0 to 1."""
         layout, walls, patch = self._layout, self._walls, kinks.ridges.patch
         if layout.domain.order == 1:
-            return kinks.corners * (angles > _STRAIGHT)
+            return kinks.corners * (angles > STRAIGHT_ANGLE)
         # Curved facets would bend if the wall did, and miss its tangent by less than the square.
         bends = np.zeros(layout.tags.shape)
-        bends[walls.cells, walls.sides] = walls.turns(deformed_nodes(layout, point))
+        bends[walls.cells, walls.sides] = walls.turns(layout.nodes_at(point))
         own = bends[patch.cells, patch.rule.facets[patch.entities]].repeat(len(patch.rule.weights))
-        bends = patch.by_entity(np.maximum(own, kinks.ridges.opposite(own)))[:, 0] + _STRAIGHT
-        may_be = (angles > _STRAIGHT + bends**2 / 4) & self._are_joints(kinks)
+        bends = patch.by_entity(np.maximum(own, kinks.ridges.opposite(own)))[:, 0] + STRAIGHT_ANGLE
+        may_be = (angles > STRAIGHT_ANGLE + bends**2 / 4) & self._are_joints(kinks)
         return np.where(angles > bends, 1.0, kinks.corners * may_be)
 
     def _are_joints(self, kinks: Kinks) -> Array:
@@ -176,9 +172,5 @@ class Corners:
         layout, dim = self._layout, self._layout.cell.dim
         facets, far = np.divmod(sides, dim)
         ends = layout.vertex_numbers(cells, facets)[far[:, None] != np.arange(dim)]
-        ends, values = (
-            np.concatenate(layout.comm.allgather(each)) for each in (ends, values.repeat(dim - 1))
-        )
-        least = np.full(max(ends.max(initial=0), self._vertices.max(initial=0)) + 1, np.inf)
-        np.minimum.at(least, ends, values)
-        return least[self._vertices]
+        ends, vertices = ends.reshape(-1, dim - 1), layout.cell_vertices
+        return -largest_at_vertices(layout.comm, ends, -values, vertices, -np.inf)

@@ -13,7 +13,6 @@ from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import facet_rule
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
-from dolfinx_hdgpgd.stokes.estimator.postprocessing import deformed_nodes
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
 # Projected data miss their value at a ridge by up to three times what they miss at Gauss points.
@@ -29,7 +28,7 @@ def sticking(equations: Equations, point: Array) -> Array:
     The fluid sticks to a facet where this is positive. It is infinite where û is given.
     """
     layout = equations.layout
-    corners = deformed_nodes(layout, point)[:, layout.cell.facet_vertices]
+    corners = layout.nodes_at(point)[:, layout.cell.facet_vertices]
     resolved = np.linalg.norm(np.ptp(corners, axis=2), axis=2) / (layout.cell.degree + 1) ** 2
     lengths = np.where(equations.is_fixed, 0.0, np.inf)
     for tag, terms in equations.wall_terms.items():
@@ -48,7 +47,7 @@ def velocity_jumps(
     ends the growth of the stress.
     """
     layout, cell, here = equations.layout, equations.layout.cell, (walls.cells, walls.sides)
-    nodes = deformed_nodes(layout, point)
+    nodes = layout.nodes_at(point)
     normals = walls.ridge_frames(nodes).normals
     middles = cell.trace_values(walls.ridge_points.mean(axis=1))
     liftings = cell.by_facet(cell.by_cell(np.array([case.lifting for case in cases])))
@@ -106,7 +105,7 @@ def _suction(
     moments = (rule.weights @ cell.values(rule.points))[:, : cell.facets]
     densities = loads[..., : cell.facets] @ np.linalg.inv(moments)
     densities *= np.abs(densities) > np.abs(densities).max(axis=2, keepdims=True) / 2
-    nodes, centre = deformed_nodes(layout, point), np.full((1, cell.dim - 1), 1 / cell.dim)
+    nodes, centre = layout.nodes_at(point), np.full((1, cell.dim - 1), 1 / cell.dim)
     areas = walls.frames(nodes, centre).areas
     if cell.axisymmetric:
         areas *= walls.centres(nodes)[:, 1:]

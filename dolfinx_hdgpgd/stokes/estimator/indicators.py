@@ -22,7 +22,7 @@ from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.core.parallel import Array, largest, total
 from dolfinx_hdgpgd.hdg.quadrature import facet_rule
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
-from dolfinx_hdgpgd.stokes.estimator.postprocessing import PostProcessing, deformed_nodes
+from dolfinx_hdgpgd.stokes.estimator.postprocessing import PostProcessing
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
@@ -137,7 +137,7 @@ class Residuals:
         """For the solutions of all cases on one shape. Collective."""
         point, solutions = solved.point, solved.solutions
         cell, viscosity, count = self._layout.cell, self._viscosity, len(solutions)
-        nodes, by_cell = deformed_nodes(self._layout, point), cell.by_cell(solutions).swapaxes(0, 1)
+        nodes, by_cell = self._layout.nodes_at(point), cell.by_cell(solutions).swapaxes(0, 1)
         forms, energy = np.empty((2, len(nodes), count, count))
         volumes = np.empty((len(nodes), 1, 1))
         velocity, stress = np.empty((2, len(nodes), flows, flows))

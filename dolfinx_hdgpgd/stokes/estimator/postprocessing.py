@@ -18,12 +18,6 @@ from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 _BATCH_NUMBERS = 300_000  # in a batch's table of gradients, which then stays in cache
 
 
-def deformed_nodes(layout: Layout, point: Array) -> Array:
-    """The nodes of the shape at `point`, (cells, nodes, dim), in the order of a state vector."""
-    deformation = layout.deformation
-    return np.tensordot(deformation.factors(point[None])[0], deformation.nodes, 1)[layout.order]
-
-
 class PostProcessing:
     """The tables of the reference cell.
 
@@ -78,7 +72,7 @@ class PostProcessing:
 
 def postprocessed_velocity(layout: Layout, viscosity: float, point: Array, state: Array) -> Array:
     """The coefficients of u* in this rank's cells, (cells, dim, basis)."""
-    process, nodes = PostProcessing(layout, viscosity), deformed_nodes(layout, point)
+    process, nodes = PostProcessing(layout, viscosity), layout.nodes_at(point)
     states = layout.cell.by_cell(state)[:, None]
     enriched = np.empty((len(nodes), layout.cell.dim, process.basis.shape[1]))
     for cells in process.batches(len(nodes)):

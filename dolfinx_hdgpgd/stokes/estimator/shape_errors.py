@@ -14,7 +14,6 @@ from dolfinx_hdgpgd.stokes.estimator.discontinuities import is_large, velocity_j
 from dolfinx_hdgpgd.stokes.estimator.field_errors import FieldErrors
 from dolfinx_hdgpgd.stokes.estimator.indicators import Indicators, Residuals
 from dolfinx_hdgpgd.stokes.estimator.open_strain import open_strain_errors
-from dolfinx_hdgpgd.stokes.estimator.postprocessing import deformed_nodes
 from dolfinx_hdgpgd.stokes.estimator.slivers import Slivers, slivers
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.estimator.true_walls import TrueWalls
@@ -103,7 +102,7 @@ class Estimator:
         beyond = slivers(self._flows, self.residuals, solved, found)
         slopes = quantities.slopes(point[None], solved.forms[None])[0]
         weights = quantities.superposition(point[None], solved.forms[None])[0]
-        nodes = deformed_nodes(self._layout, point)
+        nodes = self._layout.nodes_at(point)
         at_ridges = velocity_jumps(self.equations, self.residuals.walls, point, solved.cases)
         # A body's motions are continuous, however coarse its facets.
         at_ridges[..., 1 : quantities.flows] = 0.0

@@ -25,7 +25,6 @@ from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
 from dolfinx_hdgpgd.stokes.estimator.indicators import Indicators, Residuals
-from dolfinx_hdgpgd.stokes.estimator.postprocessing import deformed_nodes
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 
@@ -54,7 +53,7 @@ def slivers(
     """Those of one shape. Collective."""
     equations, walls = flows.equations, residuals.walls
     cell, facets = equations.layout.cell, (walls.cells, walls.sides)
-    nodes = deformed_nodes(equations.layout, solved.point)
+    nodes = equations.layout.nodes_at(solved.point)
     areas, liftings = residuals.wall_areas(nodes), np.array([c.lifting for c in solved.cases])
     motions = residuals.wall_velocities(liftings)
 
@@ -79,7 +78,7 @@ def slivers(
 def _powers(flows: Superposition, residuals: Residuals, solved: Solved, found: Indicators) -> Array:
     equations, walls, point = flows.equations, residuals.walls, solved.point
     layout, cell, facets = equations.layout, equations.layout.cell, (walls.cells, walls.sides)
-    nodes = deformed_nodes(layout, point)
+    nodes = layout.nodes_at(point)
     areas, speeds = residuals.wall_areas(nodes), residuals.wall_velocities(solved.solutions)
 
     # The first polynomial is constant, so a load's first entry holds the source's integral.

@@ -17,7 +17,6 @@ from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.hidden_features import Features, weighed
 from dolfinx_hdgpgd.stokes.estimator.indicators import Indicators
-from dolfinx_hdgpgd.stokes.estimator.postprocessing import deformed_nodes
 from dolfinx_hdgpgd.stokes.estimator.slivers import Slivers
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 
@@ -67,7 +66,7 @@ class TrueWalls:
         def by_column(forms: Array) -> Array:
             return np.einsum("...ab,oab->...o", forms[..., : slopes.shape[2]], slopes)
 
-        nodes, density = deformed_nodes(self._layout, point), by_column(found.walls)
+        nodes, density = self._layout.nodes_at(point), by_column(found.walls)
         # The strain's term has a known sign only where the velocity is given.
         powers = by_column(slivers.powers)
         opposes = (powers.sum(axis=1) * density.sum(axis=1) < 0) & self._walls.is_slipping[:, None]

@@ -12,9 +12,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
+from dolfinx_hdgpgd.cells.connectivity import components
 from dolfinx_hdgpgd.cells.simplex import unit
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, Sites
@@ -115,14 +114,14 @@ class JoinedSurface:
         return pieces.repeat(len(patch.rule.weights))
 
     def _integrals(
-        self, density: Callable[[MappedPoints], Array], components: int
+        self, density: Callable[[MappedPoints], Array], width: int
     ) -> Callable[[Array], tuple[Array, Array]]:
         """That of `density` times the gain in pressure, and that of `density` alone."""
         layout, patch, periods = self._layout, self.patch, self._equations.periods
         names = "area", "The pressure on a body that periodic sides cut"
-        integrand = layout.integrand(patch, names, density, components=components, is_density=True)
+        integrand = layout.integrand(patch, names, density, components=width, is_density=True)
         terms = separated_integrand(integrand, 1e-12, 0.0)
-        values = terms.vectors.reshape(len(terms.vectors), len(patch.sites), components)
+        values = terms.vectors.reshape(len(terms.vectors), len(patch.sites), width)
         weights = np.insert(self._steps, 0, 1.0, axis=1)[self._pieces_of(patch)].T
         sums = total(layout.comm, weights * np.tile(patch.rule.weights, len(patch.cells)) @ values)
 
@@ -139,10 +138,10 @@ class JoinedSurface:
         vertices = np.vstack(comm.allgather(self.vertices))
         count = layout.domain.mesh.topology.index_map(0).size_global
         # Any other vertex is a piece of its own, by which a wall may leave through a cell's corner.
-        piece = _components(count, vertices[:, :1].repeat(layout.cell.dim, axis=1), vertices)
+        piece = components(count, vertices[:, :1], vertices)
         pairs = np.vstack([np.insert(p.vertices, 2, n, axis=1) for n, p in enumerate(periods)])
         links = np.column_stack([piece[pairs[:, :2]], pairs[:, 2]])
-        part = _components(piece.max() + 1, *links.T[:2])
+        part = components(piece.max() + 1, *links.T[:2])
         parts = np.unique(part[piece[vertices]])
         links = np.unique(links[np.isin(part[links[:, 0]], parts)], axis=0)
         if not len(links):
@@ -171,7 +170,7 @@ class JoinedSurface:
             self._steps[inside] -= self._anchor(facets, steps[inside & is_surface], near)
         self.pieces[self.facets] = (is_surface.cumsum() - 1)[self.pieces[self.facets]]
         self._steps = np.where(np.abs(self._steps) > NEGLIGIBLE, self._steps, 0.0)[is_surface]
-        self.vertices = _components(count, *pairs[is_joined].T[:2])[self.vertices]
+        self.vertices = components(count, *pairs[is_joined].T[:2])[self.vertices]
 
     def _runs_along(self, facets: Array) -> Array:
         """Whether these `facets` are parallel to each translation. A thin plate is a body."""
@@ -195,12 +194,6 @@ class JoinedSurface:
             distances = np.linalg.norm(middles - near, axis=1)
             order[distances > (1 + _TIE) * distances.min()] = -np.inf
         return steps[order.argmax()]
-
-
-def _components(count: int, first: Array, second: Array) -> Array:
-    """The connected component of each of `count` nodes, given the two ends of each link."""
-    graph = coo_array((np.ones(first.size), (first.ravel(), second.ravel())), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
 
 
 def _in_space(vectors: Array) -> Array:

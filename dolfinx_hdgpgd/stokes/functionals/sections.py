@@ -1,12 +1,12 @@
 """The orientation of a section inside the fluid, which has no outside to point to."""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
+from dolfinx_hdgpgd.cells.connectivity import components
+from dolfinx_hdgpgd.cells.ridges import RidgePairs
 from dolfinx_hdgpgd.cells.simplex import perpendicular
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, Serial
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.stokes.functionals.joining import JoinedSurface
 
@@ -56,18 +56,15 @@ def _normals(corners: Array) -> Array:
 def _consistent_signs(facets: Array, corners: Array, what: str) -> tuple[Array, Array]:
     """The connected piece of each facet, and a sign that orients it like its neighbours."""
     count, dim = facets.shape
-    ridges = np.vstack([np.delete(facets, omitted, axis=1) for omitted in range(dim)])
-    _, ridge, uses = np.unique(ridges, axis=0, return_inverse=True, return_counts=True)
-    by_ridge = np.argsort(ridge.ravel(), kind="stable")
-    pairs = by_ridge[uses[ridge.ravel()[by_ridge]] == 2].reshape(-1, 2)
-    omitted, (one, other) = pairs // count, pairs.T % count
+    pairs = RidgePairs(Serial(), facets)
+    one, omitted = np.indices((count, dim))
+    other, is_paired = pairs.across(one), pairs.counts == 2
     # Neighbours agree if they pass through their ridge in opposite senses. Each facet is two nodes
     # of a graph, one for each sign, so each orientation of a piece is a component.
-    flip = count * (omitted.sum(axis=1) % 2 == 0)
-    links = np.append(one, one + count), np.append(other + flip, other + count - flip)
-    graph = coo_array((np.ones(2 * len(one)), links), shape=(2 * count, 2 * count))
-    plus, minus = connected_components(graph, directed=False)[1].reshape(2, count)
-    is_bad = (uses[ridge.ravel()] > 2).reshape(dim, count).any(axis=0) | (plus == minus)
+    flip = count * ((omitted + pairs.across(omitted)) % 2 == 0)
+    links = np.array([[one, one + count], [other + flip, other + count - flip]])[..., is_paired]
+    plus, minus = components(2 * count, *links).reshape(2, count)
+    is_bad = (pairs.counts > 2).any(axis=1) | (plus == minus)
     if is_bad.any():
         place = format_position(corners[is_bad.argmax()].mean(axis=0))
         raise HDGPGDError(

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
+from dolfinx_hdgpgd.cells.connectivity import components
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
@@ -113,8 +112,7 @@ def _first_connected_cells(equations: Equations) -> tuple[Array, Array]:
         ids, facets = (np.concatenate(each) for each in zip(*parts, strict=True))
         nodes = len(ids) + index_map.size_global
         links = np.repeat(ids, domain.dim + 1)[facets >= 0], len(ids) + facets[facets >= 0]
-        graph = coo_array((np.ones(len(links[0])), links), shape=(nodes, nodes))
-        region = connected_components(graph, directed=False)[1][: len(ids)]
+        region = components(nodes, *links)[: len(ids)]
         _, first_ids, region = np.unique(region, return_index=True, return_inverse=True)
         labels = [first_ids[region[part_ids]] for part_ids, _ in parts]
     return comm.bcast(first_ids), comm.scatter(labels)

@@ -15,19 +15,20 @@ import math
 
 import numpy as np
 
-from dolfinx_hdgpgd.cells.simplex import perpendicular, unit
+from dolfinx_hdgpgd.cells.ridges import CORNER_ANGLE, CORNER_RATIO, largest_at_vertices
+from dolfinx_hdgpgd.cells.simplex import diameters, perpendicular, unit
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import Ridges, cross, ridge_step
 from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points
 
-_STRAIGHT = 1e-4  # a smaller angle is round-off in the nodes
+_FORCELESS = 1e-4  # a smaller angle takes no force that matters, and may come from rounded nodes
 _SMOOTHING = 0.1  # of |θ|, so that polynomials can follow a parameter that flattens a corner
 # A weight goes from 0 to 1 between each pair. The kinks of a curve are alike, and a corner's is
 # several times those around it. In a hollow corner of over 60°, as where a wall meets a plane of
 # symmetry, the velocity vanishes quickly enough without any force.
-_ALONE, _OPEN = (2.0, 3.0), np.radians([-62, -55])
+_ALONE, _OPEN = (2.0, CORNER_RATIO), (np.radians(-62), -CORNER_ANGLE)
 
 
 class Kinks:
@@ -51,11 +52,11 @@ class Kinks:
         lowest, highest = self._angle_range()
         angles = np.maximum(-lowest, highest)
         self._shares = np.interp(highest, _OPEN, [0, 1])
-        around = np.maximum(self._curve_angles(angles), _STRAIGHT)
+        around = np.maximum(self._curve_angles(angles), _FORCELESS)
         self.corners = np.interp(angles / around, _ALONE, [0, 1])
         self.sides = np.zeros_like(self.ridges.sides)
         self.sides[patch.cells, patch.entities] = self._shares > 0
-        self._is_bent = (self._shares > 0) & (angles > _STRAIGHT)
+        self._is_bent = (self._shares > 0) & (angles > _FORCELESS)
 
     def bent_facets(self) -> Array:
         """Which facets meet another at an angle that takes a force, (cells, facets)."""
@@ -88,7 +89,7 @@ class Kinks:
         sine, cosine, outward = _turn(at, self._tangents)
         angles = np.arctan2(sine, cosine)
         # Two facets that lie on each other are the sides of a slit.
-        return np.where(angles < _STRAIGHT - np.pi, np.pi, angles), outward
+        return np.where(angles < _FORCELESS - np.pi, np.pi, angles), outward
 
     def _angle_range(self) -> tuple[Array, Array]:
         """The least and the greatest θ of each ridge, over some shapes."""
@@ -105,17 +106,13 @@ class Kinks:
         vertices, is_far = layout.vertex_numbers(patch.cells, facets), far[:, None] == range(dim)
         # No curve is drawn with right angles.
         evidence = np.sin(2 * angles.clip(max=np.pi / 2)) / 2
-        ends = np.vstack(layout.comm.allgather(vertices[~is_far].reshape(-1, dim - 1)))
-        peaks = np.zeros(max(ends.max(initial=0), vertices.max(initial=0)) + 1)
-        np.maximum.at(peaks, ends, np.concatenate(layout.comm.allgather(evidence))[:, None])
-        around = peaks[vertices[is_far]]
+        ends = vertices[~is_far].reshape(-1, dim - 1)
+        around = largest_at_vertices(layout.comm, ends, evidence, vertices[is_far])
         if (gaps := layout.domain.wall_gaps) is not None:
             # The pieces of a straight facet still stand for a curve, which lies h θ / 12 away.
             corners = layout.vertices[patch.cells[:, None], layout.cell.facet_vertices[facets]]
-            sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
-            around = np.maximum(
-                around, 12 * np.abs(gaps[layout.order][patch.cells, facets]) / sizes
-            )
+            gaps = np.abs(gaps[layout.order][patch.cells, facets])
+            around = np.maximum(around, 12 * gaps / diameters(corners))
         beyond = self.ridges.opposite(around.repeat(len(patch.rule.weights)))
         return np.maximum(around, patch.by_entity(beyond)[:, 0])
 

@@ -6,9 +6,8 @@ so a coarse solve conserves mass in every cell, however long the domain.
 """
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
+from dolfinx_hdgpgd.cells.connectivity import components
 from dolfinx_hdgpgd.cells.simplex import barycentric
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.linear_solver.unknowns import Unknowns, selected
@@ -85,9 +84,7 @@ def _vertex_numbers(operator: StokesOperator, hats: Array) -> tuple[Array, int]:
     The copies of a vertex on periodic sides, which meet in a node of û, get one number.
     """
     layout, fine = operator.layout, operator.numbering
-    dim, topology = layout.cell.dim, layout.domain.mesh.topology
-    local = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)[layout.order]
-    numbers = topology.index_map(0).local_to_global(local.ravel()).reshape(local.shape)
+    numbers = layout.cell_vertices.copy()
 
     nodes, vertices = np.nonzero(hats > _AT_VERTEX)
     own, at_nodes = numbers[:, vertices], np.zeros(fine.dofs.shape)
@@ -97,9 +94,8 @@ def _vertex_numbers(operator: StokesOperator, hats: Array) -> tuple[Array, int]:
     pairs = np.hstack(fine.comm.allgather(np.stack([own[is_copy], opposite[is_copy]])))
     if pairs.size:
         paired, links = np.unique(pairs, return_inverse=True)
-        graph = coo_array((np.ones(pairs.shape[1]), tuple(links)), shape=(len(paired),) * 2)
-        groups = connected_components(graph, directed=False)[1]
+        groups = components(len(paired), *links)
         firsts = paired[np.unique(groups, return_index=True)[1]]
         is_paired = np.isin(numbers, paired)
         numbers[is_paired] = firsts[groups[np.searchsorted(paired, numbers[is_paired])]]
-    return numbers, topology.index_map(0).size_local
+    return numbers, layout.domain.mesh.topology.index_map(0).size_local
