@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from dolfinx_hdgpgd.cells.periodic import images
+from dolfinx_hdgpgd.cells.simplex import diameters
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, facet_rule
-
-_MATCH = 1e-4  # of a cell's size: how far a ridge may be from the image of its periodic partner
 
 
 class Ridges:
@@ -78,15 +78,16 @@ def _seams(layout: Layout, surface: Array, translations: Sequence[Array]) -> tup
         return seams, shifts
     rim = layout.rim(surface)
     middles = rim.by_entity(rim.sites.positions[:, 0]).mean(axis=1)
-    tree = KDTree(np.vstack(layout.comm.allgather(middles)))
-    allowed = _MATCH * np.linalg.norm(np.ptp(layout.vertices[rim.cells], axis=1), axis=1)
+    everywhere, sizes = (
+        np.vstack(layout.comm.allgather(middles)),
+        diameters(layout.vertices[rim.cells]),
+    )
     # A wall may leave through a corner of the cell, and so across several pairs at once.
     for steps in itertools.product((-1, 0, 1), repeat=len(translations)):
         if any(steps) and len(middles):
             shift = np.dot(steps, translations)
-            is_met = tree.query(middles + shift)[0] <= allowed
-            is_met &= np.linalg.norm(shift) > allowed  # two pairs may share their translation
-            sides = rim.cells[is_met], rim.entities[is_met]
+            met, _ = images(middles, sizes, shift, everywhere)
+            sides = rim.cells[met], rim.entities[met]
             seams[sides], shifts[sides] = True, shift
     return seams, shifts
 

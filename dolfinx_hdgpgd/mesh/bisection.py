@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.cells.connectivity import distinct_rows
+from dolfinx_hdgpgd.cells.periodic import images
 from dolfinx_hdgpgd.cells.simplex import barycentric, lagrange, lagrange_basis
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.formats.arrays import check_size, sides
@@ -21,7 +21,6 @@ from dolfinx_hdgpgd.mesh.repair.splitting import add_nodes
 # Equal edges are told apart by their direction, so that translates are bisected alike.
 _SKEW = np.array([1.0, 0.618034, 0.381966]) * 1e-2
 _LEEWAY = 1.15  # a cell may have this many times the wanted volume. Halving comes in large steps
-_SAME = 1e-5  # of an edge: how far it may be from its periodic image
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +89,15 @@ def _bisected(pieces: Pieces, chosen: Array, periods: Sequence[Array]) -> Pieces
     steps, middles = points[edges[:, 1]] - points[edges[:, 0]], points[edges].mean(axis=1)
     lengths = np.sqrt(np.vecdot(steps, steps) + (steps @ _SKEW[:dim]) ** 2)
     longest = np.take_along_axis(numbers, lengths[numbers].argmax(axis=1, keepdims=True), 1)[:, 0]
-    images = _images(middles, lengths, periods)
+    twins = [np.column_stack(images(middles, lengths, period, middles)) for period in periods]
 
     is_cut, count = np.zeros(len(edges), bool), -1
     is_cut[longest[chosen]] = True
     while count < is_cut.sum():
         count = is_cut.sum()
         is_cut[longest[is_cut[numbers].any(axis=1)]] = True
-        is_cut[images[is_cut[images].any(axis=1)]] = True
+        for each in twins:
+            is_cut[each[is_cut[each].any(axis=1)]] = True
 
     size = len(points) + count
     keys, lengths = edges[is_cut] @ [size, 1], lengths[is_cut]
@@ -112,16 +112,6 @@ def _bisected(pieces: Pieces, chosen: Array, periods: Sequence[Array]) -> Pieces
             return pieces
         edge = priorities[cells].argmax(axis=1)
         pieces = _halved(pieces, cells, ends[edge], len(points) + found[cells, edge])
-
-
-def _images(middles: Array, lengths: Array, periods: Sequence[Array]) -> Array:
-    """The pairs of edges that are a period apart, (pairs, 2)."""
-    pairs = [np.empty((0, 2), int)]
-    for period in periods:
-        distances, nearest = KDTree(middles).query(middles + period)
-        originals = np.flatnonzero(distances < _SAME * lengths)
-        pairs.append(np.column_stack([originals, nearest[originals]]))
-    return np.vstack(pairs)
 
 
 def _halved(pieces: Pieces, cells: Array, ends: Array, middles: Array) -> Pieces:

@@ -8,8 +8,8 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from dolfinx_hdgpgd.cells.periodic import COPIED, matched_nodes
 from dolfinx_hdgpgd.cells.simplex import facet_nodes, straight_determinants
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position, positive_number, whole_number
 from dolfinx_hdgpgd.core.parallel import Array
@@ -20,8 +20,6 @@ from dolfinx_hdgpgd.mesh.gmsh_reader import read_gmsh
 from dolfinx_hdgpgd.mesh.meshing import mesh_geometry
 from dolfinx_hdgpgd.mesh.reading import checked_constants
 from dolfinx_hdgpgd.mesh.source import SizeField, Source
-
-_MATCH = 1e-8  # of the mesh's extent: how far a node may be from its periodic image
 
 
 def remesh(
@@ -139,12 +137,12 @@ def _check_periodic(domain: Domain, first: str | int, second: str | int) -> None
     for key in (first, second):
         cells, sides = np.nonzero(np.isin(domain.boundary_tags, domain.tags_of(key)))
         own = domain.cell_nodes[cells[:, None], facet_nodes(domain.dim, domain.order)[sides]]
-        nodes.append(np.concatenate(domain.comm.allgather(own.reshape(-1, domain.dim))))
-    shift = nodes[1].min(axis=0) - nodes[0].min(axis=0)
-    gaps, _ = KDTree(nodes[1]).query(nodes[0] + shift)
-    if gaps.max() > _MATCH * np.ptp(np.concatenate(nodes), axis=0).max():
+        nodes.append(np.concatenate(domain.comm.allgather(own)))
+    gaps = matched_nodes(nodes[1], nodes[0])[1]
+    if gaps.max() > COPIED * np.ptp(np.concatenate(nodes), axis=(0, 1)).max():
+        worst = nodes[0].reshape(-1, domain.dim)[gaps.argmax()]
         raise HDGPGDError(
             f"Gmsh has not given {second!r} the mesh of {first!r}: the node at "
-            f"{format_position(nodes[0][gaps.argmax()])} has no image. Draw the two alike, and "
+            f"{format_position(worst)} has no image. Draw the two alike, and "
             "give them the same Transfinite and Layers settings."
         )

@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.periodic import images
+from dolfinx_hdgpgd.cells.simplex import diameters, facet_nodes
 from dolfinx_hdgpgd.core.errors import HDGPGDError, whole_number
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.data import ModelData
@@ -82,17 +84,12 @@ def without_seams(mesh: Shapes, periodic_tags: Sequence[int]) -> Shapes:
 
 def seam_sides(mesh: Shapes, data: ModelData) -> Array:
     """(cells, dim + 1): -k on the first side of the k-th pair, from 1, k on its second, else 0."""
-    from scipy.spatial import KDTree  # only now, as it is slow to import
-
     cells, facets = np.nonzero(np.isin(mesh.boundary_tags, data.periodic_tags))
     sides = np.zeros_like(mesh.boundary_tags)
-    factors = mesh.factors(data.box.centre[None])[0]
-    vertices = np.tensordot(factors, mesh.nodes[:, cells, : mesh.dim + 1], 1)
-    centres = (vertices.sum(axis=1) - vertices[np.arange(len(cells)), facets]) / mesh.dim
-    tolerances = 1e-3 * np.ptp(vertices, axis=1).max(axis=1)
+    vertices = mesh.nodes[0][cells[:, None], facet_nodes(mesh.dim, 1)[facets]]
+    centres, sizes = vertices.mean(axis=1), diameters(vertices)
     for pair, table in enumerate(data.periods, start=1):
-        gaps, partners = KDTree(centres).query(centres + factors @ table)
-        first, second = np.flatnonzero(gaps < tolerances), partners[gaps < tolerances]
+        first, second = images(centres, sizes, np.array(table[0]), centres)
         sides[cells[first], facets[first]] = -pair
         sides[cells[second], facets[second]] = pair
     return sides

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.cells.connectivity import multiplicities, row_numbers, side_numbers
+from dolfinx_hdgpgd.cells.periodic import matched_nodes
 from dolfinx_hdgpgd.cells.simplex import facet_nodes
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.source import Source
@@ -68,9 +69,12 @@ def sliding_nodes(
     for (first, _), (second, _) in itertools.combinations(planes.values(), 2):
         if len(first) == len(second):
             here, there = (points[each] - points[each].mean(axis=0) for each in (first, second))
-            distances, partners = KDTree(here).query(there)
+            partners, distances = matched_nodes(here[:, None], there[:, None])
             if distances.max() <= 100 * _SAME * np.abs(here).max():
-                leaders[second], tangents[second] = leaders[first[partners]], tangents[first[0]]
+                leaders[second], tangents[second] = (
+                    leaders[first[partners[:, 0]]],
+                    tangents[first[0]],
+                )
     for point in wanted if planes and wanted is not None else ():
         reaches = [np.linalg.norm(points[x] - point, axis=1).min() for x, _ in planes.values()]
         for (nodes, _), reach in zip(planes.values(), reaches, strict=True):

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from dolfinx_hdgpgd.cells import periodic, simplex
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
-from dolfinx_hdgpgd.core.parallel import Array, collective, largest, total
+from dolfinx_hdgpgd.core.parallel import Array, collective
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parametric.coefficient import CoefficientLike, checked_coefficient
@@ -16,8 +16,6 @@ from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tag
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 from dolfinx_hdgpgd.stokes.operator.equations import Equations, Period
-
-_MATCH = 1e-5  # of a facet's size: how far a node may be from the image of its original
 
 
 class _NotGiven(float):
@@ -58,7 +56,7 @@ class Periodic(Condition):
         if layout.cell.axisymmetric:
             shifts = np.abs(layout.deformation.spanning_factors @ translation)
             is_radial = np.full(
-                len(second.patch.cells), shifts[:, RADIAL].max() > _MATCH * shifts.max()
+                len(second.patch.cells), shifts[:, RADIAL].max() > periodic.PERIODIC * shifts.max()
             )
             fault = f"The periodic sides {first.name} and {second.name} differ in their radius"
             second.refuse(is_radial, fault, "An axisymmetric flow can repeat along x alone.")
@@ -70,7 +68,7 @@ class Periodic(Condition):
             Period(
                 _sides(key),
                 translation,
-                _matched_vertices(first, second, originals),
+                _matched_vertices(first, second),
                 drop,
                 has_drop=bool(drop.axes or drop(layout.box.centre[None])[0]),
                 is_drop_given=not isinstance(self.pressure_drop, _NotGiven),
@@ -96,14 +94,15 @@ def sides_match(domain: Domain, pairs: list[tuple[Any, Any]]) -> bool:
 
     def centres(side: BoundaryKey) -> Array:
         cells, facets = np.nonzero(np.isin(domain.boundary_tags, tags_of(domain, side)))
-        vertices = domain.cell_nodes[cells, : domain.dim + 1]
-        found = vertices.sum(axis=1) - vertices[np.arange(len(cells)), facets]
-        found = np.vstack(domain.comm.allgather(found))
+        vertices = domain.cell_nodes[cells[:, None], simplex.facet_nodes(domain.dim, 1)[facets]]
+        found = np.concatenate(domain.comm.allgather(vertices.mean(axis=1, keepdims=True)))
         return found - found.mean(axis=0)
 
     def match(first: Array, second: Array) -> bool:
-        allowed = 1e-8 * np.abs(first).max(initial=0)
-        return len(first) == len(second) and KDTree(first).query(second)[0].max() <= allowed
+        allowed = periodic.COPIED * np.abs(first).max(initial=0)
+        return (
+            len(first) == len(second) and periodic.matched_nodes(first, second)[1].max() <= allowed
+        )
 
     return all([match(*map(centres, pair)) for pair in pairs])
 
@@ -120,18 +119,12 @@ def _sides(key: BoundaryKey) -> tuple[Any, Any]:
 def _matched_nodes(first: Boundary, second: Boundary) -> tuple[Array, Array]:
     """The `originals` of `PeriodicFacets.add`, and each mode's translation, (modes, dim)."""
     comm, deformation = first.layout.comm, first.layout.deformation
-    theirs, ours = np.concatenate(comm.allgather(_trace_nodes(first))), _trace_nodes(second)
-    nodes, count = ours.shape[1], int(total(comm, len(ours)))
-    translation = total(comm, ours.mean(axis=1).sum(axis=0)) / count - theirs.mean(axis=(0, 1))
-    if count != len(theirs):  # the means are then no guide, but the corners are
-        lowest = -largest(comm, (-ours[:, :, 0]).max(axis=(0, 1), initial=-np.inf))
-        translation[0] = lowest - theirs[:, :, 0].min(axis=(0, 1))
-    ours = ours - translation
-    facets = KDTree(theirs[:, :, 0].mean(axis=1)).query(ours[:, :, 0].mean(axis=1))[1]
-    distances = np.linalg.norm(ours[:, :, None, 0] - theirs[facets][:, None, :, 0], axis=3)
-    originals = facets[:, None] * nodes + distances.argmin(axis=2)
-    gaps = ours - theirs.reshape(-1, *theirs.shape[2:])[originals]
-    allowed = _MATCH * np.linalg.norm(np.ptp(ours[:, :, 0], axis=1), axis=1)
+    ours = _trace_nodes(second)
+    theirs, whole = (np.concatenate(comm.allgather(x)) for x in (_trace_nodes(first), ours))
+    translation = periodic.translation(theirs, whole)
+    originals, _ = periodic.matched_nodes(theirs[:, :, 0], ours[:, :, 0], translation[0])
+    gaps = ours - translation - theirs.reshape(-1, *theirs.shape[2:])[originals]
+    allowed = periodic.PERIODIC * simplex.diameters(ours[:, :, 0])
 
     sides = f"The periodic sides {first.name} and {second.name}"
     cure = (
@@ -140,7 +133,7 @@ def _matched_nodes(first: Boundary, second: Boundary) -> tuple[Array, Array]:
     )
     second.refuse(np.abs(gaps[:, :, 0]).max(axis=(1, 2)) > allowed, f"{sides} do not match", cure)
     with collective(comm):
-        if count != len(theirs):
+        if len(whole) != len(theirs):
             place = format_position(theirs[-1, :, 0].mean(axis=0))
             raise HDGPGDError(f"{sides} do not match: the first is larger, as at {place}. {cure}")
     apart = np.abs(deformation.spanning_factors @ gaps).max(axis=(1, 2, 3)) > allowed
@@ -149,20 +142,19 @@ def _matched_nodes(first: Boundary, second: Boundary) -> tuple[Array, Array]:
     return originals, translation
 
 
-def _matched_vertices(first: Boundary, second: Boundary, originals: Array) -> Array:
-    """The `Period.vertices`, from the `originals` of the nodes."""
+def _matched_vertices(first: Boundary, second: Boundary) -> Array:
+    """The `Period.vertices` of two sides that match."""
     layout = first.layout
 
     def gathered(side: Boundary) -> list[Array]:
         cells, facets = np.nonzero(side.facets)
-        x = layout.vertices[cells[:, None], layout.cell.facet_vertices[facets]]
-        own = layout.vertex_numbers(cells, facets), x - x.mean(axis=1, keepdims=True)
+        vertices = cells[:, None], layout.cell.facet_vertices[facets]
+        own = layout.cell_vertices[vertices], layout.vertices[vertices]
         return [np.concatenate(layout.comm.allgather(each)) for each in own]
 
-    facets = np.concatenate(layout.comm.allgather(originals[:, 0] // layout.cell.facet_basis))
-    (theirs, their_arms), (ours, our_arms) = gathered(first), gathered(second)
-    nearest = np.linalg.norm(our_arms[:, :, None] - their_arms[facets, None], axis=3).argmin(axis=2)
-    return np.column_stack([theirs[facets[:, None], nearest].ravel(), ours.ravel()])
+    (theirs, their_places), (ours, our_places) = gathered(first), gathered(second)
+    originals, _ = periodic.matched_nodes(their_places, our_places)
+    return np.column_stack([theirs.flat[originals.ravel()], ours.ravel()])
 
 
 def _trace_nodes(side: Boundary) -> Array:
