@@ -26,7 +26,13 @@ from dolfinx_hdgpgd.offline.to_model import model_solution
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points
 from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
-from dolfinx_hdgpgd.pgd.error_measure import Limits, Tolerances, checked_tolerances, worst_by_name
+from dolfinx_hdgpgd.pgd.error_measure import (
+    Limits,
+    Tolerances,
+    checked_tolerances,
+    field_floor,
+    worst_by_name,
+)
 from dolfinx_hdgpgd.pgd.progress import TOLERANCES_MET, Outcome, Progress
 from dolfinx_hdgpgd.pgd.progressive.loop import Greedy, progressive
 from dolfinx_hdgpgd.pgd.reduced_basis.greedy import weak_greedy
@@ -207,6 +213,7 @@ def _report(
         history=account.work.history,
         pointwise=tolerances.pointwise,
         output_floors=dict(zip(names, outcome.floors.tolist(), strict=True)),
+        field_floor=field_floor(system.spacing),
         verified=worst_by_name(keys, outcome.verified.max(axis=0)),
         verified_shapes=[system.box.values(point) for point in outcome.verified_points],
     )

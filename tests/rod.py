@@ -91,9 +91,8 @@ class Rod:
         Rod.factorise(self, terms)
         cases, count = [case_at(each, point) for each in self.cases], self.quantities.flows
         loads = functionals(cases, self.apply, terms)
-        liftings = np.array([each.lifting for each in cases[:count]])
-        flows = self.solve(loads[:count]) + liftings
-        return flows, liftings, self.quantities.forms(self.comm, point, loads, flows)
+        flows = self.solve(loads[:count]) + [each.lifting for each in cases[:count]]
+        return cases, flows, self.quantities.forms(self.comm, point, loads, flows)
 
     def apply(self, coefficients, vectors):
         return self.batches[0].apply_sum(coefficients, vectors)

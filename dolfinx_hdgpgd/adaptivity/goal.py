@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.cells.grading import cell_sizes
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.parametric.designs import some_corners, thinned
-from dolfinx_hdgpgd.pgd.error_measure import Tolerances, joint_floors, output_floors
+from dolfinx_hdgpgd.pgd.error_measure import Tolerances, output_floors
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator, ShapeErrors
 from dolfinx_hdgpgd.stokes.estimator.solving import assembled_solutions
 
@@ -25,7 +25,7 @@ class Verdict:
 
     Attributes:
         worst: The errors.
-        names: That of each column.
+        names: The name of each column.
         excess: Each error over its tolerance, (shapes, columns). It is zero where none applies.
         on_walls: The part of each that is due to the distance from the true walls, likewise.
         is_stuck: Whether each of this rank's cells must keep its size, because a jump slides
@@ -50,7 +50,7 @@ class Verdict:
         return divmod(int(self.excess.argmax()), len(self.names))
 
     def describe(self) -> str:
-        """That error in words."""
+        """The error that most exceeds its tolerance, in words."""
         shape, column = self.worst_entry
         return f"{self.worst.relative[shape, column]:.1e} in {self.names[column]!r}"
 
@@ -149,7 +149,7 @@ def _floors(
     crosses = (signs > 0).any(axis=1) & (signs < 0).any(axis=1)
     crosses &= (sizes == np.abs(values)).all(axis=1)  # an entry of a matrix has the matrix's size
     is_zero = is_lost & np.stack([each.is_small for each in shapes], axis=1)
-    floors = output_floors(sizes, crosses | is_zero.any(axis=1), noise, tolerances, contrast)
-    bounds = np.max([each.bounds for each in shapes], axis=0)
-    floors = np.where(is_zero.all(axis=1), np.maximum(floors, bounds), floors)
-    return joint_floors(sizes, floors, noise), crosses.any(axis=0)
+    bounds = np.where(is_zero.all(axis=1), np.max([each.bounds for each in shapes], axis=0), 0)
+    reaches_zero = crosses | is_zero.any(axis=1)
+    floors = output_floors(sizes, reaches_zero, noise, tolerances, contrast, bounds)
+    return floors, crosses.any(axis=0)

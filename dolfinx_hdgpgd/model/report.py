@@ -37,6 +37,8 @@ class Report:
         output_floors: For each output, the least that its error is relative to: its largest
             magnitude or, if `pointwise`, a small part of that. With a hydrostatic pressure, it is
             that of the flow's part or that of the whole output, whichever is smaller.
+        field_floor: The least that a field's error is relative to on any shape, as a share of the
+            field's largest size. It matters where a parameter switches the flow off.
         notes: Cautions from the run, of one line each.
         mesh_errors: The error of the mesh in "velocity", "pressure" and each output, in the same
             measure. It is infinite for an output that has no limit under refinement. If an output
@@ -85,6 +87,7 @@ class Report:
     verified: dict[str, float] = field(default_factory=dict)
     verified_shapes: list[dict[str, float]] = field(default_factory=list)
     mesh_obstacles: dict[str, str] = field(default_factory=dict)
+    field_floor: float = 0.0
 
     @property
     def error(self) -> float:

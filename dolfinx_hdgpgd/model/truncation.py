@@ -25,7 +25,8 @@ def truncated(data: ModelData, count: int) -> ModelData:
             "The modes of a deforming body serve all its rates. Truncate model.at_rates(...)."
         )
     flowing = modes.count - data.static_modes
-    losses = _losses(data.box.sample(_SAMPLES), data.shapes, modes.first(flowing), count)
+    points = data.box.sample(_SAMPLES)
+    losses = _losses(points, data.shapes, modes.first(flowing), count, report.field_floor)
     errors = {name: report.field_errors[name] + loss for name, loss in losses.items()}
     within = report.tol is None or max(errors.values()) <= report.tol
     report = replace(
@@ -48,7 +49,7 @@ def truncated(data: ModelData, count: int) -> ModelData:
 
 
 def _losses(
-    points: Array, shapes: Shapes, modes: Modes | StoredModes, count: int
+    points: Array, shapes: Shapes, modes: Modes | StoredModes, count: int, floor: float
 ) -> dict[str, float]:
     """The worst relative norm of the dropped modes, over the deformed shapes at `points`."""
     cell = simplex.CELL_TYPES[shapes.dim]
@@ -76,6 +77,7 @@ def _losses(
         for row, coefficients in enumerate((dropped, whole)):
             sums[index, row] = [squares(n, coefficients, measure) for n in ("velocity", "pressure")]
         sums[index, 1, 1] += squares("mixed", whole, measure)  # against the size of the stress
-    lost, size = total(shapes.comm, sums).swapaxes(0, 1)
-    velocity, pressure = np.sqrt(lost / np.where(size > 0, size, np.inf)).max(axis=(0, 2))
+    lost, sizes = np.sqrt(total(shapes.comm, sums)).swapaxes(0, 1)
+    scales = np.maximum(sizes, floor * sizes.max(axis=0))
+    velocity, pressure = (lost / np.where(scales > 0, scales, np.inf)).max(axis=(0, 2))
     return {"velocity": float(velocity), "pressure": float(pressure)}

@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import format_position
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.pgd.error_measure import changes_sign
+from dolfinx_hdgpgd.pgd.error_measure import changes_sign, output_scales
 from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
 
@@ -67,8 +67,8 @@ def small_outputs(system: ParametricSystem, outcome: Outcome) -> list[str]:
     box = system.box
     points = box.centre + (1 - 2 * _INSET) * (training_points(system, 1000, seed=0) - box.centre)
     values = np.hstack([each(points) for each in outcome.outputs])
-    (_, values), (flowing, magnitudes) = system.quantities.readings(points, values)
-    scales = np.maximum(np.minimum(flowing, magnitudes), outcome.floors)
+    scales = output_scales(system.quantities, points, values, outcome.floors)
+    (_, values), (_, magnitudes) = system.quantities.readings(points, values)
     errors = outcome.errors[len(system.fields) :] * scales
     is_lost = (magnitudes < _UNDERRATED * errors).any(axis=0) & ~changes_sign(values, errors)
     is_zero = (magnitudes < _UNDERRATED * errors).all(axis=0) | (

@@ -12,12 +12,13 @@ from dolfinx_hdgpgd.model.rates import at_rates
 from dolfinx_hdgpgd.offline.compatibility.format_1 import is_format_1
 from dolfinx_hdgpgd.offline.compatibility.recognition import Recogniser
 from dolfinx_hdgpgd.online import Model
+from dolfinx_hdgpgd.parametric.online_rom import values_of
+from dolfinx_hdgpgd.pgd import error_measure
 from dolfinx_hdgpgd.pgd.error_measure import (
+    Tolerances,
     field_norms,
     field_scales,
-    form_noise,
-    joint_floors,
-    peak_floors,
+    output_floors,
     worst_by_name,
 )
 from dolfinx_hdgpgd.stokes.full_order import FullOrder, Stokes
@@ -70,10 +71,10 @@ class Candidate:
 
     Attributes:
         model: The model.
-        stokes: That problem.
+        stokes: The full-order problem.
         columns: The place among its outputs of each component of the model's.
         output_names: The name of the output that each belongs to.
-        field_names: Those of the norms of the fields that the model was held to.
+        field_names: The names of the norms of the fields that the model was held to.
     """
 
     def __init__(self, recogniser: Recogniser, model: Model) -> None:
@@ -109,10 +110,7 @@ class Candidate:
 
     def outputs(self, points: Array) -> Array:
         """The components of the outputs, (points, columns)."""
-        values = np.empty((len(points), len(self.columns)))
-        for column, function in enumerate(self._functions):
-            values[:, column] = function(points)[:, 0]
-        return values
+        return values_of(self._functions, points)
 
     def output_errors(self, points: Array, exact: Array, noise: Array) -> tuple[Array, Array]:
         """The absolute errors, and what they are relative to. Both are (points, columns).
@@ -133,8 +131,9 @@ class Candidate:
             predicted = np.array([whole - self._static(everywhere)[:, columns], whole])
             peaks = np.abs(predicted).max(axis=1) - misses.max(axis=0)
             peaks = np.maximum(peaks, magnitudes.max(axis=1))
-            floors = peak_floors(peaks, noise, report.output_tol)
-            floors = joint_floors(peaks[:, None], floors, noise)
+            floors = output_floors(
+                peaks[:, None], False, noise, Tolerances(None, report.output_tol)
+            )
         stored = STORED_TO * np.abs(static[:, columns]).max(axis=0) / (report.output_tol or 1)
         return misses, np.maximum(magnitudes.min(axis=0), np.maximum(floors, stored))
 
@@ -145,10 +144,9 @@ class Candidate:
 
 def output_noise(stokes: Stokes, point: Array, solved: FullOrder) -> Array:
     """The round-off in each output of a solve. Collective."""
-    weights = stokes.diagonal.ravel()
-    in_forms = form_noise(stokes.layout.comm, weights, solved.cases, solved.flows)
-    sensitivities = stokes.quantities.sensitivities(point[None], solved.forms[None])[0]
-    return np.tensordot(sensitivities, in_forms, 2)
+    space = stokes.layout.comm, stokes.diagonal.ravel()
+    solution = solved.cases, solved.flows, solved.forms
+    return error_measure.output_noise(*space, stokes.quantities, point, *solution)
 
 
 def check_model(recogniser: Recogniser, model: Model, points: Array) -> Check:

@@ -14,12 +14,14 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number
 from dolfinx_hdgpgd.core.parallel import Array, Communicator, total
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.parametric.spacing import Spacing
-from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
 
 # Of a tolerance, for the basis. The rest is for separation, compression and interpolation.
 SHARE = 0.7
 
-_TINY = 1e-150
+# The two halves of `field_products`: the norms of errors, and of what those are relative to.
+ERROR, SIZE = 0, 1
+
+TINY = 1e-150
 _ROUND_OFF = 1e-14
 _ZERO = 1e4  # times its round-off: an output within this is zero but for the mesh's error
 # Where a parameter switches the flow off, errors are relative to this much of its largest size.
@@ -59,7 +61,7 @@ class Tolerances:
 def checked_tolerances(
     tol: float | None, output_tol: float | None, pointwise: bool, has_outputs: bool
 ) -> Tolerances:
-    """Those that a user has given."""
+    """The tolerances that a user has given, or an error that says what is wrong with them."""
     fields = None if tol is None else positive_number("tol", tol)
     outputs = None if output_tol is None else positive_number("output_tol", output_tol)
     if not isinstance(pointwise, bool | np.bool_):
@@ -80,10 +82,14 @@ def worst_by_name(names: Sequence[str], errors: Array) -> dict[str, float]:
     return {name: float(errors[np.equal(names, name)].max()) for name in names}
 
 
-def field_norms(products: Array, coefficients: Array) -> Array:
+def vector_norms(products: Array, terms: Array) -> Array:
+    """The norms of vectors, (2, vectors, fields), from their `field_products` with themselves."""
+    return np.sqrt(np.einsum("hfqvv,q->hvf", products, terms).clip(min=0))
+
+
+def field_norms(products: Array, terms: Array) -> Array:
     """From the `field_products` of (error, solution) with itself, their norms: (2, fields)."""
-    squares = np.stack([products[0, :, :, 0, 0], products[1, :, :, 1, 1]]) @ coefficients
-    return np.sqrt(np.maximum(squares, 0))
+    return vector_norms(products, terms)[[ERROR, SIZE], [0, 1]]
 
 
 def solution_sizes(
@@ -98,8 +104,7 @@ def solution_sizes(
 
     def norms(weights: Array) -> Array:
         sums = weights[0] @ flows
-        squares = np.einsum("fqss,q->sf", field_products(sums, sums)[1], terms)
-        return np.sqrt(squares.clip(min=0))[None]
+        return vector_norms(field_products(sums, sums), terms)[SIZE, None]
 
     return quantities.field_sizes(norms, quantities.superposition(point[None], forms[None]))[0]
 
@@ -109,7 +114,17 @@ def field_scales(sizes: Array, peaks: Array | None = None) -> Array:
 
     `peaks` are the largest sizes as `Spacing.peaks` gives them, and by default just the largest.
     """
-    return np.maximum(sizes, _FADED * (sizes.max(axis=0) if peaks is None else peaks) + _TINY)
+    return np.maximum(sizes, _FADED * (sizes.max(axis=0) if peaks is None else peaks) + TINY)
+
+
+def field_floor(spacing: Spacing) -> float:
+    """The least of all `field_scales` in a box, as a share of the field's largest size."""
+    return _FADED * 0.1 ** float((spacing.lengths - 1).sum())
+
+
+def output_scales(quantities: Quantities, points: Array, outputs: Array, floors: Array) -> Array:
+    """What the errors of these `outputs`, (points, outputs), are relative to."""
+    return np.maximum(quantities.least_magnitudes(points, outputs), floors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,9 +132,9 @@ class Scales:
     """What errors are relative to on any shape, from a sample of the whole box.
 
     Attributes:
-        spacing: That of the box.
+        spacing: How points are spread over the box.
         points: The sample.
-        sizes: Those of the fields there, (points, solutions, fields).
+        sizes: The sizes of the fields there, (points, solutions, fields).
         floors: The least that each output's error is relative to.
     """
 
@@ -132,10 +147,6 @@ class Scales:
         """The scales of fields that have these `sizes` at `points`."""
         return field_scales(sizes, self.spacing.peaks(self.sizes, self.points, points))
 
-    def of_outputs(self, magnitudes: Array) -> Array:
-        """The scales of outputs that have these `magnitudes`, (points, outputs)."""
-        return np.maximum(magnitudes, self.floors)
-
 
 def form_noise(
     comm: Communicator, weights: Array, cases: Sequence[LoadCase[Array]], flows: Array
@@ -146,34 +157,18 @@ def form_noise(
     return _ROUND_OFF * np.outer(norms[: len(cases)], norms[len(cases) :])
 
 
-class FormNoise:
-    """`form_noise` at any point, with no more work on whole vectors. Construction is collective."""
-
-    def __init__(
-        self, comm: Communicator, weights: Array, cases: Sequence[LoadCase[SeparatedVector]]
-    ) -> None:
-        def products(vectors: Array, weights: Array) -> Array:
-            return total(comm, vectors * weights @ vectors.T)
-
-        self._loads = [(each.load, products(each.load.vectors, 1 / weights)) for each in cases]
-        self._liftings = [(each.lifting, products(each.lifting.vectors, weights)) for each in cases]
-
-    def __call__(self, point: Array, free_norms: Array) -> Array:
-        """That of each case on each flow, from the norms of the flows' free parts."""
-        loads, liftings = (_squares(each, point) for each in (self._loads, self._liftings))
-        flows = free_norms**2 + liftings[: len(free_norms)]
-        return _ROUND_OFF * np.sqrt(np.outer(loads + liftings, flows))
-
-
-def _squares(vectors: list[tuple[SeparatedVector, Array]], point: Array) -> Array:
-    pairs = [(each.coefficients(point[None])[0], products) for each, products in vectors]
-    return np.array([abs(weights @ products @ weights) for weights, products in pairs])
-
-
-def peak_floors(peaks: Array, noise: Array, tolerance: float | None) -> Array:
-    """The `peaks` of the outputs, unless those count as zero beside their round-off."""
-    allowed = np.where(peaks <= _ZERO * noise, _ZERO * noise, noise)
-    return np.maximum(peaks, allowed / max(tolerance or 0, _FINEST_OUTPUT_TOL) + _TINY)
+def output_noise(
+    comm: Communicator,
+    weights: Array,
+    quantities: Quantities,
+    point: Array,
+    cases: Sequence[LoadCase[Array]],
+    flows: Array,
+    forms: Array,
+) -> Array:
+    """The round-off in each output at one point, from the `form_noise` there. Collective."""
+    sensitivities = quantities.sensitivities(point[None], forms[None])[0]
+    return np.tensordot(sensitivities, form_noise(comm, weights, cases, flows), 2)
 
 
 def changes_sign(outputs: Array, errors: Array) -> Array:
@@ -200,38 +195,33 @@ def starts_from_zero(magnitudes: Array) -> Array:
 
 def output_floors(
     magnitudes: Array,
-    reaches_zero: Array,
+    reaches_zero: Array | bool,
     noise: Array,
     tolerances: Tolerances,
     contrast: float = 1.0,
+    least: Array | float = 0.0,
 ) -> Array:
-    """The least that each output's error would be relative to, in each of its readings.
+    """The least that each output's error is relative to.
 
     Args:
-        magnitudes: Those of the outputs at points all over the box, (..., points, outputs).
-        reaches_zero: Whether each is known to do so, which matters to pointwise tolerances.
-        noise: The round-off in each.
+        magnitudes: Both `Quantities.readings` at points all over the box, (2, points, outputs).
+        reaches_zero: Whether each reading is known to do so. It matters to pointwise tolerances.
+        noise: The round-off in each output.
         tolerances: What is asked for.
-        contrast: That of the problem's scales. Small outputs then have less round-off.
+        contrast: The `Spacing.contrast` of the problem. Small outputs then have less round-off.
+        least: A floor that each reading has in any case.
     """
-    peaks = magnitudes.max(axis=-2)
-    whole = peak_floors(peaks, noise, tolerances.outputs)
-    if not tolerances.pointwise:
-        return whole
-    tolerance = max(tolerances.outputs or 0, _FINEST_OUTPUT_TOL)
-    finest = np.maximum(_FINEST_ERROR * peaks, noise) / contrast
-    least = np.maximum(finest, _ROUND_OFF * peaks) / tolerance
-    floors = np.where(reaches_zero, np.maximum(_CROSSING_FLOOR * peaks, noise / tolerance), least)
-    return np.where(peaks <= _ZERO * noise, whole, floors)
-
-
-def joint_floors(magnitudes: Array, floors: Array, noise: Array) -> Array:
-    """From the `floors` of both readings, (2, outputs), those of the smaller of the `magnitudes`.
-
-    No scale then exceeds either reading's own. But a reading that is zero sets none: the flow's
-    part of a force in still fluid, or the whole force on a body that floats.
-    """
-    peaks = magnitudes.max(axis=1)
-    is_zero = peaks <= np.maximum(_ZERO * noise, _LEFT_OVER * peaks[::-1])
+    peaks, tolerance = magnitudes.max(axis=1), max(tolerances.outputs or 0, _FINEST_OUTPUT_TOL)
+    is_noise = peaks <= _ZERO * noise
+    floors = np.maximum(peaks, np.where(is_noise, _ZERO * noise, noise) / tolerance + TINY)
+    if tolerances.pointwise:
+        finest = np.maximum(_FINEST_ERROR * peaks, noise) / contrast
+        one_sign = np.maximum(finest, _ROUND_OFF * peaks) / tolerance
+        crossing = np.maximum(_CROSSING_FLOOR * peaks, noise / tolerance)
+        floors = np.where(is_noise, floors, np.where(reaches_zero, crossing, one_sign))
+    floors = np.maximum(floors, least)
+    # No scale may exceed either reading's own. But a reading that is zero sets none: the flow's
+    # part of a force in still fluid, or the whole force on a body that floats.
+    is_zero = is_noise | (peaks <= _LEFT_OVER * peaks[::-1])
     floors = np.where(is_zero & ~is_zero[::-1], np.maximum(floors, peaks[::-1]), floors)
     return np.minimum(floors.max(axis=0), np.maximum(magnitudes.min(axis=1), floors).min(axis=0))

@@ -101,8 +101,8 @@ class ParametricSystem(Protocol):
     def verifying_solves(self) -> int:
         """How many full-order solves should end a run, judged likewise."""
 
-    def full_order(self, point: Array, /) -> tuple[Array, Array, Array]:
-        """The unseparated system's flows and their liftings, each (flows, size), and its forms.
+    def full_order(self, point: Array, /) -> tuple[list[LoadCase[Array]], Array, Array]:
+        """The load cases, the whole flows and the forms at `point`, with nothing separated.
 
         This leaves the operator of `point` factorised.
         """

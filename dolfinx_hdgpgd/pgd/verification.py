@@ -1,12 +1,24 @@
-"""Full-order solves at the end of a run, which measure the true error of its result."""
+"""Full-order solves, which measure the true error of a model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.parametric.designs import farthest_points
-from dolfinx_hdgpgd.pgd.error_measure import Scales, solution_sizes
+from dolfinx_hdgpgd.parametric.online_rom import values_of
+from dolfinx_hdgpgd.pgd.error_measure import (
+    ERROR,
+    Scales,
+    Tolerances,
+    changes_sign,
+    output_floors,
+    output_noise,
+    output_scales,
+    solution_sizes,
+    vector_norms,
+)
 from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
 
@@ -21,12 +33,13 @@ class _Truth:
     weights: Array
     sizes: Array
     outputs: Array
+    noise: Array
 
 
 class Verification:
-    """The true solutions at some shapes. They use neither the separated terms nor the basis.
+    """The true solutions at some shapes. They use neither the affine decomposition nor the basis.
 
-    They make no mode, so a run does not count them. All is collective.
+    All is collective.
     """
 
     def __init__(self, system: ParametricSystem) -> None:
@@ -40,19 +53,25 @@ class Verification:
 
     @property
     def free_flows(self) -> Array:
-        """The flows on all of them, less their exact liftings: no boundary value may be left."""
+        """The flows on all shapes, less their exact liftings: no boundary value may be left."""
         return np.vstack([each.flows - each.liftings for each in self._truths])
 
     def solve_at(self, point: Array) -> None:
         """Add this shape, unless it is known."""
         if (self.points == point).all(axis=1).any():
             return
-        system, (flows, liftings, forms) = self._system, self._system.full_order(point)
+        system, (cases, flows, forms) = self._system, self._system.full_order(point)
         quantities, terms = system.quantities, system.coefficients(point[None])[0]
-        weights = quantities.superposition(point[None], forms[None])[0]
-        sizes = solution_sizes(quantities, point, flows, forms, system.field_products, terms)
-        outputs = quantities.outputs(point[None], forms[None])[0]
-        self._truths.append(_Truth(point, flows, liftings, weights, sizes, outputs))
+        truth = _Truth(
+            point,
+            flows,
+            np.array([each.lifting for each in cases[: len(flows)]]),
+            quantities.superposition(point[None], forms[None])[0],
+            solution_sizes(quantities, point, flows, forms, system.field_products, terms),
+            quantities.outputs(point[None], forms[None])[0],
+            output_noise(system.comm, system.weights, quantities, point, cases, flows, forms),
+        )
+        self._truths.append(truth)
 
     def solve_farthest(self, candidates: Array, known: Array, count: int) -> None:
         """Add `count` of the candidates, each the farthest from `known` points and all before it.
@@ -68,25 +87,36 @@ class Verification:
         """Drop the shapes that have gone into the model, since they then prove nothing."""
         self._truths = [t for t in self._truths if (t.point != points).any(axis=1).all()]
 
-    def measured(self, outcome: Outcome, scales: Scales) -> Outcome:
-        """The result of a run with its true errors, below which none of its estimates stays."""
+    def scales(self, tolerances: Tolerances) -> Scales:
+        """What errors are relative to, if these shapes are spread over the whole box."""
+        spacing, truths = self._system.spacing, self._truths
+        noise, outputs = np.max([t.noise for t in truths], axis=0), [t.outputs for t in truths]
+        values, magnitudes = self._system.quantities.readings(self.points, np.array(outputs))
+        reaches_zero = changes_sign(values, noise) | (magnitudes <= noise).any(axis=1)
+        floors = output_floors(magnitudes, reaches_zero, noise, tolerances, spacing.contrast)
+        return Scales(spacing, self.points, np.array([t.sizes for t in truths]), floors)
+
+    def errors(
+        self, modes: Array, coefficients: Callable[[Array], Array], outputs: Array, scales: Scales
+    ) -> Array:
+        """The true errors at the `points` of a solution like an `Outcome`, with these `outputs`."""
         system, points, in_fields = self._system, self.points, []
-        rows = self._truths, outcome.coefficients(points), system.coefficients(points)
+        rows = self._truths, coefficients(points), system.coefficients(points)
         for truth, weights, terms in zip(*rows, strict=True):
-            misfits = weights.reshape(len(truth.weights), -1) @ outcome.modes
+            misfits = weights.reshape(len(truth.weights), -1) @ modes
             misfits[0] += system.cases[0].lifting.at(truth.point)
             misfits -= truth.weights @ truth.flows
-            squares = np.einsum("fqss,q->sf", system.field_products(misfits, misfits)[0], terms)
-            in_fields.append(np.sqrt(squares.clip(min=0)))
+            in_fields.append(vector_norms(system.field_products(misfits, misfits), terms)[ERROR])
         sizes = scales.of_fields(points, np.array([each.sizes for each in self._truths]))
         exact = np.array([each.outputs for each in self._truths])
-        found = np.hstack([exact[:, :0], *(each(points) for each in outcome.outputs)])
-        magnitudes = system.quantities.least_magnitudes(points, exact)
-        in_outputs = np.abs(found - exact) / scales.of_outputs(magnitudes)
-        true = system.comm.bcast(np.hstack([(in_fields / sizes).max(axis=1), in_outputs]))
-        return replace(
-            outcome,
-            errors=np.maximum(outcome.errors, true.max(axis=0)),
-            verified=true,
-            verified_points=points,
+        units = output_scales(system.quantities, points, exact, scales.floors)
+        return system.comm.bcast(
+            np.hstack([(in_fields / sizes).max(axis=1), np.abs(outputs - exact) / units])
         )
+
+    def measured(self, outcome: Outcome, scales: Scales) -> Outcome:
+        """The result of a run with its true errors, below which none of its estimates stays."""
+        outputs = values_of(outcome.outputs, self.points)
+        true = self.errors(outcome.modes, outcome.coefficients, outputs, scales)
+        errors = np.maximum(outcome.errors, true.max(axis=0))
+        return replace(outcome, errors=errors, verified=true, verified_points=self.points)

@@ -98,11 +98,10 @@ class SeparatedStokes:
         root = float(self._operator.numbering.starts[-1]) ** 0.5
         return int(np.clip(_VERIFYING[self._operator.cell.dim] / (root + 1), 2, 12))
 
-    def full_order(self, point: Array) -> tuple[Array, Array, Array]:
-        """The flows at `point`, their liftings and the forms, with nothing separated."""
+    def full_order(self, point: Array) -> tuple[list[LoadCase[Array]], Array, Array]:
+        """The load cases, the flows and the forms at `point`, with nothing separated."""
         solved, self.factorised = self._stokes.solve(point), point
-        liftings = np.array([case.lifting for case in solved.cases[: len(solved.flows)]])
-        return solved.flows, liftings, solved.forms
+        return solved.cases, solved.flows, solved.forms
 
     def factors(self, points: Array) -> Array:
         """Those of the mapping and of any other part of the operator."""

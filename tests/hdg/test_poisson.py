@@ -125,7 +125,7 @@ class Poisson:
         self.factorise(terms[0])
         functional = case.load - self.apply(terms, case.lifting[None])
         flows = self.solve(functional) + case.lifting
-        return flows, case.lifting[None], total(self.comm, functional @ flows.T)
+        return [case], flows, total(self.comm, functional @ flows.T)
 
     def field_products(self, left, right):
         """Those of u and its flux in the reference cells, alike on every shape."""

@@ -8,7 +8,7 @@ partial differential equations", 2010.
 import copy
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -16,19 +16,20 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number, unknown_name, whole_number
 from dolfinx_hdgpgd.core.parallel import Array, on_root, total
-from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
+from dolfinx_hdgpgd.parametric.designs import some_corners, thinned
+from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction, values_of
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
 from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
-from dolfinx_hdgpgd.pgd.error_measure import Limits, Tolerances
+from dolfinx_hdgpgd.pgd.error_measure import Limits, Scales, Tolerances
 from dolfinx_hdgpgd.pgd.progress import TOLERANCES_MET, Outcome, Progress
 from dolfinx_hdgpgd.pgd.progressive.alternating import Expansion
-from dolfinx_hdgpgd.pgd.progressive.probes import Probes
 from dolfinx_hdgpgd.pgd.projection.products import Projection
 from dolfinx_hdgpgd.pgd.surrogate.polynomial import explicit_solution, fit_outputs, smooth_pieces
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_count, training_points
 from dolfinx_hdgpgd.pgd.verification import Verification
 
+_MOST_CORNERS, _MOST_FEATURES = 16, 13  # among the shapes on which errors are measured
 _NORMS = ("max", "l2")
 _ROUND_OFF = 1e-13
 _HARMLESS = 1.5  # the factor by which a compression may raise an error
@@ -43,7 +44,7 @@ class Greedy:
     Attributes:
         amplitude_tol: The run ends when a new mode's û is this small beside the first mode's.
             It is the η* of step 2.
-        norm: That of amplitudes: "max", the largest value, or "l2", the L² norm of û over the
+        norm: The norm of amplitudes: "max", the largest value, or "l2", the L² norm of û over the
             facets times the root mean square of ψ. The paper's results are those of "l2".
         update: Whether to keep only the spatial modes at the end, and find all their coefficients
             again by minimising the residual. Outputs are then corrected by adjoints, which cost
@@ -111,7 +112,7 @@ class ProgressiveRun:
     """The outer loop of Algorithm 1, one mode at a time. All is collective.
 
     Attributes:
-        amplitudes: That of each mode, when it was added.
+        amplitudes: The amplitude of each mode, when it was added.
     """
 
     def __init__(
@@ -128,7 +129,7 @@ class ProgressiveRun:
         self._breaks = on_root(system.comm, smooth_pieces, system)
         spaces = [_space(each, settings) for each in self._breaks]
         self._expansion = Expansion(system, spaces, self._breaks, progress, settings.norm)
-        self._probes = Probes(system, tolerances, progress)
+        self._probes = Verification(system)
         self._allowed = tolerances.each(len(system.fields), len(system.quantities.names))
         finest = min(tolerances.finest or 1, settings.amplitude_tol or 1, 1e-3)
         self._compression_loss = max(finest / 100, _ROUND_OFF)
@@ -144,7 +145,7 @@ class ProgressiveRun:
         is_due = len(self.amplitudes) % (settings.compress_every or math.inf) == 0
         if is_due:
             self._compress()
-        errors = self._errors(self._expansion) if self._tolerances.finest else None
+        errors = self._errors_of(self._expansion) if self._tolerances.finest else None
         self._progress.record(len(self._expansion.modes), errors)
         self._finished, self._reason = self._verdict(errors)
         if self._reason and settings.compress_every and not is_due:
@@ -160,9 +161,7 @@ class ProgressiveRun:
         finished, reason = self._finished, self._reason
         if self._tolerances.finest and (errors <= self._allowed).all():
             finished, reason = True, TOLERANCES_MET  # if without the margin that the loop seeks
-        return Outcome(
-            modes, coefficients, outputs, self._probes.scales.floors, errors, finished, reason
-        )
+        return Outcome(modes, coefficients, outputs, self._scales.floors, errors, finished, reason)
 
     def verified(self, outcome: Outcome) -> tuple[Outcome, bool]:
         """With its true errors away from the probes, and whether those call for more modes."""
@@ -170,26 +169,54 @@ class ProgressiveRun:
         verification = Verification(system)
         candidates = training_points(system, training_count(system), seed=len(self.amplitudes))
         verification.solve_farthest(candidates, probes.points, system.verifying_solves)
-        measured = verification.measured(outcome, probes.scales)
+        measured = verification.measured(outcome, self._scales)
         is_missed = (measured.verified > self._allowed).any(axis=1)
         if not is_missed.any() or (outcome.errors > self._allowed).any():
             return measured, False
         finished, reason = self._verdict(None)
         if reason:
             return replace(measured, finished=finished, reason=reason), False
-        probes.add(measured.verified_points[is_missed])
+        self._add_probes(measured.verified_points[is_missed])
+        del self._scales
         return measured, True
 
-    def _errors(self, expansion: Expansion) -> Array:
-        return self._probes.errors(expansion.modes, _curves(expansion))
+    @functools.cached_property
+    def _scales(self) -> Scales:
+        """What errors are relative to. The probes are solved for on its first use.
+
+        They are the corners, where a fit in the mean is worst, some points inside, and features.
+        """
+        system, box = self._system, self._system.box
+        spread = np.vstack([some_corners(box, _MOST_CORNERS), box.interior(3 + len(box))])
+        self._add_probes(system.spacing.placed(spread))
+        self._add_probes(thinned(system.features, _MOST_FEATURES))
+        return self._probes.scales(self._tolerances)
+
+    def _add_probes(self, points: Array) -> None:
+        known = len(self._probes.points)
+        for point in points:
+            self._probes.solve_at(point)
+        solves = len(self._probes.points) - known
+        self._progress.count(factorisations=solves, back_solves=solves)
+
+    def _errors(
+        self, modes: Array, coefficients: Callable[[Array], Array], fits: Sequence[Separated] = ()
+    ) -> Array:
+        """The worst errors at the probes. The outputs are the `fits`, or else those of the sum."""
+        scales, points = self._scales, self._probes.points
+        outputs = values_of(fits or [_output_function(self._system, modes, coefficients)], points)
+        return self._probes.errors(modes, coefficients, outputs, scales).max(axis=0)
+
+    def _errors_of(self, expansion: Expansion) -> Array:
+        return self._errors(expansion.modes, _curves(expansion))
 
     def _compress(self) -> None:
         """Step 18, unless it costs a tolerance: an output can feel far more than the norm does."""
         shorter = copy.copy(self._expansion)
         shorter.compress(self._compression_loss)
         if self._tolerances.finest:
-            allowed = np.maximum(self._allowed / 2, _HARMLESS * self._errors(self._expansion))
-            if (self._errors(shorter) > allowed).any():
+            allowed = np.maximum(self._allowed / 2, _HARMLESS * self._errors_of(self._expansion))
+            if (self._errors_of(shorter) > allowed).any():
                 return
         self._expansion = shorter
 
@@ -210,20 +237,20 @@ class ProgressiveRun:
         """The modes, their coefficients, the outputs and the errors of the sum (32) itself."""
         system, expansion, fields = self._system, self._expansion, len(self._system.fields)
         coefficients, breaks = _curves(expansion), self._breaks
-        errors = self._errors(expansion)
+        errors = self._errors_of(expansion)
         if max(space.elements for space in expansion.spaces) <= _MOST_FITTED_ELEMENTS:
             breaks = [space.breaks for space in expansion.spaces]
-        outputs = _output_function(system, expansion.vectors, coefficients)
+        outputs = _output_function(system, expansion.modes, coefficients)
         targets = np.minimum(errors, self._allowed)[fields:].clip(max=_LOOSEST_FIT)
-        floors = self._probes.scales.floors
+        floors = self._scales.floors
         arguments = system, floors, targets, breaks, self._progress.interpolating
         fits, losses = on_root(system.comm, fit_outputs, outputs, *arguments)
         errors[fields:] += losses
         return expansion.modes, coefficients, fits, errors
 
     def _updated(self) -> tuple[Array, ParametricFunction, list[Separated], Array]:
-        """The same for the least residual, at each point, in the span of the spatial modes."""
-        system, probes, watcher = self._system, self._probes, self._progress.interpolating
+        """What `_as_found` gives, for the least residual in the span of the spatial modes."""
+        system, watcher = self._system, self._progress.interpolating
         projection, fields = Projection(system), len(system.fields)
 
         def extend(vectors: Array) -> None:
@@ -238,7 +265,7 @@ class ProgressiveRun:
 
         extend(self._expansion.modes)
         # The fits must lose little beside these errors, and nothing that the tolerances need.
-        reached = np.minimum(probes.errors(projection.basis.free, coordinates), self._allowed)
+        reached = np.minimum(self._errors(projection.basis.free, coordinates), self._allowed)
         targets = (reached / 10).clip(_ROUND_OFF, _LOOSEST_FIT)
         no_outputs = np.empty(0)
         modes, coefficients, *_ = explicit_solution(
@@ -246,9 +273,9 @@ class ProgressiveRun:
         )
         if len(system.cases) > 1:
             extend(self._adjoints)
-        arguments = system, probes.scales.floors, targets[fields:], self._breaks, watcher
+        arguments = system, self._scales.floors, targets[fields:], self._breaks, watcher
         fits, _ = on_root(system.comm, fit_outputs, outputs, *arguments)
-        return modes, coefficients, fits, probes.errors(modes, coefficients, fits)
+        return modes, coefficients, fits, self._errors(modes, coefficients, fits)
 
     @functools.cached_property
     def _adjoints(self) -> Array:
@@ -271,10 +298,10 @@ def _curves(expansion: Expansion) -> Separated:
 
 
 def _output_function(
-    system: ParametricSystem, vectors: Array, coefficients: Separated
+    system: ParametricSystem, modes: Array, coefficients: Callable[[Array], Array]
 ) -> Callable[[Array], Array]:
-    """The outputs of the lifting and modes in `vectors`, at any points. Making it is collective."""
-    products = []
+    """The outputs of the lifting plus a sum of `modes`, at any points. Making it is collective."""
+    vectors, products = np.vstack([system.cases[0].lifting.vectors, modes]), []
     for case in system.cases:
         lifting = case.lifting.vectors
         reactions = [

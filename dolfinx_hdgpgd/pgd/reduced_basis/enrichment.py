@@ -8,12 +8,12 @@ from dolfinx_hdgpgd.core.linalg import new_columns
 from dolfinx_hdgpgd.core.parallel import Array, on_root
 from dolfinx_hdgpgd.pgd.checkpoint import Step
 from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
-from dolfinx_hdgpgd.pgd.error_measure import FormNoise
+from dolfinx_hdgpgd.pgd.error_measure import output_noise
 from dolfinx_hdgpgd.pgd.progress import Progress
 from dolfinx_hdgpgd.pgd.projection.products import Projection
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
 from dolfinx_hdgpgd.pgd.reduced_basis.selection import Plan, Rows
-from dolfinx_hdgpgd.pgd.system import FEW_PARAMETERS, ParametricSystem
+from dolfinx_hdgpgd.pgd.system import FEW_PARAMETERS, ParametricSystem, case_at
 
 _DEPENDENT = 1e-5  # a residual this close to the span of others brings nothing
 # With many parameters a vector costs more than a factorisation, so it has to bring this much.
@@ -26,7 +26,6 @@ class Enrichment(Projection):
     def __init__(self, system: ParametricSystem, most_modes: int, progress: Progress) -> None:
         super().__init__(system)
         self._most_modes, self._solver = most_modes, CountedSolver(system, progress)
-        self._noise = FormNoise(system.comm, system.weights, system.cases)
 
     @property
     def room(self) -> int:
@@ -79,10 +78,11 @@ class Enrichment(Projection):
         """The round-off in each output at a point where the basis holds the flows."""
         system, reduced = self._system, self.reduced
         solutions = reduced.solve(point[None])
-        free = solutions.coordinates[0, : system.quantities.flows, reduced.liftings :]
-        noise = self._noise(point, np.linalg.norm(free, axis=1))
-        sensitivities = system.quantities.sensitivities(point[None], reduced.forms(solutions))
-        return system.comm.bcast(np.tensordot(sensitivities[0], noise, 2))
+        flows = solutions.coordinates[0, : system.quantities.flows] @ self.basis.vectors
+        cases, forms = [case_at(each, point) for each in system.cases], reduced.forms(solutions)[0]
+        return system.comm.bcast(
+            output_noise(system.comm, system.weights, system.quantities, point, cases, flows, forms)
+        )
 
 
 def _independent(residuals: Array, least: float) -> list[int]:

@@ -14,19 +14,19 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, on_root, spread
 from dolfinx_hdgpgd.pgd.error_measure import (
+    TINY,
     Scales,
     Tolerances,
     changes_sign,
     corner_pairs,
-    joint_floors,
     output_floors,
+    output_scales,
     starts_from_zero,
 )
 from dolfinx_hdgpgd.pgd.projection.basis import RESOLUTION
 from dolfinx_hdgpgd.pgd.projection.least_squares import Solutions
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
 
-_TINY = 1e-150
 # Unlike a norm, the error of an output can be small by chance where it is measured. The estimate of
 # an output is proportional to this, which keeps true errors near the request on the demos.
 _OUTPUT_CAUTION = 2.0
@@ -72,7 +72,7 @@ class Indicators:
         parts[:, :fields, :count] = self.field_weights.max(axis=1) * flows
         parts[:, fields:] = products.sum(axis=3)
         parts[:, fields:, :count] += products.sum(axis=2)
-        return np.minimum(parts / (self(residuals)[..., None] + _TINY**2), 1.0)
+        return np.minimum(parts / (self(residuals)[..., None] + TINY**2), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +113,7 @@ class Estimate:
 
     def at_least(self, other: Self) -> Self:
         """With constants that make no error smaller than in an `other` estimate at these points."""
-        least = other.by_point / (self.indicators(self.residuals) + _TINY)
+        least = other.by_point / (self.indicators(self.residuals) + TINY)
         return replace(self, constants=np.maximum(self.constants, least))
 
     def for_larger(self, reduced: ReducedProblem) -> Self:
@@ -160,9 +160,9 @@ def calibrated(
     if tolerances.pointwise:
         reaches_zero |= on_root(new.system.comm, _starts_from_zero, new)
     floors = output_floors(magnitudes, reaches_zero, noise, tolerances, spacing.contrast)
-    scales = Scales(spacing, points, sizes, joint_floors(magnitudes, floors, noise))
+    scales = Scales(spacing, points, sizes, floors)
     field_units = scales.of_fields(points, sizes)
-    output_units = scales.of_outputs(magnitudes.min(axis=0))
+    output_units = output_scales(quantities, points, outputs, floors)
     offsets = np.zeros(residuals.shape[1])
     if quantities.bilinear:
         first, peaks = quantities.bilinear[0], old_residuals[:, : quantities.flows].max(axis=0)
@@ -176,7 +176,7 @@ def calibrated(
     )
     changes = np.hstack([(moves / field_units).max(axis=1), changes / output_units])
     fields, before = sizes.shape[2], indicators(old_residuals)
-    peaks = spacing.peaks(before, points) + _TINY
+    peaks = spacing.peaks(before, points) + TINY
     causes = before + _OUTPUT_DAMPING * peaks
     causes[:, :fields] = (indicators(removed) + _FIELD_DAMPING * peaks)[:, :fields]
     # The ratio of the peaks stands in where a change is small by chance.

@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.parametric.compression import prune, shorten
 from dolfinx_hdgpgd.parametric.factoring import Target, factored
 from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
 from dolfinx_hdgpgd.parametric.separated import Separated
-from dolfinx_hdgpgd.pgd.error_measure import SHARE
+from dolfinx_hdgpgd.pgd.error_measure import SHARE, output_scales
 from dolfinx_hdgpgd.pgd.projection.least_squares import Solutions
 from dolfinx_hdgpgd.pgd.projection.products import Projection
 from dolfinx_hdgpgd.pgd.surrogate.compressed_rom import is_linear, keep
@@ -200,8 +200,10 @@ class _Fitting:
         sample, modes, fields = self._sample, self._modes, self._fields
         shares = np.where(np.arange(len(self._targets)) < fields, _KEPT_FIELDS, _KEPT_OUTPUTS)
         allowed = self._targets * np.where(self._is_asked, shares, _KEPT_UNASKED) + self._spare
-        values, magnitudes = self._output_values(sample), self._system.quantities.least_magnitudes
-        scales = None if explicit else np.maximum(magnitudes(sample.points, values), self._floors)
+        values, quantities = self._output_values(sample), self._system.quantities
+        scales = (
+            None if explicit else output_scales(quantities, sample.points, values, self._floors)
+        )
 
         def judge(coordinates: Array | None, outputs: Array | None) -> float:
             excess = np.zeros(len(allowed))
@@ -262,11 +264,11 @@ def fit_outputs(
         return [], np.empty(0)
     points = checks[0] if checks else training_points(system, training_count(system), seed=1000)
     values = checks[1] if checks else outputs(points)
-    scales = np.maximum(system.quantities.least_magnitudes(points, values), floors)
+    scales = output_scales(system.quantities, points, values, floors)
     shares, least = np.maximum(_OUTPUT_FIT * targets, _FINEST_FIT), _ROUND_OFF * scales.max(axis=0)
 
     def norm(points: Array, values: Array, misfits: Array) -> Array:
-        allowed = shares * np.maximum(system.quantities.least_magnitudes(points, values), floors)
+        allowed = shares * output_scales(system.quantities, points, values, floors)
         return np.linalg.norm(misfits / np.maximum(allowed, least), axis=1)
 
     target = Target(outputs, system.box, breaks, points, values, norm)
