@@ -1,6 +1,6 @@
 """The parametrised Stokes problem."""
 
-import functools
+import copy
 import itertools
 import warnings
 from collections import abc
@@ -16,45 +16,34 @@ from dolfinx_hdgpgd.core.errors import (
 )
 from dolfinx_hdgpgd.core.parallel import Array, agreed, one_blas_thread, require_same
 from dolfinx_hdgpgd.hdg.memory import MOST_DEGREE, MOST_PARAMETERS
-from dolfinx_hdgpgd.mapping.distortion import check_unfolded
 from dolfinx_hdgpgd.mapping.mapping import (
     Mapping,
     checked_domain,
-    deformation_of,
-    known_distortion,
-    remade,
-    unfollowed_constants,
-    with_periodic_sides,
 )
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.model.bodies import component_weights, solution_weights
 from dolfinx_hdgpgd.offline.affine import AffineSystem
 from dolfinx_hdgpgd.offline.checking import Candidate, Check, check_model
-from dolfinx_hdgpgd.offline.compatibility.format_1 import is_format_1
 from dolfinx_hdgpgd.offline.compatibility.recognition import Recogniser
-from dolfinx_hdgpgd.offline.compatibility.released_faults import released_fault
-from dolfinx_hdgpgd.offline.discretisation import Discretisation, Statement
+from dolfinx_hdgpgd.offline.discretisation import Discretisation
 from dolfinx_hdgpgd.offline.flow import Flow
 from dolfinx_hdgpgd.offline.fresh_check.references import FreshCheck
 from dolfinx_hdgpgd.offline.fresh_check.shapes import FreshShapes
 from dolfinx_hdgpgd.offline.refinement import MOST_UNKNOWNS, Refinement
+from dolfinx_hdgpgd.offline.set_up import set_up
 from dolfinx_hdgpgd.offline.to_model import exact_enclosures
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parametric.coefficient import CoefficientLike
 from dolfinx_hdgpgd.parametric.parameters import Parameter
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
 from dolfinx_hdgpgd.pgd.error_measure import Tolerances, checked_tolerances
-from dolfinx_hdgpgd.stokes.conditions.assignment import conditions_by_tag
-from dolfinx_hdgpgd.stokes.conditions.boundary import tags_of
-from dolfinx_hdgpgd.stokes.conditions.periodic import periodic_pairs, sides_match
+from dolfinx_hdgpgd.stokes.conditions.assignment import checked_conditions
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition
-from dolfinx_hdgpgd.stokes.interfaces import with_interfaces_held
 from dolfinx_hdgpgd.stokes.operator.exact import ExactSolution, relative_errors
-from dolfinx_hdgpgd.stokes.outputs.standard import Output
+from dolfinx_hdgpgd.stokes.outputs.standard import Output, checked_outputs
+from dolfinx_hdgpgd.stokes.statement import Statement
 
 TOL, OUTPUT_TOL = 1e-3, 1e-5  # the defaults of `solve_pgd`
-_LARGE_BOX = 30  # global over local length, from which one length lets walls slip by about 0.3%
 
 
 class StokesProblem:
@@ -118,36 +107,31 @@ class StokesProblem:
         petsc_options: abc.Mapping[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
-        self._mesh, self._mapping = checked_domain(mesh), Mapping() if mapping is None else mapping
-        _check_arguments(mesh, self._mapping, outputs, axisymmetric)
-        degree = whole_number("The degree", degree, most=MOST_DEGREE[mesh.dim])
-        tau = positive_number("tau", tau)
-        conditions_by_tag(mesh, boundaries)
+        mapping = Mapping() if mapping is None else mapping
+        _check_arguments(checked_domain(mesh), mapping, axisymmetric, tau)
         statement = Statement(
-            boundaries=dict(boundaries),
-            outputs=dict(outputs or {}),
-            degree=degree,
+            degree=whole_number("The degree", degree, most=MOST_DEGREE[mesh.dim]),
+            tau=positive_number("tau", tau),
+            boundaries=checked_conditions(boundaries),
+            outputs=checked_outputs(outputs),
             viscosity=viscosity,
             resistance=resistance,
             source=source,
             axisymmetric=bool(axisymmetric),
-            tau=tau,
             petsc_options=petsc_options,
             jit_options=jit_options,
         )
-        mesh, self._mapping, self._notes = _suited(mesh, self._mapping, statement)
-        self._mesh = mesh
-        deformation = deformation_of(self._mapping, mesh, degree, jit_options)
-        check_unfolded(deformation, axisymmetric, known_distortion(self._mapping, mesh))
-        self._discretisation = Discretisation(deformation, statement, self._mapping.floating_tags)
+        self._adopt(set_up(statement, mesh, mapping))
+
+    def _adopt(self, discretisation: Discretisation) -> None:
+        layout, self._discretisation = discretisation.layout, discretisation
+        self._mesh, self._box, self._stokes = layout.domain, layout.box, discretisation.stokes
+        self._operator, self._recogniser = self._stokes.operator, Recogniser(discretisation)
         # What `plot.mesh` reads.
-        self.deformation, self.axisymmetric = deformation, statement.axisymmetric
-        self.periods, self.periodic_tags = self._discretisation.tiling
-        self._box, self._stokes = deformation.box, self._discretisation.stokes
-        self._operator = self._stokes.operator
-        self._recogniser = Recogniser(self._discretisation, self._mapping)
-        for note in self._notes:
-            warnings.warn(note, stacklevel=3)
+        self.deformation, self.axisymmetric = layout.deformation, layout.cell.axisymmetric
+        self.periods, self.periodic_tags = discretisation.tiling
+        for note in discretisation.notes:
+            warnings.warn(note, stacklevel=4)
 
     @property
     def mesh(self) -> Domain:
@@ -157,7 +141,7 @@ class StokesProblem:
     @property
     def mapping(self) -> Mapping:
         """How the mesh deforms."""
-        return self._mapping
+        return self._discretisation.mapping
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -188,11 +172,8 @@ class StokesProblem:
         """
         point = self._point(parameters)
         solved = self._stokes.solve(point)
-        states, values, groups = (
-            solved.states,
-            solved.outputs,
-            np.array(self._stokes.quantities.groups, object),
-        )
+        states, values = solved.states, solved.outputs
+        groups = np.array(self._stokes.quantities.groups, object)
 
         def superposed(weights: Array, at_rates: abc.Callable | None = None) -> Flow:
             components = {
@@ -223,7 +204,8 @@ class StokesProblem:
             >>> system.coefficients(radius=3).tolist()
             [1.0, 2.0, 4.0]
         """
-        return AffineSystem(self._discretisation.with_whole_pressure())
+        own = self._discretisation
+        return AffineSystem(own.restated(splits_pressure=False) if own.flows.hydrostatics else own)
 
     @one_blas_thread()
     def evaluate(self, model: Model, /, **parameters: float) -> Flow:
@@ -298,17 +280,9 @@ class StokesProblem:
         require_same(self._mesh.comm, "points", chosen)
         if fresh:
             candidate = Candidate(self._recogniser, model)
-            shapes = FreshShapes(self._discretisation, self._mapping, _discretised)
+            shapes = FreshShapes(self._discretisation)
             return FreshCheck(candidate, shapes, Tolerances(TOL, OUTPUT_TOL)).run(chosen)
-        its_own = self._recogniser.discretisation_of(model)
-        if is_format_1(model.data) and its_own.length_ratio > _LARGE_BOX:
-            warnings.warn(
-                "This model is of format 1, whose walls slip in a box far larger than the body. It "
-                "is checked against that discretisation. Run solve_pgd again for a better one.",
-                stacklevel=3,
-            )
-        may_be_wrong = its_own.is_as_released and self._discretisation.released_faults
-        if may_be_wrong and (fault := released_fault(its_own, model.report, chosen)):
+        for fault in self._recogniser.faults_of(model, chosen):
             warnings.warn(fault, stacklevel=3)
         return check_model(self._recogniser, model, chosen)
 
@@ -395,13 +369,12 @@ class StokesProblem:
         if not tolerances.finest:
             raise HDGPGDError("This problem has no outputs. Give it some, or refine it to a tol.")
         most = MOST_UNKNOWNS[self._mesh.dim] if max_unknowns is None else max_unknowns
-        most, statement = whole_number("max_unknowns", most), self._discretisation.statement
-        discretised = functools.partial(_discretised, statement=statement)
-        refinement = Refinement(discretised, tolerances, most, progress)
-        best = refinement.run(self._discretisation, self._mapping)
+        refinement = Refinement(tolerances, whole_number("max_unknowns", most), progress)
+        best, problem = refinement.run(self._discretisation), copy.copy(self)
         for message in refinement.shortfalls:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return StokesProblem(best.mesh, best.mapping, **vars(statement))
+        problem._adopt(best)
+        return problem
 
     def _solution_weights(self, point: Array, rates: abc.Mapping[str, float]) -> Array:
         """Those for a user's `rates`, which must keep the volume of enclosed fluid."""
@@ -421,42 +394,15 @@ def discretisation_of(problem: StokesProblem) -> Discretisation:
     return problem._discretisation
 
 
-def notes_of(problem: StokesProblem) -> list[str]:
-    """The warnings that the problem gave, which its model keeps."""
-    return problem._notes
-
-
-def _discretised(
-    mesh: Domain, mapping: Mapping, statement: Statement
-) -> tuple[Discretisation, Mapping]:
-    with warnings.catch_warnings(action="ignore"):  # the problem that the user gets gives them
-        problem = StokesProblem(mesh, mapping, **vars(statement))
-    return problem._discretisation, problem.mapping
-
-
-def _suited(
-    mesh: Domain, mapping: Mapping, statement: Statement
-) -> tuple[Domain, Mapping, list[str]]:
-    """The mesh and the mapping, made again if periodic sides differ or interfaces drift.
-
-    The notes say where they still depart from the problem. Collective.
-    """
-    pairs = periodic_pairs(statement.boundaries)
-    if mesh.source and mesh.source.has_geometry and not sides_match(mesh, pairs):
-        mesh = remesh(mesh, periodic=pairs)
-        mapping = remade(mapping, mesh)
-    tags = [(tags_of(mesh, first), tags_of(mesh, second)) for first, second in pairs]
-    mapping, drifts = with_interfaces_held(mapping, mesh, statement)
-    notes = [*mesh.misfits.values(), *drifts, *unfollowed_constants(mapping, mesh)]
-    return mesh, with_periodic_sides(mapping, mesh, tags), notes
-
-
-def _check_arguments(mesh: Domain, mapping: Any, outputs: Any, axisymmetric: Any) -> None:
+def _check_arguments(mesh: Domain, mapping: Any, axisymmetric: Any, tau: Any) -> None:
     if not isinstance(mapping, Mapping):
         raise HDGPGDError(f"The mapping must be a Mapping, not {type(mapping).__name__}.")
     whole_number("The number of parameters", len(mapping.parameters), 0, MOST_PARAMETERS)
-    if outputs is not None and not isinstance(outputs, abc.Mapping):
-        raise HDGPGDError("outputs must be a dict, such as {'drag': Force('body', 0)}.")
+    if isinstance(tau, str) or callable(tau):
+        raise HDGPGDError(
+            f"tau is {tau!r}, but it belongs to the method and cannot depend on the parameters. "
+            "Give a finite number above zero."
+        )
     if not isinstance(axisymmetric, bool | np.bool_):
         raise HDGPGDError(f"axisymmetric must be True or False, not {axisymmetric!r}.")
     if axisymmetric and mesh.dim == 3:

@@ -14,14 +14,13 @@ import numpy as np
 
 from dolfinx_hdgpgd.adaptivity.worst_shapes import worst_errors
 from dolfinx_hdgpgd.core.errors import ConvergenceWarning, HDGPGDError, unknown_name, whole_number
-from dolfinx_hdgpgd.core.parallel import Array, on_root, one_blas_thread
+from dolfinx_hdgpgd.core.parallel import on_root, one_blas_thread
 from dolfinx_hdgpgd.core.version import __version__
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.report import Report, field_key
 from dolfinx_hdgpgd.offline.advice import small_outputs, unused_parameters
-from dolfinx_hdgpgd.offline.compatibility import format_1
+from dolfinx_hdgpgd.offline.compatibility.releases import Releases
 from dolfinx_hdgpgd.offline.mesh_errors import with_mesh_errors
-from dolfinx_hdgpgd.offline.stored_mesh.drifted import Drifted
 from dolfinx_hdgpgd.offline.to_model import model_solution
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points
@@ -37,7 +36,7 @@ from dolfinx_hdgpgd.pgd.progress import TOLERANCES_MET, Outcome, Progress
 from dolfinx_hdgpgd.pgd.progressive.loop import Greedy, progressive
 from dolfinx_hdgpgd.pgd.reduced_basis.greedy import weak_greedy
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
-from dolfinx_hdgpgd.problem import OUTPUT_TOL, TOL, StokesProblem, discretisation_of, notes_of
+from dolfinx_hdgpgd.problem import OUTPUT_TOL, TOL, StokesProblem, discretisation_of
 from dolfinx_hdgpgd.stokes.system import SeparatedStokes
 
 _REDUCED_BASIS, _PROGRESSIVE = ("reduced_basis", "accelerated"), ("progressive", "greedy")
@@ -124,13 +123,6 @@ def solve_pgd(
     )
     most_factorisations = _limit("max_factorisations", max_factorisations, _FACTORISATIONS)
 
-    drifted = Drifted(discretisation, problem.mapping)
-
-    def owns_old_step(number: int, account: dict, vectors: Array) -> bool:
-        return format_1.owns_step(
-            drifted.discretisation.as_stored({}).with_global_length, number, account, vectors
-        )
-
     with one_blas_thread():
         facts = discretisation.model_facts
         system = SeparatedStokes(stokes, tolerances.finest)
@@ -143,9 +135,8 @@ def solve_pgd(
                 outcome = progressive(system, settings, tolerances, limits, account)
             else:
                 folder = None if checkpoint is None else Path(checkpoint)
-                steps = Checkpoint(
-                    folder, system, account, owns_old_step, drifted.earlier_fingerprint
-                )
+                old = Releases(discretisation)
+                steps = Checkpoint(folder, system, account, old.owns_step, old.earlier_fingerprint)
                 outcome = weak_greedy(system, tolerances, limits, account, steps)
         report = _report(
             method if isinstance(method, str) else "greedy", system, tolerances, outcome, account
@@ -154,9 +145,9 @@ def solve_pgd(
             for note in on_root(system.comm, small_outputs, system, outcome):
                 warnings.warn(note, stacklevel=2)
                 notes.append(note)
-        report, shares = replace(report, notes=[*notes_of(problem), *notes]), None
+        report, shares = replace(report, notes=[*discretisation.notes, *notes]), None
         if mesh_errors:
-            estimator = discretisation.estimator(problem.mapping.wall_error)
+            estimator = discretisation.estimator()
             worst = worst_errors(estimator, system, outcome, report.factorisations)
             report = replace(report, notes=[*report.notes, *estimator.true_walls.notes])
             report, shares = with_mesh_errors(report, stokes, worst)

@@ -78,7 +78,8 @@ class Candidate:
     """
 
     def __init__(self, recogniser: Recogniser, model: Model) -> None:
-        self.model, self.stokes, self._recogniser = model, recogniser.source_of(model), recogniser
+        self.model, self._recogniser = model, recogniser
+        self.stokes = recogniser.discretisation_of(model).stokes
         groups, bodies = self.stokes.quantities.groups, model.data.bodies
         if missing := [name for name in model.outputs if name not in groups]:
             raise HDGPGDError(f"The model has outputs that this problem lacks: {missing}.")

@@ -2,8 +2,6 @@
 
 import sys
 import time
-import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from dolfinx_hdgpgd.adaptivity.goal import Verdict, judge, trial_shapes
@@ -17,9 +15,8 @@ from dolfinx_hdgpgd.adaptivity.new_mesh import (
 from dolfinx_hdgpgd.adaptivity.obstacles import obstacle
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mapping.mapping import Mapping, remade
-from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.offline.discretisation import Discretisation
+from dolfinx_hdgpgd.offline.set_up import set_up_again
 from dolfinx_hdgpgd.pgd.error_measure import Tolerances
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator
 
@@ -31,8 +28,6 @@ _MOST_GROWTH = {2: 16.0, 3: 4.0}  # in one step, since a coarse mesh's estimate 
 _FILL = 0.9  # of the limit on the unknowns, at which a new mesh aims
 _CAUTION = 10.0  # by which the smallest cells grow if a mesh that has them fails
 
-type Build = Callable[[Domain, Mapping], tuple[Discretisation, Mapping]]
-
 
 class _MeshingError(HDGPGDError):
     """A new mesh has failed, before the problem was put on it."""
@@ -40,7 +35,7 @@ class _MeshingError(HDGPGDError):
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A mesh, with the mapping on it, and how it did.
+    """How a mesh did.
 
     Attributes:
         excess: The largest ratio of an error to what a new mesh can hope to bring it to.
@@ -50,8 +45,6 @@ class Trial:
         obstacle: Where most of it arises, with any cause and cure.
     """
 
-    mesh: Domain
-    mapping: Mapping
     unknowns: int
     excess: float
     error: str
@@ -64,7 +57,6 @@ class Refinement:
     """Finds the mesh with the fewest unknowns that meets `tolerances`. All is collective.
 
     Args:
-        build: Discretises the problem on another mesh, which periodic sides may change again.
         tolerances: On the errors of the mesh.
         most_unknowns: The limit on the size of the global system.
         shown: Whether rank 0 shows each step.
@@ -76,36 +68,34 @@ class Refinement:
     """
 
     def __init__(
-        self,
-        build: Build,
-        tolerances: Tolerances,
-        most_unknowns: int,
-        shown: bool,
-        only: Array | None = None,
+        self, tolerances: Tolerances, most_unknowns: int, shown: bool, only: Array | None = None
     ) -> None:
-        self._build, self._tolerances, self._most = build, tolerances, most_unknowns
+        self._tolerances, self._most = tolerances, most_unknowns
         self._shown, self._start = shown, time.perf_counter()
         self._only = only
         self._trials: list[Trial] = []
         self._smallest = 0.0
         self.shortfalls: list[str] = []
 
-    def run(self, discretisation: Discretisation, mapping: Mapping) -> Trial:
-        """The best of the meshes that are tried, from this one on."""
-        self._smallest = smallest_size(discretisation.layout.domain)
-        estimator, verdict = self._judged(discretisation, mapping, None)
+    def run(self, discretisation: Discretisation) -> Discretisation:
+        """The problem on the best of the meshes that are tried, from this one on."""
+        self._first = self._kept = discretisation
+        mesh = discretisation.layout.domain
+        self._smallest, dim = smallest_size(mesh), mesh.dim
+        estimator, verdict = self._judged(discretisation, None)
         is_limited = False
-        while (reason := self._reason_to_stop(is_limited)) is None:
+        reason = None
+        while not self._is_settled and not (reason := self._shortfall(is_limited)):
             trial = self._trials[-1]
-            growth = min(_FILL * self._most / trial.unknowns, _MOST_GROWTH[trial.mesh.dim])
+            growth = min(_FILL * self._most / trial.unknowns, _MOST_GROWTH[dim])
             wanted = plan(estimator, verdict, growth, self._smallest, may_coarsen=True)
-            if self._is_met and wanted.sizes.growth * trial.unknowns > self._worth_trying:
+            if self.is_met and wanted.sizes.growth * trial.unknowns > self._worth_trying:
                 break
-            is_limited = wanted.sizes.is_limited and growth < _MOST_GROWTH[trial.mesh.dim]
+            is_limited = wanted.sizes.is_limited and growth < _MOST_GROWTH[dim]
             try:
-                discretisation, mapping = self._next(wanted, estimator, verdict, growth)
+                following = self._next(wanted, estimator, verdict, growth)
             except HDGPGDError as error:
-                if len(self._trials) == 1 and not self._is_met and self._fits(trial):
+                if len(self._trials) == 1 and not self.is_met and self._fits(trial):
                     if isinstance(error, _MeshingError):
                         raise HDGPGDError(f"No new mesh could be made. {error}") from error
                     raise HDGPGDError(
@@ -115,56 +105,55 @@ class Refinement:
                     ) from error
                 reason = f'the next mesh failed with "{error}"'
                 break
-            del wanted, estimator  # and with them the old mesh's factorisation
+            if discretisation is self._kept:
+                discretisation.free_factorisation()
+            discretisation = following
+            del wanted, estimator  # and with them any other mesh's factorisation
             try:
-                estimator, verdict = self._judged(discretisation, mapping, verdict)
+                estimator, verdict = self._judged(discretisation, verdict)
             except HDGPGDError as error:
                 reason = f'the solve on the next mesh failed with "{error}"'
                 break
         self._conclude(verdict, reason)
-        return self._best
+        return self._kept
 
     def _next(
         self, wanted: Plan, estimator: Estimator, verdict: Verdict, growth: float
-    ) -> tuple[Discretisation, Mapping]:
+    ) -> Discretisation:
         """The problem on the `wanted` mesh, or on a safer one if its cells fold or collapse."""
         try:
             return self._discretised(wanted, 1.0)
         except HDGPGDError:
-            if self._is_met:
+            if self.is_met:
                 raise
             if wanted.sizes.new.min() < _CAUTION * self._smallest:
                 self._smallest *= _CAUTION
             safer = plan(estimator, verdict, growth, self._smallest, may_coarsen=False)
             return self._discretised(safer, 0.9)
 
-    def _discretised(self, wanted: Plan, factor: float) -> tuple[Discretisation, Mapping]:
+    def _discretised(self, wanted: Plan, factor: float) -> Discretisation:
         for _ in range(4):
             try:
                 mesh = wanted.mesh(factor)
             except HDGPGDError as error:
                 raise _MeshingError(str(error)) from error
-            with warnings.catch_warnings(action="ignore"):  # as heard with the first mapping
-                mapping = remade(self._trials[0].mapping, mesh)
-            discretisation, mapping = self._build(mesh, mapping)
+            discretisation = set_up_again(self._first.statement, mesh, self._first.mapping)
             if discretisation.unknowns <= self._most:
-                return discretisation, mapping
+                return discretisation
             factor *= (discretisation.unknowns / (_FILL * self._most)) ** (1 / mesh.dim)
         raise HDGPGDError(f"No mesh is within max_unknowns={self._most}. Raise that limit.")
 
     def _judged(
-        self, discretisation: Discretisation, mapping: Mapping, earlier: Verdict | None
+        self, discretisation: Discretisation, earlier: Verdict | None
     ) -> tuple[Estimator, Verdict]:
         """Solve on a mesh, and add it to the trials."""
-        mesh, estimator = discretisation.layout.domain, discretisation.estimator(mapping.wall_error)
+        mesh, estimator = discretisation.layout.domain, discretisation.estimator()
         points = trial_shapes(estimator, len(self._trials), earlier)
         points = points if self._only is None else self._only[None]
         verdict = judge(estimator, self._tolerances, points, self._smallest)
         excess, worst = reducible_excess(mesh, verdict), verdict.worst_entry
         is_stuck = has_geometry(mesh) or verdict.on_stuck[worst] > verdict.on_walls[worst]
         trial = Trial(
-            mesh,
-            mapping,
             discretisation.unknowns,
             excess,
             verdict.describe(),
@@ -173,19 +162,26 @@ class Refinement:
             obstacle=obstacle(estimator.stokes.layout, verdict, among_stuck=excess <= 1),
         )
         self._trials.append(trial)
+        self._kept = discretisation if self._best is trial else self._kept
         if self._shown and mesh.comm.rank == 0:
             minutes, seconds = divmod(int(time.perf_counter() - self._start), 60)
             line = f"Mesh [{minutes:02}:{seconds:02}] unknowns={trial.unknowns:,}"
             print(f"{line}, order={mesh.order}, error={trial.error}", file=sys.stderr, flush=True)
         return estimator, verdict
 
-    def _reason_to_stop(self, is_limited: bool) -> str | None:
+    @property
+    def _is_settled(self) -> bool:
+        """Once a mesh will do, smaller ones are tried until one gains nothing, or two miss."""
+        since = self._trials[self._trials.index(self._best) + 1 :]
+        has_stalled = len(since) > 1 or any(each.unknowns > self._worth_trying for each in since)
+        has_stalled |= len(self._trials) >= _MOST_STEPS or self._only is not None
+        return self.is_met and (has_stalled or not self._trials[-1].excess)
+
+    def _shortfall(self, is_limited: bool) -> str | None:
+        """Why the refinement must end before it has met the tolerances, if it must."""
+        if self.is_met:
+            return None
         excesses = [each.excess for each in self._trials]
-        if self._is_met:  # smaller meshes are tried until one gains nothing, or two miss
-            since = self._trials[self._trials.index(self._best) + 1 :]
-            has_stalled = len(since) > 1 or any(t.unknowns > self._worth_trying for t in since)
-            has_stalled |= len(excesses) >= _MOST_STEPS or self._only is not None
-            return "" if has_stalled or not excesses[-1] else None
         fitting = [each.excess for each in self._trials[:-1] if self._fits(each)]
         if is_limited and excesses[-1] > min(fitting, default=float("inf")) / 2:
             return f"max_unknowns={self._most} was reached"
@@ -200,7 +196,7 @@ class Refinement:
                 f"The mesh was not refined for {name!r}, which has no limit, because the given "
                 f"velocity jumps at {format_position(place)}. Make it continuous there."
             )
-        if not self._is_met:
+        if not self.is_met:
             self.shortfalls.append(
                 f"The refinement stopped short, because {reason}. The best mesh has "
                 f"{best.unknowns:,} unknowns and an error of {best.error}. {best.obstacle} Use "
@@ -229,7 +225,8 @@ class Refinement:
         return min(self._trials, key=rank)
 
     @property
-    def _is_met(self) -> bool:
+    def is_met(self) -> bool:
+        """Whether the best mesh is as good as a new mesh can be hoped to be."""
         return self._best.excess <= 1 and self._fits(self._best)
 
     @property

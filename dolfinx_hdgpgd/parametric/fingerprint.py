@@ -4,6 +4,9 @@ A fingerprint has an entry for each part of a problem: a list of sums with pseud
 followed by their scale. Unlike a hash it survives round-off, and so another number of ranks.
 """
 
+import re
+from enum import IntEnum, StrEnum
+
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
@@ -11,10 +14,68 @@ from dolfinx_hdgpgd.parametric.parameters import Box
 
 type Fingerprint = dict[str, list[float]]
 
-# The names of the parts are stored in files, and so must not change.
-MESH, SHAPES = "mesh", "mesh or mapping"
-
 _SAME = 1e-7  # of the scale: far above round-off, and below any tolerance that a model is held to
+
+
+class Part(StrEnum):
+    """The key of each part. Files store these, so none may change. Braces stand for names."""
+
+    MESH = "mesh"
+    SHAPES = "mesh or mapping"
+    CONDITIONS = "boundary conditions"
+    PERIODIC_SIDES = "periodic sides"
+    FREE_BODIES = "free bodies"
+    DIAGONAL = "degree, tau, viscosity or resistance"
+    DATA = "boundary data or source"
+    MOTION = "motion {} of the body {}"
+    RATE = "deformation with {}"
+    POWER = "power of the {}"
+    OUTPUT = "output {}"
+    COEFFICIENTS = "coefficients"
+    SLIP_LENGTHS = "slip lengths"
+    BODY_LOADS = "free bodies or the loads on them"
+    RESISTANCES = "resistances"
+    PERIODIC_PAIRS = "periodic pairs"
+    HYDROSTATICS = "boundary data or source (the ambient pressure or gravity)"
+
+    def key(self, *names: object) -> str:
+        """The key of the part of this kind that belongs to these `names`."""
+        return self.format(*map(repr, names))
+
+    @classmethod
+    def of(cls, key: str) -> "Part | None":
+        """The kind of the part with this key, unless it belongs to another equation."""
+        patterns = ((each, re.escape(each).replace(r"\{\}", ".+")) for each in cls)
+        return next((each for each, pattern in patterns if re.fullmatch(pattern, key)), None)
+
+
+class Generation(IntEnum):
+    """The age of a fingerprint, which a file keeps even if it is saved again in a later format."""
+
+    FORMAT_1 = 1
+    FORMAT_2 = 2
+    HYDROSTATICS = 3
+    PLACES = 4
+
+    @classmethod
+    def of(cls, stored: Fingerprint) -> "Generation":
+        """The generation of the newest part that `stored` has."""
+        return max((_ADDED.get(key, cls.FORMAT_1) for key in stored), default=cls.FORMAT_1)
+
+
+_ADDED: dict[str, Generation] = {
+    Part.SHAPES: Generation.FORMAT_2,
+    Part.PERIODIC_SIDES: Generation.FORMAT_2,
+    Part.FREE_BODIES: Generation.FORMAT_2,
+    Part.DIAGONAL: Generation.FORMAT_2,
+    Part.COEFFICIENTS: Generation.FORMAT_2,
+    Part.MESH: Generation.HYDROSTATICS,
+    Part.SLIP_LENGTHS: Generation.HYDROSTATICS,
+    Part.BODY_LOADS: Generation.HYDROSTATICS,
+    Part.HYDROSTATICS: Generation.HYDROSTATICS,
+    Part.RESISTANCES: Generation.PLACES,
+    Part.PERIODIC_PAIRS: Generation.PLACES,
+}
 
 
 def split_mix(keys: Array) -> Array:
@@ -37,19 +98,33 @@ def fingerprint_points(box: Box) -> Array:
     return np.vstack([box.lower, box.upper, box.lower + fractions * (box.upper - box.lower)])
 
 
-def first_difference(ours: Fingerprint, theirs: Fingerprint) -> str | None:
-    """The name of the first part that both have, and in which they differ."""
-    for name, sums in ours.items():
-        other = theirs.get(name, sums)
-        if len(other) != len(sums) or np.abs(np.subtract(sums, other)).max() > _SAME * sums[-1]:
-            return name
-    return None
+def first_difference(ours: Fingerprint, stored: Fingerprint, same: float = _SAME) -> str | None:
+    """The key of the first part in which `stored` differs by more than `same` of the scale.
+
+    A part that only one of the two has is a difference too, unless it is newer than `stored` or
+    belongs to an output: a problem may measure more or less than its model does.
+    """
+    # A body may be named in several ways, so the motions are paired by their order.
+    motions = ([key for key in each if Part.of(key) is Part.MOTION] for each in (ours, stored))
+    stored_keys, generation = dict(zip(*motions, strict=False)), Generation.of(stored)
+    unpaired = dict(stored)
+    for key, sums in ours.items():
+        if (other := unpaired.pop(stored_keys.get(key, key), None)) is None:
+            if not _is_optional(key) and _ADDED.get(key, generation) <= generation:
+                return key
+        elif len(other) != len(sums) or np.abs(np.subtract(sums, other)).max() > same * sums[-1]:
+            return key
+    return next((key for key in unpaired if not _is_optional(key)), None)
 
 
-def is_other_mesh(ours: Fingerprint, theirs: Fingerprint) -> bool:
+def _is_optional(key: str) -> bool:
+    return Part.of(key) in (Part.OUTPUT, Part.POWER)
+
+
+def is_other_mesh(ours: Fingerprint, stored: Fingerprint) -> bool:
     """Whether the reference meshes differ, as far as both fingerprints tell."""
-    if MESH in ours and MESH in theirs:
-        return first_difference({MESH: ours[MESH]}, theirs) is not None
+    if Part.MESH in ours and Part.MESH in stored:
+        return bool(first_difference({Part.MESH: ours[Part.MESH]}, {Part.MESH: stored[Part.MESH]}))
     # Older files have no such part. But the scale of their shapes is that of the mesh alone.
-    scales = [each[SHAPES][-1] for each in (ours, theirs) if SHAPES in each]
+    scales = [each[Part.SHAPES][-1] for each in (ours, stored) if Part.SHAPES in each]
     return len(scales) == 2 and abs(scales[0] - scales[1]) > _SAME * scales[0]

@@ -1,11 +1,21 @@
 """The fingerprint of a Stokes problem."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dolfinx_hdgpgd.cells.grading import cell_sizes
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.contributions import Contribution
-from dolfinx_hdgpgd.parametric.fingerprint import MESH, SHAPES, Fingerprint, signed_weights
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient, Function, stacked
+from dolfinx_hdgpgd.parametric.fingerprint import (
+    Fingerprint,
+    Part,
+    fingerprint_points,
+    signed_weights,
+)
+from dolfinx_hdgpgd.stokes.bodies.mobility import Measure, Superposition
+from dolfinx_hdgpgd.stokes.conditions.boundary import tags_of
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 
 
@@ -13,15 +23,15 @@ def fingerprint(stokes: Stokes, points: Array) -> Fingerprint:
     """Checksums of every part of the problem at `points`, the coarsest part first. Collective."""
     operator, layout = stokes.operator, stokes.layout
     roots = np.sqrt(operator.diagonal)
-    sums = {
-        MESH: _by_cell(stokes, _in_cell_sizes(stokes, layout.vertices)),
-        SHAPES: _shapes(stokes, points),
-        "boundary conditions": _by_cell(
+    sums: dict[str, Array] = {
+        Part.MESH: _by_cell(stokes, _in_cell_sizes(stokes, layout.vertices)),
+        Part.SHAPES: _shapes(stokes, points),
+        Part.CONDITIONS: _by_cell(
             stokes, operator.constraints.free + 2.0 * layout.walls[..., None]
         ),
-        "periodic sides": _by_cell(stokes, operator.periodic_sides),
-        "free bodies": _by_cell(stokes, operator.free_bodies),
-        "degree, tau, viscosity or resistance": _by_cell(stokes, np.log(roots)),
+        Part.PERIODIC_SIDES: _by_cell(stokes, operator.periodic_sides),
+        Part.FREE_BODIES: _by_cell(stokes, operator.free_bodies),
+        Part.DIAGONAL: _by_cell(stokes, np.log(roots)),
     }
     # In this scaling a load and a lifting have the same units, so round-off is known as such.
     weights = signed_weights(layout.cell_ids, layout.cell.slots).ravel()
@@ -35,10 +45,56 @@ def fingerprint(stokes: Stokes, points: Array) -> Fingerprint:
     for name, each in sums.items():
         signed, squares = total(layout.comm, each)
         found[name] = [*signed.tolist(), float(np.sqrt(squares.max()))]
-    found["coefficients"] = _functions(operator.factors(points)[:, len(layout.deformation.modes) :])
-    for name, functions in stokes.identities.items():
-        found[name] = _functions(np.column_stack([each(points) for each in functions]))
+    for key, functions in stokes.identities.items():
+        found[key] = _functions(stacked(functions, points))
     return found
+
+
+def identities(flows: Superposition, measures: dict[str, Measure]) -> dict[str, list[Function]]:
+    """For each part of a problem that is in no load case, functions that tell it apart. Collective.
+
+    Stored files depend on the order of the coefficients. That list says what they are, and the
+    later parts say where they act, by weighing each with its facets or cells.
+    """
+    equations, layout, still = flows.equations, flows.equations.layout, flows.hydrostatics
+    signs = signed_weights(layout.cell_ids, layout.cell.facets)
+    samples = fingerprint_points(layout.box)
+    zero, one = (Coefficient.of(each, layout.box, "A weight") for each in (0, 1))
+
+    def place(chosen: Array) -> float:
+        weights = signs if chosen.ndim == 2 else signs[:, 0]
+        return float(total(layout.comm, weights[chosen].sum()))
+
+    pairs, bodies = [], list[tuple[float, Function]]()
+    for period in equations.periods:
+        first, second = (layout.tagged(tags_of(layout.domain, side)) for side in period.sides)
+        pairs.append((place(first) * place(second), one))
+    for body in flows.bodies:
+        own = place(body.boundary.facets)
+        # The square tells one body of two boundaries from two bodies.
+        bodies.append((own**2 + own * bool(body.deforms), one))
+        bodies += [(own * np.log(2 + n), f) for n, f in body.external.items() if f(samples).any()]
+    slips, resistances = (
+        [(place(chosen), function) for chosen, function in each]
+        for each in (equations.slip_lengths, equations.resistances)
+    )
+    points = [coordinate for each in measures.values() for coordinate in each.point]
+    return {
+        Part.COEFFICIENTS: [*flows.coefficients({}), *points],
+        **{Part.OUTPUT.key(name): [*m.identity] for name, m in measures.items() if m.identity},
+        Part.SLIP_LENGTHS: [_checksum(slips, samples)],
+        Part.BODY_LOADS: [_checksum(bodies, samples)],
+        Part.RESISTANCES: [_checksum(resistances, samples)],
+        Part.PERIODIC_PAIRS: [_checksum(pairs, samples)],
+        Part.HYDROSTATICS: [still.gravity, still.open_levels] if still else [zero],
+    }
+
+
+def _checksum(terms: Sequence[tuple[float, Function]], samples: Array) -> Function:
+    """Each function counts against its own size, so that a large one cannot hide a small one."""
+    weights, functions = [weight for weight, _ in terms], [function for _, function in terms]
+    sizes = np.abs(stacked(functions, samples)).max(axis=0, initial=np.finfo(float).tiny)
+    return lambda points: (np.pi * stacked(functions, points) / sizes + np.log(sizes)) @ weights
 
 
 def _functions(values: Array) -> list[float]:

@@ -24,6 +24,7 @@ from dolfinx_hdgpgd.stokes.conditions.material import is_material
 from dolfinx_hdgpgd.stokes.conditions.periodic import Periodic
 from dolfinx_hdgpgd.stokes.conditions.standard import Axis, NoSlip, Slip
 from dolfinx_hdgpgd.stokes.outputs.standard import FlowRate
+from dolfinx_hdgpgd.stokes.statement import Statement
 
 _CLOSED = NoSlip, Slip, Axis, Periodic  # no net flow passes between two sections that end on these
 _INSIDE = 1e-7  # of a cell: how far from a facet a source is read
@@ -31,10 +32,10 @@ _JUMP = 1e-4  # of its largest value
 
 
 def with_interfaces_held(
-    mapping: Mapping, mesh: Domain, statement: Any
+    mapping: Mapping, mesh: Domain, statement: Statement
 ) -> tuple[Mapping, list[str]]:
     """`mapping`, made again if it lets such interfaces drift, and a note on any that still do."""
-    interfaces = _floating(mapping, mesh, statement)
+    interfaces = _floating(mapping, mesh, statement) if statement.holds_interfaces else {}
     if not (drifts := _drifts(mapping, mesh, interfaces)):
         return mapping, []
     cause = "the geometry has no curve or surface there to follow"
@@ -50,7 +51,7 @@ def with_interfaces_held(
     return mapping, [f"The mapping moves {each}, because {cause}. {cure}" for each in drifts]
 
 
-def drifting_interfaces(mapping: Mapping, mesh: Domain, statement: Any) -> list[str]:
+def drifting_interfaces(mapping: Mapping, mesh: Domain, statement: Statement) -> list[str]:
     """Each such interface that `mapping` lets drift, with the distance and the place."""
     return _drifts(mapping, mesh, _floating(mapping, mesh, statement))
 
@@ -63,7 +64,7 @@ def _drifts(mapping: Mapping, mesh: Domain, interfaces: dict[str, Array]) -> lis
     return [f"{what} {how}" for what, how in found.items() if how]
 
 
-def _floating(mapping: Mapping, mesh: Domain, statement: Any) -> dict[str, Array]:
+def _floating(mapping: Mapping, mesh: Domain, statement: Statement) -> dict[str, Array]:
     """The facets of those interfaces for which the mapping prescribes nothing, by description."""
     is_floating = np.isin(mesh.interface_tags, [*mapping.floating_tags])
     found = _sections(mesh, statement) if mapping.floating_tags else {}
@@ -92,7 +93,7 @@ def _porous_borders(mesh: Domain, resistance: Any) -> dict[str, Array]:
     }
 
 
-def _source_borders(mesh: Domain, statement: Any, box: Box) -> dict[str, Array]:
+def _source_borders(mesh: Domain, statement: Statement, box: Box) -> dict[str, Array]:
     """The borders of regions across which a source that moves with the mesh jumps."""
     borders, dim = _borders(mesh, mesh.cell_regions), mesh.dim
     if not is_material(statement.source, box) or not largest(mesh.comm, borders.any()):
@@ -112,17 +113,14 @@ def _borders(mesh: Domain, labels: Array) -> Array:
     return jumps(mesh, labels.astype(float)[:, None, None].repeat(mesh.dim + 1, axis=1)) > 0
 
 
-def _sections(mesh: Domain, statement: Any) -> dict[str, Array]:
-    """Those that outputs measure. The flow rate between walls is the same wherever it is taken."""
+def _sections(mesh: Domain, statement: Statement) -> dict[str, Array]:
+    """The measured sections. The flow rate between walls is the same wherever it is taken."""
     tags = np.maximum(mesh.boundary_tags, mesh.interface_tags)
     walls = [key for key, each in statement.boundaries.items() if isinstance(each, _CLOSED)]
     is_wall, found = np.isin(tags, [tag for key in walls for tag in tags_of(mesh, key)]), {}
     for output in statement.outputs.values():
-        for key in (getattr(output, name, "") for name in ("boundary", "inlet", "outlet")):
-            try:
-                facets = np.isin(mesh.interface_tags, tags_of(mesh, key)) & ~is_wall
-            except HDGPGDError:  # there is no such key, or the output itself refuses it
-                continue
+        for key in output.boundaries():
+            facets = np.isin(mesh.interface_tags, tags_of(mesh, key)) & ~is_wall
             is_rate = isinstance(output, FlowRate)
             if not is_rate or largest(mesh.comm, at_free_rim(mesh, facets, is_wall).any()):
                 found[f"the section {key!r}"] = facets

@@ -17,7 +17,7 @@ def estimate(problem):
     """The errors of the mesh on the shape at the lower end of every range."""
     discretisation = discretisation_of(problem)
     stokes = discretisation.stokes
-    return discretisation.estimator(None)(assembled_solutions(stokes, stokes.layout.box.lower))
+    return discretisation.estimator()(assembled_solutions(stokes, stokes.layout.box.lower))
 
 
 def radial(X):

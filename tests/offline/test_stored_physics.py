@@ -11,6 +11,7 @@ from common import MESHES
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.offline.compatibility.released_faults import released_fault
+from dolfinx_hdgpgd.offline.compatibility.releases import Releases
 from dolfinx_hdgpgd.problem import discretisation_of
 
 DATA = Path(__file__).parents[1] / "data"
@@ -49,8 +50,9 @@ def test_a_smooth_slip_wall_has_no_old_fault(order):
         degree=2,
     )
     report = hp.solve_pgd(problem, mesh_errors=False, progress=False).report
-    old = discretisation_of(problem).as_stored({})
-    assert old.is_as_released and released_fault(old, report, np.array([[1.5]])) is None
+    old = Releases(discretisation_of(problem))
+    assert old.format_2 is not old.current
+    assert released_fault(old, report, np.array([[1.5]])) is None
 
 
 def test_the_pressure_of_an_old_model_has_its_level_once():

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.parametric.fingerprint import SHAPES
+from dolfinx_hdgpgd.parametric.fingerprint import Generation, Part, first_difference
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 
 _SAME_DATA, _SAME_SIZES, _SAME_FLOW = 1e-5, 1e-6, 1e-5
@@ -19,21 +19,18 @@ _SAME_DATA, _SAME_SIZES, _SAME_FLOW = 1e-5, 1e-6, 1e-5
 
 def is_format_1(data: ModelData) -> bool:
     """Whether the model was built by a release that wrote format 1. It may be saved again since."""
-    return SHAPES not in data.fingerprint
+    return Generation.of(data.fingerprint) is Generation.FORMAT_1
 
 
 def model_difference(stokes: Stokes, data: ModelData) -> str | None:
     """The part of the problem in which the model differs from it, if any. Collective."""
     roots = np.sqrt(stokes.operator.diagonal.ravel())
-    parts = {"boundary conditions": stokes.operator.constraints.free.astype(float)}
+    parts: dict[str, Array] = {Part.CONDITIONS: stokes.operator.constraints.free.astype(float)}
     for name, case in stokes.cases.items():
         vectors = stokes.at(case, data.box.arbitrary)
         parts[name] = vectors.load / roots + vectors.lifting * roots
-    for name, part in parts.items():
-        ours = _checksum(stokes.layout, part)
-        if np.abs(ours - data.fingerprint.get(name, ours)).max() > _SAME_DATA * ours[1]:
-            return name
-    return None
+    ours = {key: _checksum(stokes.layout, part).tolist() for key, part in parts.items()}
+    return first_difference(ours, data.fingerprint, _SAME_DATA)
 
 
 def owns_step(stokes: Stokes, number: int, account: dict[str, Any], vectors: Array) -> bool:

@@ -7,55 +7,62 @@ import numpy as np
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, largest, total
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.mapping.mapping import Mapping
 from dolfinx_hdgpgd.model.cells import fields_in_cells, nodes_in_cells
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.offline.compatibility import format_1
-from dolfinx_hdgpgd.offline.discretisation import Discretisation, is_released
+from dolfinx_hdgpgd.offline.compatibility.released_faults import released_fault
+from dolfinx_hdgpgd.offline.compatibility.releases import Releases
+from dolfinx_hdgpgd.offline.discretisation import Discretisation
 from dolfinx_hdgpgd.offline.stored_mesh import other_shapes
 from dolfinx_hdgpgd.offline.stored_mesh.rebuilding import on_stored_mesh
 from dolfinx_hdgpgd.online import Model
-from dolfinx_hdgpgd.parametric.fingerprint import MESH, SHAPES, fingerprint_points, first_difference
+from dolfinx_hdgpgd.parametric.fingerprint import (
+    Generation,
+    Part,
+    fingerprint_points,
+    first_difference,
+)
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 from dolfinx_hdgpgd.stokes.identity import fingerprint
 
 _SAME_SHAPE = 1e-7  # of the mesh's size
+_LARGE_BOX = 30  # global over local length, from which one length lets walls slip by about 0.3%
 _CURE = "Build the problem as it was built for the model, or run solve_pgd on this one."
 
 
 class Recogniser:
     """Refuses the models of other problems, and remembers those of its own. All is collective.
 
-    Args:
-        discretisation: The problem on its own mesh.
-        mapping: Its mapping. With that, it also takes the models of other meshes of its shapes.
+    It also takes the models of other meshes of the problem's shapes, and of earlier releases.
     """
 
-    def __init__(self, discretisation: Discretisation, mapping: Mapping | None = None) -> None:
-        self._own, self._mapping, self._comm = discretisation, mapping, discretisation.layout.comm
-        self._known: weakref.WeakKeyDictionary[ModelData, Discretisation]
-        self._rebuilt: weakref.WeakKeyDictionary[Shapes, Discretisation]
-        self._known, self._rebuilt = weakref.WeakKeyDictionary(), weakref.WeakKeyDictionary()
+    def __init__(self, discretisation: Discretisation) -> None:
+        self._own, self._comm = Releases(discretisation), discretisation.layout.comm
+        self._known = weakref.WeakKeyDictionary[ModelData, Releases]()
+        self._rebuilt = weakref.WeakKeyDictionary[Shapes, Releases]()
 
     def discretisation_of(self, model: Model) -> Discretisation:
-        """The problem on the mesh of `model`."""
-        if not isinstance(model, Model):
-            raise HDGPGDError(
-                f"Expected a Model from solve_pgd or load, not {type(model).__name__}."
-            )
-        if not all(self._comm.allgather(model.data in self._known)):
-            self._known[model.data] = self._compared(model.data)
-        return self._known[model.data]
+        """The problem on the mesh of `model`, as the release that made the model had it."""
+        return self._releases_of(model).of(model.data.fingerprint)
 
-    def source_of(self, model: Model) -> Stokes:
-        """The full-order problem that `model` stands for."""
-        found = self.discretisation_of(model)
-        return found.with_global_length if format_1.is_format_1(model.data) else found.stokes
+    def faults_of(self, model: Model, points: Array) -> list[str]:
+        """A warning for each fault of an earlier release that `model` shows at these `points`."""
+        releases, generation = self._releases_of(model), Generation.of(model.data.fingerprint)
+        found = []
+        if generation is Generation.FORMAT_1 and releases.length_ratio > _LARGE_BOX:
+            found.append(
+                "This model is of format 1, whose walls slip in a box far larger than the body. It "
+                "is checked against that discretisation. Run solve_pgd again for a better one."
+            )
+        may_be_wrong = generation <= Generation.FORMAT_2 and releases.faults
+        if may_be_wrong and (fault := released_fault(releases, model.report, points)):
+            found.append(fault)
+        return found
 
     def state(self, model: Model, point: Array) -> Array:
-        """The state vector of `source_of(model)` that `model` gives at `point`."""
-        stokes = self.source_of(model)
+        """The state vector of `discretisation_of(model)` that `model` gives at `point`."""
+        stokes = self.discretisation_of(model).stokes
         layout, cell = stokes.layout, stokes.layout.cell
         model.data.box.point(layout.box.values(point))
         variables = fields_in_cells(
@@ -67,38 +74,45 @@ class Recogniser:
         stokes.operator.constraints.fill_axis(state)
         return state
 
-    def _compared(self, data: ModelData) -> Discretisation:
-        _refuse_other_settings(self._own.stokes, data)
-        found = self._own.as_stored(data.fingerprint)
-        part = _difference(found, data)
-        if part in (MESH, SHAPES) and self._mapping is not None:
-            if data.box.parameters != found.layout.box.parameters:
+    def _releases_of(self, model: Model) -> Releases:
+        if not isinstance(model, Model):
+            raise HDGPGDError(
+                f"Expected a Model from solve_pgd or load, not {type(model).__name__}."
+            )
+        if not all(self._comm.allgather(model.data in self._known)):
+            self._known[model.data] = self._compared(model.data)
+        return self._known[model.data]
+
+    def _compared(self, data: ModelData) -> Releases:
+        found, own = self._own, self._own.current
+        _refuse_other_settings(own.stokes, data)
+        if (part := _difference(found, data)) in (Part.MESH, Part.SHAPES):
+            if data.box.parameters != own.layout.box.parameters:
                 raise other_shapes(f"it has the ranges {data.box.parameters}")
             if not all(self._comm.allgather(data.shapes in self._rebuilt)):
-                self._rebuilt[data.shapes] = on_stored_mesh(
-                    found, self._mapping, data.shapes, is_released(data.fingerprint)
-                )
-            found = self._rebuilt[data.shapes].as_stored(data.fingerprint)
+                is_released = Generation.of(data.fingerprint) <= Generation.FORMAT_2
+                self._rebuilt[data.shapes] = Releases(on_stored_mesh(own, data.shapes, is_released))
+            found = self._rebuilt[data.shapes]
             part = _difference(found, data)
-        if part in (MESH, SHAPES):
+        if part in (Part.MESH, Part.SHAPES):
             raise HDGPGDError(f"The model was built on another mesh or mapping. {_CURE}")
         if part:
             raise HDGPGDError(f"The model and this problem differ in their {part}. {_CURE}")
         return found
 
 
-def _difference(discretisation: Discretisation, data: ModelData) -> str | None:
+def _difference(releases: Releases, data: ModelData) -> str | None:
     """The first part of the problem in which the model differs from it, if any."""
-    layout, shapes = discretisation.layout, data.shapes
+    layout, shapes = releases.current.layout, data.shapes
     cells = total(layout.comm, len(layout.order))
     if (shapes.cell_count, shapes.order) != (cells, layout.deformation.order):
-        return MESH
+        return Part.MESH
     if not format_1.is_format_1(data):
-        ours = fingerprint(discretisation.stokes, fingerprint_points(data.box))
+        ours = fingerprint(releases.of(data.fingerprint).stokes, fingerprint_points(data.box))
         return first_difference(ours, data.fingerprint)
     if not _has_same_nodes(layout, data):
-        return SHAPES
-    return format_1.model_difference(discretisation.with_global_length, data)
+        return Part.SHAPES
+    return format_1.model_difference(releases.format_1.stokes, data)
 
 
 def _refuse_other_settings(stokes: Stokes, data: ModelData) -> None:

@@ -4,20 +4,20 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.report import Report
-from dolfinx_hdgpgd.offline.discretisation import Discretisation
+from dolfinx_hdgpgd.offline.compatibility.releases import Releases
 from dolfinx_hdgpgd.stokes.estimator.solving import assembled_solutions
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 
 _PLAIN = 0.1  # a change that matters, however poor the mesh
 
 
-def released_fault(old: Discretisation, report: Report, points: Array) -> str | None:
-    """A warning, if today's solutions differ from the `old` by more than the model's errors.
+def released_fault(releases: Releases, report: Report, points: Array) -> str | None:
+    """A warning, if today's solutions differ from format 2's by more than the model's errors.
 
     The error of the mesh is estimated here if the report lacks it. Collective.
     """
-    new = old.corrected()
-    stokes, estimator = new.stokes, new.estimator(None)
+    old, new = releases.format_2, releases.current
+    stokes, estimator = new.stokes, new.estimator()
     names, fields = ["velocity", *stokes.quantities.groups], len(stokes.norms.fields)
     columns = [0, *range(fields, fields + len(names) - 1)]
     changes, errors, sizes = np.zeros((3, len(names)))
@@ -36,7 +36,7 @@ def released_fault(old: Discretisation, report: Report, points: Array) -> str | 
     ]
     worst = np.where(changes > allowed, changes, 0).argmax()
     message = (
-        f"This model is from an earlier release, which {', and '.join(new.released_faults)}. That "
+        f"This model is from an earlier release, which {', and '.join(releases.faults)}. That "
         f"changes {names[worst]!r} by {changes[worst]:.1e} of its size. The model is checked "
         "against that old discretisation. Run solve_pgd again for a correct one."
     )

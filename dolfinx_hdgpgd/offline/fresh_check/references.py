@@ -7,7 +7,6 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import ConvergenceWarning, HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mapping.mapping import Mapping
 from dolfinx_hdgpgd.model.report import field_key
 from dolfinx_hdgpgd.offline.checking import Candidate, Check
 from dolfinx_hdgpgd.offline.discretisation import Discretisation
@@ -108,8 +107,8 @@ class FreshCheck:
         )
 
     def _refined(self, point: Array, earlier: list[_Result]) -> _Result:
-        samples, (reference, mapping) = Samples(self._candidate, point), self._shapes.first(point)
-        result = self._result(samples, point, reference, mapping)
+        samples, reference = Samples(self._candidate, point), self._shapes.first(point)
+        result = self._result(samples, point, reference)
         for _ in range(_ROUNDS):
             errors, doubts, scales = self._relative([*earlier, result])
             yardsticks = np.where(
@@ -121,24 +120,21 @@ class FreshCheck:
             fields, outputs = np.split(_AIM * yardsticks, [self._fields])
             outputs = (outputs * scales[-1] / result.output_sizes).min(initial=np.inf)
             wanted = Tolerances(float(fields.min()), float(outputs) if outputs < np.inf else None)
-            refinement = Refinement(self._shapes.build, wanted, self._most, shown=False, only=point)
+            refinement = Refinement(wanted, self._most, shown=False, only=point)
             try:
-                best = refinement.run(reference, mapping)
+                best = refinement.run(reference)
             except HDGPGDError:  # the reference is then judged as it is
                 break
-            if best.mesh is reference.layout.domain:
+            if best is reference:
                 break
-            reference, mapping = self._shapes.build(best.mesh, best.mapping)
-            result = self._result(samples, point, reference, mapping)
-            if best.excess > 1:
+            reference, result = best, self._result(samples, point, best)
+            if not refinement.is_met:
                 break
         return result
 
-    def _result(
-        self, samples: Samples, point: Array, reference: Discretisation, mapping: Mapping
-    ) -> _Result:
+    def _result(self, samples: Samples, point: Array, reference: Discretisation) -> _Result:
         stokes, columns = reference.stokes, self._candidate.columns
-        found = reference.estimator(mapping.wall_error)(assembled_solutions(stokes, point))
+        found = reference.estimator()(assembled_solutions(stokes, point))
         count = len(stokes.norms.fields)
         # On a graded mesh there are two norms of each field. The first is the same on any mesh.
         by_norm = (found.errors[:count] / field_scales(found.sizes[None, :count])[0]).reshape(-1, 2)

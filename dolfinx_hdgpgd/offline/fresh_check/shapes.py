@@ -1,7 +1,5 @@
 """A problem stated afresh for one shape, on a new mesh from its script. All is collective."""
 
-import warnings
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,16 +8,14 @@ from dolfinx_hdgpgd.cells.simplex import facet_nodes
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, largest, on_root
 from dolfinx_hdgpgd.hdg.memory import MOST_DEGREE
-from dolfinx_hdgpgd.mapping.mapping import Mapping, remade
-from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mapping.mapping import Mapping
 from dolfinx_hdgpgd.mesh.gmsh_session import GmshSession
 from dolfinx_hdgpgd.mesh.remeshing import meshed
 from dolfinx_hdgpgd.mesh.wall_tracker import Follower
-from dolfinx_hdgpgd.offline.discretisation import Discretisation, Statement
+from dolfinx_hdgpgd.offline.discretisation import Discretisation
+from dolfinx_hdgpgd.offline.set_up import set_up_again
 from dolfinx_hdgpgd.parametric.parameters import Parameter
 from dolfinx_hdgpgd.stokes.conditions.material import is_material, material_tags
-
-type Discretise = Callable[[Domain, Mapping, Statement], tuple[Discretisation, Mapping]]
 
 # Of the script's sizes. The first makes another mesh, and the others serve if its cells fold.
 _SIZE_FACTORS = 0.85, 0.45, 0.25
@@ -35,14 +31,12 @@ class FreshShapes:
 
     Args:
         own: The problem on its own mesh.
-        mapping: Its mapping.
-        discretise: Makes a problem from its parts.
 
     Attributes:
         why_mapped: What needs the reference shape, if anything does.
     """
 
-    def __init__(self, own: Discretisation, mapping: Mapping, discretise: Discretise) -> None:
+    def __init__(self, own: Discretisation) -> None:
         domain, self._box = own.layout.domain, own.layout.box
         if domain.source is None or not domain.source.has_geometry:
             raise HDGPGDError(
@@ -51,18 +45,18 @@ class FreshShapes:
                 "model.report.mesh_errors for an estimate."
             )
         self._comm, self._source, self._dim = domain.comm, domain.source, domain.dim
-        self._mapping, self._discretise = mapping, discretise
+        self._mapping = own.mapping
         # A higher degree gains digits at far less cost than smaller cells do.
         degree = min(
             max(own.statement.degree + 1, _LEAST_DEGREE[domain.dim]), MOST_DEGREE[self._dim]
         )
         self._statement = replace(own.statement, degree=degree)
         moves = bool(own.layout.deformation.displacement_factors)
-        self.why_mapped = _need_of_reference(own, mapping) if moves else None
+        self.why_mapped = _need_of_reference(own) if moves else None
         is_scripted = moves and not self.why_mapped
         self._constants = on_root(self._comm, self._script_constants) if is_scripted else []
 
-    def first(self, point: Array) -> tuple[Discretisation, Mapping]:
+    def first(self, point: Array) -> Discretisation:
         """The problem on a first mesh. It holds at `point`, and perhaps at no other."""
         for factor in _SIZE_FACTORS:
             try:
@@ -75,22 +69,16 @@ class FreshShapes:
             "numbers, functions of X or Physical, and not DOLFINx Functions."
         ) from failure
 
-    def build(self, mesh: Domain, mapping: Mapping) -> tuple[Discretisation, Mapping]:
-        """The problem on a further mesh."""
-        return self._discretise(mesh, mapping, self._statement)
-
-    def _on_new_mesh(self, point: Array, factor: float) -> tuple[Discretisation, Mapping]:
+    def _on_new_mesh(self, point: Array, factor: float) -> Discretisation:
         source, values = self._source, self._box.values(point)
         overrides = {**source.overrides, **{name: values[name] for name in self._constants}}
         size_factor = factor * source.size_factor
         mesh = meshed(
             self._comm, replace(source, overrides=overrides, size_factor=size_factor, sizes=None)
         )
-        if not self.why_mapped:  # the data need not suit this mesh at any other parameter values
-            return self.build(mesh, Mapping(map(_around, self._box, point)))
-        with warnings.catch_warnings(action="ignore"):  # as heard with the problem's own mapping
-            mapping = remade(self._mapping, mesh)
-        return self.build(mesh, mapping)
+        # With no mapping, the data need not suit this mesh at any other parameter values.
+        mapping = self._mapping if self.why_mapped else Mapping(map(_around, self._box, point))
+        return set_up_again(self._statement, mesh, mapping)
 
     def _script_constants(self) -> list[str]:
         with GmshSession(self._source) as session:
@@ -98,9 +86,9 @@ class FreshShapes:
         return [self._box.names[axis] for axis in follower.constants]
 
 
-def _need_of_reference(own: Discretisation, mapping: Mapping) -> str | None:
+def _need_of_reference(own: Discretisation) -> str | None:
     layout, statement, box = own.layout, own.statement, own.layout.box
-    if mapping.wall_error is None:
+    if own.mapping.wall_error is None:
         return "the script does not know the mapping"
     if layout.domain.source and layout.domain.source.boundaries:
         return f"functions locate {list(layout.domain.source.boundaries)} on it"

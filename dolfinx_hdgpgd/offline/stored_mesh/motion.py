@@ -7,10 +7,10 @@ from dolfinx_hdgpgd.core.errors import format_position
 from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mapping.nodes import Nodes
-from dolfinx_hdgpgd.offline.discretisation import Statement
 from dolfinx_hdgpgd.offline.stored_mesh import other_shapes
 from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points
 from dolfinx_hdgpgd.stokes.conditions.material import is_material, material_tags
+from dolfinx_hdgpgd.stokes.statement import Statement
 
 _SAME = 1e-6  # of the largest displacement
 _ROUND_OFF = 1e-12  # of the coordinates

@@ -23,8 +23,7 @@ from dolfinx_hdgpgd.offline.stored_mesh.located import unfitted, wrong_extents
 from dolfinx_hdgpgd.offline.stored_mesh.motion import refuse_other_motion
 from dolfinx_hdgpgd.offline.stored_mesh.walls import marked_facets, with_groups
 from dolfinx_hdgpgd.parametric.parameters import Box
-from dolfinx_hdgpgd.stokes.conditions.boundary import tags_of
-from dolfinx_hdgpgd.stokes.conditions.periodic import periodic_pairs
+from dolfinx_hdgpgd.stokes.conditions.periodic import periodic_tags
 from dolfinx_hdgpgd.stokes.interfaces import drifting_interfaces, with_interfaces_held
 
 _NOT_THE_USERS = str(Path(__file__).parents[2]), contextlib.__file__.removesuffix(".py")
@@ -33,21 +32,19 @@ _ROUND_OFF = 1e-13  # of a mode's largest value
 _FOLLOWING_DOUBT = 4.0
 
 
-def on_stored_mesh(
-    own: Discretisation, mapping: Mapping, shapes: Shapes, is_released: bool
-) -> Discretisation:
-    """The problem of `own` and `mapping` on the mesh of `shapes`, if they are the same shapes.
+def on_stored_mesh(own: Discretisation, shapes: Shapes, is_released: bool) -> Discretisation:
+    """The problem of `own` on the mesh of `shapes`, if they are the same shapes.
 
     A model of the first releases may also have shortened ports and drifting interfaces.
     """
     like = own.layout.domain
     try:
-        found, faults = _rebuilt(own, like, mapping, shapes, is_released)
+        found, faults = _rebuilt(own, like, shapes, is_released)
     except HDGPGDError as refusal:
         if not (is_released and like.source and like.source.extents):
             raise
         try:
-            found, faults = _rebuilt(own, unfitted(like), mapping, shapes, is_released)
+            found, faults = _rebuilt(own, unfitted(like), shapes, is_released)
         except HDGPGDError:
             raise refusal from None
     for fault in [*wrong_extents(found.layout.domain, like), *faults]:
@@ -56,13 +53,12 @@ def on_stored_mesh(
 
 
 def _rebuilt(
-    own: Discretisation, like: Domain, mapping: Mapping, shapes: Shapes, is_released: bool
+    own: Discretisation, like: Domain, shapes: Shapes, is_released: bool
 ) -> tuple[Discretisation, list[str]]:
-    """That with the groups of `like`, and a warning for each interface that only it lets drift."""
-    statement, box = own.statement, own.layout.box
+    """The problem with the groups of `like`, and a warning for each interface that drifts."""
+    statement, mapping, box = own.statement, own.mapping, own.layout.box
     domain, walls = _stored_domain(like, shapes, mapping.wall_error is not None)
-    pairs = periodic_pairs(statement.boundaries)
-    sides = [(tags_of(domain, first), tags_of(domain, second)) for first, second in pairs]
+    sides = periodic_tags(domain, statement.boundaries)
     with warnings.catch_warnings(action="ignore"):  # as heard with the problem's own mapping
         again = _carried_over(lambda: remade(mapping, domain))
     held = _carried_over(lambda: with_interfaces_held(again, domain, statement)[0])
@@ -87,8 +83,7 @@ def _rebuilt(
         "checked as it was made. Run solve_pgd again for a correct one."
         for each in drifts
     ]
-    floating = again.floating_tags
-    return _carried_over(lambda: Discretisation(deformation, statement, floating)), faults
+    return _carried_over(lambda: Discretisation(statement, again, deformation)), faults
 
 
 def _carried_over[T](build: Callable[[], T]) -> T:

@@ -13,7 +13,13 @@ from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
-from dolfinx_hdgpgd.parametric.coefficient import checked_coefficient, component_coefficients
+from dolfinx_hdgpgd.parametric.coefficient import (
+    Coefficient,
+    Function,
+    checked_coefficient,
+    component_coefficients,
+    stacked,
+)
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition
 from dolfinx_hdgpgd.stokes.functionals.builder import Functional, Meter
@@ -76,6 +82,7 @@ class Body:
         size: About its radius.
         pivot: A fixed point inside it, about which its rotations are taken.
         motions: Its unit motions, (motions, 6): a velocity, and a spin about the pivot.
+        external: The components of the force and the torque that were given, by their place in six.
     """
 
     def __init__(self, key: BoundaryKey, condition: FreeBody, equations: Equations) -> None:
@@ -92,8 +99,7 @@ class Body:
         self.size = self.boundary.extent() / 2
         self.motions = self._free_motions()
         self.pivot = self.centroid(equations.layout.box.centre[None])[0]
-        self._external = self._external_factors(condition)
-        equations.factors += [factor for _, factor in self._external]
+        self.external = self._external_loads(condition)
 
     def centroid(self, points: Array) -> Array:
         """That of the deformed surface, (points, 3)."""
@@ -110,10 +116,8 @@ class Body:
 
         They are the external ones, and those of the pressure drops on a cut body.
         """
-        loads = np.zeros((len(points), 6))
-        for component, factor in self._external:
-            loads[:, component] = factor(points)
-        if self._external:
+        loads = _in_six(self.external, points)
+        if self.external:
             loads[:, 3:] += np.cross(self.centroid(points) - self.pivot, loads[:, :3])
         if self._drop_loads:
             gains = self._drop_loads(points)
@@ -121,7 +125,7 @@ class Body:
             loads[:, 3:] -= np.cross(self.pivot, gains[:, :3])
         return loads @ self.motions.T
 
-    def offset_towards(self, near: Array) -> Callable[[Array], Array]:
+    def offset_towards(self, near: Array) -> Function:
         """From this copy of a cut body to the one that is nearest to a point, (points, 3)."""
         other = JoinedSurface(self._equations, self.boundary.facets, near)
         table = other.moves[0] - self._joined.moves[0]
@@ -142,7 +146,7 @@ class Body:
 
         return [case(motion[:3], motion[3:]) for motion in self.motions]
 
-    def buoyancy(self, hydrostatics: Hydrostatics) -> Callable[[Array], Array]:
+    def buoyancy(self, hydrostatics: Hydrostatics) -> Function:
         """The like of `external_loads`, for the hydrostatic pressure on the whole body."""
         cell = self.boundary.layout.cell
 
@@ -165,7 +169,7 @@ class Body:
         return total(comm, positions.sum(axis=0)) / total(comm, len(positions))
 
     @functools.cached_property
-    def _moments(self) -> tuple[Array, Callable[[Array], Array]]:
+    def _moments(self) -> tuple[Array, Function]:
         """The area and its first moments as a short sum: (terms, 1 + dim), and the coefficients."""
         layout, patch, origin = self.boundary.layout, self.boundary.patch, self._origin
 
@@ -213,24 +217,17 @@ class Body:
             )
         return np.vstack([np.pad(velocities, [(0, 0), (0, 3)]), np.pad(spins, [(0, 0), (3, 0)])])
 
-    def _external_factors(self, condition: FreeBody) -> list[tuple[int, Callable[[Array], Array]]]:
-        """Each component of the force and the torque that was given, with its place among six."""
+    def _external_loads(self, condition: FreeBody) -> dict[int, Coefficient]:
         layout, what = self.boundary.layout, f"on the body {self.key!r}"
-        box, dim = layout.box, layout.cell.dim
-        found: list[tuple[int, Callable[[Array], Array]]] = []
-        if condition.force is not None:
-            found += enumerate(
-                component_coefficients(condition.force, box, dim, f"The force {what}")
-            )
-        if condition.torque is not None and dim == 2:
-            found.append((5, checked_coefficient(condition.torque, box, f"The torque {what}")))
-        elif condition.torque is not None:
-            found += enumerate(
-                component_coefficients(condition.torque, box, 3, f"The torque {what}"), 3
-            )
-        loads = np.zeros((len(points := box.sample(50)), 6))
-        for component, factor in found:
-            loads[:, component] = factor(points)
+        box, dim, force, torque = layout.box, layout.cell.dim, condition.force, condition.torque
+        found: dict[int, Coefficient] = {}
+        if force is not None:
+            found |= enumerate(component_coefficients(force, box, dim, f"The force {what}"))
+        if torque is not None and dim == 2:
+            found[5] = checked_coefficient(torque, box, f"The torque {what}")
+        elif torque is not None:
+            found |= enumerate(component_coefficients(torque, box, 3, f"The torque {what}"), 3)
+        loads = _in_six(found, box.sample(50))
         lost = np.abs(loads - loads @ self.motions.T @ self.motions)
         for name, part in (("force", slice(3)), ("torque", slice(3, 6))):
             if lost[:, part].max() > _ALIGNED * np.abs(loads[:, part]).max():
@@ -239,6 +236,15 @@ class Body:
                     "part of it out, or mesh the whole body."
                 )
         return found
+
+
+def free_bodies(equations: Equations, conditions: dict[Any, Condition]) -> list[Body]:
+    """A body for each `FreeBody` among the `conditions`. Collective."""
+    return [Body(key, c, equations) for key, c in conditions.items() if isinstance(c, FreeBody)]
+
+
+def _in_six(components: dict[int, Coefficient], points: Array) -> Array:
+    return stacked([*components.values()], points) @ np.eye(6)[[*components]]
 
 
 def _free_directions(constraints: Array) -> Array:

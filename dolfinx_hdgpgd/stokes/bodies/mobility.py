@@ -8,13 +8,14 @@ torque, so the resistance matrix has an error of second order, and so has all th
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.parametric.coefficient import Function, remembering
+from dolfinx_hdgpgd.parametric.fingerprint import Part
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.stokes.bodies.body import Body
 from dolfinx_hdgpgd.stokes.bodies.rates import deformation_rates
@@ -53,13 +54,15 @@ class Measure:
         magnitudes: From them, and from the weights of the rigid motions, to what their errors are
             relative to.
         identity: Numbers that tell it from other outputs, if it has no load case to do so.
+        point: The coordinates of the point at which it is taken, if they may vary.
         static: What the hydrostatic pressure adds to its first component, (points,).
     """
 
     count: int
     values: Callable[[Balanced], Array]
     magnitudes: Callable[[Array, Array], Array]
-    identity: Sequence[Function] = field(default=())
+    identity: Sequence[Function] = ()
+    point: Sequence[Function] = ()
     static: Function | None = None
 
 
@@ -71,7 +74,7 @@ class Superposition:
         bodies: The free bodies.
         rates: The rates of deformation.
         fixed_parameters: Those that move other walls than the deforming ones.
-        cases: The load cases so far, by the names that messages give them.
+        cases: The load cases so far, by their keys in the fingerprint.
         flows: How many of them are flows.
         solutions: How many solutions they make.
         rigid: Which of the flows are rigid motions.
@@ -91,12 +94,12 @@ class Superposition:
         self.regions = regions
         self._buoyancy = [body.buoyancy(hydrostatics) for body in bodies] if hydrostatics else []
         self.rates, self.fixed_parameters = deformation_rates(equations, regions, bodies)
-        self.cases: dict[str, Functional] = {"boundary data or source": equations.flow}
+        self.cases: dict[str, Functional] = {Part.DATA: equations.flow}
         for body in bodies:
             for number, case in enumerate(body.load_cases()):
-                self.cases[f"motion {number} of the body {body.key!r}"] = case
+                self.cases[Part.MOTION.key(number, body.key)] = case
         self.rigid, names = slice(1, len(self.cases)), equations.layout.box.names
-        self.cases |= {f"deformation with {names[each.axis]!r}": each.case for each in self.rates}
+        self.cases |= {Part.RATE.key(names[each.axis]): each.case for each in self.rates}
         self.flows, self.solutions = len(self.cases), 1 + len(self.rates)
         self._starts = np.cumsum([0, *(len(body.motions) for body in bodies)])
         self.static_cases: dict[int, list[tuple[float, Array]]] = {}
@@ -116,7 +119,7 @@ class Superposition:
 
     def linear(self, name: str, case: Functional, gain: Function | None = None) -> Measure:
         """The form of a further load `case`, plus a known `gain` in the first solution."""
-        row, self.cases[name] = len(self.cases), case
+        row, self.cases[Part.OUTPUT.key(name)] = len(self.cases), case
         gains = remembering(gain) if gain else None
 
         def values(found: Balanced) -> Array:
@@ -134,7 +137,7 @@ class Superposition:
             for number, (name, flow) in enumerate(list(self.cases.items())[: self.flows]):
                 # The loads of a rigid motion lie on the body, where they serve its form alone.
                 reactions = [part.times(lambda _: -1.0) for part in flow.lifting]
-                self.cases[f"power of the {name}"] = LoadCase(
+                self.cases[Part.POWER.format(name)] = LoadCase(
                     [] if number else flow.load, reactions
                 )
         rows = slice(self._first_power, self._first_power + self.flows)
@@ -164,6 +167,12 @@ class Superposition:
         lengths = np.where(body.motions[:, 3:].any(axis=1), body.size, 1.0)
         walls = _STANDING * np.array([0.0, *(rate.speed for rate in self.rates)])
         return np.maximum(np.linalg.norm(motions * lengths, axis=2), walls)
+
+    def coefficients(self, measures: dict[str, Measure]) -> list[Function]:
+        """Those of the equations, then the loads on the bodies, and then those of `measures`."""
+        loads = [load for body in self.bodies for load in body.external.values()]
+        points = [coordinate for each in measures.values() for coordinate in each.point]
+        return [*self.equations.coefficients, *loads, *points]
 
     def quantities(self, measures: dict[str, Measure]) -> Quantities:
         """The `measures` by name. With free bodies, the first is the rigid motions' weights."""

@@ -22,62 +22,68 @@ _CHOICES = (
 )
 
 
-def conditions_by_tag(domain: Domain, boundaries: Mapping[Any, Condition]) -> dict[int, Condition]:
-    """The one condition of every exterior tag, and of the interior ones that were given any."""
+def checked_conditions(boundaries: Any) -> dict[Any, Condition]:
+    """A copy of a user's dict, which is refused unless it holds conditions."""
     if not isinstance(boundaries, Mapping):
         raise HDGPGDError(f"boundaries must be a dict from each boundary's name to {_CHOICES}.")
-    keys: dict[int, BoundaryKey] = {}
     for key, condition in boundaries.items():
         if not isinstance(condition, Condition):
             raise HDGPGDError(f"The condition on {key!r} is {condition!r}. Use {_CHOICES}.")
-        tags = [tag for tag in tags_of(domain, key) if tag in domain.boundaries + domain.interfaces]
-        if not tags and tags_of(domain, key):
-            raise HDGPGDError(f"{key!r} marks no boundary and no wall. Leave its condition out.")
-        for tag in tags:
-            if tag in keys:
+    return dict(boundaries)
+
+
+class Assignment:
+    """The one condition of every exterior tag, and of the interior ones that were given any.
+
+    Attributes:
+        by_key: The user's dict, in the order of the tags, so that its own makes no difference.
+    """
+
+    def __init__(self, domain: Domain, boundaries: Mapping[Any, Condition]) -> None:
+        keys: dict[int, BoundaryKey] = {}
+        tags = {key: tags_of(domain, key) for key in boundaries}
+        for key in boundaries:
+            walls = [tag for tag in tags[key] if tag in domain.boundaries + domain.interfaces]
+            if tags[key] and not walls:
                 raise HDGPGDError(
-                    f"The boundary {domain.label(tag)} has two conditions, given as "
-                    f"{keys[tag]!r} and as {key!r}. Keep one."
+                    f"{key!r} marks no boundary and no wall. Leave its condition out."
                 )
-            keys[tag] = key
-    missing = [domain.label(tag) for tag in domain.boundaries if tag not in keys]
-    if missing:
-        raise HDGPGDError(f"There is no condition on {', '.join(missing)}. Give it {_CHOICES}.")
-    return {tag: boundaries[keys[tag]] for tag in sorted(keys)}
+            for tag in walls:
+                if keys.setdefault(tag, key) != key:
+                    raise HDGPGDError(
+                        f"The boundary {domain.label(tag)} has two conditions, given as "
+                        f"{keys[tag]!r} and as {key!r}. Keep one."
+                    )
+        if missing := [domain.label(tag) for tag in domain.boundaries if tag not in keys]:
+            raise HDGPGDError(f"There is no condition on {', '.join(missing)}. Give it {_CHOICES}.")
+        self._by_tag = {tag: boundaries[keys[tag]] for tag in sorted(keys)}
+        used = sorted(filter(tags.get, tags), key=tags.__getitem__)  # "untagged" may be empty
+        self.by_key = {key: boundaries[key] for key in used}
 
+    def slip_walls(self, layout: Layout) -> tuple[Array, Kinks | None]:
+        """Which facets need multipliers, and the kinks between all that slip. Collective."""
+        pairs = [(each, Boundary.tagged(layout, tag)) for tag, each in self._by_tag.items()]
+        walls = np.any([condition.multiplier_facets(each) for condition, each in pairs], axis=0)
+        slipping = np.any([condition.slip_facets(each) for condition, each in pairs], axis=0)
+        if not any(layout.comm.allgather(slipping.any())):
+            return walls, None
+        kinks = Kinks(layout, slipping, translations(layout, self.by_key))
+        return walls | kinks.bent_facets(), kinks
 
-def slip_walls(layout: Layout, boundaries: Mapping[Any, Condition]) -> tuple[Array, Kinks | None]:
-    """Which facets need multipliers, and the kinks between all that slip. Collective."""
-    pairs = [
-        (condition, Boundary.tagged(layout, tag))
-        for tag, condition in conditions_by_tag(layout.domain, boundaries).items()
-    ]
-    walls = np.any([condition.multiplier_facets(each) for condition, each in pairs], axis=0)
-    slipping = np.any([condition.slip_facets(each) for condition, each in pairs], axis=0)
-    if not any(layout.comm.allgather(slipping.any())):
-        return walls, None
-    kinks = Kinks(layout, slipping, translations(layout, boundaries))
-    return walls | kinks.bent_facets(), kinks
-
-
-def impose_conditions(
-    equations: Equations, boundaries: Mapping[Any, Condition], floating: frozenset[int]
-) -> None:
-    """Impose each of a user's conditions. `floating` tags drift with the mesh. Collective."""
-    layout, conditions = equations.layout, conditions_by_tag(equations.layout.domain, boundaries)
-    for tag in set(conditions).intersection(layout.domain.interfaces):
-        _check_thin_wall(Boundary.tagged(layout, tag), conditions[tag], tag in floating)
-    # In the order of the tags, so that the order of the user's dict makes no difference.
-    for key in sorted(boundaries, key=lambda each: tags_of(layout.domain, each)):
-        if tags_of(layout.domain, key):  # "untagged" may be empty
-            boundaries[key].impose_on(key, equations)
-    for tag in conditions if layout.cell.axisymmetric else ():
-        boundary = Boundary.tagged(layout, tag)
-        boundary.refuse(
-            lies_on(boundary, RADIAL) & ~equations.on_axis[boundary.facets],
-            f"The boundary {boundary.name} lies on the axis",
-            "Give the axis, y = 0, a boundary of its own with Axis().",
-        )
+    def impose(self, equations: Equations, floating: frozenset[int]) -> None:
+        """Impose each condition. The `floating` tags drift with the mesh. Collective."""
+        layout = equations.layout
+        for tag in set(self._by_tag).intersection(layout.domain.interfaces):
+            _check_thin_wall(Boundary.tagged(layout, tag), self._by_tag[tag], tag in floating)
+        for key, condition in self.by_key.items():
+            condition.impose_on(key, equations)
+        for tag in self._by_tag if layout.cell.axisymmetric else ():
+            boundary = Boundary.tagged(layout, tag)
+            boundary.refuse(
+                lies_on(boundary, RADIAL) & ~equations.on_axis[boundary.facets],
+                f"The boundary {boundary.name} lies on the axis",
+                "Give the axis, y = 0, a boundary of its own with Axis().",
+            )
 
 
 def _check_thin_wall(boundary: Boundary, condition: Condition, is_floating: bool) -> None:

@@ -27,10 +27,8 @@ def impose_drops(equations: Equations, regions: Regions) -> None:
     """Load each first side with its drop, after completing those that follow. Collective."""
     layout, periods = equations.layout, list(equations.periods)
     shares = np.eye(len(periods))
-    if len(periods) > 1 and not equations.as_released:
+    if len(periods) > 1 and equations.joins_periods:
         shares = _shares(layout, periods, regions)
-    if not np.array_equal(shares, np.eye(len(periods))):
-        equations.corrections.add("took a pressure drop that follows from the others to be zero")
     for number, period in enumerate(periods):
         terms = [
             (float(share), other.pressure_drop)

@@ -65,7 +65,7 @@ def take_out_hydrostatics(equations: Equations, regions: Regions) -> Hydrostatic
     for function in still.gravity, still.open_levels:
         values = function(layout.box.sample(64))
         varies = np.ptp(values, axis=0) > 1e3 * _ROUND_OFF * np.abs(values).max()
-        equations.factors += columns_of(function, np.flatnonzero(varies).tolist())
+        equations.coefficients += columns_of(function, np.flatnonzero(varies).tolist())
     return still
 
 

@@ -81,6 +81,13 @@ def periodic_pairs(boundaries: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
     return [_sides(key) for key, each in boundaries.items() if isinstance(each, Periodic)]
 
 
+def periodic_tags(
+    domain: Domain, boundaries: Mapping[Any, Any]
+) -> list[tuple[list[int], list[int]]]:
+    """The tags of the two sides of each periodic condition."""
+    return [(tags_of(domain, a), tags_of(domain, b)) for a, b in periodic_pairs(boundaries)]
+
+
 def translations(layout: Layout, boundaries: Mapping[Any, Any]) -> list[Array]:
     """That from the first side of each pair to its second, on the reference mesh. Collective."""
     return [

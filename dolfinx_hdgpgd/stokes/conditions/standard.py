@@ -146,12 +146,13 @@ class Slip(Condition):
             return
         if not self._is_free:
             what, extent = f"The slip length on {boundary.name}", wall.extent()
-            length = factor = checked_coefficient(self.length, layout.box, what)
-            factor.least("at least")
+            length = given = checked_coefficient(self.length, layout.box, what)
+            length.least("at least")
             equations.has_friction |= wall.facets
+            equations.slip_lengths.append((boundary.facets, length))
             # The flow changes most where the length passes the wall's size.
-            equations.factors += [factor, lambda points: 1 / (1 + 10 * factor(points) / extent)]
-            equations.scales.append(lambda points: 1 + 10 * factor(points) / extent)
+            equations.scales.append(scale := lambda points: 1 + 10 * given(points) / extent)
+            equations.coefficients += [length, lambda points: 1 / scale(points)]
         ridges = self._ridge_force(wall, equations)
         equations.wall_terms[boundary.tags[0]] = wall_terms(wall, length, ridges, equations)
 

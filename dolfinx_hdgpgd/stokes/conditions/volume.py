@@ -14,17 +14,18 @@ from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
 
 def add_source(equations: Equations, source: Any) -> None:
-    """Load the rows of u with a force per unit of deformed volume. Collective."""
-    layout, names = equations.layout, ("source", "The source")
-    patch = layout.cells()
-    equations.load(
-        "velocity", patch, data_integrand(layout, patch, names, source, lambda at: at.measure)
-    )
+    """Load the rows of u with a force per unit of deformed volume, if any. Collective."""
+    if source is not None:
+        layout, names, patch = equations.layout, ("source", "The source"), equations.layout.cells()
+        force = data_integrand(layout, patch, names, source, lambda at: at.measure)
+        equations.load("velocity", patch, force)
 
 
 def add_resistance(equations: Equations, resistance: Any) -> None:
     """Add σ u, for a coefficient σ or for a dict of them by region. Collective."""
     layout = equations.layout
+    if resistance is None:
+        return
     if not isinstance(resistance, Mapping):
         _add(equations, np.ones(len(layout.order), bool), resistance, "The resistance")
         return
@@ -43,17 +44,17 @@ def add_resistance(equations: Equations, resistance: Any) -> None:
 
 def _add(equations: Equations, cells: Array, value: Any, what: str) -> None:
     box = equations.layout.box
-    factor = checked_coefficient(value, box, what)
-    least = factor.least("at least")
-    if not factor.axes and not least:
+    coefficient = checked_coefficient(value, box, what)
+    least = coefficient.least("at least")
+    if not coefficient.axes and not least:
         return
     time = global_length(equations.layout) ** 2 / equations.viscosity
 
     def sigma(points: Array) -> Array:
-        return factor(points) / equations.ratio(points)
+        return coefficient(points) / equations.ratio(points)
 
     equations.has_friction[cells] |= least > 0
     equations.resistances.append((cells, sigma))
     # The second is the thickness of the wall layer, which is what the flow follows.
-    equations.factors += [sigma, lambda points: (1 + time * sigma(points)) ** -0.5]
+    equations.coefficients += [sigma, lambda points: (1 + time * sigma(points)) ** -0.5]
     equations.scales.append(lambda points: 1 + time * sigma(points))

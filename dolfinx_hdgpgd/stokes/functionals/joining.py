@@ -54,11 +54,9 @@ class JoinedSurface:
         shape = len(periods), len(layout.deformation.nodes), layout.cell.dim
         self._tables = np.reshape([each.translation for each in periods], shape)
         has_sides = any(layout.comm.allgather(equations.periodic_facets.is_paired[facets].any()))
-        if periods and not has_sides and not equations.as_released:
+        if periods and not has_sides and equations.joins_periods:
             self._join(near)
         self.moves, self.is_cut = np.tensordot(self._steps, self._tables, 1), self._steps.any()
-        if self.is_cut:
-            equations.corrections.add("did not join the pieces of a body that periodic sides cut")
 
     @property
     def patch(self) -> Patch:

@@ -1,6 +1,7 @@
 """The discrete Stokes operator of every shape."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,12 +14,12 @@ from dolfinx_hdgpgd.hdg.numbering import Numbering
 from dolfinx_hdgpgd.hdg.separation import factor_features
 from dolfinx_hdgpgd.hdg.terms import Part, SeparatedOperator, Terms
 from dolfinx_hdgpgd.mapping.affine import ModeJacobians
+from dolfinx_hdgpgd.parametric.coefficient import Function, stacked
 from dolfinx_hdgpgd.stokes.operator.blocks import StokesBatch
 from dolfinx_hdgpgd.stokes.operator.components import Regions
 from dolfinx_hdgpgd.stokes.operator.constraints import Constraints
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.resistance import Resistance
-from dolfinx_hdgpgd.stokes.operator.rigid_motions import refuse_free_motion
 
 
 class StokesOperator:
@@ -26,39 +27,38 @@ class StokesOperator:
 
     Args:
         equations: What the conditions have made of it.
+        regions: The connected components of the fluid.
+        forms: The scalar forms of the layout.
         modes: The Jacobians of the mapping's modes.
+        coefficients: All those of the problem, with its bodies and its outputs.
         tau: The τ of the stabilisation τ ν / ℓ.
         local_length: Whether ℓ shrinks in cells that are far smaller than most.
 
     Attributes:
         layout: The state vectors.
         viscosity: The reference viscosity, at which the operator is.
-        ratio: The true one over that, as a function of the parameters.
-        scales: As in `Equations`.
-        resistances: Likewise.
+        ratio: The true viscosity over the reference, as a function of the parameters.
+        scales: Positive functions of the parameters whose ratios matter to the flow.
+        resistances: Some cells, with σ over the viscosity's ratio.
         length: The global ℓ.
-        lengths: That of each cell.
+        lengths: The ℓ of each cell.
     """
 
     def __init__(
         self,
         equations: Equations,
+        regions: Regions,
+        forms: ScalarForms,
         modes: ModeJacobians,
+        coefficients: Sequence[Function],
         tau: float,
-        local_length: bool = True,
+        local_length: bool,
     ) -> None:
-        layout = self.layout = equations.layout
-        viscosity, self.ratio, self._factors = (
-            equations.viscosity,
-            equations.ratio,
-            equations.factors,
-        )
-        self.comm, self.cell, self.viscosity = layout.comm, layout.cell, viscosity
+        layout, viscosity = self.layout, self.viscosity = equations.layout, equations.viscosity
+        self.comm, self.cell, self.ratio = layout.comm, layout.cell, equations.ratio
         self.scales, self.resistances = equations.scales, equations.resistances
-        self.forms = ScalarForms(layout.deformation, layout.cell)
-        self.regions = Regions(equations, self._moments)
+        self.forms, self.regions, self._factors = forms, regions, coefficients
         self.constraints = Constraints(equations)
-        refuse_free_motion(equations, self.regions)
         self.numbering = Numbering(
             layout,
             self.forms,
@@ -84,9 +84,8 @@ class StokesOperator:
         ]
 
     def factors(self, points: Array) -> Array:
-        """The user's functions of the parameters, of which the operator is a tame function."""
-        own = [factor(points) for factor in self._factors]
-        return np.column_stack([self.layout.deformation.factors(points), *own])
+        """The user's functions of the parameters, of which the operator is a smooth function."""
+        return stacked([self.layout.deformation.factors, *self._factors], points)
 
     @functools.cached_property
     def features(self) -> Array:
@@ -156,7 +155,3 @@ class StokesOperator:
         for stress in (mixed, pressure):
             stress *= self.ratio(point[None])[0]
         return state
-
-    def _moments(self) -> Array:
-        reference = self.layout.deformation.modes[0]
-        return self.forms.mass([reference] * self.cell.dim, reference, self.layout.order)[:, 0]

@@ -1,11 +1,10 @@
 """The connected bodies of fluid, and the pressure level of those that are enclosed."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from dolfinx_hdgpgd.cells.connectivity import components
 from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.hdg.forms import ScalarForms
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
 
@@ -18,7 +17,7 @@ class Regions:
 
     Args:
         equations: They know the walls and the openings.
-        moments: Gives the integral of each basis function over the reference mesh, (cells, basis).
+        forms: The scalar forms of the layout.
 
     Attributes:
         membership: (cells, regions): 1 where a cell lies in a region, else 0.
@@ -27,7 +26,7 @@ class Regions:
         pinned: Whether each cell's ρ is left out of the global system, which is then regular.
     """
 
-    def __init__(self, equations: Equations, moments: Callable[[], Array]) -> None:
+    def __init__(self, equations: Equations, forms: ScalarForms) -> None:
         layout = self._layout = equations.layout
         first_ids, labels = _first_connected_cells(equations)
         self.membership = (labels[:, None] == first_ids).astype(float)
@@ -44,7 +43,8 @@ class Regions:
         self._inside = self.membership[:, self.enclosed]
         self._means = np.zeros((len(labels), layout.cell.basis))
         if self.enclosed.any():
-            integrals = moments()
+            reference = layout.deformation.modes[0]
+            integrals = forms.mass([reference] * layout.cell.dim, reference, layout.order)[:, 0]
             volumes = total(layout.comm, integrals[:, 0] @ self._inside)
             self._means = integrals * (self._inside @ (1 / volumes))[:, None]
 

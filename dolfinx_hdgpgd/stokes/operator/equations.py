@@ -1,6 +1,6 @@
 """The place where each condition of a problem says what it constrains, loads and adds."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -64,21 +64,22 @@ class Equations:
         periods: The translation and the pressure drop of each such pair of sides.
         wall_terms: What the slip wall with each tag adds to the operator.
         kinks: The angles between the facets along which the fluid slips, if there are any.
+        slip_lengths: Some facets, with Navier's slip length.
         resistances: Some cells, with σ over the viscosity's ratio.
-        factors: Functions of the parameters that show where the coefficients change quickly.
+        coefficients: Those of the problem, and functions of them that the flow follows closely.
         scales: Positive ones whose ratios matter to the flow, and which may span many decades.
         viscosity: The reference viscosity, which is that at the centre of the box.
         ratio: The true viscosity over the reference. The flow is solved for at the reference
             viscosity, with all forces divided by the ratio. Its velocity is then the true one, and
             its stress is the true one over the ratio, so a varying viscosity adds no affine term.
-        as_released: Whether to leave out what the first releases did not do.
-        corrections: What those releases did wrong with periodic sides here, as phrases.
+        joins_periods: Whether cut bodies are joined across periodic sides, and drops completed.
     """
 
-    def __init__(self, layout: Layout, viscosity: Any, as_released: bool) -> None:
-        self.layout, self.as_released = layout, as_released
+    def __init__(
+        self, layout: Layout, viscosity: Any, kinks: Kinks | None, joins_periods: bool
+    ) -> None:
+        self.layout, self.kinks, self.joins_periods = layout, kinks, joins_periods
         self.viscosity, self.ratio = _split_viscosity(viscosity, layout.box)
-        self.corrections: set[str] = set()
         self.is_fixed = np.zeros(layout.tags.shape, bool)
         self.is_at_rest = np.zeros(layout.tags.shape, bool)
         self.is_free_body = np.zeros(layout.tags.shape, bool)
@@ -92,15 +93,25 @@ class Equations:
         self.periodic_facets = PeriodicFacets(layout)
         self.periods: list[Period] = []
         self.wall_terms: dict[int, list[WallTerm]] = {}
-        self.kinks: Kinks | None = None
+        self.slip_lengths: list[tuple[Array, Function]] = []
         self.resistances: list[tuple[Array, Function]] = []
-        self.factors: list[Function] = [self.ratio] if self.ratio.axes else []
+        self.coefficients: list[Function] = [self.ratio] if self.ratio.axes else []
         self.scales: list[Function] = [self.ratio]
 
     @property
     def has_kinks(self) -> bool:
         """Whether any slip wall has a force on its ridges."""
         return any(not term.matrix.is_density for each in self.wall_terms.values() for term in each)
+
+    def frozen(self) -> Self:
+        """These equations, to which nothing can be added any more."""
+        for holder in self, self.flow:
+            for name, value in vars(holder).items():
+                if isinstance(value, np.ndarray):
+                    value.flags.writeable = False
+                elif isinstance(value, list):
+                    vars(holder)[name] = tuple(value)
+        return self
 
     def load(self, variable: str, patch: Patch, force: Integrand) -> None:
         """Add a force, with its measure, to the rows of "velocity" or "trace"."""

@@ -1,7 +1,6 @@
 """Outputs that are functions of several forms: the motion of free bodies, and the power."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,13 @@ from scipy.linalg import block_diag
 from dolfinx_hdgpgd.core.body_names import MOTION, POWER, RESISTANCE, SWELLING
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, on_root
-from dolfinx_hdgpgd.parametric.coefficient import component_coefficients, remembering
+from dolfinx_hdgpgd.parametric.coefficient import (
+    Coefficient,
+    Function,
+    component_coefficients,
+    remembering,
+    stacked,
+)
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.stokes.bodies.body import Body
 from dolfinx_hdgpgd.stokes.bodies.mobility import (
@@ -57,10 +62,12 @@ class BodyVelocity(Output):
         along *= self.scale
         if layout.cell.axisymmetric and along[1]:
             raise HDGPGDError(f"{meter.what}: a body of revolution moves along x alone.")
-        position: Callable[[Array], Array] = body.centroid
-        drift = None
+        position: Function = body.centroid
+        drift, point = None, []
         if self.at is not None:
-            position = _moving_point(self.at, body, meter)
+            what = f"{meter.what}, `at`"
+            point = component_coefficients(self.at, layout.box, layout.cell.dim, what)
+            position = _moving_point(point, body)
         elif body.deforms:
             drift = _centroid_rates(body, flows, along)
 
@@ -68,7 +75,8 @@ class BodyVelocity(Output):
             spins = np.cross(body.motions[:, 3:], (position(points) - body.pivot)[:, None])
             return (body.motions[:, :3] + spins) @ along
 
-        return _of_motion(flows, self.body, shares, abs(self.scale), drift)
+        found = _of_motion(flows, self.body, shares, abs(self.scale), drift)
+        return replace(found, point=[each for each in point if each.axes or callable(self.at)])
 
 
 @dataclass(frozen=True)
@@ -153,9 +161,9 @@ def body_measures(flows: Superposition) -> dict[str, Measure]:
 def _of_motion(
     flows: Superposition,
     key: BoundaryKey,
-    shares: Callable[[Array], Array],
+    shares: Function,
     unit: float,
-    drift: Callable[[Array], Array] | None = None,
+    drift: Function | None = None,
 ) -> Measure:
     """Σ shares × the weights of a body's rigid motions, plus any `drift` in each solution."""
     (body, own), remembered = flows.body(key, ""), remembering(shares)
@@ -175,17 +183,13 @@ def _of_motion(
     )
 
 
-def _moving_point(at: Any, body: Body, meter: Meter) -> Callable[[Array], Array]:
+def _moving_point(point: list[Coefficient], body: Body) -> Function:
     """A user's point on `body` as a function of the parameters, (points, 3)."""
-    layout = meter.layout
-    point = component_coefficients(at, layout.box, layout.cell.dim, f"{meter.what}, `at`")
-    meter.equations.factors += [each for each in point if each.axes or callable(at)]
-    padding = [(0, 0), (0, 3 - len(point))]
-    offset = body.offset_towards(np.hstack([each(layout.box.centre[None]) for each in point]))
-    return lambda at: np.pad(np.column_stack([each(at) for each in point]), padding) - offset(at)
+    offset = body.offset_towards(stacked(point, point[0].box.centre[None])[0])
+    return lambda points: stacked(point, points) @ np.eye(len(point), 3) - offset(points)
 
 
-def _centroid_rates(body: Body, flows: Superposition, along: Array) -> Callable[[Array], Array]:
+def _centroid_rates(body: Body, flows: Superposition, along: Array) -> Function:
     """How fast the mapping moves the centroid `along` a direction, in each solution."""
     layout = flows.equations.layout
 

@@ -3,13 +3,14 @@
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dolfinx_hdgpgd.cells.simplex import perpendicular, unit
+from dolfinx_hdgpgd.core import body_names
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.contributions import Contribution
@@ -44,6 +45,12 @@ class Output(ABC):
     def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
         """How it follows from the forms of the load cases, to which it may add. Collective."""
 
+    def boundaries(self) -> list[BoundaryKey]:
+        """Where it is measured, so that a section can be kept from drifting with the mesh."""
+        return [
+            getattr(self, name) for name in ("boundary", "inlet", "outlet") if hasattr(self, name)
+        ]
+
 
 @dataclass(frozen=True)
 class LinearOutput(Output):
@@ -53,7 +60,7 @@ class LinearOutput(Output):
         """The form of its load case, on the whole body."""
         scale = self.scale * meter.layout.cell.revolution
         case, gain = scaled(self.functional(meter), lambda _: scale), self.drop_gain(meter)
-        found = flows.linear(f"output {name!r}", case, gain and (lambda at: self.scale * gain(at)))
+        found = flows.linear(name, case, gain and (lambda at: self.scale * gain(at)))
         still = flows.hydrostatics
         if still is None or (moments := self.static_moments(meter, still)) is None:
             return found
@@ -340,16 +347,28 @@ class WallShear(LinearOutput):
         return meter.as_stress(meter.per_area(facets, LoadCase(loads, [lifting])))
 
 
-def measured(name: Any, output: Any, flows: Superposition) -> Measure:
-    """A user's `output`, checked. Collective."""
-    if not isinstance(name, str) or not name:
-        raise HDGPGDError(f"The name of an output must be a string with some text, not {name!r}.")
+def checked_outputs(outputs: Any) -> dict[str, Output]:
+    """A copy of a user's dict, which is refused unless it holds outputs by name."""
+    if not isinstance(outputs, Mapping | None):
+        raise HDGPGDError("outputs must be a dict, such as {'drag': Force('body', 0)}.")
+    for name, output in (outputs := dict(outputs or {})).items():
+        if not isinstance(name, str) or not name:
+            raise HDGPGDError(
+                f"The name of an output must be a string with some text, not {name!r}."
+            )
+        if not isinstance(output, Output):
+            raise HDGPGDError(
+                f"The output {name!r} is {output!r}. Use Force, Torque, FlowRate, MeanPressure, "
+                "PressureDrop, WallShear, Dissipation, BodyVelocity or BodySpin."
+            )
+    return outputs
+
+
+def measured(name: str, output: Output, flows: Superposition) -> Measure:
+    """How a user's `output` follows from the load cases. Collective."""
     what = f"The output {name!r}"
-    if not isinstance(output, Output):
-        raise HDGPGDError(
-            f"{what} is {output!r}. Use Force, Torque, FlowRate, MeanPressure, PressureDrop, "
-            "WallShear, Dissipation, BodyVelocity or BodySpin."
-        )
+    if flows.bodies and name in body_names.ALL:
+        raise HDGPGDError(f"The output name {name!r} is taken by the bodies. Use another.")
     if not isinstance(output.scale, numbers.Real) or not math.isfinite(output.scale):
         raise HDGPGDError(f"{what}: scale must be a finite number, not {output.scale!r}.")
     return output.measure(name, Meter(what, flows.equations), flows)
