@@ -29,6 +29,7 @@ from dolfinx_hdgpgd.parametric.coefficient import (
     Combination,
     named_arguments,
     product,
+    unit_vector,
 )
 from dolfinx_hdgpgd.parametric.parameters import Box, Parameter
 
@@ -96,7 +97,7 @@ def rotate(
         raise HDGPGDError(f"axis must be a direction in 3D, and along z in 2D, not {axis!r}.")
     # Rodrigues's formula, R - I = sin θ K + (1 - cos θ) K², where K is the cross product with the
     # unit axis. An axis that varies makes K a sum over its coordinates.
-    axes: _Motion = [(np.eye(3)[i], Combination(_share(i), *direction)) for i in used]
+    axes: _Motion = [(np.eye(3)[i], unit_vector(direction)[i]) for i in used]
     if all(isinstance(each, numbers.Real) for each in direction):
         axes = [(np.divide(direction, np.linalg.norm(direction)), 1.0)]
     crosses = [(np.cross(np.eye(3), vector)[:dim, :dim], share) for vector, share in axes]
@@ -299,11 +300,6 @@ def _less_one(ratio: Array) -> Array:
 
 def _cos_less_one(angle: Array) -> Array:
     return -2 * np.sin(angle / 2) ** 2
-
-
-def _share(coordinate: int) -> Callable[..., Array]:
-    """From the coordinates of a vector to one of those of its unit vector."""
-    return lambda *vector: vector[coordinate] / np.sqrt(sum(each**2 for each in vector))
 
 
 def _coordinates(name: str, point: Any) -> list[Any]:

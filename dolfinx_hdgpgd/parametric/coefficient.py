@@ -4,7 +4,7 @@ import functools
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -116,6 +116,15 @@ def product(*operands: CoefficientLike) -> CoefficientLike:
     return factors[0] if len(factors) == 1 else Combination(lambda *x: math.prod(x), *factors)
 
 
+def unit_vector(vector: Sequence[CoefficientLike]) -> list[Combination]:
+    """The coordinates of the unit vector along a `vector` of coefficients."""
+
+    def share(index: int, *values: Array) -> Array:
+        return values[index] / np.sqrt(sum(each**2 for each in values))
+
+    return [Combination(functools.partial(share, index), *vector) for index in range(len(vector))]
+
+
 def checked_coefficient(value: Any, box: Box, what: str) -> Coefficient:
     """A user's coefficient, which has been tried at the centre of the box."""
     if isinstance(value, bool) or not (isinstance(value, str | numbers.Real) or callable(value)):
@@ -146,6 +155,12 @@ def component_coefficients(vector: Any, box: Box, length: int, what: str) -> lis
 def stacked(functions: Sequence[Function], points: Array) -> Array:
     """The values of some `functions`, if any, side by side: (points, components)."""
     return np.column_stack([np.empty((len(points), 0)), *(each(points) for each in functions)])
+
+
+def weighted_sum(terms: Iterable[tuple[Function, Function | None]]) -> Function | None:
+    """Σ weight × function over the `terms` that have a function, or None if none has."""
+    used = [(weight, function) for weight, function in terms if function]
+    return (lambda at: np.sum([(w(at) * f(at).T).T for w, f in used], axis=0)) if used else None
 
 
 def columns_of(function: Function, columns: Sequence[int]) -> list[Function]:

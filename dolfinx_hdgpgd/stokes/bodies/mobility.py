@@ -14,7 +14,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.parametric.coefficient import Function, remembering
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient, Function, remembering
 from dolfinx_hdgpgd.parametric.fingerprint import Part
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.stokes.bodies.body import Body
@@ -54,6 +54,7 @@ class Measure:
         magnitudes: From them, and from the weights of the rigid motions, to what their errors are
             relative to.
         identity: Numbers that tell it from other outputs, if it has no load case to do so.
+        weights: The coefficients of its scale and its direction.
         point: The coordinates of the point at which it is taken, if they may vary.
         static: What the hydrostatic pressure adds to its first component, (points,).
     """
@@ -62,6 +63,7 @@ class Measure:
     values: Callable[[Balanced], Array]
     magnitudes: Callable[[Array, Array], Array]
     identity: Sequence[Function] = ()
+    weights: Sequence[Coefficient] = ()
     point: Sequence[Function] = ()
     static: Function | None = None
 
@@ -102,7 +104,7 @@ class Superposition:
         self.cases |= {Part.RATE.key(names[each.axis]): each.case for each in self.rates}
         self.flows, self.solutions = len(self.cases), 1 + len(self.rates)
         self._starts = np.cumsum([0, *(len(body.motions) for body in bodies)])
-        self.static_cases: dict[int, list[tuple[float, Array]]] = {}
+        self.static_cases: dict[int, list[tuple[Coefficient, Array]]] = {}
         self._first_power: int | None = None
         self._measures: list[Measure] = []
         self._external_loads = remembering(self._all_external_loads)
@@ -130,7 +132,7 @@ class Superposition:
 
         return Measure(self.solutions, values, lambda values, _: self.rate_magnitudes(values))
 
-    def power(self, scale: float) -> Measure:
+    def power(self, scale: Coefficient) -> Measure:
         """The dissipation, xᵀA x + b(x, x), in which xᵀA x = fᵀx + gᵀA x is a form on x."""
         if self._first_power is None:
             self._first_power = len(self.cases)
@@ -141,16 +143,14 @@ class Superposition:
                     [] if number else flow.load, reactions
                 )
         rows = slice(self._first_power, self._first_power + self.flows)
-        units = remembering(lambda points: scale * self.force_unit(points))
+        units = remembering(lambda points: scale(points) * self.force_unit(points))
 
         def values(found: Balanced) -> Array:
             matrices = found.weights @ found.forms[:, rows] @ found.weights.mT
             return units(found.points)[:, None] * upper_triangles(matrices)
 
         count = self.solutions * (self.solutions + 1) // 2
-        return Measure(
-            count, values, matrix_magnitudes, [lambda points: np.full(len(points), scale)]
-        )
+        return Measure(count, values, matrix_magnitudes, identity=[scale], weights=[scale])
 
     def force_unit(self, points: Array) -> Array:
         """What makes a form a force on the whole body, at the true viscosity."""
@@ -172,7 +172,8 @@ class Superposition:
         """Those of the equations, then the loads on the bodies, and then those of `measures`."""
         loads = [load for body in self.bodies for load in body.external.values()]
         points = [coordinate for each in measures.values() for coordinate in each.point]
-        return [*self.equations.coefficients, *loads, *points]
+        weights = [weight for each in measures.values() for weight in each.weights if weight.axes]
+        return [*self.equations.coefficients, *loads, *points, *weights]
 
     def quantities(self, measures: dict[str, Measure]) -> Quantities:
         """The `measures` by name. With free bodies, the first is the rigid motions' weights."""

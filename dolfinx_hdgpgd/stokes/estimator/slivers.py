@@ -105,7 +105,7 @@ def _powers(flows: Superposition, residuals: Residuals, solved: Solved, found: I
         cases = [*range(1, flows.flows), *flows.static_cases]
         buoyancy = motions[:, :, cases] @ gravity / equations.ratio(point[None])
         density[..., 0][..., cases] += areas[..., None] * buoyancy
-        density[..., 0] += _static_means(flows, residuals, nodes, gravity, len(solved.cases))
+        density[..., 0] += _static_means(flows, residuals, nodes, point, len(solved.cases))
     # What one side of a thin wall gains, the other loses.
     return density * layout.is_exterior[facets][:, None, None, None]
 
@@ -119,10 +119,12 @@ def _pressure_gradients(cell: ReferenceCell, nodes: Array, states: Array, cells:
 
 
 def _static_means(
-    flows: Superposition, residuals: Residuals, nodes: Array, gravity: Array, cases: int
+    flows: Superposition, residuals: Residuals, nodes: Array, point: Array, cases: int
 ) -> Array:
     """The growth of the mean hydrostatic pressures in each case, (facets, points, cases)."""
+    assert flows.hydrostatics is not None
     layout, walls = flows.equations.layout, residuals.walls
+    gravity = flows.hydrostatics.gravity(point[None])[0]
     frames, centres = walls.frames(nodes, residuals.wall_points), walls.centres(nodes)
     areas, growth = frames.areas * walls.weights, walls.area_growth(nodes)[:, None]
     if layout.cell.axisymmetric:
@@ -134,5 +136,6 @@ def _static_means(
             shares = areas * facets[walls.cells, walls.sides, None]
             shares /= total(layout.comm, shares.sum()) or 1.0
             rises = heads - total(layout.comm, (shares * heads).sum())
-            density[..., case] += weight * shares * (frames.normals @ gravity + growth * rises)
+            shares *= weight(point[None])[0]
+            density[..., case] += shares * (frames.normals @ gravity + growth * rises)
     return density

@@ -20,14 +20,14 @@ from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.hdg.ridges import cross, ridge_step
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
-from dolfinx_hdgpgd.parametric.coefficient import Coefficient
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient, CoefficientLike
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tags_of
 from dolfinx_hdgpgd.stokes.functionals.joining import JoinedSurface
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.slip_walls import WallTerm
 
-type Direction = int | str | tuple[float, ...]
+type Direction = int | CoefficientLike | Sequence[CoefficientLike] | Array
 type Functional = LoadCase[list[Contribution]]
 
 
@@ -155,7 +155,7 @@ class Meter:
         return LoadCase(tested, [lifting])
 
     def direction(self, value: Any, dim: int, role: str) -> Array:
-        """A user's direction as a unit vector."""
+        """A direction that does not depend on the parameters, as a unit vector."""
         names = [*range(dim), *"xyz"[:dim]]
         if isinstance(value, str | numbers.Integral) and value in names:
             return np.eye(dim)[names.index(value) % dim]
@@ -163,7 +163,7 @@ class Meter:
         is_real = vector.shape == (dim,) and vector.dtype.kind in "fi"
         if not is_real or not 0 < np.linalg.norm(vector) < np.inf:
             raise HDGPGDError(
-                f"{self.what}: the {role} must be one of {names}, or a vector of {dim} numbers, "
-                f"not {value!r}."
+                f"{self.what}: the {role} must be one of {names}, or a vector of {dim} "
+                f"coefficients, not {value!r}."
             )
         return vector / np.linalg.norm(vector)

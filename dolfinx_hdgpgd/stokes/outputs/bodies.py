@@ -27,6 +27,7 @@ from dolfinx_hdgpgd.stokes.bodies.mobility import (
 )
 from dolfinx_hdgpgd.stokes.conditions.boundary import BoundaryKey
 from dolfinx_hdgpgd.stokes.functionals.builder import Direction, Meter
+from dolfinx_hdgpgd.stokes.outputs.directions import direction_terms
 from dolfinx_hdgpgd.stokes.outputs.standard import Output
 
 # Of the body's speed. A component that is zero by symmetry is not resolved to its own small size.
@@ -39,11 +40,11 @@ class BodyVelocity(Output):
 
     Attributes:
         body: Its boundary, or any part of that.
-        component: As for a `Force`.
-        at: A physical point, or a function of the parameters that returns one, which moves with
-            the body's frame. By default it is the centroid of the deformed surface, whose velocity
-            includes what a deformation gives it. Of a body that periodic sides cut, the copy that
-            is nearest to the point counts.
+        component: 0, 1, 2, "x", "y", "z", or a vector of coefficients.
+        at: A physical point that moves with the body's frame: a tuple of coefficients, or a
+            function of the parameters that returns one. By default it is the centroid of the
+            deformed surface, whose velocity includes what a deformation gives it. Of a body that
+            periodic sides cut, the copy that is nearest to the point counts.
 
     Examples:
         >>> outputs = {"speed": hp.BodyVelocity("particle", "x")}
@@ -56,11 +57,8 @@ class BodyVelocity(Output):
     def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
         """The rigid motion at that point."""
         (body, _), layout = flows.body(self.body, meter.what), meter.layout
-        along = np.pad(
-            meter.direction(self.component, layout.cell.dim, "component"), (0, 3 - layout.cell.dim)
-        )
-        along *= self.scale
-        if layout.cell.axisymmetric and along[1]:
+        along = _Scaled(self, meter, self.component, layout.cell.dim, "component")
+        if layout.cell.axisymmetric and along.vectors[:, 1].any():
             raise HDGPGDError(f"{meter.what}: a body of revolution moves along x alone.")
         position: Function = body.centroid
         drift, point = None, []
@@ -73,10 +71,11 @@ class BodyVelocity(Output):
 
         def shares(points: Array) -> Array:
             spins = np.cross(body.motions[:, 3:], (position(points) - body.pivot)[:, None])
-            return (body.motions[:, :3] + spins) @ along
+            return np.vecdot(body.motions[:, :3] + spins, along(points)[:, None])
 
-        found = _of_motion(flows, self.body, shares, abs(self.scale), drift)
-        return replace(found, point=[each for each in point if each.axes or callable(self.at)])
+        found = _of_motion(flows, self.body, shares, along.least, drift)
+        point = [each for each in point if each.axes or callable(self.at)]
+        return replace(found, weights=along.weights, point=point)
 
 
 @dataclass(frozen=True)
@@ -92,14 +91,15 @@ class BodySpin(Output):
 
     def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
         """The weights of the rotations."""
-        (body, _), axis = flows.body(self.body, meter.what), meter.direction(self.axis, 3, "axis")
+        body, _ = flows.body(self.body, meter.what)
+        axis = _Scaled(self, meter, self.axis, 3, "axis")
         if meter.layout.cell.axisymmetric:
             raise HDGPGDError(f"{meter.what}: a body of revolution does not turn. Solve in 3D.")
-        if meter.layout.cell.dim == 2 and axis[:2].any():
+        if meter.layout.cell.dim == 2 and axis.vectors[:, :2].any():
             raise HDGPGDError(f"{meter.what}: in 2D the axis of a spin is z.")
-        shares = self.scale * body.motions[:, 3:] @ axis
-        unit = abs(self.scale) / body.size
-        return _of_motion(flows, self.body, lambda points: np.tile(shares, (len(points), 1)), unit)
+        spins, unit = body.motions[:, 3:], axis.least / body.size
+        found = _of_motion(flows, self.body, lambda points: axis(points) @ spins.T, unit)
+        return replace(found, weights=axis.weights)
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,26 @@ class Dissipation(Output):
 
     def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
         """A bilinear form between the flows."""
-        return flows.power(self.scale)
+        return flows.power(self.weight(meter))
+
+
+class _Scaled:
+    """An output's scale times its unit direction, as a function of the parameters: (points, 3).
+
+    Attributes:
+        vectors: The fixed unit vectors that it is a sum of.
+        weights: The coefficient of each.
+        least: The smallest magnitude of the scale.
+    """
+
+    def __init__(self, output: Output, meter: Meter, direction: Any, dim: int, role: str) -> None:
+        terms, scale = direction_terms(meter, direction, dim, role), output.weight(meter)
+        self.vectors = np.array([vector for _, vector in terms]) @ np.eye(dim, 3)
+        self.weights = [output.weight(meter, share) for share, _ in terms]
+        self.least = float(np.abs(scale(scale.samples())).min())
+
+    def __call__(self, points: Array) -> Array:
+        return stacked(self.weights, points) @ self.vectors
 
 
 def body_measures(flows: Superposition) -> dict[str, Measure]:
@@ -146,10 +165,8 @@ def body_measures(flows: Superposition) -> dict[str, Measure]:
         RESISTANCE: Measure(count * (count + 1) // 2, resistance, matrix_magnitudes),
     }
     if flows.rates:
-        measures[POWER] = flows.power(1.0)
-    if (
-        flows.rates and flows.regions.enclosed.any()
-    ):  # stored checkpoints list it among their outputs
+        measures[POWER] = flows.power(Coefficient.of(1.0, flows.equations.layout.box, POWER))
+    if flows.rates and flows.regions.enclosed.any():  # stored checkpoints list it as an output
         swelling = remembering(lambda at: np.sum([r.swelling(at) for r in flows.rates], axis=2).T)
         swept = [rate.swept.sum() for rate in flows.rates]
         measures[SWELLING] = Measure(
@@ -189,20 +206,21 @@ def _moving_point(point: list[Coefficient], body: Body) -> Function:
     return lambda points: stacked(point, points) @ np.eye(len(point), 3) - offset(points)
 
 
-def _centroid_rates(body: Body, flows: Superposition, along: Array) -> Function:
+def _centroid_rates(body: Body, flows: Superposition, along: Function) -> Function:
     """How fast the mapping moves the centroid `along` a direction, in each solution."""
     layout = flows.equations.layout
 
     def offsets(points: Array) -> Array:
-        return (body.centroid(points) - body.pivot) @ along[:, None] / body.size
+        return (body.centroid(points) - body.pivot) / body.size
 
-    fitted = on_root(layout.comm, approximate, offsets, layout.box, 1e-10 * np.linalg.norm(along))[
-        0
-    ]
+    fitted, _ = on_root(layout.comm, approximate, offsets, layout.box, 1e-10)
     slopes = [fitted.derivative(rate.axis) for rate in flows.rates]
-    return lambda points: (
-        body.size * np.pad(np.hstack([s(points) for s in slopes]), [(0, 0), (1, 0)])
-    )
+
+    def rates(points: Array) -> Array:
+        found = [np.vecdot(slope(points), along(points)) for slope in slopes]
+        return body.size * np.column_stack([np.zeros(len(points)), *found])
+
+    return rates
 
 
 def _transfers(flows: Superposition, points: Array) -> Array:

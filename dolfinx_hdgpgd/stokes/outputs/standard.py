@@ -1,7 +1,5 @@
 """Outputs. A linear one states, in `functional`, the linear form that it is."""
 
-import math
-import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
@@ -18,8 +16,13 @@ from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.parametric.coefficient import (
     Coefficient,
+    CoefficientLike,
     Function,
+    checked_coefficient,
     component_coefficients,
+    product,
+    stacked,
+    weighted_sum,
 )
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.stokes.bodies.mobility import Measure, Superposition
@@ -28,6 +31,11 @@ from dolfinx_hdgpgd.stokes.functionals.builder import Direction, Functional, Met
 from dolfinx_hdgpgd.stokes.functionals.joining import JoinedSurface
 from dolfinx_hdgpgd.stokes.functionals.sections import section_signs
 from dolfinx_hdgpgd.stokes.operator.hydrostatics import Hydrostatics
+from dolfinx_hdgpgd.stokes.outputs.directions import direction_terms
+
+_SHAPES = 32  # beside the corners, on which the direction of a flow rate is tried
+
+type Terms = list[tuple[CoefficientLike, LinearOutput]]
 
 
 @dataclass(frozen=True)
@@ -35,11 +43,11 @@ class Output(ABC):
     """A number that is measured on every flow.
 
     Attributes:
-        scale: Multiplies the result, to account for planes of symmetry.
+        scale: A coefficient that multiplies the result, as for planes of symmetry.
     """
 
     _: KW_ONLY
-    scale: float = 1.0
+    scale: CoefficientLike = 1.0
 
     @abstractmethod
     def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
@@ -47,9 +55,13 @@ class Output(ABC):
 
     def boundaries(self) -> list[BoundaryKey]:
         """Where it is measured, so that a section can be kept from drifting with the mesh."""
-        return [
-            getattr(self, name) for name in ("boundary", "inlet", "outlet") if hasattr(self, name)
-        ]
+        names = "boundary", "inlet", "outlet"
+        return [getattr(self, name) for name in names if hasattr(self, name)]
+
+    def weight(self, meter: Meter, share: CoefficientLike = 1.0) -> Coefficient:
+        """The scale, times a further coefficient."""
+        what = f"{meter.what}: scale"
+        return checked_coefficient(product(self.scale, share), meter.layout.box, what)
 
 
 @dataclass(frozen=True)
@@ -58,34 +70,46 @@ class LinearOutput(Output):
 
     def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
         """The form of its load case, on the whole body."""
-        scale = self.scale * meter.layout.cell.revolution
-        case, gain = scaled(self.functional(meter), lambda _: scale), self.drop_gain(meter)
-        found = flows.linear(name, case, gain and (lambda at: self.scale * gain(at)))
-        still = flows.hydrostatics
-        if still is None or (moments := self.static_moments(meter, still)) is None:
+        terms = [(self.weight(meter, share), output) for share, output in self.terms(meter)]
+        revolution, case = meter.layout.cell.revolution, LoadCase[list[Contribution]]([], [])
+        for weight, output in terms:
+            own = scaled(scaled(output.functional(meter), weight), lambda _: revolution)
+            case = LoadCase(case.load + own.load, case.lifting + own.lifting)
+        gain = weighted_sum((weight, output.drop_gain(meter)) for weight, output in terms)
+        found = replace(flows.linear(name, case, gain), weights=[weight for weight, _ in terms])
+        if (still := flows.hydrostatics) is None:
+            return found
+        # The moments are summed first, so that a level which two means share cancels exactly.
+        moments = weighted_sum((w, output.static_moments(meter, still)) for w, output in terms)
+        if moments is None:
             return found
         flows.static_cases[len(flows.cases) - 1] = [
-            (sign * self.scale, meter.facets(boundary)) for sign, boundary in self.means()
+            (w, meter.facets(each.boundary)) for w, each in terms if isinstance(each, MeanPressure)
         ]
         return replace(
-            found, static=lambda at: scale * np.vecdot(moments(at), still.coefficients(at))
+            found, static=lambda at: revolution * np.vecdot(moments(at), still.coefficients(at))
         )
 
+    def terms(self, meter: Meter) -> Terms:
+        """The output as a sum of outputs with fixed directions, each with its coefficient."""
+        return [(1.0, self)]
+
+    def _along(self, meter: Meter, role: str, dim: int) -> Terms:
+        """The `terms` of an output that is linear in the direction which it has under this name."""
+        terms = direction_terms(meter, getattr(self, role), dim, role)
+        return [(share, replace(self, **dict[str, Any]({role: vector}))) for share, vector in terms]
+
     def static_moments(self, meter: Meter, still: Hydrostatics) -> Function | None:
-        """Its `Hydrostatics.moments`, per radian, if it depends on the pressure."""
+        """The `Hydrostatics.moments` of the output, per radian, if it depends on the pressure."""
         return None
 
     def drop_gain(self, meter: Meter) -> Function | None:
         """What the pressure drops add to it, when the pieces of a cut body are joined."""
         return None
 
-    def means(self) -> list[tuple[float, BoundaryKey]]:
-        """The sign and the boundary of each mean pressure in it."""
-        return []
-
-    @abstractmethod
     def functional(self, meter: Meter) -> Functional:
-        """Its load and its lifting, per radian if the flow is axisymmetric. Collective."""
+        """The load and the lifting, per radian if the flow is axisymmetric. Collective."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -96,8 +120,9 @@ class Force(LinearOutput):
 
     Attributes:
         boundary: A name or tag, or a tuple of them.
-        component: 0, 1, 2, "x", "y", "z", or a vector along which to resolve the force.
-        scale: Multiplies the result, to account for planes of symmetry.
+        component: 0, 1, 2, "x", "y", "z", or a vector along which to resolve the force: a tuple
+            of coefficients, or a function of the parameters that returns one.
+        scale: A coefficient that multiplies the result, as for planes of symmetry.
 
     Examples:
         >>> outputs = {"drag": hp.Force("body", "x"), "oblique": hp.Force("body", (1, 1))}
@@ -105,6 +130,10 @@ class Force(LinearOutput):
 
     boundary: BoundaryKey
     component: Direction
+
+    def terms(self, meter: Meter) -> Terms:
+        """The force along each fixed direction."""
+        return self._along(meter, "component", meter.layout.cell.dim)
 
     def functional(self, meter: Meter) -> Functional:
         """The reaction to a translation."""
@@ -136,8 +165,8 @@ class Torque(LinearOutput):
         boundary: A name or tag, or a tuple of them.
         about: A physical point, as a tuple of coefficients or a function of the parameters that
             returns one. By default, the origin.
-        axis: A direction, given like the component of a `Force`.
-        scale: Multiplies the result.
+        axis: 0, 1, 2, "x", "y", "z", or a vector of coefficients.
+        scale: A coefficient that multiplies the result.
 
     Examples:
         >>> torque = hp.Torque("inner", about=lambda offset: (offset, 0))
@@ -147,24 +176,28 @@ class Torque(LinearOutput):
     about: Any = None
     axis: Direction = "z"
 
+    def terms(self, meter: Meter) -> Terms:
+        """The torque about each fixed axis."""
+        return self._along(meter, "axis", 3)
+
     def functional(self, meter: Meter) -> Functional:
         """The reaction to a rotation."""
         return meter.as_stress(meter.reaction(self.boundary, *self._rotation(meter)))
 
     def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
-        """That of the buoyancy, or of the thrust on a wall."""
+        """The torque of the buoyancy, or of the thrust on a wall."""
         rotation, _, _, joined = self._rotation(meter)
         return still.moments(joined.patch, lambda at: np.vecdot(at.normal, rotation(at))[..., None])
 
     def drop_gain(self, meter: Meter) -> Function | None:
-        """That of the thrust of the drops on the faces of the cuts."""
+        """The torque of the thrust of the drops on the faces of the cuts."""
         _, spin, centre, joined = self._rotation(meter)
         if (gains := joined.load_gains()) is None:
             return None
 
         def gain(points: Array) -> Array:
             forces, torques = np.hsplit(gains(points), 2)
-            about = np.column_stack([each(points) for each in centre]) @ np.eye(len(centre), 3)
+            about = stacked(centre, points) @ np.eye(len(centre), 3)
             return (torques - np.cross(about, forces)) @ spin
 
         return gain
@@ -181,10 +214,10 @@ class Torque(LinearOutput):
         centre = component_coefficients(about, meter.layout.box, dim, f"{meter.what}, `about`")
 
         def rotation(at: MappedPoints) -> Array:
-            arm = at.x - np.column_stack([each(at.points) for each in centre])[:, None]
+            arm = at.x - stacked(centre, at.points)[:, None]
             return -cross(arm, spin)
 
-        near = np.hstack([each(meter.layout.box.centre[None]) for each in centre])
+        near = stacked(centre, meter.layout.box.centre[None])[0]
         return rotation, spin, centre, meter.joined(self.boundary, near)
 
 
@@ -197,7 +230,7 @@ class FlowRate(LinearOutput):
         direction: For a section inside the fluid, the side to which flow counts as positive, given
             like the component of a `Force`. By default that is outwards for a closed section, and
             otherwise along the coordinate axis that is nearest to its mean normal.
-        scale: Multiplies the result.
+        scale: A coefficient that multiplies the result.
 
     Examples:
         >>> outputs = {"out": hp.FlowRate("outlet"), "up": hp.FlowRate("neck", direction="y")}
@@ -213,11 +246,7 @@ class FlowRate(LinearOutput):
         section = facets & ~layout.is_exterior & ~meter.equations.is_at_rest
         signs = layout.is_exterior.astype(float)
         if meter.anywhere(section):
-            along = None
-            if self.direction is not None:
-                along = meter.direction(self.direction, layout.cell.dim, "direction")
-            joined = JoinedSurface(meter.equations, section)
-            signs[section] = section_signs(layout, joined, along, meter.what) / 2  # for each side
+            signs[section] = self._section_signs(meter, section) / 2  # for each side
         elif self.direction is not None:
             raise HDGPGDError(
                 f"{meter.what}: direction is for a section inside the fluid, and through "
@@ -225,6 +254,22 @@ class FlowRate(LinearOutput):
             )
         outflow = meter.integral("trace", layout.facets(facets), lambda at: at.normal)
         return LoadCase([outflow.weighted(signs[facets])], [])
+
+    def _section_signs(self, meter: Meter, section: Array) -> Array:
+        layout, joined = meter.layout, JoinedSurface(meter.equations, section)
+        if self.direction is None:
+            return section_signs(layout, joined, None, meter.what)
+        terms = direction_terms(meter, self.direction, layout.cell.dim, "direction")
+        shares = [Coefficient.of(share, layout.box, meter.what) for share, _ in terms]
+        directions = stacked(shares, layout.box.sample(_SHAPES)) @ [vector for _, vector in terms]
+        distinct = np.unique(directions, axis=0)
+        signs = [section_signs(layout, joined, each, meter.what) for each in distinct]
+        if meter.anywhere(np.ptp(signs, axis=0)):
+            raise HDGPGDError(
+                f"{meter.what}: as the parameters vary, the direction points to both sides of the "
+                "section in the reference mesh. Give one side, and any change of sign as scale."
+            )
+        return signs[0]
 
 
 @dataclass(frozen=True)
@@ -260,10 +305,6 @@ class MeanPressure(LinearOutput):
         """Each piece's share of the area, times its gain in pressure."""
         return meter.joined(self.boundary).mean_gain()
 
-    def means(self) -> list[tuple[float, BoundaryKey]]:
-        """Itself."""
-        return [(1.0, self.boundary)]
-
 
 @dataclass(frozen=True)
 class PressureDrop(LinearOutput):
@@ -276,27 +317,9 @@ class PressureDrop(LinearOutput):
     inlet: BoundaryKey
     outlet: BoundaryKey
 
-    def functional(self, meter: Meter) -> Functional:
-        """The difference of two means."""
-        inlet, outlet = (MeanPressure(each).functional(meter) for each in (self.inlet, self.outlet))
-        return LoadCase(inlet.load + [part.times(lambda _: -1.0) for part in outlet.load], [])
-
-    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
-        """A level that both share cancels exactly."""
-        inlet, outlet = (
-            MeanPressure(each).static_moments(meter, still) for each in (self.inlet, self.outlet)
-        )
-        return lambda points: inlet(points) - outlet(points)
-
-    def drop_gain(self, meter: Meter) -> Function | None:
-        """The difference of those of the two means."""
-        gains = [(sign, meter.joined(boundary).mean_gain()) for sign, boundary in self.means()]
-        terms = [(sign, gain) for sign, gain in gains if gain]
-        return (lambda at: np.sum([s * gain(at) for s, gain in terms], axis=0)) if terms else None
-
-    def means(self) -> list[tuple[float, BoundaryKey]]:
-        """Those of its two ends."""
-        return [(1.0, self.inlet), (-1.0, self.outlet)]
+    def terms(self, meter: Meter) -> Terms:
+        """The two means."""
+        return [(1.0, MeanPressure(self.inlet)), (-1.0, MeanPressure(self.outlet))]
 
 
 @dataclass(frozen=True)
@@ -308,7 +331,7 @@ class WallShear(LinearOutput):
 
     Attributes:
         boundary: A name or tag, or a tuple of them. A thin wall has two sides.
-        component: As for a `Force`.
+        component: 0, 1, 2, "x", "y", "z", or a vector of coefficients.
 
     Examples:
         >>> outputs = {"shear": hp.WallShear("floor"), "uplift": hp.WallShear("side", "y")}
@@ -316,6 +339,10 @@ class WallShear(LinearOutput):
 
     boundary: BoundaryKey
     component: Direction = "x"
+
+    def terms(self, meter: Meter) -> Terms:
+        """The shear along each fixed direction."""
+        return self._along(meter, "component", meter.layout.cell.dim)
 
     def functional(self, meter: Meter) -> Functional:
         """The reaction to a motion along the wall, or on a slip wall its friction."""
@@ -369,6 +396,4 @@ def measured(name: str, output: Output, flows: Superposition) -> Measure:
     what = f"The output {name!r}"
     if flows.bodies and name in body_names.ALL:
         raise HDGPGDError(f"The output name {name!r} is taken by the bodies. Use another.")
-    if not isinstance(output.scale, numbers.Real) or not math.isfinite(output.scale):
-        raise HDGPGDError(f"{what}: scale must be a finite number, not {output.scale!r}.")
     return output.measure(name, Meter(what, flows.equations), flows)
