@@ -103,6 +103,12 @@ def on_root[T](comm: Communicator, task: Callable[..., T], *arguments: Any) -> T
     return comm.bcast(result)
 
 
+def gathered(comm: Communicator, keys: Array, *arrays: Array) -> list[Array]:
+    """The `keys` and the rows of all ranks, in the order of the keys, on rank 0. Others get []."""
+    whole = [*map(np.concatenate, zip(*comm.gather((keys, *arrays)) or (), strict=True))]
+    return [each[whole[0].argsort()] for each in whole]
+
+
 def group_size(numbers: int) -> int:
     """How many arrays of this many `numbers` to handle at once.
 

@@ -24,7 +24,7 @@ DEFAULT_ORDER = 3
 PLAIN_KINDS = {"Line", "Circle", "Plane", "Cylinder", "Cone", "Sphere", "Torus"}
 
 
-class Geometry:
+class ParametricGeometry:
     """The source of a `GmshSession`.
 
     Attributes:
@@ -202,11 +202,6 @@ class Geometry:
     def _outline(self) -> Outline:
         """A merged mesh has no geometry to sample, so its file stands for it."""
         return outline() | {(digest,): [] for digest in self._merged}
-
-
-def clamps(geometry: Geometry) -> dict[str, str]:
-    """The `clamps` of the geometry, for a `GmshSession` to ask."""
-    return geometry.clamps
 
 
 def raise_logged_error() -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.gmsh_process import Refusal
 from dolfinx_hdgpgd.gmsh_process.constraints import constrain
-from dolfinx_hdgpgd.gmsh_process.geometry import PLAIN_KINDS, Geometry, raise_logged_error
+from dolfinx_hdgpgd.gmsh_process.geometry import PLAIN_KINDS, ParametricGeometry, raise_logged_error
 
 _FEW_SEGMENTS = 1500  # along the curves. With more, the size of the mesh is estimated first
 _FEW_CELLS = 5000
@@ -17,57 +17,57 @@ _FEW_CELLS = 5000
 type Table = dict[str, Any]
 
 
-def allow_prisms(geometry: Geometry) -> None:
-    """Let the calls that follow have prisms of any order."""
-    geometry.allows_prisms = True
+class Mesher:
+    """Gives the mesh of a `geometry` as tables, with prisms of any order if it `allows_prisms`."""
 
+    def __init__(self, geometry: ParametricGeometry, allows_prisms: bool) -> None:
+        self._geometry, geometry.allows_prisms = geometry, allows_prisms
 
-def read(geometry: Geometry) -> Table:
-    """The mesh of a saved file."""
-    geometry.open()
-    return _tables(geometry)
+    def read(self) -> Table:
+        """The mesh of a saved file."""
+        self._geometry.open()
+        return _tables(self._geometry)
 
+    def mesh(self, order: int | None, most_cells: int, constraints: Table) -> Table:
+        """The geometry's mesh, or only an estimate of its `count` of cells if it is too large.
 
-def mesh(geometry: Geometry, order: int | None, most_cells: int, constraints: Table) -> Table:
-    """The mesh of a geometry. If it is too large, only an estimate of its `count` of cells.
+        Args:
+            order: The degree of the cells, or None for the source's own.
+            most_cells: The limit of size.
+            constraints: The arguments of `constrain`.
+        """
+        geometry = self._geometry
 
-    Args:
-        geometry: The source.
-        order: The degree of the cells, or None for the source's own.
-        most_cells: The limit of size.
-        constraints: The arguments of `constrain`.
-    """
+        def prepare(size_factor: float | None = None) -> int:
+            is_free = not size_factor and constraints.keys().isdisjoint(("periodic", "sizes"))
+            dim = geometry.open(size_factor=size_factor, meshing=is_free)
+            if dim < 2:
+                raise Refusal(
+                    "defines no surface, so there is nothing to mesh. Fill its Curve Loop with a "
+                    "Plane Surface, or add a Volume."
+                )
+            constrain(**constraints)
+            return dim
 
-    def prepare(size_factor: float | None = None) -> int:
-        is_free = not size_factor and constraints.keys().isdisjoint(("periodic", "sizes"))
-        dim = geometry.open(size_factor=size_factor, meshing=is_free)
-        if dim < 2:
-            raise Refusal(
-                "defines no surface, so there is nothing to mesh. Fill its Curve Loop with a Plane "
-                "Surface, or add a Volume."
-            )
-        constrain(**constraints)
-        return dim
-
-    dim, size_factor = prepare(), geometry.size_factor
-    order = order or geometry.order
-    if not _count(dim):  # or else the source has meshed itself
-        coarsening = 1 / size_factor if size_factor < 0.1 else _segments() / _FEW_SEGMENTS
-        if coarsening > 1 and "sizes" not in constraints:
-            count = _estimate(lambda by: prepare(by * size_factor), coarsening)
-            if count > most_cells:
-                return {"count": count}
-            prepare()
-        gmsh.option.setNumber("Mesh.ElementOrder", order)
-        gmsh.model.mesh.generate(dim)
-    elif "options" in constraints and _has_curves(dim):
-        _optimise(constraints["options"], order)
-    kinds = gmsh.model.mesh.getElementTypes(dim)
-    orders = {gmsh.model.mesh.getElementProperties(kind)[2] for kind in kinds}
-    if orders != {order} and _has_curves(dim):
-        gmsh.model.mesh.setOrder(order)
-    raise_logged_error()
-    return _tables(geometry)
+        dim, size_factor = prepare(), geometry.size_factor
+        order = order or geometry.order
+        if not _count(dim):  # or else the source has meshed itself
+            coarsening = 1 / size_factor if size_factor < 0.1 else _segments() / _FEW_SEGMENTS
+            if coarsening > 1 and "sizes" not in constraints:
+                count = _estimate(lambda by: prepare(by * size_factor), coarsening)
+                if count > most_cells:
+                    return {"count": count}
+                prepare()
+            gmsh.option.setNumber("Mesh.ElementOrder", order)
+            gmsh.model.mesh.generate(dim)
+        elif "options" in constraints and _has_curves(dim):
+            _optimise(constraints["options"], order)
+        kinds = gmsh.model.mesh.getElementTypes(dim)
+        orders = {gmsh.model.mesh.getElementProperties(kind)[2] for kind in kinds}
+        if orders != {order} and _has_curves(dim):
+            gmsh.model.mesh.setOrder(order)
+        raise_logged_error()
+        return _tables(geometry)
 
 
 def _optimise(options: Table, order: int) -> None:
@@ -119,7 +119,7 @@ def _estimate(open_coarser: Callable[[float], int], coarsening: float) -> float:
     return 0
 
 
-def _tables(geometry: Geometry) -> Table:
+def _tables(geometry: ParametricGeometry) -> Table:
     """The nodes, the cells and facets of each entity, and the groups."""
     dim = max((each for each in (2, 3) if _count(each)), default=2)
     tags, points, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)

@@ -43,6 +43,11 @@ class Record:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"function": None}  # a closure's variables exist only in this process
 
+    @property
+    def variables(self) -> Variables:
+        """The names in the source. A saved mesh has none."""
+        return self.first.variables if self.first else Variables()
+
     def read(self, path: Path) -> bytes:
         """The contents that a file had when it was first asked for."""
         if path not in self.files and path not in self.missing and path.is_file():

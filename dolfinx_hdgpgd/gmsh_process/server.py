@@ -1,9 +1,10 @@
 """The loop of Gmsh's process, which answers the calls of a `GmshSession`."""
 
 import ctypes
-import importlib
+import functools
 import os
 import pickle
+import pkgutil
 import resource
 import signal
 import sys
@@ -14,7 +15,7 @@ from typing import Any
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.gmsh_process import Refusal
-from dolfinx_hdgpgd.gmsh_process.geometry import Geometry
+from dolfinx_hdgpgd.gmsh_process.geometry import ParametricGeometry
 
 _SET_PARENT_DEATH_SIGNAL = 1
 _TASKS = "dolfinx_hdgpgd.gmsh_process"
@@ -32,13 +33,13 @@ def serve(job: dict, requests: int, replies: int) -> None:
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    geometry = Geometry(**job)
+    name, *settings = job.pop("task")
+    geometry = ParametricGeometry(**job)
+    task = functools.cache(lambda: pkgutil.resolve_name(f"{_TASKS}.{name}")(geometry, *settings))
     with open(requests, "rb") as calls, open(replies, "wb") as answers:
         while calls.peek(1):
-            module, function, arguments = pickle.load(calls)
-            task = getattr(importlib.import_module(f"{_TASKS}.{module}"), function)
             was_read = geometry.first is not None
-            answer = _answer(task, geometry, arguments)
+            answer = _answer(task, *pickle.load(calls))
             first = None if was_read else geometry.first
             files = getattr(geometry.origin, "files", {}) if first else {}
             pickle.dump((*answer, first, files), answers)
@@ -65,10 +66,10 @@ def serve_in_fork(job: dict, requests: int, replies: int) -> None:
         os.write(replies, pickle.dumps((_DEADLOCK, None, None, {})))
 
 
-def _answer(task: Callable[..., Any], geometry: Geometry, arguments: tuple) -> tuple[Any, Any]:
+def _answer(task: Callable[[], object], method: str, arguments: tuple) -> tuple[Any, Any]:
     """The failure, which is an error, the rest of a sentence or None, and the result."""
     try:
-        return None, task(geometry, *arguments)
+        return None, getattr(task(), method)(*arguments)
     except HDGPGDError as error:
         return error, None
     except Refusal as refusal:

@@ -177,7 +177,7 @@ def check(
 
 
 def _measures(factor: float) -> Measures:
-    """The dimension, then the measures of the regions and of their walls, less the enlargement."""
+    """The dimension, and the measures of the regions and their boundaries, less the factor."""
     occ = gmsh.model.occ
     dim = max((each for each in (2, 3) if occ.getEntities(each)), default=2)
     totals = [

@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mapping.distortion import Distortion, worst_distortion
 from dolfinx_hdgpgd.mapping.extension.periodic_sliding import TagPair, slid_alike
 from dolfinx_hdgpgd.mapping.fields import separated_pairs
-from dolfinx_hdgpgd.mapping.from_cad.wall_motion import WallError
+from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import WallError
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parametric.parameters import Box, Parameter
 

@@ -37,15 +37,17 @@ def read_gmsh(
     call: tuple[Any, ...] = ("read",)
     if source.has_geometry:
         call = ("mesh", source.order, MOST_CELLS, constraints or {})
+
+    def run(allows_prisms: bool) -> dict[str, Any]:
+        with GmshSession(source, "meshing:Mesher", allows_prisms) as session:
+            return session.run(*call)
+
     try:
-        with GmshSession(source) as session:
-            result = session.run("meshing", *call)
+        result = run(allows_prisms=False)
     except HDGPGDError as error:
         if "FaceClosureFull" not in str(error) and not isinstance(error, GmshCrash):
             raise
-        with GmshSession(source) as session:
-            session.run("meshing", "allow_prisms")
-            result = session.run("meshing", *call)
+        result = run(allows_prisms=True)
     check_size(result.get("count", 0))
     found = {key: result[key] for key in ("constants", "scale", "is_free_form", "joints")}
     return _arrays(result, source), found

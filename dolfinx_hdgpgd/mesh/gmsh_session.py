@@ -35,24 +35,28 @@ class GmshCrash(HDGPGDError):
 
 
 class GmshSession:
-    """A context in which `run` calls functions in Gmsh's process. It is for one rank alone.
+    """A context in which `run` calls the methods of one object in Gmsh's process, for one rank.
 
-    The process lives until the context ends, so the functions may keep state between calls.
     Every session of a source opens the geometry that its first one read, or refuses to open it.
+
+    Args:
+        source: What to open, which is kept as an attribute.
+        *task: The object's class, as "module:Class" within `gmsh_process`, and its arguments after
+            the first. That one is the source's `ParametricGeometry`.
     """
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, source: Source, *task: Any) -> None:
+        self.source, self._task = source, task
         self._resources = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
         if importlib.util.find_spec("gmsh") is None:
-            raise HDGPGDError(f"{self._source} needs Gmsh. Install it with `pip install gmsh`.")
+            raise HDGPGDError(f"{self.source} needs Gmsh. Install it with `pip install gmsh`.")
         with contextlib.ExitStack() as resources:
             folder = resources.enter_context(tempfile.TemporaryDirectory(prefix="hdgpgd-"))
             # A saved mesh is never opened again, so its file need not be kept.
-            self._record = self._source.record if self._source.has_geometry else Record()
-            unstructured = self._source.sizes is not None
+            self._record = self.source.record if self.source.has_geometry else Record()
+            unstructured = self.source.sizes is not None
             self._files = GmshInput(Path(folder).absolute(), self._record.read, unstructured)
             self._log = Path(folder) / "log"
             job = self._job()
@@ -60,7 +64,7 @@ class GmshSession:
             self._requests = resources.enter_context(open(requests[1], "wb"))
             self._replies = resources.enter_context(open(replies[0], "rb"))
             try:
-                start = self._fork if callable(self._source.origin) else self._spawn
+                start = self._fork if callable(self.source.origin) else self._spawn
                 start(job, requests[0], replies[1], resources)
             finally:
                 os.close(requests[0])
@@ -72,27 +76,21 @@ class GmshSession:
         with contextlib.suppress(BrokenPipeError):  # a request to a Gmsh that had died
             self._resources.close()
 
-    def run(self, module: str, function: str, *arguments: Any) -> Any:
-        """The result of `function(geometry, *arguments)` in Gmsh's process.
-
-        Args:
-            module: The name of a module of this folder, which must import neither MPI nor DOLFINx.
-            function: The name of a function in it. Its first argument is a
-                `gmsh_opening.Geometry`, whose `open(constants)` builds the geometry.
-            *arguments: Its other arguments. They and the result are pickled.
+    def run(self, method: str, *arguments: Any) -> Any:
+        """The result of a method of the object. It and the arguments are pickled.
 
         Raises:
-            HDGPGDError: If the function raises anything, or Gmsh dies.
+            HDGPGDError: If the method raises anything, or Gmsh dies.
         """
         try:
-            pickle.dump((module, function, arguments), self._requests)
+            pickle.dump((method, arguments), self._requests)
             self._requests.flush()
             failure, result, first, files = pickle.load(self._replies)
         except (EOFError, BrokenPipeError, pickle.UnpicklingError):
             log = self._log.read_text(errors="replace") if self._log.exists() else ""
             last_words = log.strip().rpartition("\n")[2] or "no message"
             raise GmshCrash(
-                f"{self._source} stopped Gmsh ({last_words}). The input is damaged, its mesh is "
+                f"{self.source} stopped Gmsh ({last_words}). The input is damaged, its mesh is "
                 "too large for the memory, or Gmsh's installation is incomplete."
             ) from None
         self._record.first = self._record.first or first
@@ -103,11 +101,11 @@ class GmshSession:
             raise failure
         for copy, original in self._files.originals.items():
             failure = failure.replace(str(copy), str(original))
-        raise HDGPGDError(f"{self._source} {failure}")
+        raise HDGPGDError(f"{self.source} {failure}")
 
     def _job(self) -> dict[str, Any]:
-        """The arguments of `Geometry`."""
-        source, record = self._source, self._record
+        """The task, and the arguments of its `ParametricGeometry`."""
+        source, record = self.source, self._record
         origin: GeoScript | GmshProgram | GmshFunction
         if not isinstance(source.origin, Path):
             origin = record.function = record.function or GmshFunction(source.origin)
@@ -117,6 +115,7 @@ class GmshSession:
         else:
             origin = self._files.prepare(source.origin)
         return {
+            "task": self._task,
             "origin": origin,
             "first": record.first,
             "overrides": dict(source.overrides),

@@ -186,11 +186,10 @@ def _warn_of_regions(domain: Domain) -> None:
 
 
 def _clamp_warnings(source: Source) -> list[str]:
-    first = source.record.first
     return [
         f"{source} changes the given {name!r} {how}, and that shape is meshed. To have the given "
         "one, remove the limit."
-        for name, how in (first.variables.clamps if first else {}).items()
+        for name, how in source.record.variables.clamps.items()
     ]
 
 

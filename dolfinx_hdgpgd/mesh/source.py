@@ -31,11 +31,11 @@ class SizeField:
 
 @dataclass(frozen=True, eq=False)
 class Extent:
-    """Where a boundary that a function locates lies on the walls of a 2D geometry.
+    """Where a boundary that a function locates lies on the curves of a 2D geometry.
 
     Attributes:
-        stretches: The same on every mesh: rows of a wall's number and of two fractions of it.
-        ends: Those of their ends that are inside a wall; shape (ends, 2).
+        stretches: The same on every mesh: rows of a curve's number and of two fractions of it.
+        ends: Those of their ends that are inside a curve; shape (ends, 2).
         middles: The mean of the vertices of each facet that it has on this mesh; shape (facets, 2).
     """
 
@@ -62,10 +62,10 @@ class Source:
         offset: A point of that plane, in Gmsh's coordinates, that is zero along `axes`.
         periodic: Pairs of boundaries whose meshes were made translates of each other.
         sizes: The cell sizes that replaced the source's own, if any.
-        is_free_form: Whether a wall is a spline, an ellipse or the like, which may have a tip or a
-            bump between the nodes of a facet.
+        is_free_form: Whether the boundary has a spline, an ellipse or the like, which may have a
+            tip or a bump between the nodes of a facet.
         joints: The nodes at which the curves of a 2D geometry meet, or the surfaces of a 3D one,
-            in Gmsh's coordinates. Elsewhere its walls have no corner.
+            in Gmsh's coordinates. Elsewhere its boundary has no corner.
         record: The geometry as it was read. Only rank 0 has it. Copies of a source share it.
     """
 

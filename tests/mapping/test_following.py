@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cells.simplex import facet_nodes
-from dolfinx_hdgpgd.mapping.from_cad.wall_facets import Walls, wall_distances
+from dolfinx_hdgpgd.mapping.from_cad.tracked_facets import TrackedFacets, boundary_distances
 from dolfinx_hdgpgd.mapping.mapping import deformation_of, remade
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -129,7 +129,7 @@ def test_posts_that_swap_their_tags_keep_their_names(read):
     Curve Loop(11) = {11};  Curve Loop(12) = {12};  Plane Surface(2) = {1, 11, 12};
     Physical Curve("upper") = {11};  Physical Surface("fluid") = {2};  Mesh.MeshSizeMax = 0.3;
     """
-    with pytest.warns(UserWarning, match=r"puts the wall of \[.*\] near .* in \[.*\] for x=0"):
+    with pytest.warns(UserWarning, match=r"puts the boundary of \[.*\] near .* in \[.*\] for x=0"):
         followed = Followed(read(OCC + script), x=(-0.4, 0.4))
     x, y = followed.on("upper", x=0.37)
     np.testing.assert_allclose(np.hypot(x - 0.37, y - 0.5), 0.2, atol=1e-9)
@@ -284,8 +284,8 @@ def test_the_walls_beside_a_plug_slide_with_it_and_stay_translates(read):
 def test_the_distances_from_the_true_walls_are_those_of_chords(read):
     followed = Followed(read(ANNULUS, 1), inner=(0.5, 1.5))
     deformation = followed.deformation
-    with Walls(deformation.domain, deformation.box) as walls:
-        distances = wall_distances(walls, deformation, np.array([1.4]), np.array([[0.5]]))
+    with TrackedFacets(deformation.domain, deformation.box) as walls:
+        distances = boundary_distances(walls, deformation, np.array([1.4]), np.array([[0.5]]))
     ends = followed.nodes(inner=1.4)[walls.cells[:, None], facet_nodes(2, 1)[walls.sides]]
     radii = np.linalg.norm(ends.mean(axis=1), axis=1)
     np.testing.assert_allclose(distances[:, 0], np.where(radii < 1.5, radii - 1.4, 2 - radii))
@@ -333,7 +333,7 @@ def test_a_mesh_without_a_geometry_is_refused():
 
 def test_a_parameter_that_moves_nothing_gets_a_warning(read):
     mesh = read(ANNULUS)
-    with pytest.warns(UserWarning, match="'i' moves nothing|'h' moves no wall") as caught:
+    with pytest.warns(UserWarning, match="'i' moves nothing|'h' moves no boundary") as caught:
         Followed(mesh, h=(0.2, 0.5), i=(0, 1))
     assert len(caught) == 2
     with pytest.warns(UserWarning, match=r"has none of \['iner'\]"):

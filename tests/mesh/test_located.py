@@ -13,7 +13,7 @@ import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cells.quality import cell_quality
 from dolfinx_hdgpgd.cells.simplex import facet_nodes, values_at
 from dolfinx_hdgpgd.mapping.extension.sliding import sliding_nodes
-from dolfinx_hdgpgd.mapping.from_cad.wall_facets import Walls
+from dolfinx_hdgpgd.mapping.from_cad.tracked_facets import TrackedFacets
 from dolfinx_hdgpgd.mesh.remeshing import remesh, size_field
 from dolfinx_hdgpgd.parametric.parameters import Box
 
@@ -152,9 +152,9 @@ def test_ordinary_boundaries_change_no_mesh_and_draw_no_note(geometry, unit, sid
 
 def test_the_ends_of_a_port_stay_when_the_nodes_of_its_wall_slide():
     mesh = hp.read_mesh(channel, 1, comm=MPI.COMM_SELF, boundaries={"port": floor(0.55, 1.1)})
-    with Walls(mesh, Box(())) as walls:
-        points = walls.follower.points
-        free = sliding_nodes(walls.follower, 0 * points[:, None], 1, None, mesh.source).nodes
+    with TrackedFacets(mesh, Box(())) as walls:
+        points = walls.tracker.points
+        free = sliding_nodes(walls.tracker, 0 * points[:, None], 1, None).nodes
     on_floor = np.sort(points[free][points[free, 1] == 0, 0])
     assert on_floor == pytest.approx([0.25, 0.75, 1.25, 1.5, 1.75])
 

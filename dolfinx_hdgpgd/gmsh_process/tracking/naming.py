@@ -1,4 +1,4 @@
-"""Opening a geometry with other constants, and knowing its entities again, in Gmsh's process.
+"""Persistent naming: knowing a geometry's entities again for other constants, in Gmsh's process.
 
 Booleans may renumber the entities between shapes. So each shape is matched to the nearest one that
 is known, by position and then by incidence, and a step that leaves doubt is halved.
@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from dolfinx_hdgpgd.core.errors import format_position
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.gmsh_process import Refusal
-from dolfinx_hdgpgd.gmsh_process.geometry import Geometry
+from dolfinx_hdgpgd.gmsh_process.geometry import ParametricGeometry
 from dolfinx_hdgpgd.gmsh_process.tracking.edges import Edge
 from dolfinx_hdgpgd.gmsh_process.tracking.faces import Face
 from dolfinx_hdgpgd.gmsh_process.tracking.topology import Topology
@@ -37,8 +37,8 @@ class _Known:
     harmonics: dict[int, Array]
 
 
-class Shapes:
-    """The shapes of a geometry, with entities that are numbered as in the reference.
+class PersistentNaming:
+    """Opens the shapes of a geometry, with entities that are numbered as in the reference.
 
     Args:
         geometry: The script or function, open in the reference shape.
@@ -47,14 +47,14 @@ class Shapes:
         ranges: How far each of them varies.
 
     Attributes:
-        edges: Those of the open shape, which run as in the reference.
-        faces: Those of the open shape.
-        is_inner: Whether each wall has a region on both sides.
-        renaming: The first wall that was found in other physical groups than the mesh has it in.
+        edges: The edges of the open shape, which run as in the reference.
+        faces: The faces of the open shape.
+        is_inner: Whether each entity has a region on both sides.
+        renaming: The first entity that was found in other physical groups than the mesh has it in.
     """
 
     def __init__(
-        self, geometry: Geometry, dim: int, reference: dict[str, float], ranges: Array
+        self, geometry: ParametricGeometry, dim: int, reference: dict[str, float], ranges: Array
     ) -> None:
         self._geometry, self._dim, self._ranges = geometry, dim, ranges
         self._names = list(reference)
@@ -70,8 +70,8 @@ class Shapes:
         self._known = [_Known(self._point, topology.key, numbers, signatures, harmonics)]
 
     @property
-    def walls(self) -> Sequence[Edge | Face]:
-        """The entities on which facets lie."""
+    def entities(self) -> Sequence[Edge | Face]:
+        """What the facets lie on: the edges in 2D, and the faces in 3D."""
         return self.faces if self._dim == 3 else self.edges
 
     def open(self, point: Array) -> None:
@@ -154,13 +154,13 @@ class Shapes:
                 harmonics[i] = edge.harmonic()
             elif edge.ends[0] != vertices[original.ends[0]]:
                 edge.reverse()
-        for wall, number in enumerate(numbers[self._dim - 1]):
-            before, after = self._reference.names[wall], topology.names[number]
+        for entity, number in enumerate(numbers[self._dim - 1]):
+            before, after = self._reference.names[entity], topology.names[number]
             if before != after and not self.renaming:
-                place = self._known[0].signatures[self._dim - 1][wall]
+                place = self._known[0].signatures[self._dim - 1][entity]
                 place = place[:3] if self._dim == 2 else (place[:3] + place[3:6]) / 2
                 self.renaming = (
-                    f"puts the wall of {before} near {format_position(place)} in {after} for "
+                    f"puts the boundary of {before} near {format_position(place)} in {after} for "
                     f"{self._describe(point, np.ones(len(point), bool))}"
                 )
         ordered = [each[order] for each, order in zip(signatures, numbers, strict=True)]

@@ -1,7 +1,7 @@
-"""A free-form wall, cut into pieces that are nearly flat and far smaller than the mesh's facets.
+"""A free-form entity, cut into pieces that are nearly flat and far smaller than the mesh's facets.
 
-This runs in Gmsh's process. The pieces are boxes in the wall's own parameters, so they owe nothing
-to the nodes of the mesh, and find the tips and bumps between those.
+This runs in Gmsh's process. The pieces are boxes in the entity's own parameters, so they owe
+nothing to the nodes of the mesh, and find the tips and bumps between those.
 """
 
 from collections.abc import Callable
@@ -22,21 +22,21 @@ _MOST_BEND = 0.05  # of a piece's second difference over its length, so it turns
 _MOST_HALVINGS = 40
 
 
-def is_free_form(wall: Edge | Face) -> bool:
+def is_free_form(entity: Edge | Face) -> bool:
     """Whether it may have a tip or a bump between the nodes of a facet."""
-    return not PLAIN_KINDS.issuperset(wall.kinds if isinstance(wall, Edge) else [wall.kind])
+    return not PLAIN_KINDS.issuperset(entity.kinds if isinstance(entity, Edge) else [entity.kind])
 
 
-def pieces(wall: Edge | Face, centres: Array, sizes: Array) -> tuple[Array, ...]:
+def pieces(entity: Edge | Face, centres: Array, sizes: Array) -> tuple[Array, ...]:
     """The middle of each piece, (pieces, 3), and the vectors that span it, (pieces, 1 or 2, 3).
 
-    `centres` and `sizes` are those of the wall's facets.
+    `centres` and `sizes` are those of the entity's facets.
     """
-    if isinstance(wall, Edge):
-        counts = _ON_CONIC if wall.kinds <= CONICS else _ON_SPLINE
-        return _halved(lambda places: wall.at(places[:, 0]), counts, centres, sizes)[1:]
-    places, middles, spans = _halved(wall.at, _ON_FACE, centres, sizes)
-    is_on_face = wall.covers(places)
+    if isinstance(entity, Edge):
+        counts = _ON_CONIC if entity.kinds <= CONICS else _ON_SPLINE
+        return _halved(lambda places: entity.at(places[:, 0]), counts, centres, sizes)[1:]
+    places, middles, spans = _halved(entity.at, _ON_FACE, centres, sizes)
+    is_on_face = entity.covers(places)
     return middles[is_on_face], spans[is_on_face]
 
 

@@ -5,13 +5,13 @@ function, and the result is projected on the surface. As in the extension into t
 are stiffened where that function is steep, until it is about equally steep everywhere.
 """
 
-from dataclasses import dataclass
-
+import basix
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import splu
 
+from dolfinx_hdgpgd.cells.simplex import lagrange
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.gmsh_process.tracking.faces import Face
 
@@ -23,40 +23,25 @@ _CLEARLY_BETTER = 1.05  # a ratio of strains
 _ROUND_OFF = 1e-10  # of a face's size
 
 
-@dataclass(frozen=True)
-class FacetElement:
-    """The Lagrange triangle of the mesh's order.
-
-    Attributes:
-        slopes: The gradients of its basis at the points of a quadrature; (points, 2, nodes).
-        weights: Those of the quadrature.
-        sides: The nodes of each side, its ends first; shape (3, nodes).
-    """
-
-    slopes: Array
-    weights: Array
-    sides: Array
-
-
-class Patch:
-    """The mesh of one face. Call `rehearse` in some shapes and then `settle`, before `place`.
+class FaceMesh:
+    """The mesh of one face. Call `sample` in some shapes and `calibrate`, before `place`.
 
     There are two guesses. One is the affine map that best fits the rim. The other keeps each
     node's fractions of the surface's parameters, which is exact unless they jump between shapes.
 
     Args:
         face: The face in the reference shape.
-        points: All nodes of the walls; shape (nodes, 3).
+        points: All the tracked nodes; shape (nodes, 3).
         facets: Those of this face; shape (facets, nodes).
         is_on_edge: Whether each node follows an edge.
-        element: The facets' element.
+        order: The degree of the facets.
 
     Attributes:
-        inner: The nodes that the patch places.
+        inner: The nodes that it places.
     """
 
     def __init__(
-        self, face: Face, points: Array, facets: Array, is_on_edge: Array, element: FacetElement
+        self, face: Face, points: Array, facets: Array, is_on_edge: Array, order: int
     ) -> None:
         self._nodes, self._facets = np.unique(facets, return_inverse=True)
         self._points, self._is_rim = points[self._nodes], is_on_edge[self._nodes]
@@ -70,10 +55,10 @@ class Patch:
         if True in choices:
             self._fractions = face.locate(self._points)
         if self._is_spread:
-            self._discretise(element)
+            self._discretise(order)
             self._factorise(np.ones(len(facets)))
 
-    def rehearse(self, face: Face, positions: Array) -> None:
+    def sample(self, face: Face, positions: Array) -> None:
         """Try each guess in the open shape, given `positions` that are right on the edges."""
         for choice, misfits in self._misfits.items() if self._is_spread else ():
             moved = positions[self._nodes]
@@ -86,7 +71,7 @@ class Patch:
                 strain = np.abs(np.log(np.maximum(stretches, 1e-9))).max()
                 self._strains[choice] = max(self._strains[choice], strain)
 
-    def settle(self) -> None:
+    def calibrate(self) -> None:
         """Choose the guess and the stiffness that did best."""
         if not self._is_spread:
             return
@@ -143,13 +128,17 @@ class Patch:
     def _spread(self, misfit: Array) -> Array:
         return -self._factors.solve(self._coupling @ misfit)
 
-    def _discretise(self, element: FacetElement) -> None:
+    def _discretise(self, order: int) -> None:
         """Each facet's matrix of ∫ |∇u|² + _BENDING |∇u - its mean|², with surface gradients."""
+        # A symmetric rule, so that periodic sides agree whatever the order of their facets' nodes.
+        rule = basix.QuadratureType.xiao_gimbutas
+        points, weights = basix.make_quadrature(basix.CellType.triangle, 2 * order, rule)
+        slopes = lagrange(2, order).tabulate(1, points)[1:, :, :, 0].swapaxes(0, 1)
         nodes = self._points[self._facets]
-        tangents = element.slopes @ (nodes - nodes[:, :1])[:, None]
+        tangents = slopes @ (nodes - nodes[:, :1])[:, None]
         metric = tangents @ tangents.mT
-        self._gradients = tangents.mT @ np.linalg.solve(metric, element.slopes)
-        areas = element.weights * np.sqrt(np.linalg.det(metric))
+        self._gradients = tangents.mT @ np.linalg.solve(metric, slopes)
+        areas = weights * np.sqrt(np.linalg.det(metric))
         weighted = areas[..., None, None] * self._gradients
         integrals = weighted.sum(axis=1)
         self._matrices = (1 + _BENDING) * (weighted.mT @ self._gradients).sum(axis=1)

@@ -1,4 +1,4 @@
-"""The vertices, edges and faces of the open geometry's walls, in Gmsh's process.
+"""The vertices, edges and faces of the open geometry's boundary, in Gmsh's process.
 
 OpenCASCADE gives each closed surface a seam, which splits the curves that it meets, and which
 jumps from shape to shape. Seams are no part of the shape, so they and their vertices are left out.
@@ -19,7 +19,7 @@ type End = tuple[int, int]  # a curve, and 0 for its start or 1 for its end
 
 
 class Topology:
-    """The walls of the regions, which are the edges in 2D and the faces in 3D.
+    """The entities that bound the regions, which are the edges in 2D and the faces in 3D.
 
     Its edges and faces ask Gmsh, so they hold only until the next shape is opened.
 
@@ -28,8 +28,8 @@ class Topology:
         edges: The edges.
         faces: The faces, or none in 2D.
         edges_of_faces: The numbers of each face's edges.
-        is_inner: Whether each wall has a region on both sides.
-        names: The physical groups of each wall.
+        is_inner: Whether each entity has a region on both sides.
+        names: The physical groups of each entity.
         is_occ: Whether OpenCASCADE is at work, which chooses its own tags.
         key: Tags and incidences. Shapes with equal keys are most likely numbered alike.
     """
@@ -59,9 +59,9 @@ class Topology:
             Face(tag, [self.edges[i] for i in edges], (2, tag) in self._occ)
             for tag, edges in zip(curves_of, self.edges_of_faces, strict=True)
         ]
-        walls: list[Edge] | list[Face] = self.faces if dim == 3 else self.edges
-        self.is_inner = [sides[wall.tags[0]] > 1 for wall in walls]
-        self.names = [_names(dim - 1, wall.tags[0]) for wall in walls]
+        entities: list[Edge] | list[Face] = self.faces if dim == 3 else self.edges
+        self.is_inner = [sides[entity.tags[0]] > 1 for entity in entities]
+        self.names = [_names(dim - 1, entity.tags[0]) for entity in entities]
         edges = [(edge.tags, edge.ends) for edge in self.edges]
         self.key = corners, edges, list(curves_of), self.edges_of_faces
 
@@ -131,21 +131,21 @@ def _regions(dim: int) -> list[int]:
 
 
 def _sides(dim: int) -> dict[int, int]:
-    """For the tag of each wall, on how many sides it has a region."""
+    """For the tag of each entity, on how many sides it has a region."""
     sides: dict[int, int] = defaultdict(int)
     for region in _regions(dim):
         for tag in [*_below(dim, region), *_embedded(dim, region) * 2]:
             sides[tag] += 1
     kinds = {tag: gmsh.model.getType(dim - 1, tag) for tag in sides}
     for tag, kind in kinds.items():
-        # Layers that are extruded along the normals have no geometry, and just follow their wall.
+        # Layers that are extruded along the normals have no geometry, and follow their base.
         if kind.startswith("Boundary layer") and sides[tag] == 2 and not _names(dim - 1, tag):
             regions = gmsh.model.getAdjacencies(dim - 1, tag)[0]
             if _names(dim, regions[0]) == _names(dim, regions[-1]):
                 del sides[tag]
     if not sides or any(kinds[tag].startswith(("Discrete", "Boundary layer")) for tag in sides):
         raise Refusal(
-            "has walls that are only a mesh, with no curves or surfaces to follow. Use "
+            "has boundaries that are only a mesh, with no curves or surfaces to follow. Use "
             "Mapping.from_boundaries."
         )
     return dict(sorted(sides.items()))

@@ -1,9 +1,9 @@
-"""An extension that is not linear in the walls' motion, for when the linear one folds.
+"""Untangling by a barrier energy: a nonlinear extension, for when the linear one folds.
 
 The inner nodes of all modes minimise one energy, summed over many shapes, which grows without
 bound as det J falls to zero. While cells are still folded, det J is replaced by a positive function
 of it (Garanzha, Kaporin, Kudryavtseva, Protais, Ray and Sokolov, "Foldover-free maps in 50 lines
-of code", 2021). Further modes, which vanish on the walls, have powers of the leading factors as
+of code", 2021). Further modes, which vanish on the boundary, have powers of the leading factors as
 theirs. It runs on one rank.
 """
 
@@ -19,8 +19,7 @@ from dolfinx_hdgpgd.core.linalg import new_columns
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mapping.extension.sliding import Sliding
 
-# These were tried on a turning ellipse and a plug in a channel, and not tuned. They change the time
-# and the margin before a fold, never the walls.
+# These change the time and the margin before a fold, never the boundary.
 _MOST_ROUNDS, _PATIENCE, _STEPS, _MEMORY = 30, 3, 12, 8
 _VOLUME_SHARE = 0.3  # of the energy, beside that for the shape of the cells
 _LEADING, _NEW = 6, 0.03  # factors whose modes are optimised; the least new part of a further one
@@ -36,7 +35,7 @@ def further_factors(factors: Array) -> list[tuple[int, ...]]:
     return [products[number] for number in new_columns(factors[:, :_LEADING], values, _NEW)]
 
 
-def unfolded_modes(
+def untangled_modes(
     points: Array,
     cells: Array,
     order: int,
@@ -51,7 +50,7 @@ def unfolded_modes(
         points: The nodes of the whole mesh; shape (points, dim).
         cells: Rows of `points`; shape (cells, nodes).
         order: The degree of the cells.
-        held: The rows of `points` of the walls' nodes.
+        held: The rows of `points` of the boundary nodes.
         modes: The displacements of those; shape (held, modes, dim).
         sliding: Those of them that may slide.
         factors: The factors of the modes and of the further ones; shape (shapes, all modes).
@@ -62,7 +61,7 @@ def unfolded_modes(
     start = np.zeros((*points.shape, factors.shape[1]))
     start[held, :, :count] = modes.mT
     start = start.reshape(points.size, -1)
-    if not freedom.shape[1]:  # every node is on a wall
+    if not freedom.shape[1]:  # every node is on the boundary
         return start.reshape(*points.shape, -1).mT
     stiffness = energy.stiffness(np.ones(len(cells)))
     start -= freedom @ _solver(stiffness, freedom)(freedom.T @ (stiffness @ start))

@@ -1,4 +1,4 @@
-"""The flat walls whose nodes may slide, as they need only stay in a plane. It runs on one rank."""
+"""The flat edges or faces of a geometry, whose nodes need only stay in a plane, on one rank."""
 
 import itertools
 from dataclasses import dataclass
@@ -10,49 +10,48 @@ from dolfinx_hdgpgd.cells.connectivity import multiplicities, row_numbers, side_
 from dolfinx_hdgpgd.cells.periodic import matched_nodes
 from dolfinx_hdgpgd.cells.simplex import facet_nodes
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.source import Source
-from dolfinx_hdgpgd.mesh.wall_tracker import Follower
+from dolfinx_hdgpgd.mesh.tracker import BoundaryTracker
 
-_SAME, _NEARLY_AFFINE = 1e-8, 0.01  # of a wall's size
-_NEARBY = 2.0  # times the distance of the nearest flat wall
+_SAME, _NEARLY_AFFINE = 1e-8, 0.01  # of an entity's size
+_NEARBY = 2.0  # times the distance of the nearest flat entity
 
 
 @dataclass(frozen=True)
 class Sliding:
-    """The nodes that slide, among a follower's points.
+    """The nodes that slide, among a tracker's points.
 
     Attributes:
-        walls: The walls that they lie in.
+        entities: The entities that they lie in.
         nodes: The nodes.
         tangents: An orthonormal basis of each node's plane; shape (nodes, dim - 1, dim).
         leaders: For each, a number that it shares with the nodes that must slide alike. Those are
-            its translates, since their walls may be periodic.
+            its translates, since their entities may be periodic.
     """
 
-    walls: list[int]
+    entities: list[int]
     nodes: Array
     tangents: Array
     leaders: Array
 
 
 def sliding_nodes(
-    follower: Follower, modes: Array, order: int, wanted: Array | None, source: Source | None
+    tracker: BoundaryTracker, modes: Array, order: int, wanted: Array | None
 ) -> Sliding:
-    """The inner nodes of the flat walls that never turn.
+    """The inner nodes of the flat entities that never turn.
 
-    A wall whose motion is affine, as every straight line's is, has a natural place for each node,
-    and data that is written in the reference position relies on that. It is left out, unless
-    it is near one of the `wanted` points, or a translate of it is. None asks for all. The ends
-    of the `source`'s located boundaries never slide.
+    An entity whose motion is affine, as every straight line's is, has a natural place for each
+    node, and data that is written in the reference position relies on that. It is left out, unless
+    it is near one of the `wanted` points, or a translate of it is. None asks for all. The ends of
+    located boundaries never slide.
     """
-    points, dim = follower.points, follower.points.shape[1]
-    is_inner = _inner_nodes(follower, order)
-    for extent in (source.extents or {}).values() if source else ():
+    points, dim = tracker.points, tracker.points.shape[1]
+    is_inner = _inner_nodes(tracker, order)
+    for extent in (tracker.source.extents or {}).values():
         is_inner[KDTree(points).query(extent.ends)[1]] = False
     planes: dict[int, tuple[Array, Array]] = {}
     is_chosen = np.full(len(points), wanted is None)
-    for wall in np.unique(follower.walls).tolist():
-        nodes = np.unique(follower.facets[follower.walls == wall])
+    for entity in np.unique(tracker.entities).tolist():
+        nodes = np.unique(tracker.facets[tracker.entities == entity])
         offsets, motion = (each[nodes] - each[nodes].mean(axis=0) for each in (points, modes))
         axes, precision = np.linalg.svd(offsets.T @ offsets)[2], _SAME * np.abs(offsets).max()
         if max(np.abs(each @ axes[-1]).max() for each in (offsets, motion)) < precision:
@@ -61,7 +60,7 @@ def sliding_nodes(
             if is_inner[nodes].any():
                 is_chosen[nodes] |= bending > _NEARLY_AFFINE * np.abs(offsets).max()
                 tangents = np.where(np.abs(axes[:-1]) < 1e-13, 0, axes[:-1])  # for an exact axis
-                planes[wall] = nodes[is_inner[nodes]], tangents
+                planes[entity] = nodes[is_inner[nodes]], tangents
 
     leaders, tangents = np.full(len(points), -1), np.zeros((len(points), dim - 1, dim))
     for nodes, basis in planes.values():
@@ -81,19 +80,21 @@ def sliding_nodes(
             is_chosen[nodes] |= reach <= _NEARBY * min(reaches)
     slides = np.isin(leaders, leaders[is_chosen]) & (leaders >= 0)
     nodes = np.flatnonzero(slides)
-    walls = [wall for wall, (members, _) in planes.items() if slides[members].any()]
+    entities = [entity for entity, (members, _) in planes.items() if slides[members].any()]
     numbers = np.unique(leaders[nodes], return_inverse=True)[1]
-    return Sliding(walls, nodes, tangents[nodes], numbers)
+    return Sliding(entities, nodes, tangents[nodes], numbers)
 
 
-def _inner_nodes(follower: Follower, order: int) -> Array:
-    """Whether each node is on no wall's rim."""
-    dim, is_inner = follower.points.shape[1], np.ones(len(follower.points), bool)
-    sides = follower.facets[:, facet_nodes(dim - 1, order)]
-    ridges = side_numbers(follower.facets[:, :dim])
-    on_walls = row_numbers(np.stack(np.broadcast_arrays(follower.walls[:, None], ridges), axis=2))
-    is_inner[sides[multiplicities(on_walls) == 1]] = False
-    # A thin wall may stand on another without dividing it.
-    pairs = np.broadcast_arrays(follower.facets, follower.walls[:, None])
+def _inner_nodes(tracker: BoundaryTracker, order: int) -> Array:
+    """Whether each node is on no entity's rim."""
+    dim, is_inner = tracker.points.shape[1], np.ones(len(tracker.points), bool)
+    sides = tracker.facets[:, facet_nodes(dim - 1, order)]
+    ridges = side_numbers(tracker.facets[:, :dim])
+    on_entities = row_numbers(
+        np.stack(np.broadcast_arrays(tracker.entities[:, None], ridges), axis=2)
+    )
+    is_inner[sides[multiplicities(on_entities) == 1]] = False
+    # A thin plate may stand on an entity without dividing it.
+    pairs = np.broadcast_arrays(tracker.facets, tracker.entities[:, None])
     nodes = np.unique(np.reshape(pairs, (2, -1)), axis=1)[0]
     return is_inner & (np.bincount(nodes) == 1)

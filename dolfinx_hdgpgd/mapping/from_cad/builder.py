@@ -1,4 +1,4 @@
-"""The mapping that follows a geometry: the walls' motion, extended inwards without a fold."""
+"""The mapping that follows a geometry: the boundary's motion, extended inwards without a fold."""
 
 from dataclasses import dataclass
 
@@ -8,12 +8,12 @@ from dolfinx_hdgpgd.core.parallel import Array, on_root, one_blas_thread, total
 from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion
 from dolfinx_hdgpgd.mapping.deformation import STORED, Deformation, polynomial_factors
 from dolfinx_hdgpgd.mapping.distortion import Distortion, Extreme, extreme_shapes, worst_distortion
-from dolfinx_hdgpgd.mapping.extension.barrier import further_factors, unfolded_modes
+from dolfinx_hdgpgd.mapping.extension.barrier import further_factors, untangled_modes
 from dolfinx_hdgpgd.mapping.extension.sliding import Sliding, sliding_nodes
 from dolfinx_hdgpgd.mapping.extension.stiffening import extended_modes
+from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import BoundaryModes, WallError, boundary_modes
 from dolfinx_hdgpgd.mapping.from_cad.located_rims import moving_rims
-from dolfinx_hdgpgd.mapping.from_cad.wall_facets import Walls
-from dolfinx_hdgpgd.mapping.from_cad.wall_motion import WallError, WallMotion, wall_motion
+from dolfinx_hdgpgd.mapping.from_cad.tracked_facets import TrackedFacets
 from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
 from dolfinx_hdgpgd.parametric.coefficient import Coefficient, product, stacked
@@ -39,58 +39,62 @@ class Followed:
 
 @one_blas_thread()
 def follow_geometry(domain: Domain, box: Box) -> Followed:
-    """Follow the walls, and try ever freer extensions until one does not fold. Collective."""
-    what = str(domain.source)
-    with Walls(domain, box) as walls:
-        motion = on_root(domain.comm, lambda: wall_motion(walls.follower, box, domain.order, what))
-    floating, warnings = _floating_tags(domain, walls), list(motion.warnings)
+    """Track the boundary, and try ever freer extensions until one does not fold. Collective."""
+    with TrackedFacets(domain, box) as tracked:
+        motion = on_root(domain.comm, lambda: boundary_modes(tracked.tracker, box, domain.order))
+    floating, warnings = _floating_tags(domain, tracked), list(motion.warnings)
     if not motion.axes:
         return Followed(None, floating, motion.error, warnings)
 
-    extension = _Extension(domain, box, walls, motion)
+    extension = _Extension(domain, box, tracked, motion)
     sliding = extension.sliding(wanted=np.empty((0, domain.dim)))
     best = extension.linear(sliding)
     if best.squeeze.value < _NEARLY_FOLDED:
         best = max(best, extension.nonlinear(sliding), key=lambda each: each.squeeze.value)
-    for wanted in (np.array([best.squeeze.position]), None):  # the walls by the fold, and then all
-        if best.squeeze.value > 0 or (freer := extension.sliding(wanted)).walls == sliding.walls:
+    for wanted in (np.array([best.squeeze.position]), None):  # the entities by the fold, then all
+        if (
+            best.squeeze.value > 0
+            or (freer := extension.sliding(wanted)).entities == sliding.entities
+        ):
             continue
         sliding = freer
         if (trial := extension.nonlinear(sliding)).squeeze.value > 0:
             best = trial
             warnings.append(
                 f"To keep the mesh from folding, its nodes slide along "
-                f"{_labels(domain, walls, sliding.walls)}. Data there that varies with the "
+                f"{_labels(domain, tracked, sliding.entities)}. Data there that varies with the "
                 "reference position X slides with them, so give any such data as Physical(...)."
             )
     if (squeeze := best.squeeze).value <= 0:
-        warnings.append(on_root(domain.comm, lambda: _advice(box, walls, motion, squeeze)))
+        warnings.append(on_root(domain.comm, lambda: _advice(box, tracked, motion, squeeze)))
     if domain.dim == 3 and domain.source and domain.source.boundaries:
-        warnings += moving_rims(walls, best.deformation, [*domain.source.boundaries])
+        warnings += moving_rims(tracked, best.deformation, [*domain.source.boundaries])
     return Followed(best, floating, motion.error, warnings)
 
 
 class _Extension:
-    """Ways to extend the walls' motion. Each gives a deformation, with its range of det J."""
+    """Ways to extend the boundary's motion. Each gives a deformation, with its range of det J."""
 
-    def __init__(self, domain: Domain, box: Box, walls: Walls, motion: WallMotion) -> None:
+    def __init__(
+        self, domain: Domain, box: Box, tracked: TrackedFacets, motion: BoundaryModes
+    ) -> None:
         assert motion.factors is not None
-        self._domain, self._box, self._walls, self._modes = domain, box, walls, motion.modes
+        self._domain, self._box, self._tracked, self._modes = domain, box, tracked, motion.modes
         self._nodes = Nodes(domain, domain.order)
-        self._at = self._nodes.of_cells[walls.in_cell]
+        self._at = self._nodes.of_cells[tracked.in_cell]
         self._polynomials = _with_first_mode(motion.factors, motion.axes, box)
         self._factors = polynomial_factors(self._polynomials, motion.axes, box)
 
     def sliding(self, wanted: Array | None) -> Sliding:
-        walls, order = self._walls, self._domain.order
+        tracked, order = self._tracked, self._domain.order
         return on_root(
             self._domain.comm,
-            lambda: sliding_nodes(walls.follower, self._modes, order, wanted, self._domain.source),
+            lambda: sliding_nodes(tracked.tracker, self._modes, order, wanted),
         )
 
     def linear(self, sliding: Sliding) -> Distortion:
         """The elastic extension, as in `Mapping.from_boundaries`."""
-        dim, rows = self._domain.dim, self._walls.rows
+        dim, rows = self._domain.dim, self._tracked.rows
         freedom = np.zeros((len(self._modes), dim, dim))
         freedom[sliding.nodes] = sliding.tangents.mT @ sliding.tangents
         modes = self._elastic(self._modes, freedom)
@@ -120,11 +124,14 @@ class _Extension:
 
         def optimise() -> tuple[Array, Array]:
             ids, nodes = map(np.concatenate, zip(*parts, strict=True))
-            on_walls, nodes = self._walls.follower.points, nodes[np.argsort(ids)]
-            everything = np.vstack([on_walls, *nodes])
+            on_boundary, nodes = self._tracked.tracker.points, nodes[np.argsort(ids)]
+            everything = np.vstack([on_boundary, *nodes])
             points, rows = np.unique(everything, axis=0, return_inverse=True)
-            held, cells = rows[: len(on_walls)], rows[len(on_walls) :].reshape(nodes.shape[:2])
-            modes = unfolded_modes(points, cells, domain.order, held, self._modes, sliding, values)
+            held, cells = (
+                rows[: len(on_boundary)],
+                rows[len(on_boundary) :].reshape(nodes.shape[:2]),
+            )
+            modes = untangled_modes(points, cells, domain.order, held, self._modes, sliding, values)
             return modes, cells
 
         modes, cells = on_root(comm, optimise)
@@ -132,7 +139,7 @@ class _Extension:
         return self._judged(nodal, factors, None if further else self._polynomials)
 
     def _elastic(self, modes: Array, freedom: Array) -> Array:
-        nodes, rows, identity = self._nodes, self._walls.rows, np.eye(self._domain.dim)
+        nodes, rows, identity = self._nodes, self._tracked.rows, np.eye(self._domain.dim)
         prescribed = nodes.mean(self._at, modes[rows])
         free = identity - nodes.mean(self._at, identity - freedom[rows])
         return extended_modes(BoundaryMotion(nodes, self._factors, prescribed, free), self._box)
@@ -155,26 +162,28 @@ def _with_first_mode(factors: Separated, axes: list[int], box: Box) -> Separated
     return prune(joined(one, Separated(tuple(spaces), tuple(curves), factors.weights)), STORED)
 
 
-def _floating_tags(domain: Domain, walls: Walls) -> frozenset[int]:
-    """The interior tags with a facet on no wall, which only a function can have located."""
+def _floating_tags(domain: Domain, tracked: TrackedFacets) -> frozenset[int]:
+    """The interior tags with a facet on no entity, which only a function can have located."""
     tags = domain.interface_tags.copy()
-    tags[walls.cells, walls.sides] = INTERIOR
+    tags[tracked.cells, tracked.sides] = INTERIOR
     return frozenset().union(*domain.comm.allgather(np.unique(tags).tolist())) - {INTERIOR}
 
 
-def _labels(domain: Domain, walls: Walls, numbers: list[int]) -> str:
-    tags = np.maximum(domain.boundary_tags, domain.interface_tags)[walls.cells, walls.sides]
-    found = set().union(*domain.comm.allgather(set(tags[np.isin(walls.numbers, numbers)].tolist())))
+def _labels(domain: Domain, tracked: TrackedFacets, numbers: list[int]) -> str:
+    tags = np.maximum(domain.boundary_tags, domain.interface_tags)[tracked.cells, tracked.sides]
+    found = set().union(
+        *domain.comm.allgather(set(tags[np.isin(tracked.entities, numbers)].tolist()))
+    )
     return ", ".join(domain.label(tag) for tag in sorted(found - {INTERIOR})) or "its interfaces"
 
 
-def _advice(box: Box, walls: Walls, motion: WallMotion, squeeze: Extreme) -> str:
+def _advice(box: Box, tracked: TrackedFacets, motion: BoundaryModes, squeeze: Extreme) -> str:
     """Which reference shape to try: the middle of each range, by ratio where that is wide."""
     lower, upper = box.lower[motion.axes], box.upper[motion.axes]
     is_wide = (lower > 0) & (upper > 4 * lower)
     middle = np.where(is_wide, np.sqrt(np.abs(lower * upper)), (lower + upper) / 2)
     fold = f"The mapping folds the mesh: det J is {squeeze}."
-    if (np.abs(walls.follower.reference[motion.axes] - middle) < 0.1 * (upper - lower)).all():
+    if (np.abs(tracked.tracker.reference[motion.axes] - middle) < 0.1 * (upper - lower)).all():
         return f"{fold} Check that this shape is valid, and split the ranges among several models."
     constants = {box.names[a]: float(f"{x:.3g}") for a, x in zip(motion.axes, middle, strict=True)}
     return (

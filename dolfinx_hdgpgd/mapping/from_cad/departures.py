@@ -1,7 +1,7 @@
-"""Where the free-form walls of a geometry depart from the facets of its mesh.
+"""Where the free-form curves or surfaces of a geometry depart from the facets of its mesh.
 
-The search runs from the wall to the facets. The other way, no point of a facet need lead to a tip
-or a narrow bump.
+The search runs from the geometry to the facets. The other way, no point of a facet need lead to a
+tip or a narrow bump.
 """
 
 from dataclasses import dataclass, replace
@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.cells.locator import nearest_places
-from dolfinx_hdgpgd.core.parallel import Array, Communicator, collective
-from dolfinx_hdgpgd.mapping.from_cad.wall_facets import Walls
+from dolfinx_hdgpgd.core.parallel import Array, Communicator, gathered, on_root
+from dolfinx_hdgpgd.mapping.from_cad.tracked_facets import TrackedFacets
 
 _PROBES = 3  # divisions of a facet's edges. The centres of the parts are the seeds of a search
 _SEEDS = (6, 48)  # the nearest probes to start from: at first, and for a foot on a facet's rim
@@ -22,7 +22,7 @@ _NEWTON_STEPS = 4
 
 @dataclass(frozen=True, eq=False)
 class Departures:
-    """Small pieces of the true walls, each with its foot: the nearest point on this rank's facets.
+    """Small pieces of the true boundary, each with its foot: the nearest point of the facets.
 
     Attributes:
         cells: The cell of each foot.
@@ -58,38 +58,30 @@ class Departures:
 
 
 def departures(
-    comm: Communicator, walls: Walls, shape: Array, nodes: Array, order: int
+    comm: Communicator, tracked: TrackedFacets, shape: Array, nodes: Array, order: int
 ) -> Departures:
-    """Those of the geometry's `shape`, on which the cells have these `nodes`. Collective."""
+    """The departures on this rank from a `shape` whose cells have these `nodes`. Collective."""
     dim = nodes.shape[2]
-    facets = nodes[walls.cells[:, None], simplex.facet_nodes(dim, order)[walls.sides]]
-    parts, shares = comm.gather((walls.keys, walls.numbers, walls.rows, facets)) or [], None
-    with collective(comm):
-        if comm.rank == 0:
-            keys, numbers, rows, facets = map(np.concatenate, zip(*parts, strict=True))
-            # An inner facet counts once, and from the same side whatever the partition.
-            by_key = np.argsort(keys)
-            kept = by_key[np.unique(np.sort(rows[by_key]), axis=0, return_index=True)[1]]
-            which, *found = _surveyed(walls, shape, facets[kept], numbers[kept], order)
-            starts = np.cumsum([0, *(len(part[0]) for part in parts)])
-            owners = np.searchsorted(starts, kept[which], "right") - 1
-            found = [kept[which] - starts[owners], *found]
-            shares = [[each[owners == rank] for each in found] for rank in range(comm.size)]
-    own, *rest = comm.scatter(shares)
-    return Departures(walls.cells[own], walls.sides[own], *rest)
 
+    def survey(keys: Array, entities: Array, rows: Array, facets: Array) -> list[Array]:
+        # An inner facet counts once, and from the same side whatever the partition.
+        kept = np.unique(np.sort(rows), axis=0, return_index=True)[1]
+        pieces = tracked.tracker.pieces(shape, facets[kept, :dim], entities[kept])
+        none = np.empty((0, dim))
+        found = [(keys[:0], none[:, 1:], none, np.empty((0, dim - 1, dim)))]
+        for entity, (middles, spans) in pieces.items():
+            own = kept[entities[kept] == entity]
+            which, feet = _nearest(facets[own], order, middles)
+            gaps = middles - simplex.map_at(facets[own[which]], order, feet)[0]
+            found.append((keys[own[which]], feet, gaps, spans))
+        return [np.concatenate(each) for each in zip(*found, strict=True)]
 
-def _surveyed(walls: Walls, shape: Array, facets: Array, numbers: Array, order: int) -> list[Array]:
-    """For every piece, its facet and then the last four fields of `Departures`."""
-    dim = facets.shape[2]
-    none = np.empty((0, dim))
-    found = [(np.empty(0, int), none[:, 1:], none, np.empty((0, dim - 1, dim)), none)]
-    for wall, (middles, spans) in walls.follower.pieces(shape, facets[:, :dim], numbers).items():
-        own = np.flatnonzero(numbers == wall)
-        which, feet = _nearest(facets[own], order, middles)
-        gaps = middles - simplex.map_at(facets[own[which]], order, feet)[0]
-        found.append((own[which], feet, gaps, spans, gaps))
-    return [np.concatenate(each) for each in zip(*found, strict=True)]
+    facets = nodes[tracked.cells[:, None], simplex.facet_nodes(dim, order)[tracked.sides]]
+    whole = gathered(comm, tracked.keys, tracked.entities, tracked.rows, facets)
+    found = on_root(comm, survey, *whole)
+    keys, feet, gaps, spans = (each[np.isin(found[0], tracked.keys)] for each in found)
+    own = np.searchsorted(tracked.keys, keys)
+    return Departures(tracked.cells[own], tracked.sides[own], feet, gaps, spans, gaps)
 
 
 def _nearest(facets: Array, order: int, points: Array) -> tuple[Array, Array]:

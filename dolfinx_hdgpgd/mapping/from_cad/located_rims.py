@@ -7,27 +7,28 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.core.errors import format_position
-from dolfinx_hdgpgd.core.parallel import Array, on_root
+from dolfinx_hdgpgd.core.parallel import Array, gathered, on_root
 from dolfinx_hdgpgd.mapping.deformation import Deformation
-from dolfinx_hdgpgd.mapping.from_cad.wall_facets import Walls
+from dolfinx_hdgpgd.mapping.from_cad.tracked_facets import TrackedFacets
 
 _STILL = 1e-3  # of a facet's edge
 _SHAPES = 16
 
 
-def moving_rims(walls: Walls, deformation: Deformation, names: list[str]) -> list[str]:
+def moving_rims(tracked: TrackedFacets, deformation: Deformation, names: list[str]) -> list[str]:
     """A warning for each of these boundaries whose rim moves as its face deforms. Collective."""
     domain, box = deformation.domain, deformation.box
-    tags = np.maximum(domain.boundary_tags, domain.interface_tags)[walls.cells, walls.sides]
+    tags = np.maximum(domain.boundary_tags, domain.interface_tags)[tracked.cells, tracked.sides]
     masks = np.column_stack([np.isin(tags, domain.all_tags_of(name)) for name in names])
-    modes = np.moveaxis(deformation.nodes[:, walls.cells[:, None], walls.in_cell[1][:, :3]], 0, 2)
-    parts = domain.comm.gather((walls.keys, walls.numbers, walls.rows[:, :3], masks, modes))
+    modes = np.moveaxis(
+        deformation.nodes[:, tracked.cells[:, None], tracked.in_cell[1][:, :3]], 0, 2
+    )
+    whole = gathered(domain.comm, tracked.keys, tracked.entities, tracked.rows[:, :3], masks, modes)
     shapes = box.sample(_SHAPES)
     factors = deformation.factors(shapes)
 
     def measure() -> list[str]:
-        keys, *arrays = map(np.concatenate, zip(*parts or (), strict=True))
-        faces, rows, masks, modes = (each[keys.argsort()] for each in arrays)
+        _, faces, rows, masks, modes = whole
         ends = np.sort(np.stack([rows, np.roll(rows, -1, axis=1)], axis=2)).reshape(-1, 2)
         edges = distinct_rows(np.column_stack([faces.repeat(3), ends]))[1].reshape(-1, 3)
         slides = np.array([_slides(faces, modes[:, :, 0], each @ modes) for each in factors])

@@ -6,12 +6,10 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells.simplex import facet_nodes
 from dolfinx_hdgpgd.core.errors import HDGPGDError
-from dolfinx_hdgpgd.core.parallel import Array, largest, on_root
+from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.hdg.memory import MOST_DEGREE
 from dolfinx_hdgpgd.mapping.mapping import Mapping
-from dolfinx_hdgpgd.mesh.gmsh_session import GmshSession
 from dolfinx_hdgpgd.mesh.remeshing import meshed
-from dolfinx_hdgpgd.mesh.wall_tracker import Follower
 from dolfinx_hdgpgd.offline.discretisation import Discretisation
 from dolfinx_hdgpgd.offline.set_up import set_up_again
 from dolfinx_hdgpgd.parametric.parameters import Parameter
@@ -54,7 +52,9 @@ class FreshShapes:
         moves = bool(own.layout.deformation.displacement_factors)
         self.why_mapped = _need_of_reference(own) if moves else None
         is_scripted = moves and not self.why_mapped
-        self._constants = on_root(self._comm, self._script_constants) if is_scripted else []
+        self._constants = [
+            x for x in self._box.names if is_scripted and x in self._source.constants
+        ]
 
     def first(self, point: Array) -> Discretisation:
         """The problem on a first mesh. It holds at `point`, and perhaps at no other."""
@@ -79,11 +79,6 @@ class FreshShapes:
         # With no mapping, the data need not suit this mesh at any other parameter values.
         mapping = self._mapping if self.why_mapped else Mapping(map(_around, self._box, point))
         return set_up_again(self._statement, mesh, mapping)
-
-    def _script_constants(self) -> list[str]:
-        with GmshSession(self._source) as session:
-            follower = Follower(session, self._source, self._dim, self._box)
-        return [self._box.names[axis] for axis in follower.constants]
 
 
 def _need_of_reference(own: Discretisation) -> str | None:

@@ -17,13 +17,10 @@ from dolfinx_hdgpgd.cells.box_tree import BoxTree
 from dolfinx_hdgpgd.cells.locator import Locator, nearest_places
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.curves import Curves
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.mesh.gmsh_session import GmshSession
 from dolfinx_hdgpgd.mesh.located.tracing import within
-from dolfinx_hdgpgd.mesh.source import Source
 from dolfinx_hdgpgd.mesh.tagging import holds_at
-from dolfinx_hdgpgd.mesh.wall_tracker import Follower
+from dolfinx_hdgpgd.mesh.tracker import BoundaryTracker
 from dolfinx_hdgpgd.mesh.whole import WholeMesh
 from dolfinx_hdgpgd.offline.stored_mesh import other_shapes
 from dolfinx_hdgpgd.parametric.parameters import Box
@@ -103,12 +100,11 @@ def _marks_of_script(stored: WholeMesh, own: WholeMesh, domain: Domain) -> Array
     """The tag that `own` has on the script's curve or surface under each stored facet."""
     assert domain.source is not None
     try:
-        with GmshSession(domain.source) as session:
+        with BoundaryTracker(domain.source, own.dim, Box(())) as tracker:
             (our_walls, our_offsets), (walls, offsets) = (
-                _on_walls(Follower(session, domain.source, own.dim, Box(())), each)
-                for each in (own, stored)
+                _on_walls(tracker, each) for each in (own, stored)
             )
-            traced = _traced(session, domain.source, stored, walls)
+            traced = _traced(tracker, stored, walls)
     except HDGPGDError as error:
         raise other_shapes(f"it does not fit the script ({str(error).rstrip('.')})") from error
     located, may_be_located = _located(stored, own, domain, traced)
@@ -138,33 +134,31 @@ def _marks_of_script(stored: WholeMesh, own: WholeMesh, domain: Domain) -> Array
     return marks
 
 
-def _on_walls(follower: Follower, mesh: WholeMesh) -> tuple[Array, Array]:
+def _on_walls(tracker: BoundaryTracker, mesh: WholeMesh) -> tuple[Array, Array]:
     """The wall of each facet or -1, and how far the facet is from it or from its edges."""
     is_exterior = mesh.twins < 0
-    facets = np.flatnonzero(is_exterior | follower.has_inner_walls)
+    facets = np.flatnonzero(is_exterior | tracker.has_interfaces())
     nodes = mesh.facet_nodes(facets)
-    found, rows = follower.attach(nodes, mesh.order, is_exterior[facets])
-    follower.rehearse(follower.reference[None])
-    distances = np.linalg.norm(follower.offsets(), axis=1)[rows]
+    found, rows = tracker.attach(nodes, mesh.order, is_exterior[facets])
+    tracker.calibrate(tracker.reference[None])
+    distances = np.linalg.norm(tracker.offsets(), axis=1)[rows]
     distances[:, mesh.dim :] -= _NEAR_WALL * simplex.diameters(nodes)[:, None]
     walls, offsets = np.full(len(is_exterior), -1), np.zeros(len(is_exterior))
     walls[facets], offsets[facets] = found, distances.max(axis=1)
     return walls, offsets
 
 
-def _traced(
-    session: GmshSession, source: Source, mesh: WholeMesh, walls: Array
-) -> dict[str, Array]:
+def _traced(tracker: BoundaryTracker, mesh: WholeMesh, walls: Array) -> dict[str, Array]:
     """The facets of each boundary that has an `Extent`, unless its ends are no vertices."""
-    if not source.extents:
+    if not tracker.source.extents:
         return {}
     is_on, found = walls >= 0, {}
     spans = np.zeros((len(walls), 2))
     vertices = mesh.facet_nodes(np.flatnonzero(is_on))[:, :2]
-    spans[is_on] = Curves(session, source).locate(walls[is_on], vertices)
+    spans[is_on] = tracker.locate(walls[is_on], vertices)
     # A facet is in a boundary along its whole length, or not at all.
     ends = spans + _END_SLACK * (spans[:, ::-1] - spans)
-    for name, extent in source.extents.items():
+    for name, extent in tracker.source.extents.items():
         found[name], other = (within(extent.stretches, walls, each) for each in ends.T)
         if len(split := np.flatnonzero(found[name] != other)):
             raise HDGPGDError(f"{name!r} ends inside its facet at {_place(mesh, split[0])}")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, total
-from dolfinx_hdgpgd.mapping.from_cad.wall_motion import WallError
+from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import WallError
 from dolfinx_hdgpgd.pgd.error_measure import form_noise
 from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
 from dolfinx_hdgpgd.stokes.estimator.corners import Corners

@@ -10,9 +10,9 @@ import numpy as np
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, largest, total
 from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import WallError
 from dolfinx_hdgpgd.mapping.from_cad.departures import Departures, departures
-from dolfinx_hdgpgd.mapping.from_cad.wall_facets import Walls, wall_distances
-from dolfinx_hdgpgd.mapping.from_cad.wall_motion import WallError
+from dolfinx_hdgpgd.mapping.from_cad.tracked_facets import TrackedFacets, boundary_distances
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.hidden_features import Features, weighed
@@ -46,7 +46,7 @@ class TrueWalls:
         self._layout, self._walls, self._points, self._known = layout, walls, points, known
         self._reference = layout.deformation.nodes[0, layout.order]
         self._round_off = _ROUND_OFF * largest(layout.comm, np.abs(layout.vertices).max(initial=0))
-        self._geometry: Walls | None = None
+        self._geometry: TrackedFacets | None = None
         self._on_reference: Departures | None = None
         self._session = contextlib.ExitStack()
         weakref.finalize(self, self._session.close)
@@ -150,9 +150,9 @@ class TrueWalls:
         now, then = (self._walls.frames(x, centre).areas[:, 0] for x in (nodes, self._reference))
         return inherited[self._in_mesh] * (now / then) ** (1 / (dim - 1))
 
-    def _distances(self, walls: Walls, point: Array) -> Array:
+    def _distances(self, walls: TrackedFacets, point: Array) -> Array:
         distances = np.zeros((*self._layout.tags.shape, len(self._points)))
-        distances[walls.cells, walls.sides] = wall_distances(
+        distances[walls.cells, walls.sides] = boundary_distances(
             walls, self._layout.deformation, point, self._points
         )
         return distances[self._in_mesh]
@@ -173,14 +173,16 @@ class TrueWalls:
             pieces = self._on_reference and self._on_reference.carried(reference, in_mesh, order)
         return weighed(layout, self._walls, self._points, pieces, nodes) if pieces else None
 
-    def _ask[T](self, question: Callable[[Walls], T]) -> T | None:
+    def _ask[T](self, question: Callable[[TrackedFacets], T]) -> T | None:
         """The geometry's answer. After a failure, which is warned of, it is not asked again."""
         if self.notes:
             return None
         box = Box(()) if self._known is None else self._layout.box
         try:
             if self._geometry is None:
-                self._geometry = self._session.enter_context(Walls(self._layout.domain, box))
+                self._geometry = self._session.enter_context(
+                    TrackedFacets(self._layout.domain, box)
+                )
             return question(self._geometry)
         except (HDGPGDError, OSError) as error:
             self.notes.append(

@@ -1,4 +1,4 @@
-"""The motion of a geometry's walls as a few modes with polynomial factors. It runs on one rank.
+"""The motion of a geometry's boundary as a few modes with polynomial factors. It runs on one rank.
 
 The displacements are interpolated in the parameters, and then truncated by a proper orthogonal
 decomposition. So each mode is a linear combination of true displacements, and keeps every linear
@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.cells.simplex import lattice, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.linalg import pod
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.wall_tracker import Follower
+from dolfinx_hdgpgd.mesh.tracker import BoundaryTracker
 from dolfinx_hdgpgd.parametric.breaks import find_noisy_breaks
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.parametric.parameters import Box
@@ -25,21 +25,21 @@ _SHARE = 0.3  # of what the mesh misses, which separation may add. It only sets 
 # Errors in sizes of a facet: the least that is aimed at, where the mesh misses nothing; one that
 # is not worth a warning; and one that is refused.
 _FINEST, _HARMLESS, _INTOLERABLE = 1e-8, 1e-5, 0.05
-_ROUND_OFF = 1e-11  # of the coordinates of a wall
+_ROUND_OFF = 1e-11  # of the coordinates of an entity
 _CHECKS_PER_CONSTANT, _UNSEEN = 8, 12  # shapes
 _SHAPES_PER_CONSTANT = 300  # at most. A rough motion, or a dozen coupled constants, use them up
 
 
 @dataclass(frozen=True)
 class WallError:
-    """The largest distances of the mapped walls from the true ones, in shapes not used to fit them.
+    """The largest distances of the mapped boundary from the true one, in unseen shapes.
 
     Attributes:
-        total: That of the mapped facets.
-        mesh: That which the facets would have with their nodes exactly on the walls.
+        total: The distance of the mapped facets.
+        mesh: The distance that the facets would have with their nodes exactly on the geometry.
         mapping: What the mapping adds to that.
         parameters: The shape in which `total` occurs.
-        modes: The number of modes of the walls' motion.
+        modes: The number of modes of the boundary's motion.
     """
 
     total: float
@@ -50,14 +50,14 @@ class WallError:
 
     def __str__(self) -> str:
         return (
-            f"The walls are within {self.total:.1e} of the true ones: the mesh misses "
+            f"The boundary is within {self.total:.1e} of the true one: the mesh misses "
             f"{self.mesh:.1e}, and the mapping of {self.modes} modes adds {self.mapping:.1e}."
         )
 
 
 @dataclass(frozen=True)
-class WallMotion:
-    """The displacement of the follower's points is Σ_k factors(μ[axes])[k] modes[:, k].
+class BoundaryModes:
+    """The displacement of the tracker's points is Σ_k factors(μ[axes])[k] modes[:, k].
 
     Attributes:
         modes: The largest first; shape (nodes, modes, dim).
@@ -74,17 +74,17 @@ class WallMotion:
     warnings: list[str]
 
 
-def wall_motion(follower: Follower, box: Box, order: int, what: str) -> WallMotion:
-    """Sample and separate the motion. `what` is how messages refer to the geometry."""
-    facets = _Facets(follower, order)
-    axes, pilots = _moving_axes(follower, box, facets)
-    warnings = _idle_warnings(follower, box, axes, what)
-    modes, factors = np.empty((len(follower.points), 0, follower.points.shape[1])), None
+def boundary_modes(tracker: BoundaryTracker, box: Box, order: int) -> BoundaryModes:
+    """Sample and separate the motion."""
+    facets, source = _FacetErrors(tracker, order), tracker.source
+    axes, training = _moving_axes(tracker, box, facets)
+    warnings = _idle_warnings(tracker, box, axes)
+    modes, factors = np.empty((len(tracker.points), 0, tracker.points.shape[1])), None
     if axes:
-        modes, factors = _separate(follower, box, axes, pilots, facets)
+        modes, factors = _separate(tracker, box, axes, training, facets)
 
-    shapes = box.random(_UNSEEN, seed=2) if axes else follower.reference[None]
-    true = follower.displacements(shapes)
+    shapes = box.random(_UNSEEN, seed=2) if axes else tracker.reference[None]
+    true = tracker.displacements(shapes)
     mapped = np.zeros_like(true)
     if factors is not None:
         mapped = np.einsum("sk,nki->sni", factors(shapes[:, axes]), modes)
@@ -100,56 +100,56 @@ def wall_motion(follower: Follower, box: Box, order: int, what: str) -> WallMoti
     if relative.max() > _HARMLESS and error.mapping > error.mesh:
         worst, facet = np.unravel_index(relative.argmax(), relative.shape)
         message = (
-            f"{what} varies too roughly with its constants, so the wall at "
-            f"{format_position(follower.points[follower.facets[facet, 0]])} is missed by "
+            f"{source} varies too roughly with its constants, so the boundary at "
+            f"{format_position(tracker.points[tracker.facets[facet, 0]])} is missed by "
             f"{added[worst, facet]:.1e} for {box.describe(shapes[worst])}. Vary fewer of them, "
             "narrow their ranges, or remove any If, Abs or Max of several."
         )
         if relative.max() > _INTOLERABLE:
             raise HDGPGDError(message)
         warnings.append(message)
-    if renaming := follower.renaming():
+    if renaming := tracker.renaming():
         warnings.append(
-            f"{what} {renaming}. The mapping keeps each wall's name from the mesh. Select walls "
+            f"{source} {renaming}. The mapping keeps the names from the mesh. Select boundaries "
             "in a way that holds for every shape, or a fresh mesh will be another problem."
         )
-    return WallMotion(modes, factors, axes, error, warnings)
+    return BoundaryModes(modes, factors, axes, error, warnings)
 
 
-class _Facets:
-    """The sizes of the facets on the walls, and their distances from those.
+class _FacetErrors:
+    """The sizes of the tracked facets, and their distances from the geometry.
 
     Attributes:
-        sizes: That of each facet.
+        sizes: The size of each facet.
         node_sizes: The least size of the facets at each node.
         round_off: The displacement of each node that cannot be told from none.
     """
 
-    def __init__(self, follower: Follower, order: int) -> None:
-        self._follower, self._order = follower, order
-        points, facets = follower.points, follower.facets
+    def __init__(self, tracker: BoundaryTracker, order: int) -> None:
+        self._tracker, self._order = tracker, order
+        points, facets = tracker.points, tracker.facets
         self._probes = lattice(points.shape[1] - 1, 2 * order + (order > 1))
         self.sizes = np.linalg.norm(np.ptp(points[facets], axis=1), axis=1)
         self.node_sizes, self.round_off = np.full(len(points), np.inf), np.zeros(len(points))
         np.minimum.at(self.node_sizes, facets, self.sizes[:, None])
-        reach = np.zeros(follower.walls.max() + 1)
-        np.maximum.at(reach, follower.walls, np.abs(points[facets]).max(axis=(1, 2)))
-        np.maximum.at(self.round_off, facets, _ROUND_OFF * reach[follower.walls, None])
+        reach = np.zeros(tracker.entities.max() + 1)
+        np.maximum.at(reach, tracker.entities, np.abs(points[facets]).max(axis=(1, 2)))
+        np.maximum.at(self.round_off, facets, _ROUND_OFF * reach[tracker.entities, None])
 
     def gaps(self, shapes: Array, displacements: Array) -> Array:
-        """The vectors from the displaced facets to the walls; (shapes, facets, points, dim)."""
-        follower = self._follower
-        nodes = (follower.points + displacements)[:, follower.facets]
+        """The vectors from the displaced facets to the geometry; (shapes, facets, points, dim)."""
+        tracker = self._tracker
+        nodes = (tracker.points + displacements)[:, tracker.facets]
         probes = values_at(nodes, self._order, self._probes)
         pairs = zip(shapes, probes, strict=True)
-        return np.array([follower.gaps(*pair, follower.walls) for pair in pairs])
+        return np.array([tracker.gaps(*pair, tracker.entities) for pair in pairs])
 
     def tolerances(self, shapes: Array) -> Array:
         """For each node, a share of what the mesh misses in the best of these shapes."""
-        gaps = self.gaps(shapes, self._follower.displacements(shapes))
+        gaps = self.gaps(shapes, self._tracker.displacements(shapes))
         misses = np.linalg.norm(gaps, axis=3).max(axis=2)
         floor = np.maximum(_FINEST * self.node_sizes, 10 * self.round_off)
-        # A shape whose walls happen to be straight says nothing of the others.
+        # A shape whose boundary happens to be straight says nothing of the others.
         misses = misses[(misses / self.sizes).max(axis=1) > _FINEST]
         if not len(misses):
             return floor
@@ -158,12 +158,14 @@ class _Facets:
         return np.maximum(_SHARE * np.minimum(absolute, relative * self.node_sizes), floor)
 
 
-def _moving_axes(follower: Follower, box: Box, facets: _Facets) -> tuple[list[int], Array]:
-    """The parameters that move a wall, and some shapes that span the box.
+def _moving_axes(
+    tracker: BoundaryTracker, box: Box, facets: _FacetErrors
+) -> tuple[list[int], Array]:
+    """The parameters that move the boundary, and some shapes that span the box.
 
     One constant is varied at a time first, so that a change of topology is put down to it.
     """
-    constants = follower.constants
+    constants = tracker.constants
 
     def star(centre: Array, axes: list[int]) -> Array:
         shapes = np.tile(centre, (len(axes), 3, 1))
@@ -171,54 +173,56 @@ def _moving_axes(follower: Follower, box: Box, facets: _Facets) -> tuple[list[in
             ends[1:, axis] = box.lower[axis], box.upper[axis]
         return shapes
 
-    nearest = star(np.clip(follower.reference, box.lower, box.upper), constants)
-    pilots = np.vstack([*nearest[:, 1:], box.random(8, seed=3)])
-    follower.rehearse(pilots)
+    nearest = star(np.clip(tracker.reference, box.lower, box.upper), constants)
+    training = np.vstack([*nearest[:, 1:], box.random(8, seed=3)])
+    tracker.calibrate(training)
     idle = constants
     # In the reference, a wave's amplitude may be zero, so that its length seems idle.
     for centre in (nearest[:1, 0], [box.arbitrary], [box.lower], [box.upper]) if idle else ():
-        changes = (np.ptp(follower.displacements(line), axis=0) for line in star(centre[0], idle))
+        changes = (np.ptp(tracker.displacements(line), axis=0) for line in star(centre[0], idle))
         is_idle = [(facets.round_off >= change.T).all() for change in changes]
         idle = np.compress(is_idle, idle).tolist()
-    return [axis for axis in constants if axis not in idle], pilots
+    return [axis for axis in constants if axis not in idle], training
 
 
-def _idle_warnings(follower: Follower, box: Box, axes: list[int], what: str) -> list[str]:
+def _idle_warnings(tracker: BoundaryTracker, box: Box, axes: list[int]) -> list[str]:
+    source = tracker.source
     warnings = [
-        f"The parameter {name!r} moves nothing. {what} has that name, but there it {why}. If only "
-        "data or coefficients use the parameter, give it another name."
-        for name, why in follower.namesakes.items()
-    ]
-    warnings += [
-        f"{what} changes {name!r} {how}. Beyond that limit the shape stays, while data and "
-        "coefficients get the parameter's own value. Narrow the range, or remove the limit."
-        for name, how in follower.clamps().items()
+        f"The parameter {name!r} moves nothing. {source} has that name, but there it {why}. If "
+        "only data or coefficients use the parameter, give it another name."
+        for name, why in source.record.variables.others.items()
         if name in box.names
     ]
     warnings += [
-        f"The constant {box.names[axis]!r} moves no wall of {what}. Leave it out of the "
+        f"{source} changes {name!r} {how}. Beyond that limit the shape stays, while data and "
+        "coefficients get the parameter's own value. Narrow the range, or remove the limit."
+        for name, how in tracker.clamps().items()
+        if name in box.names
+    ]
+    warnings += [
+        f"The constant {box.names[axis]!r} moves no boundary of {source}. Leave it out of the "
         "parameters, unless data or coefficients use it."
-        for axis in follower.constants
+        for axis in tracker.constants
         if axis not in axes
     ]
     if not axes and not warnings:
-        warnings.append(f"{what} has none of {list(box.names)} as constants: nothing moves.")
+        warnings.append(f"{source} has none of {list(box.names)} as constants: nothing moves.")
     return warnings
 
 
 def _separate(
-    follower: Follower, box: Box, axes: list[int], pilots: Array, facets: _Facets
+    tracker: BoundaryTracker, box: Box, axes: list[int], training: Array, facets: _FacetErrors
 ) -> tuple[Array, Separated]:
     """The modes, (nodes, modes, dim), and their factors."""
     moving = Box(box.parameters[axis] for axis in axes)
-    tolerances = facets.tolerances(np.vstack([follower.reference, box.arbitrary, pilots[-6:-2]]))
+    tolerances = facets.tolerances(np.vstack([tracker.reference, box.arbitrary, training[-6:-2]]))
 
     def displacements(points: Array) -> Array:
         shapes = np.tile(box.arbitrary, (len(points), 1))
         shapes[:, axes] = points
-        return follower.displacements(shapes)
+        return tracker.displacements(shapes)
 
-    checks = np.vstack([moving.random(_CHECKS_PER_CONSTANT * len(axes), seed=1), pilots[:, axes]])
+    checks = np.vstack([moving.random(_CHECKS_PER_CONSTANT * len(axes), seed=1), training[:, axes]])
     checked = displacements(checks)
     moves = np.abs(checked).max(axis=0) > facets.round_off[:, None]
     scales = np.broadcast_to(tolerances[:, None], moves.shape)[moves]
