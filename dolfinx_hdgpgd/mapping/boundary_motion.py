@@ -105,7 +105,7 @@ class _Boundary:
         floats = np.isin(tags, [INTERIOR, *roles.floating])
         self._cells, self._sides = np.nonzero(~floats)
         self.tags = tags[self._cells, self._sides]
-        self._in_cell = self._cells[:, None], facet_nodes(domain.dim, order)[self._sides]
+        self._in_cell = self.nodes.on_facets(~floats)
         self.at = self.nodes.of_cells[self._in_cell]
         self._positions = self.nodes.positions[self._in_cell]
         self.slides = np.isin(self.tags, roles.sliding)
@@ -209,8 +209,7 @@ class _Boundary:
 
     def _holding(self, facets: Array, prescribed: Array, freedom: Array) -> Array:
         """What is left of the `freedom` if these interior facets stay in their place."""
-        domain, (cells, sides) = self._domain, np.nonzero(facets)
-        at = self.nodes.of_cells[cells[:, None], facet_nodes(domain.dim, self.nodes.order)[sides]]
+        domain, at = self._domain, self.nodes.of_cells[self.nodes.on_facets(facets)]
         held = held_directions(domain, facets)
         misses, sizes = largest(
             domain.comm,

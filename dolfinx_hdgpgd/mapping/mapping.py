@@ -12,7 +12,7 @@ from dolfinx_hdgpgd.mapping.boundary_motion import boundary_motion
 from dolfinx_hdgpgd.mapping.boundary_roles import Roles, boundary_roles
 from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mapping.distortion import Distortion, worst_distortion
-from dolfinx_hdgpgd.mapping.extension.periodic_sliding import TagPair, slid_alike
+from dolfinx_hdgpgd.mapping.extension.periodic_sliding import TagPair, periodic_copies, slid_alike
 from dolfinx_hdgpgd.mapping.fields import separated_pairs
 from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import WallError
 from dolfinx_hdgpgd.mesh.domain import Domain
@@ -144,7 +144,8 @@ class Mapping:
         motion = boundary_motion(mesh, box, roles)
         modes = extended_modes(motion, box)
         if periodic:
-            modes = extended_modes(slid_alike(motion, modes, periodic), box)
+            copies = periodic_copies(motion.nodes, periodic)
+            modes = extended_modes(slid_alike(motion, modes, copies), box)
         mapping = cls(box, motion.nodes.pairs(modes, motion.factors))
         mapping.floating_tags, mapping._roles = roles.floating, roles
         mapping._remake = lambda other: cls.from_boundaries(other, box, *roles.arguments)

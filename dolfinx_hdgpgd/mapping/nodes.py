@@ -5,7 +5,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from dolfinx_hdgpgd.cells.simplex import lagrange, values_at
+from dolfinx_hdgpgd.cells.simplex import facet_nodes, lagrange, values_at
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.domain import Domain
 
@@ -36,6 +36,11 @@ class Nodes:
         self.owned: int = self._map.size_local
         local = np.arange(self.owned + self._map.num_ghosts, dtype=np.int32)
         self.ids: Array = self._map.local_to_global(local)
+
+    def on_facets(self, chosen: Array) -> tuple[Array, Array]:
+        """The index of the nodes of the `chosen` facets, (cells, dim + 1), in (cells, nodes)."""
+        cells, sides = np.nonzero(chosen)
+        return cells[:, None], facet_nodes(self.domain.dim, self.order)[sides]
 
     def sum(self, nodes: Array, values: Array) -> Array:
         """Add up `values`, (*nodes.shape, ...), at their `nodes`, over all ranks. Collective."""

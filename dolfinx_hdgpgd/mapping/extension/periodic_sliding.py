@@ -5,41 +5,45 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_hdgpgd.cells.periodic import matched_nodes, translation
-from dolfinx_hdgpgd.cells.simplex import facet_nodes
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.cells.connectivity import components
+from dolfinx_hdgpgd.cells.periodic import matched_nodes
+from dolfinx_hdgpgd.core.parallel import Array, largest, total
 from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion
+from dolfinx_hdgpgd.mapping.nodes import Nodes
 
 type TagPair = tuple[Sequence[int], Sequence[int]]
 
 
-def slid_alike(motion: BoundaryMotion, modes: Array, pairs: Sequence[TagPair]) -> BoundaryMotion:
-    """`motion`, with both sides of each pair held at the mean of their `modes`. Collective.
+def slid_alike(motion: BoundaryMotion, modes: Array, copies: Array) -> BoundaryMotion:
+    """`motion`, with the copies of each node held at the mean of their slides. Collective.
+
+    Args:
+        motion: What the boundaries prescribe.
+        modes: Its extension, in which the copies have slid apart; shape (nodes, modes, dim).
+        copies: For each node, a number that it shares with its copies on all ranks, or -1.
+    """
+    comm, is_held = motion.nodes.domain.comm, copies >= 0
+    count = int(largest(comm, copies.max(initial=0))) + 1
+    owned, sums = np.flatnonzero(is_held[: motion.nodes.owned]), np.zeros((count, *modes.shape[1:]))
+    np.add.at(sums, copies[owned], (modes - motion.prescribed)[owned])
+    sizes = total(comm, np.bincount(copies[owned], minlength=count)).clip(min=1)
+    means = total(comm, sums) / sizes[:, None, None]
+    held = motion.freedom * is_held[:, None, None]
+    prescribed = motion.prescribed + means[copies] @ held
+    return replace(motion, prescribed=prescribed, freedom=motion.freedom - held)
+
+
+def periodic_copies(nodes: Nodes, pairs: Sequence[TagPair]) -> Array:
+    """The `copies` for `slid_alike` on these sides. An edge of two pairs has four. Collective.
 
     Sides that do not match are left for the periodic condition to refuse.
     """
-    nodes, domain = motion.nodes, motion.nodes.domain
-    modes, is_held = modes.copy(), np.zeros(len(modes), bool)
-    is_free = motion.freedom.any(axis=(1, 2))
-
-    def side(tags: Sequence[int]) -> tuple[Array, Array, Array, Array]:
-        """This rank's nodes and their places, then all places and modes."""
-        cells, facets = np.nonzero(np.isin(domain.boundary_tags, tags))
-        in_cell = cells[:, None], facet_nodes(domain.dim, nodes.order)[facets]
-        at, places = nodes.of_cells[in_cell].ravel(), nodes.positions[in_cell]
-        every, values = (np.concatenate(domain.comm.allgather(x)) for x in (places, modes[at]))
-        return at, places, every, values
-
-    for pair in pairs:  # in turn, so that an edge of two pairs gets the mean of its four copies
-        first, second = map(side, pair)
-        for (at, places, whole, _), (_, _, partners, values) in ((first, second), (second, first)):
-            originals, _ = matched_nodes(partners, places, translation(partners, whole))
-            means = (modes[at] + values[originals.ravel()]) / 2
-            slides = is_free & (nodes.sum(at, np.ones(len(at))) > 0)
-            modes[slides] = nodes.mean(at, means)[slides]
-            is_held |= slides
-    return replace(
-        motion,
-        prescribed=np.where(is_held[:, None, None], modes, motion.prescribed),
-        freedom=np.where(is_held[:, None, None], 0.0, motion.freedom),
-    )
+    domain, links = nodes.domain, []
+    for pair in pairs:
+        sides = [nodes.on_facets(np.isin(domain.boundary_tags, tags)) for tags in pair]
+        ids = [np.concatenate(domain.comm.allgather(nodes.ids[nodes.of_cells[x]])) for x in sides]
+        places = [np.concatenate(domain.comm.allgather(nodes.positions[x])) for x in sides]
+        links.append([ids[0].ravel()[matched_nodes(*places)[0].ravel()], ids[1].ravel()])
+    members, ends = np.unique(np.hstack(links), return_inverse=True)
+    labels = np.append(components(len(members), *ends), -1)
+    return np.where(np.isin(nodes.ids, members), labels[np.searchsorted(members, nodes.ids)], -1)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.parallel import Array, on_root, one_blas_thread, total
+from dolfinx_hdgpgd.core.parallel import Array, gathered, on_root, one_blas_thread
 from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion
 from dolfinx_hdgpgd.mapping.deformation import STORED, Deformation, polynomial_factors
 from dolfinx_hdgpgd.mapping.distortion import Distortion, Extreme, extreme_shapes, worst_distortion
 from dolfinx_hdgpgd.mapping.extension.barrier import further_factors, untangled_modes
+from dolfinx_hdgpgd.mapping.extension.periodic_sliding import slid_alike
 from dolfinx_hdgpgd.mapping.extension.sliding import Sliding, sliding_nodes
 from dolfinx_hdgpgd.mapping.extension.stiffening import extended_modes
 from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import BoundaryModes, WallError, boundary_modes
@@ -94,21 +95,16 @@ class _Extension:
 
     def linear(self, sliding: Sliding) -> Distortion:
         """The elastic extension, as in `Mapping.from_boundaries`."""
-        dim, rows = self._domain.dim, self._tracked.rows
-        freedom = np.zeros((len(self._modes), dim, dim))
-        freedom[sliding.nodes] = sliding.tangents.mT @ sliding.tangents
-        modes = self._elastic(self._modes, freedom)
-        copies = np.bincount(sliding.leaders)
-        if (copies > 1).any():  # translates have slid apart, so hold them at their mean
-            slides, counts = np.zeros_like(self._modes), np.zeros(len(self._modes))
-            np.add.at(slides, rows, modes[self._at] - self._modes[rows])
-            np.add.at(counts, rows, 1)
-            slides, counts = (total(self._domain.comm, x)[sliding.nodes] for x in (slides, counts))
-            means = np.zeros((len(copies), *slides.shape[1:]))
-            np.add.at(means, sliding.leaders, (slides.T / counts / copies[sliding.leaders]).T)
-            held = self._modes.copy()
-            held[sliding.nodes] += means[sliding.leaders] @ freedom[sliding.nodes]
-            modes = self._elastic(held, np.zeros_like(freedom))
+        nodes, rows, identity = self._nodes, self._tracked.rows, np.eye(self._domain.dim)
+        bound, copies = np.tile(identity, (len(self._modes), 1, 1)), np.zeros(len(self._modes))
+        bound[sliding.nodes] -= sliding.tangents.mT @ sliding.tangents
+        copies[sliding.nodes] = 1 + sliding.leaders
+        prescribed = nodes.mean(self._at, self._modes[rows])
+        bound, copies = (nodes.mean(self._at, each[rows]) for each in (bound, copies))
+        motion = BoundaryMotion(nodes, self._factors, prescribed, identity - bound)
+        modes = extended_modes(motion, self._box)
+        if (np.bincount(sliding.leaders) > 1).any():  # translates have slid apart
+            modes = extended_modes(slid_alike(motion, modes, copies.astype(int) - 1), self._box)
         return self._judged(modes, self._factors, self._polynomials)
 
     def nonlinear(self, sliding: Sliding) -> Distortion:
@@ -120,11 +116,10 @@ class _Extension:
         distinct = extreme_shapes(box, lambda points: stacked(self._factors[:8], points))
         shapes = np.vstack([distinct, box.interior(_SHAPES)])
         values = stacked(factors, shapes)
-        parts = comm.gather((domain.cell_ids, domain.cell_nodes))
+        whole = gathered(comm, domain.cell_ids, domain.cell_nodes)
 
         def optimise() -> tuple[Array, Array]:
-            ids, nodes = map(np.concatenate, zip(*parts, strict=True))
-            on_boundary, nodes = self._tracked.tracker.points, nodes[np.argsort(ids)]
+            on_boundary, nodes = self._tracked.tracker.points, whole[1]
             everything = np.vstack([on_boundary, *nodes])
             points, rows = np.unique(everything, axis=0, return_inverse=True)
             held, cells = (
@@ -137,12 +132,6 @@ class _Extension:
         modes, cells = on_root(comm, optimise)
         nodal = self._nodes.mean(self._nodes.of_cells, modes[cells[domain.cell_ids]])
         return self._judged(nodal, factors, None if further else self._polynomials)
-
-    def _elastic(self, modes: Array, freedom: Array) -> Array:
-        nodes, rows, identity = self._nodes, self._tracked.rows, np.eye(self._domain.dim)
-        prescribed = nodes.mean(self._at, modes[rows])
-        free = identity - nodes.mean(self._at, identity - freedom[rows])
-        return extended_modes(BoundaryMotion(nodes, self._factors, prescribed, free), self._box)
 
     def _judged(
         self, modes: Array, factors: list[Coefficient], polynomials: Separated | None
