@@ -55,7 +55,7 @@ class MinimumResidual(WeakGreedySurrogate):
         self._training_coefficients = self._coefficients(training)
         self.basis = full.model.solution_space.empty(reserve=MOST_VECTORS)
         self.snapshot_seconds = {"wall": 0.0, "cpu": 0.0}
-        terms, loads, most = full.system.terms, full.loads.shape[0], MOST_VECTORS
+        terms, loads, most = full.system.operator.terms, full.loads.shape[0], MOST_VECTORS
         self._images = [
             np.empty((most, len(reaching), rows.stop - rows.start))
             for rows, reaching in full.unknowns.groups
@@ -104,7 +104,7 @@ class MinimumResidual(WeakGreedySurrogate):
         return self.basis[:size].lincomb(flow.T), outputs + self._full.output_offsets(points)
 
     def _coefficients(self, points: Array) -> tuple[Array, Array]:
-        return self._full.system.coefficients(points), self._full.load_coefficients(points)
+        return self._full.system.operator.coefficients(points), self._full.load_coefficients(points)
 
     def _solve(self, terms: Array, loads: Array, size: int) -> tuple[Array, Array]:
         """The coordinates, (points, cases, size), and relative residuals, (points, cases)."""

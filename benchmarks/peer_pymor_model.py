@@ -35,17 +35,19 @@ class FreeUnknowns:
     """
 
     def __init__(self, system: ParametricSystem) -> None:
-        assert not len(system.inert_loads), "Enclosed flows are not wrapped."
+        assert not len(system.norms.null_loads), "Enclosed flows are not wrapped."
         # The solution for a random load is zero where it is fixed, and repeats only copies of û.
-        terms, weights = system.coefficients(system.box.centre[None]), system.weights
+        terms, weights = system.operator.coefficients(system.box.centre[None]), system.norms.weights
         load = np.random.default_rng(0).normal(size=(1, len(weights))) * weights**0.5
-        system.factorise(terms[0])
-        solution = system.solve(load)
+        system.solver.factorise(terms[0])
+        solution = system.solver.solve(load)
         slots = np.flatnonzero(solution)
         _, first, numbers = np.unique(solution[0, slots], return_index=True, return_inverse=True)
         copies = csr_array((np.ones(len(slots)), (slots, numbers)), (len(weights), len(first)))
 
-        images = [system.apply(unit[None], solution)[0] for unit in np.eye(system.terms)]
+        images = [
+            system.operator.apply(unit[None], solution)[0] for unit in np.eye(system.operator.terms)
+        ]
         reached = np.abs(images) @ copies > 0
         order = np.lexsort([first, *reached])
         copies, reached = copies[:, order], reached[:, order]
@@ -58,7 +60,7 @@ class FreeUnknowns:
         self.spread = csr_array(copies @ diags_array(scaling))
         self.share = csr_array(copies @ diags_array(1 / (scaling * copies.sum(axis=0))))
 
-        residual = (load - system.apply(terms, solution)) @ self.spread
+        residual = (load - system.operator.apply(terms, solution)) @ self.spread
         assert np.linalg.norm(residual) < 1e-4 * np.linalg.norm(load @ self.spread)
 
 
@@ -76,17 +78,22 @@ class FullOrder:
         shares = []
         for case in self._cases:
             lifting = case.lifting.vectors
-            units = np.eye(system.terms)[:, None].repeat(len(lifting), axis=1)
-            shares += [case.load.vectors, *(-system.apply(unit, lifting) for unit in units)]
+            units = np.eye(system.operator.terms)[:, None].repeat(len(lifting), axis=1)
+            shares += [
+                case.load.vectors,
+                *(-system.operator.apply(unit, lifting) for unit in units),
+            ]
         shares = np.vstack(shares)
         self._used = shares.any(axis=1)
         shares = csr_array(shares[self._used])  # they live on the boundary
         self.loads = shares @ unknowns.spread
         self._lifted_products = shares @ system.cases[0].lifting.vectors.T
 
-        terms = [_Term(system, unknowns, term) for term in range(system.terms)]
+        terms = [_Term(system, unknowns, term) for term in range(system.operator.terms)]
         operator = LincombOperator(
-            terms, _functionals(system.coefficients, len(terms)), solver=_Solver(system, unknowns)
+            terms,
+            _functionals(system.operator.coefficients, len(terms)),
+            solver=_Solver(system, unknowns),
         )
         own = np.flatnonzero(self.load_coefficients(system.box.sample(8))[:, 0].any(axis=0))
         vectors = [operator.range.from_numpy(self.loads[[i]].toarray().T) for i in own]
@@ -96,7 +103,7 @@ class FullOrder:
 
     def load_coefficients(self, points: Array) -> Array:
         """The weight of each of `loads` in each case, (points, cases, loads)."""
-        terms, blocks = self.system.coefficients(points), []
+        terms, blocks = self.system.operator.coefficients(points), []
         for number, case in enumerate(self._cases):
             lifted = terms[:, :, None] * case.lifting.coefficients(points)[:, None]
             own = np.hstack([case.load.coefficients(points), lifted.reshape(len(points), -1)])
@@ -129,7 +136,7 @@ class _Term(Operator):
     def __init__(self, system: ParametricSystem, unknowns: FreeUnknowns, term: int) -> None:
         self.system, self.unknowns, self.term = system, unknowns, term
         self.source = self.range = NumpyVectorSpace(unknowns.spread.shape[1])
-        self._batches = [batch for batch in system.batches if term in batch.terms]
+        self._batches = [batch for batch in system.operator.batches if term in batch.terms]
         rows = [np.arange(batch.rows.start, batch.rows.stop) for batch in self._batches]
         self._spread = unknowns.spread[np.concatenate(rows)]
         self._ends = np.cumsum([len(each) for each in rows])[:-1]
@@ -153,8 +160,8 @@ class _Solver(Solver):
         self, operator: Operator, V: VectorArray, mu: Mu, initial_guess: VectorArray | None
     ) -> tuple[VectorArray, dict]:
         share = self.unknowns.share
-        self.system.factorise(self.system.coefficients(mu["mu"][None])[0])
-        states = self.system.solve(np.array([share @ load for load in V.to_numpy().T]))
+        self.system.solver.factorise(self.system.operator.coefficients(mu["mu"][None])[0])
+        states = self.system.solver.solve(np.array([share @ load for load in V.to_numpy().T]))
         return operator.source.from_numpy(np.array([share.T @ each for each in states]).T), {}
 
 

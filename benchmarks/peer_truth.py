@@ -54,7 +54,7 @@ class Truth:
         self.system = SeparatedStokes(stokes, 0.0)
         file = folder / f"{example.name}-truth.npz"
         # The weights change with the mesh, the discretisation and the order of the unknowns.
-        fingerprint = np.append(self.system.weights, self.points)
+        fingerprint = np.append(self.system.norms.weights, self.points)
         if not file.exists() or not _same(np.load(file)["fingerprint"], fingerprint):
             assert stokes.quantities.names == example.outputs
             solved = ((each.states[0], each.outputs) for each in map(stokes.solve, self.points))
@@ -78,10 +78,10 @@ class Truth:
 
     def _norms(self, states: Array) -> Array:
         """(points, 2, fields): each state's norms as an error, and as what one is relative to."""
-        terms, norms = self.system.coefficients(self.points), []
+        terms, norms = self.system.operator.coefficients(self.points), []
         for start in range(0, len(states), 5):
             some = states[start : start + 5]
-            products = self.system.field_products(some, some)
+            products = self.system.norms.field_products(some, some)
             for i in range(len(some)):
                 norms.append(field_norms(products[..., [i, i], :][..., [i, i]], terms[start + i]))
         return np.array(norms)

@@ -35,7 +35,6 @@ from dolfinx_hdgpgd.pgd.error_measure import (
 from dolfinx_hdgpgd.pgd.progress import TOLERANCES_MET, Outcome, Progress
 from dolfinx_hdgpgd.pgd.progressive.loop import Greedy, progressive
 from dolfinx_hdgpgd.pgd.reduced_basis.greedy import weak_greedy
-from dolfinx_hdgpgd.pgd.system import ParametricSystem
 from dolfinx_hdgpgd.problem import OUTPUT_TOL, TOL, StokesProblem, discretisation_of
 from dolfinx_hdgpgd.stokes.system import SeparatedStokes
 
@@ -171,12 +170,12 @@ def _limit(name: str, given: int | None, default: int) -> int:
 
 def _report(
     method: str,
-    system: ParametricSystem,
+    system: SeparatedStokes,
     tolerances: Tolerances,
     outcome: Outcome,
     account: Progress,
 ) -> Report:
-    fields, names, errors = len(system.fields), system.quantities.names, outcome.errors
+    fields, names, errors = len(system.norms.fields), system.quantities.names, outcome.errors
     are_met = bool((outcome.errors <= tolerances.each(fields, len(names))).all())
     reason = outcome.reason
     if not are_met and reason == TOLERANCES_MET:
@@ -184,7 +183,7 @@ def _report(
         if 3 * system.separation_error > tolerances.finest:
             reason = "the operator or the data cannot be separated closely enough"
     groups = system.quantities.groups
-    keys = [*(field_key(name, groups) for name in system.fields), *groups]
+    keys = [*(field_key(name, groups) for name in system.norms.fields), *groups]
     curve_peaks = np.abs(outcome.coefficients(system.box.sample(1000))).max(axis=0)
     curve_peaks = curve_peaks.reshape(-1, len(outcome.modes)).max(axis=0)
     peaks = [system.peaks(mode) for mode in outcome.modes]
@@ -194,7 +193,7 @@ def _report(
         reason=reason,
         tol=tolerances.fields,
         output_tol=tolerances.outputs,
-        field_errors=worst_by_name(system.fields, errors[:fields]),
+        field_errors=worst_by_name(system.norms.fields, errors[:fields]),
         output_errors=worst_by_name(groups, errors[fields:]),
         modes=len(outcome.modes),
         factorisations=account.work.factorisations,

@@ -51,7 +51,8 @@ class Rod:
     block_ids, block_size = np.arange(NODES), 1
     is_symmetric = True
     energy = np.array([0.5])
-    inert_loads = np.empty((0, NODES))
+    null_loads = np.empty((0, NODES))
+    operator = solver = norms = property(lambda self: self)
 
     def __init__(
         self, pieces, law=np.exp, end=lambda points: 1 + points[:, :1], heat=20.0, cheap=0
@@ -97,11 +98,8 @@ class Rod:
     def apply(self, coefficients, vectors):
         return self.batches[0].apply_sum(coefficients, vectors)
 
-    def solve(self, loads, rough=False):
+    def solve(self, loads, accuracy="full"):
         return np.pad(loads[:, 1:] @ self._inverse, [(0, 0), (1, 0)])
-
-    def correct(self, residuals):
-        return self.solve(residuals)
 
     def field_products(self, left, right):
         products = np.zeros((2, 1, self.terms, len(left), len(right)))

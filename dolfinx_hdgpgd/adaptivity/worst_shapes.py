@@ -84,7 +84,7 @@ def worst_errors(
     roughness, energies = model_roughness(estimator, outcome, points)
     roughness /= energies[:, None]
     exposure = _exposure(system, outcome, points, energies)
-    chosen, is_factorised = [len(points) - 1], np.array_equal(system.factorised, points[-1])
+    chosen, is_factorised = [len(points) - 1], np.array_equal(system.solver.factorised, points[-1])
     shapes = [estimator(assembled_solutions(stokes, points[-1], is_factorised))]
 
     is_corner = ((points == system.box.lower) | (points == system.box.upper)).all(axis=1)
@@ -147,7 +147,10 @@ def _exposure(system: ParametricSystem, outcome: Outcome, points: Array, energie
     sizes = np.sqrt(energies)
     fields = energies / (field_scales(sizes, system.spacing.peaks(sizes, points)) ** 2 + _TINY)
     return np.column_stack(
-        [*[fields] * len(system.fields), outputs / np.maximum(both.min(axis=0), outcome.floors)]
+        [
+            *[fields] * len(system.norms.fields),
+            outputs / np.maximum(both.min(axis=0), outcome.floors),
+        ]
     )
 
 
@@ -178,7 +181,7 @@ def _predicted_excess(
     weights = shares / seen + 0.01
     predicted = total(system.comm, roughness @ weights) * exposure
     measured = found.relative / (found.relative.max(axis=0) + _TINY)
-    measured[:, : len(system.fields)] **= 2
+    measured[:, : len(system.norms.fields)] **= 2
     scales = measured / (predicted[chosen] + _TINY)
     excess = (scales[:, None] * predicted).max(axis=2)
     excess[:, chosen] = 0.0

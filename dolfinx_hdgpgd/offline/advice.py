@@ -19,7 +19,9 @@ def unused_parameters(system: ParametricSystem) -> list[str]:
     vectors = [vector for case in system.cases for vector in (case.load, case.lifting)]
 
     def coefficients(points: Array) -> Array:
-        return np.hstack([system.coefficients(points), *(v.coefficients(points) for v in vectors)])
+        return np.hstack(
+            [system.operator.coefficients(points), *(v.coefficients(points) for v in vectors)]
+        )
 
     points, notes = training_points(system, 16, seed=0), []
     values = coefficients(points)
@@ -69,7 +71,7 @@ def small_outputs(system: ParametricSystem, outcome: Outcome) -> list[str]:
     values = np.hstack([each(points) for each in outcome.outputs])
     scales = output_scales(system.quantities, points, values, outcome.floors)
     (_, values), (_, magnitudes) = system.quantities.readings(points, values)
-    errors = outcome.errors[len(system.fields) :] * scales
+    errors = outcome.errors[len(system.norms.fields) :] * scales
     is_lost = (magnitudes < _UNDERRATED * errors).any(axis=0) & ~changes_sign(values, errors)
     is_zero = (magnitudes < _UNDERRATED * errors).all(axis=0) | (
         outcome.floors > 2 * magnitudes.max(axis=0)

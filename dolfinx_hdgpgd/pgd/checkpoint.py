@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -30,6 +30,21 @@ type OldStepCheck = Callable[[int, dict[str, Any], Array], bool]
 # From a stored fingerprint and its points, the system's own as it was discretised then. None if
 # that is as today.
 type EarlierForm = Callable[[Fingerprint, Array], Fingerprint | None]
+
+
+class CheckpointedSystem(ParametricSystem, Protocol):
+    """A system whose vectors can be stored, and which can be known again.
+
+    Attributes:
+        block_size: A vector is made of blocks of this many entries.
+        block_ids: The numbers of this rank's blocks, which do not depend on the partition.
+    """
+
+    block_size: int
+    block_ids: Array
+
+    def fingerprint(self, points: Array, /) -> Fingerprint:
+        """Checksums of the full-order system at `points`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +83,7 @@ class Checkpoint:
     def __init__(
         self,
         folder: Path | None,
-        system: ParametricSystem,
+        system: CheckpointedSystem,
         progress: Progress,
         owns_old_step: OldStepCheck = lambda number, account, vectors: False,
         earlier_form: EarlierForm = lambda stored, points: None,
@@ -135,7 +150,7 @@ class Checkpoint:
             vector[:, : stored.shape[1]] = stored[:, :size]
         if not self.has(number + 1):
             self._progress.resume(Work(**account["work"]))
-        vectors = by_block.reshape(len(blocks), len(self._system.weights))
+        vectors = by_block.reshape(len(blocks), len(self._system.norms.weights))
         is_current = is_current and number not in self._saved.stale
         # Its round-off may have been that of a far larger pressure.
         return Step(point, noise * is_current, vectors, account["exact"], is_current)

@@ -85,7 +85,9 @@ class Progress:
     def record(self, modes: int, errors: Array | None) -> None:
         """Add a step to the history. Collective."""
         parts = (
-            [np.empty(0)] * 2 if errors is None else np.split(errors, [len(self._system.fields)])
+            [np.empty(0)] * 2
+            if errors is None
+            else np.split(errors, [len(self._system.norms.fields)])
         )
         worst = [float(each.max()) if len(each) else np.nan for each in parts]
         row = self.work.factorisations, modes, self.seconds(), *worst

@@ -1,14 +1,17 @@
-"""All that the enrichment loops know of the equation that they solve."""
+"""All that the reduction methods know of the equation that they solve.
 
-from collections.abc import Iterator, Sequence
-from typing import Protocol
+Vectors are distributed, and a set of them is an array (vectors, size), where size is this rank's
+share. The product of a load and a solution is the sum over the ranks of their dot products.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, Protocol
 
 import numpy as np
 from scipy.sparse import csc_array
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, Communicator, total
-from dolfinx_hdgpgd.parametric.fingerprint import Fingerprint
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.spacing import Spacing
@@ -21,7 +24,12 @@ _SKEW = 1e-8  # of the operator: more is no round-off
 _ON_FACE = 0.005  # of a range. That puts about one sample in twenty on each face.
 
 
-class Batch(Protocol):
+# How closely to solve. A "correction" has enough digits to measure an error and to remove nearly
+# all of it, and a "rough" solution has only a few.
+type Accuracy = Literal["full", "correction", "rough"]
+
+
+class RowBlock(Protocol):
     """Some rows of a vector, which no term of the operator couples to the others."""
 
     @property
@@ -42,106 +50,109 @@ class Batch(Protocol):
         """Some of `terms` at a time, and each of them times `vectors`: (terms, vectors, rows)."""
 
 
-class ParametricSystem(Protocol):
-    """A linear system A(μ) = Σ_q coefficients(μ)[q] A_q, whose vectors are distributed.
-
-    Sets of vectors are arrays (vectors, size), where size is this rank's share. The product of a
-    load and a solution is the sum over the ranks of their dot products.
-
-    Attributes:
-        box: The parameters.
-        spacing: How points are spread over them.
-        comm: The ranks.
-        terms: The number of terms A_q.
-        is_symmetric: Whether they all are. A `Projection` needs that, and tests it.
-        cases: The load cases: the flows, and then those that only measure outputs.
-        quantities: What is wanted of them.
-        separation_error: The relative error that separating the operator and the cases has made.
-        features: Points at which those change too quickly for a coarse sample to see.
-        weights: (size,): the diagonal of a norm in which all of a solution counts alike.
-        inert_loads: Loads whose solution is zero, but whose sketch is not.
-        fields: The names of the parts of a solution to which `tol` applies. A name is repeated if
-            its part is measured in several norms.
-        energy: (fields,): the multiples of the fields' squared sizes that add up to an energy. On
-            smooth vectors it is far less than the norm of `weights`, and on rough ones alike.
-        block_ids: A vector is made of blocks of `block_size` entries. These are their numbers, from
-            0 over all ranks, which do not depend on the partition.
-        block_size: See `block_ids`.
-    """
-
-    box: Box
-    spacing: Spacing
-    comm: Communicator
-    terms: int
-    is_symmetric: bool
-    cases: list[LoadCase[SeparatedVector]]
-    quantities: Quantities
-    separation_error: float
-    features: Array
-    weights: Array
-    inert_loads: Array
-    fields: tuple[str, ...]
-    energy: Array
-    block_ids: Array
-    block_size: int
+class AffineOperator(Protocol):
+    """A(μ) = Σ_q coefficients(μ)[q] A_q. Nothing here communicates."""
 
     @property
-    def batches(self) -> Sequence[Batch]:
+    def terms(self) -> int:
+        """The number of terms A_q."""
+
+    @property
+    def batches(self) -> Sequence[RowBlock]:
         """The terms, for all of this rank's rows."""
 
     @property
-    def sketch(self) -> csc_array:
-        """This rank's columns of a matrix with few rows that keeps the norms of residuals."""
-
-    @property
-    def modes_per_factorisation(self) -> float:
-        """How many modes it pays to draw from one factorisation, judged from sizes alone."""
-
-    @property
-    def verifying_solves(self) -> int:
-        """How many full-order solves should end a run, judged likewise."""
-
-    def full_order(self, point: Array, /) -> tuple[list[LoadCase[Array]], Array, Array]:
-        """The load cases, the whole flows and the forms at `point`, with nothing separated.
-
-        This leaves the operator of `point` factorised.
-        """
-
-    def coefficients(self, points: Array, /) -> Array:
-        """The coefficient of each term, (points, terms). This does not communicate."""
-
-    def factors(self, points: Array, /) -> Array:
-        """Functions that have all the kinks of `coefficients`, and less round-off. Likewise."""
-
-    def fingerprint(self, points: Array, /) -> Fingerprint:
-        """Checksums of the unseparated system at `points`, by which a checkpoint knows it."""
-
-    def factorise(self, coefficients: Array, /) -> None:
-        """Make `solve` invert the sum of the terms with these coefficients."""
-
-    def solve(self, loads: Array, rough: bool = False, /) -> Array:
-        """The free solutions for `loads`. `rough` ones need only a few correct digits."""
-
-    def correct(self, residuals: Array, /) -> Array:
-        """The same, with enough digits to measure an error and to remove nearly all of it."""
+    def coefficients(self) -> Callable[[Array], Array]:
+        """From points to the coefficient of each term, (points, terms)."""
 
     def apply(self, coefficients: Array, vectors: Array, /) -> Array:
         """Each of `vectors` times the sum of the terms with its own row of `coefficients`."""
 
+
+class LinearSolver(Protocol):
+    """Inverts the operator at one point at a time. All is collective.
+
+    Attributes:
+        modes_per_factorisation: How many modes it pays to draw from one factorisation.
+        verifying_solves: How many full-order solves should end a run.
+    """
+
+    modes_per_factorisation: float
+    verifying_solves: int
+
+    def factorise(self, coefficients: Array, /) -> None:
+        """Make `solve` invert the sum of the terms with these coefficients."""
+
+    def solve(self, loads: Array, accuracy: Accuracy = "full", /) -> Array:
+        """The free solutions for `loads`, by the last factorisation."""
+
+    def full_order(self, point: Array, /) -> tuple[list[LoadCase[Array]], Array, Array]:
+        """The load cases, the flows and the forms at `point`, with no affine decomposition."""
+
+
+class Norms(Protocol):
+    """How solutions and residuals are measured.
+
+    Attributes:
+        weights: (size,): the diagonal of a norm in which all of a solution counts alike.
+        sketch: This rank's columns of a matrix with few rows that keeps the norms of residuals.
+        null_loads: Loads whose solution is zero, but whose sketch is not.
+        fields: The names of the parts of a solution to which `tol` applies. A name is repeated if
+            its part is measured in several norms.
+        energy: (fields,): the multiples of the fields' squared sizes that add up to an energy. On
+            smooth vectors it is far less than the norm of `weights`, and on rough ones alike.
+    """
+
+    weights: Array
+    sketch: csc_array
+    null_loads: Array
+    fields: tuple[str, ...]
+    energy: Array
+
     def field_products(self, left: Array, right: Array) -> Array:
-        """The terms of each field's inner products, (2, fields, terms, left, right).
+        """The terms of each field's inner products, (2, fields, terms, left, right). Collective.
 
         The first half measures errors, and the second what they are relative to.
         """
 
-    def test_vector(self, vector: Array) -> Array:
-        """A w for which wᵀA(μ) `vector` is positive for every μ."""
 
-    def peaks(self, vector: Array) -> dict[str, float]:
-        """The largest value of each variable. The first one's amplitude ends Algorithm 1."""
+class ParametricSystem(Protocol):
+    """The load cases of an affine operator, and what is wanted of their solutions.
 
-    def l2_norm(self, vector: Array) -> float:
-        """The L² norm of that first variable, on the reference shape."""
+    Attributes:
+        box: The parameters.
+        spacing: How points are spread over them.
+        features: Points at which the system changes too quickly for a coarse sample to see.
+        comm: The ranks.
+        is_symmetric: Whether all terms are. A `Projection` needs that, and tests it.
+        cases: The load cases: the flows, and then those that only measure outputs.
+        quantities: What is wanted of them.
+        separation_error: The relative error of the decompositions of the operator and the cases.
+    """
+
+    box: Box
+    spacing: Spacing
+    features: Array
+    comm: Communicator
+    is_symmetric: bool
+    cases: list[LoadCase[SeparatedVector]]
+    quantities: Quantities
+    separation_error: float
+
+    @property
+    def operator(self) -> AffineOperator:
+        """The affine decomposition of the operator."""
+
+    @property
+    def solver(self) -> LinearSolver:
+        """The inverse of the operator."""
+
+    @property
+    def norms(self) -> Norms:
+        """The norms of solutions and of residuals."""
+
+    def factors(self, points: Array, /) -> Array:
+        """Functions that have all the kinks of the operator's coefficients, and less round-off."""
 
 
 def case_at(case: LoadCase[SeparatedVector], point: Array) -> LoadCase[Array]:
@@ -151,11 +162,13 @@ def case_at(case: LoadCase[SeparatedVector], point: Array) -> LoadCase[Array]:
 
 def require_symmetric(system: ParametricSystem) -> None:
     """Refuse a system that is not symmetric, whatever it says of itself. Collective."""
-    random, roots = np.random.default_rng(system.comm.rank), np.sqrt(system.weights)
+    random, roots = np.random.default_rng(system.comm.rank), np.sqrt(system.norms.weights)
     vectors = random.normal(size=(2, len(roots))) / roots
-    images = system.apply(system.coefficients(system.box.arbitrary[None]).repeat(2, 0), vectors)
-    skew = vectors[0] @ images[1] - vectors[1] @ images[0]
-    skew, square = total(system.comm, [skew, ((images / roots) ** 2).sum()])
+    applied = system.operator.apply(
+        system.operator.coefficients(system.box.arbitrary[None]).repeat(2, 0), vectors
+    )
+    skew = vectors[0] @ applied[1] - vectors[1] @ applied[0]
+    skew, square = total(system.comm, [skew, ((applied / roots) ** 2).sum()])
     if not system.is_symmetric or abs(skew) > _SKEW * np.sqrt(square):
         raise HDGPGDError(
             "The operator is not symmetric, and the reduced problem takes it for its own adjoint. "

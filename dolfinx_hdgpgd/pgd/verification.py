@@ -60,16 +60,16 @@ class Verification:
         """Add this shape, unless it is known."""
         if (self.points == point).all(axis=1).any():
             return
-        system, (cases, flows, forms) = self._system, self._system.full_order(point)
-        quantities, terms = system.quantities, system.coefficients(point[None])[0]
+        system, (cases, flows, forms) = self._system, self._system.solver.full_order(point)
+        quantities, terms = system.quantities, system.operator.coefficients(point[None])[0]
         truth = _Truth(
             point,
             flows,
             np.array([each.lifting for each in cases[: len(flows)]]),
             quantities.superposition(point[None], forms[None])[0],
-            solution_sizes(quantities, point, flows, forms, system.field_products, terms),
+            solution_sizes(quantities, point, flows, forms, system.norms.field_products, terms),
             quantities.outputs(point[None], forms[None])[0],
-            output_noise(system.comm, system.weights, quantities, point, cases, flows, forms),
+            output_noise(system.comm, system.norms.weights, quantities, point, cases, flows, forms),
         )
         self._truths.append(truth)
 
@@ -101,12 +101,14 @@ class Verification:
     ) -> Array:
         """The true errors at the `points` of a solution like an `Outcome`, with these `outputs`."""
         system, points, in_fields = self._system, self.points, []
-        rows = self._truths, coefficients(points), system.coefficients(points)
+        rows = self._truths, coefficients(points), system.operator.coefficients(points)
         for truth, weights, terms in zip(*rows, strict=True):
             misfits = weights.reshape(len(truth.weights), -1) @ modes
             misfits[0] += system.cases[0].lifting.at(truth.point)
             misfits -= truth.weights @ truth.flows
-            in_fields.append(vector_norms(system.field_products(misfits, misfits), terms)[ERROR])
+            in_fields.append(
+                vector_norms(system.norms.field_products(misfits, misfits), terms)[ERROR]
+            )
         sizes = scales.of_fields(points, np.array([each.sizes for each in self._truths]))
         exact = np.array([each.outputs for each in self._truths])
         units = output_scales(system.quantities, points, exact, scales.floors)

@@ -63,6 +63,7 @@ class Poisson:
 
     is_symmetric, fields, energy, quantities = True, ("u",), np.ones(1), Quantities.linear([])
     separation_error, modes_per_factorisation, verifying_solves = 0.0, 0, 2
+    solver = norms = property(lambda self: self)
 
     def __init__(self, mesh, mapping, degree):
         cell = ReferenceCell(2, degree, False, [Variable("u", 1), Variable("flux", 2)])
@@ -70,15 +71,14 @@ class Poisson:
         layout = self.layout = Layout(deformation, cell, np.arange(mesh.num_cells), None)
         self.box, self.comm, self.spacing = layout.box, layout.comm, Spacing(layout.box)
         self.block_ids, self.block_size = layout.cell_ids, cell.slots
-        self.features, self.inert_loads = deformation.features, np.empty((0, layout.size))
+        self.features, self.null_loads = deformation.features, np.empty((0, layout.size))
 
         forms = ScalarForms(deformation, cell)
         mapped = MappedBlocks(layout, forms, ModeJacobians(deformation, False), 1.0)
         penalty = Stabilisation(layout, forms, np.ones(mesh.num_cells))
         terms = mapped.separated(1e-10).plus(penalty.separated(0), self.box.sample(9))
-        operator = SeparatedOperator(layout, terms, PoissonBatch)
-        self.terms, self.batches, self.apply = operator.terms, operator.batches, operator.apply
-        self.coefficients, self.factors = operator.coefficients, deformation.factors
+        self.operator = SeparatedOperator(layout, terms, PoissonBatch)
+        self.factors = deformation.factors
 
         cells, rim = layout.cells(), layout.facets(layout.is_exterior)
         source = layout.integrand(cells, ("source", "f"), lambda at: 5 * exact(at) * at.measure)
@@ -91,13 +91,14 @@ class Poisson:
         self._global = GlobalSystem(self._numbering, solver_options(None, 2, 0))
         self._outer = cell.condensed(np.arange(cell.slots))
         self._inner = np.setdiff1d(np.arange(cell.slots), self._outer)
-        diagonal = np.abs(np.einsum("cii->ci", self._matrices(np.eye(self.terms)[0])))
+        diagonal = np.abs(np.einsum("cii->ci", self._matrices(np.eye(self.operator.terms)[0])))
         cell.split(diagonal).u[...] += 1.0  # the stiffness of a cell, in 2D
         self.weights = diagonal.ravel()
         self.sketch = residual_sketch(layout, self._numbering, diagonal)
 
     def _matrices(self, coefficients):
-        return np.vstack([each.matrices(each.combined(coefficients)) for each in self.batches])
+        batches = self.operator.batches
+        return np.vstack([each.matrices(each.combined(coefficients)) for each in batches])
 
     def factorise(self, coefficients):
         inner, outer, matrices = self._inner, self._outer, self._matrices(coefficients)
@@ -108,7 +109,7 @@ class Poisson:
         self._global.assemble([(slice(None), condensed)])
         self._global.factorise()
 
-    def solve(self, loads, rough=False):
+    def solve(self, loads, accuracy="full"):
         solutions, cell = np.zeros(loads.shape), self.layout.cell
         loads, by_cell = (cell.by_cell(each).swapaxes(0, 1) for each in (loads, solutions))
         condensed = loads[..., self._outer] - loads[..., self._inner] @ self._extension
@@ -118,19 +119,17 @@ class Poisson:
         by_cell[..., self._inner] = inside
         return solutions
 
-    correct = solve
-
     def full_order(self, point):
-        terms, case = self.coefficients(point[None]), case_at(self.cases[0], point)
+        terms, case = self.operator.coefficients(point[None]), case_at(self.cases[0], point)
         self.factorise(terms[0])
-        functional = case.load - self.apply(terms, case.lifting[None])
+        functional = case.load - self.operator.apply(terms, case.lifting[None])
         flows = self.solve(functional) + case.lifting
         return [case], flows, total(self.comm, functional @ flows.T)
 
     def field_products(self, left, right):
         """Those of u and its flux in the reference cells, alike on every shape."""
         inside = np.tile(np.isin(np.arange(self.block_size), self._inner), len(self.block_ids))
-        products = np.zeros((2, 1, self.terms, len(left), len(right)))
+        products = np.zeros((2, 1, self.operator.terms, len(left), len(right)))
         products[:, 0, 0] = total(self.comm, (left * inside * self.weights) @ right.T)
         return products
 

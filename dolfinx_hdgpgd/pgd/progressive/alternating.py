@@ -7,7 +7,7 @@ Equation and step numbers are the paper's.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -21,6 +21,19 @@ from dolfinx_hdgpgd.parametric.space import ParametricSpace
 from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
 from dolfinx_hdgpgd.pgd.progress import Progress
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
+
+
+class ProgressiveSystem(ParametricSystem, Protocol):
+    """A system that has what Algorithm 1 needs besides."""
+
+    def test_vector(self, vector: Array) -> Array:
+        """A w for which wᵀA(μ) `vector` is positive for every μ."""
+
+    def peaks(self, vector: Array) -> dict[str, float]:
+        """The largest value of each variable. The amplitude of a mode is that of the first."""
+
+    def l2_norm(self, vector: Array) -> float:
+        """The L² norm of the first variable, on the reference shape."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +58,7 @@ class Expansion:
 
     def __init__(
         self,
-        system: ParametricSystem,
+        system: ProgressiveSystem,
         spaces: list[ParametricSpace],
         breaks: list[Array],
         progress: Progress,
@@ -53,7 +66,7 @@ class Expansion:
     ) -> None:
         self._norm = norm
         self._system, self.spaces, self._solver = system, spaces, CountedSolver(system, progress)
-        functions = system.coefficients, system.cases[0].load.coefficients
+        functions = system.operator.coefficients, system.cases[0].load.coefficients
         self._terms, self._loads, self._lifting = (
             on_root(system.comm, self._as_products, function, breaks)
             for function in (*functions, system.cases[0].lifting.coefficients)
@@ -85,7 +98,7 @@ class Expansion:
 
     def compress(self, tolerance: float) -> None:
         """Refit the modes by fewer, changing their sum by no more than `tolerance` of its norm."""
-        gram = total(self._system.comm, (self.modes * self._system.weights) @ self.modes.T)
+        gram = total(self._system.comm, (self.modes * self._system.norms.weights) @ self.modes.T)
         norms = np.sqrt(np.diag(gram))
         if not norms.all():
             return
@@ -144,8 +157,10 @@ class Expansion:
         """
         system, terms, worst = self._system, self._terms, 0.0
         test = system.test_vector(self.modes[-1])
-        images = system.apply(np.eye(system.terms), np.tile(test, (system.terms, 1)))
-        gamma = terms.weights @ total(system.comm, images @ self.vectors.T)
+        applied = system.operator.apply(
+            np.eye(system.operator.terms), np.tile(test, (system.operator.terms, 1))
+        )
+        gamma = terms.weights @ total(system.comm, applied @ self.vectors.T)
         work = self._loads.weights @ total(system.comm, system.cases[0].load.vectors @ test)
         known = self._lifting.plus([each[:, :-1] for each in self.curves])
         couplings = gamma[:, :-1] @ known.weights.T
@@ -178,7 +193,7 @@ class Expansion:
         means = np.prod(self._cross_means(psi, solution), axis=0)
         combinations = self._terms.weights.T @ means @ solution.weights
         residual = loads @ system.cases[0].load.vectors
-        for batch in system.batches:
+        for batch in system.operator.batches:
             parts = combinations[batch.terms] @ self.vectors[:, batch.rows]
             for term, part in zip(batch.terms, parts, strict=True):
                 residual[batch.rows] -= batch.apply(term, part[None])[0]
@@ -202,7 +217,7 @@ class Expansion:
         return self._system.l2_norm(vector) * float(np.sqrt(np.prod(means)))
 
     def _residual_norm(self, residual: Array) -> float:
-        return float(np.linalg.norm(total(self._system.comm, self._system.sketch @ residual)))
+        return float(np.linalg.norm(total(self._system.comm, self._system.norms.sketch @ residual)))
 
     def _as_products(self, function: Callable[[Array], Array], breaks: list[Array]) -> Products:
         """A vector function of the parameters, separated component by component."""

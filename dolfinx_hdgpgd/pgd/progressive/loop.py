@@ -23,7 +23,7 @@ from dolfinx_hdgpgd.parametric.space import ParametricSpace
 from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
 from dolfinx_hdgpgd.pgd.error_measure import Limits, Scales, Tolerances
 from dolfinx_hdgpgd.pgd.progress import TOLERANCES_MET, Outcome, Progress
-from dolfinx_hdgpgd.pgd.progressive.alternating import Expansion
+from dolfinx_hdgpgd.pgd.progressive.alternating import Expansion, ProgressiveSystem
 from dolfinx_hdgpgd.pgd.projection.products import Projection
 from dolfinx_hdgpgd.pgd.surrogate.polynomial import explicit_solution, fit_outputs, smooth_pieces
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_count, training_points
@@ -92,7 +92,7 @@ class Greedy:
 
 
 def progressive(
-    system: ParametricSystem,
+    system: ProgressiveSystem,
     settings: Greedy,
     tolerances: Tolerances,
     limits: Limits,
@@ -117,7 +117,7 @@ class ProgressiveRun:
 
     def __init__(
         self,
-        system: ParametricSystem,
+        system: ProgressiveSystem,
         settings: Greedy,
         tolerances: Tolerances,
         limits: Limits,
@@ -130,7 +130,7 @@ class ProgressiveRun:
         spaces = [_space(each, settings) for each in self._breaks]
         self._expansion = Expansion(system, spaces, self._breaks, progress, settings.norm)
         self._probes = Verification(system)
-        self._allowed = tolerances.each(len(system.fields), len(system.quantities.names))
+        self._allowed = tolerances.each(len(system.norms.fields), len(system.quantities.names))
         finest = min(tolerances.finest or 1, settings.amplitude_tol or 1, 1e-3)
         self._compression_loss = max(finest / 100, _ROUND_OFF)
         self._finished, self._reason = False, ""
@@ -168,7 +168,7 @@ class ProgressiveRun:
         system, probes = self._system, self._probes
         verification = Verification(system)
         candidates = training_points(system, training_count(system), seed=len(self.amplitudes))
-        verification.solve_farthest(candidates, probes.points, system.verifying_solves)
+        verification.solve_farthest(candidates, probes.points, system.solver.verifying_solves)
         measured = verification.measured(outcome, self._scales)
         is_missed = (measured.verified > self._allowed).any(axis=1)
         if not is_missed.any() or (outcome.errors > self._allowed).any():
@@ -235,7 +235,7 @@ class ProgressiveRun:
 
     def _as_found(self) -> tuple[Array, Separated, list[Separated], Array]:
         """The modes, their coefficients, the outputs and the errors of the sum (32) itself."""
-        system, expansion, fields = self._system, self._expansion, len(self._system.fields)
+        system, expansion, fields = self._system, self._expansion, len(self._system.norms.fields)
         coefficients, breaks = _curves(expansion), self._breaks
         errors = self._errors_of(expansion)
         if max(space.elements for space in expansion.spaces) <= _MOST_FITTED_ELEMENTS:
@@ -251,7 +251,7 @@ class ProgressiveRun:
     def _updated(self) -> tuple[Array, ParametricFunction, list[Separated], Array]:
         """What `_as_found` gives, for the least residual in the span of the spatial modes."""
         system, watcher = self._system, self._progress.interpolating
-        projection, fields = Projection(system), len(system.fields)
+        projection, fields = Projection(system), len(system.norms.fields)
 
         def extend(vectors: Array) -> None:
             projection.extend(projection.basis.new_directions(vectors, np.zeros(len(vectors))))
@@ -305,15 +305,15 @@ def _output_function(
     for case in system.cases:
         lifting = case.lifting.vectors
         reactions = [
-            system.apply(np.tile(term, (len(lifting), 1)), lifting) @ vectors.T
-            for term in np.eye(system.terms)
+            system.operator.apply(np.tile(term, (len(lifting), 1)), lifting) @ vectors.T
+            for term in np.eye(system.operator.terms)
         ]
         rows = np.vstack([case.load.vectors @ vectors.T, -np.vstack(reactions)])
         products.append(total(system.comm, rows))
 
     def outputs(points: Array) -> Array:
         solution = np.hstack([system.cases[0].lifting.coefficients(points), coefficients(points)])
-        terms, values = system.coefficients(points), []
+        terms, values = system.operator.coefficients(points), []
         for case, rows in zip(system.cases, products, strict=True):
             lifted = terms[:, :, None] * case.lifting.coefficients(points)[:, None]
             weights = np.hstack([case.load.coefficients(points), lifted.reshape(len(points), -1)])

@@ -39,16 +39,16 @@ class Projection:
         self._system, cases = system, system.cases
         self._loads = np.vstack([case.load.vectors for case in cases])
         liftings = np.vstack([case.lifting.vectors for case in cases])
-        self.basis = Basis(system.comm, system.weights, liftings)
-        self._uses_products, self._is_ill_conditioned = system.terms <= _FEW_TERMS, False
-        self._start_sketch(system.sketch.shape[0] if self._uses_products else _FIRST_ROWS)
+        self.basis = Basis(system.comm, system.norms.weights, liftings)
+        self._uses_products, self._is_ill_conditioned = system.operator.terms <= _FEW_TERMS, False
+        self._start_sketch(system.norms.sketch.shape[0] if self._uses_products else _FIRST_ROWS)
         box = system.box
-        self._extremes = system.coefficients(
+        self._extremes = system.operator.coefficients(
             np.vstack([box.lower, box.upper, box.random(8, 0)[:4]])
         )
-        self._galerkin = np.empty((system.terms, 0, 0))
+        self._galerkin = np.empty((system.operator.terms, 0, 0))
         self._load_products = np.empty((len(self._loads), 0))
-        self._field_products = np.empty((2, len(system.fields), system.terms, 0, 0))
+        self._field_products = np.empty((2, len(system.norms.fields), system.operator.terms, 0, 0))
         self._bilinear: Array | None = None
         self._project(liftings)
         self.reduced = self._reduced()
@@ -70,7 +70,7 @@ class Projection:
     def residuals(self, terms: Array, loads: Array, coordinates: Array) -> Array:
         """Whole residuals, (rows, size), from rows of the arrays of `Solutions`."""
         residuals = np.empty((len(terms), self._loads.shape[1]))
-        for batch in self._system.batches:
+        for batch in self._system.operator.batches:
             vectors = coordinates @ self.basis.vectors[: coordinates.shape[1], batch.rows]
             images = batch.apply_sum(terms, vectors)
             np.subtract(loads @ self._loads[:, batch.rows], images, out=residuals[:, batch.rows])
@@ -88,12 +88,12 @@ class Projection:
 
     def _start_sketch(self, rows: int) -> None:
         """Begin the images again, with the loads. Rows of a sketch add up to a shorter sketch."""
-        system, sketch = self._system, self._system.sketch
+        system, sketch = self._system, self._system.norms.sketch
         if rows < (count := sketch.shape[0]):
             sums = np.ones(count), (np.arange(count) % rows, np.arange(count))
             sketch = csc_array(sums) @ sketch
-        self._sketches = [sketch[:, batch.rows] for batch in system.batches]
-        self._inert = np.linalg.qr(total(system.comm, sketch @ system.inert_loads.T))[0]
+        self._sketches = [sketch[:, batch.rows] for batch in system.operator.batches]
+        self._inert = np.linalg.qr(total(system.comm, sketch @ system.norms.null_loads.T))[0]
         self._folds = np.arange(0, sketch.shape[0], -(-sketch.shape[0] // _FOLDED_ROWS))
         self._storage, self._count = np.empty((0, sketch.shape[0])), 0
         self._gram, self._folded = np.empty((0, 0)), np.empty((0, len(self._folds)))
@@ -101,7 +101,7 @@ class Projection:
 
     def _lengthen_sketch(self, modes: int) -> None:
         """Make enough rows for so many `modes`, which may mean sketching the basis again."""
-        if min(_rows_for(modes), self._system.sketch.shape[0]) > self._images.shape[1]:
+        if min(_rows_for(modes), self._system.norms.sketch.shape[0]) > self._images.shape[1]:
             self._sketch_again(_rows_for(modes))
 
     def _sketch_again(self, rows: int) -> None:
@@ -120,9 +120,9 @@ class Projection:
     def _add_terms(self, new: Array, vectors: Array) -> Array:
         """Add the images of `new`. Returns this rank's share of their products with `vectors`."""
         system = self._system
-        sketches = np.zeros((len(new), system.terms, self._images.shape[1]))
-        galerkin = np.zeros((system.terms, len(new), len(vectors)))
-        for batch, sketch in zip(system.batches, self._sketches, strict=True):
+        sketches = np.zeros((len(new), system.operator.terms, self._images.shape[1]))
+        galerkin = np.zeros((system.operator.terms, len(new), len(vectors)))
+        for batch, sketch in zip(system.operator.batches, self._sketches, strict=True):
             part = new[:, batch.rows]
             for terms, images in batch.apply_each(part) if part.any() else ():
                 shape, images = images.shape[:2], images.reshape(-1, part.shape[1])
@@ -139,7 +139,9 @@ class Projection:
         self._galerkin = _bordered(self._galerkin, total(system.comm, galerkin))
         products = total(system.comm, self._loads @ new.T)
         self._load_products = np.hstack([self._load_products, products])
-        self._field_products = _bordered(self._field_products, system.field_products(new, vectors))
+        self._field_products = _bordered(
+            self._field_products, system.norms.field_products(new, vectors)
+        )
 
         if system.quantities.bilinear:
             rows = system.quantities.bilinear[1].products(new, vectors)
@@ -161,7 +163,9 @@ class Projection:
         if not self._uses_products:
             return ImageSketches(modes, self._images, smooth, self._is_ill_conditioned)
         gram = self._gram + smooth @ smooth.T
-        return ImageProducts(self._system.terms, modes, gram, np.hstack([self._folded, smooth]))
+        return ImageProducts(
+            self._system.operator.terms, modes, gram, np.hstack([self._folded, smooth])
+        )
 
     def _add_images(self, sketches: Array) -> None:
         if self._inert.size:
@@ -182,13 +186,15 @@ class Projection:
         system, free, modes = self._system, slice(self.basis.liftings, None), len(self.basis.free)
         if not modes:
             return np.empty((len(self._images), 0))
-        weights = np.outer(system.energy, system.coefficients(system.box.centre[None])[0])
+        weights = np.outer(
+            system.norms.energy, system.operator.coefficients(system.box.centre[None])[0]
+        )
         energy = np.tensordot(weights, self._field_products[1], 2)[free, free]
         root = np.linalg.cholesky(energy + _LEAST_ENERGY * np.eye(modes))
         whitening = solve_triangular(root, _SMOOTH_WEIGHT * np.eye(modes), lower=True).T
         images, loads = np.empty((len(self._images), modes)), len(self._loads)
         images[:loads] = self._load_products[:, free] @ whitening
-        by_term = images[loads:].reshape(-1, system.terms, modes).swapaxes(0, 1)
+        by_term = images[loads:].reshape(-1, system.operator.terms, modes).swapaxes(0, 1)
         np.matmul(self._galerkin[:, :, free], whitening, out=by_term)
         return images
 

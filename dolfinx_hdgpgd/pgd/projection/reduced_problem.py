@@ -70,7 +70,7 @@ class ReducedProblem:
         cases = self.system.cases
         loads = _side_by_side([case.load.coefficients(points) for case in cases])[:, :count]
         lifted = _side_by_side([case.lifting.coefficients(points) for case in cases])[:, :count]
-        return Solutions(points, self.system.coefficients(points), loads, lifted)
+        return Solutions(points, self.system.operator.coefficients(points), loads, lifted)
 
     def solve_with(self, old: "ReducedProblem", points: Array) -> list[Solutions]:
         """The solutions of `old`, whose basis begins this one, and then those of this problem."""

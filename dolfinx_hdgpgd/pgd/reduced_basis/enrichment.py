@@ -57,7 +57,7 @@ class Enrichment(Projection):
             cases, point = wanted[independent[: self.room - len(sizes)]], plan.points[number]
             rows = Rows.of(known, np.full(len(cases), number), cases)
             self._solver.factorise(known.terms[number])
-            corrections.append(self._solver.correct(self.residuals(*rows)))
+            corrections.append(self._solver.solve(self.residuals(*rows), "correction"))
             sizes.extend(self._sizes(rows))
             if len(sizes) >= self.room:
                 break
@@ -68,7 +68,7 @@ class Enrichment(Projection):
 
     def precondition(self, rows: Rows) -> None:
         """Add what the last factorisation makes of the residuals of solutions on other shapes."""
-        corrections = self._solver.solve(self.residuals(*rows), rough=True)
+        corrections = self._solver.solve(self.residuals(*rows), "rough")
         self.extend(self.basis.new_directions(corrections, self._sizes(rows)))
 
     def _sizes(self, rows: Rows) -> Array:
@@ -81,7 +81,9 @@ class Enrichment(Projection):
         flows = solutions.coordinates[0, : system.quantities.flows] @ self.basis.vectors
         cases, forms = [case_at(each, point) for each in system.cases], reduced.forms(solutions)[0]
         return system.comm.bcast(
-            output_noise(system.comm, system.weights, system.quantities, point, cases, flows, forms)
+            output_noise(
+                system.comm, system.norms.weights, system.quantities, point, cases, flows, forms
+            )
         )
 
 

@@ -57,7 +57,7 @@ class _Run:
         self, system: ParametricSystem, tolerances: Tolerances, limits: Limits, progress: Progress
     ) -> None:
         self._system, self._tolerances = system, tolerances
-        self._limits, self._progress, self._fields = limits, progress, len(system.fields)
+        self._limits, self._progress, self._fields = limits, progress, len(system.norms.fields)
         self.enrichment = Enrichment(system, limits.modes, progress)
         self.verification = Verification(system)
         self._visited: list[Array] = []  # the point of each step
@@ -129,7 +129,7 @@ class _Run:
 
     def _verify(self, estimate: Estimate) -> tuple[Estimate, bool]:
         """The estimate as true errors correct it, and whether it then misses the targets."""
-        verification, count = self.verification, self._system.verifying_solves
+        verification, count = self.verification, self._system.solver.verifying_solves
         visited = np.array(self._visited)
         is_new = (estimate.points[:, None] != visited).any(axis=2).all(axis=1)
         excess = np.where(is_new, (estimate.by_point / self._targets).max(axis=1), -1)
@@ -156,7 +156,7 @@ class _Run:
 
     def _reuse(self, estimate: Estimate, step: Step) -> Estimate:
         """Use the factorisation as a preconditioner, for about as long as a new one would take."""
-        enrichment, budget = self.enrichment, int(self._system.modes_per_factorisation)
+        enrichment, budget = self.enrichment, int(self._system.solver.modes_per_factorisation)
         spent = step.exact
         while True:
             # Once the targets are met, a margin is all that is missing, and it spares a whole step.

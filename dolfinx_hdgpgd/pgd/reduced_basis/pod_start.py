@@ -25,7 +25,9 @@ _FINEST = 1e-6  # what a POD by inner products can resolve
 
 def is_worth_seeding(system: ParametricSystem) -> bool:
     """Judged from sizes alone."""
-    has_many_terms = system.terms > _MANY_TERMS * max(system.modes_per_factorisation, 1)
+    has_many_terms = system.operator.terms > _MANY_TERMS * max(
+        system.solver.modes_per_factorisation, 1
+    )
     return len(system.box) > FEW_PARAMETERS and has_many_terms
 
 
@@ -34,13 +36,13 @@ def leading_modes(
 ) -> Array:
     """Free vectors with which the errors should about meet their `targets`. Collective."""
     solver = CountedSolver(system, progress)
-    fields, outputs = np.split(targets, [len(system.fields)])
+    fields, outputs = np.split(targets, [len(system.norms.fields)])
     # An output's error is a product of two, and without outputs no adjoint is solved.
     accuracies = np.full(len(system.cases), np.sqrt(outputs.min(initial=np.inf)))
     accuracies[: system.quantities.flows] = min(accuracies[0], fields.min())
     accuracies = np.maximum(_MEAN_ERROR * accuracies, _FINEST)
     limits = Limits(int(_SHARE * limits.modes), int(_SHARE * limits.factorisations))
-    wanted, root = np.flatnonzero(np.isfinite(accuracies)), np.sqrt(system.weights)
+    wanted, root = np.flatnonzero(np.isfinite(accuracies)), np.sqrt(system.norms.weights)
     # The rows of `held` are POD modes times their singular values, in the plain inner product.
     held, shapes, rank = np.empty((0, len(root))), 0, 1
     while shapes < min(_SHAPES_PER_MODE * rank, limits.factorisations):

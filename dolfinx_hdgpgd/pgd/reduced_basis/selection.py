@@ -71,7 +71,7 @@ class Chooser:
         """Just off the centre, where a flow that is odd in a parameter would vanish."""
         system, box = self._system, self._system.box
         points = system.spacing.placed((box.centre + (box.upper - box.lower) / 16)[None])
-        has_outputs = np.isfinite(self._targets[len(system.fields) :]).any()
+        has_outputs = np.isfinite(self._targets[len(system.norms.fields) :]).any()
         return Plan(points, np.full(len(system.cases), has_outputs), points)
 
     def plan(self, number: int, reduced: ReducedProblem, estimate: Estimate, most: int) -> Plan:
@@ -117,7 +117,7 @@ class Chooser:
         if self._is_seeded and number:
             return _LARGEST_BATCH
         made = 0
-        if self._has_many and self._system.modes_per_factorisation < _CHEAP:
+        if self._has_many and self._system.solver.modes_per_factorisation < _CHEAP:
             for _ in range(number):
                 made += 1 + made // _BATCH_GROWTH
         return min(1 + made // _BATCH_GROWTH, _LARGEST_BATCH)

@@ -82,7 +82,7 @@ def keep(
     )
     loads = sample.loads.shape[2]
     given, basis = loads + reduced.liftings, _pod_basis(reduced, images, sample)
-    more = reduced.data(training_points(system, 4 * system.terms + 500, seed=1002), cases)
+    more = reduced.data(training_points(system, 4 * system.operator.terms + 500, seed=1002), cases)
     matrix = _residuals(reduced, images, basis)
     entry_units = _entry_units(matrix, _entries(sample)[..., :given])
     forms = [] if output_scales is None else _forms(reduced, basis)
@@ -229,7 +229,9 @@ def _after_one(coefficients: Callable[[Array], Array]) -> Callable[[Array], Arra
 
 def _by_vector(reduced: ReducedProblem, images: Array) -> Array:
     """The images of the terms, (vectors, terms, rows)."""
-    return images[len(reduced.load_products) :].reshape(-1, reduced.system.terms, images.shape[1])
+    return images[len(reduced.load_products) :].reshape(
+        -1, reduced.system.operator.terms, images.shape[1]
+    )
 
 
 def _pod_basis(reduced: ReducedProblem, images: Sequence[Array], sample: Solutions) -> Array:
@@ -252,11 +254,13 @@ def _pod_basis(reduced: ReducedProblem, images: Sequence[Array], sample: Solutio
 def _residuals(reduced: ReducedProblem, images: Sequence[Array], basis: Array) -> _Sum:
     """The matrix that takes entries in `basis` to their residual."""
     system, loads = reduced.system, len(reduced.load_products)
-    terms = np.zeros((1 + system.terms, len(basis), sum(level.shape[1] for level in images)))
+    terms = np.zeros(
+        (1 + system.operator.terms, len(basis), sum(level.shape[1] for level in images))
+    )
     for level, part in zip(images, np.dsplit(terms, [images[0].shape[1]]), strict=True):
         part[0, :loads] = level[:loads]
         np.matmul(-basis[:, loads:], _by_vector(reduced, level).swapaxes(0, 1), out=part[1:])
-    return _Sum(terms, _after_one(system.coefficients))
+    return _Sum(terms, _after_one(system.operator.coefficients))
 
 
 def _by_leading_rows(matrix: _Sum, points: Array, given: int) -> _Sum:
@@ -277,7 +281,7 @@ def _forms(reduced: ReducedProblem, basis: Array) -> list[_Sum]:
     terms = np.pad(-reduced.galerkin, padding)
     terms[0, :loads, loads:] = reduced.load_products
     terms[0, free:, :loads] = reduced.load_products[:, reduced.liftings :].T
-    forms = [_Sum(terms, _after_one(system.coefficients))]
+    forms = [_Sum(terms, _after_one(system.operator.coefficients))]
     if system.quantities.bilinear and reduced.bilinear is not None:
         coefficients = _after_one(system.quantities.bilinear[1].coefficients)
         forms.append(_Sum(np.pad(reduced.bilinear, padding), coefficients))

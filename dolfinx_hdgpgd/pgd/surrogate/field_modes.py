@@ -61,7 +61,7 @@ class FieldModes:
         """The largest relative error of any field that `misfits` of the `coefficients` make."""
         system = self._reduced.system
         both = np.hstack([coefficients, misfits]).reshape(len(points), 2 * len(self.sizes), -1)
-        norms = weighted_norms(self._products, system.coefficients(points), both)
+        norms = weighted_norms(self._products, system.operator.coefficients(points), both)
         sizes, errors = np.hsplit(norms, 2)
         peaks = system.spacing.peaks(self._scales, self._points, points)
         sizes[:, 1:] = peaks[:, 1:]  # a later solution may vanish, and has the size of the others

@@ -90,7 +90,7 @@ class _Fitting:
         self._projection, self._floors, self._watcher = projection, floors, watcher
         self._reduced = reduced = projection.reduced
         self._system = system = reduced.system
-        self._fields, self._is_asked = len(system.fields), np.isfinite(allowed)
+        self._fields, self._is_asked = len(system.norms.fields), np.isfinite(allowed)
         targets = np.where(self._is_asked, np.maximum(allowed, reached), reached)
         self._targets, self._breaks = targets.clip(max=0.1), smooth_pieces(system)
         self._spare = (SHARE * self._targets - reached).clip(min=0)
