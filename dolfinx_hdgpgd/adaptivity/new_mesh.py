@@ -7,7 +7,8 @@ import numpy as np
 from dolfinx_hdgpgd.adaptivity.goal import Verdict
 from dolfinx_hdgpgd.adaptivity.sizing import Cells, Sizes, optimal_sizes
 from dolfinx_hdgpgd.adaptivity.wall_layers import layer_rates
-from dolfinx_hdgpgd.cells.grading import cell_sizes
+from dolfinx_hdgpgd.cells.grading import cell_sizes, extent
+from dolfinx_hdgpgd.cells.simplex import diameters
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, largest, on_root
 from dolfinx_hdgpgd.mesh.domain import Domain
@@ -49,13 +50,11 @@ def smallest_size(mesh: Domain) -> float:
 
 def safe_size(mesh: Domain) -> float:
     """The least size of a cell that is well above Gmsh's tolerance. Collective."""
-    vertices = mesh.cell_nodes[:, : mesh.dim + 1]
-    ends = largest(mesh.comm, np.array([vertices, -vertices]).max(axis=(1, 2), initial=-np.inf))
-    return float(_SMALLEST * np.linalg.norm(ends.sum(axis=0)))
+    return _SMALLEST * extent(mesh.comm, mesh.cell_nodes[:, : mesh.dim + 1])
 
 
 def _left(mesh: Domain, verdict: Verdict) -> Array:
-    """Of each tolerance. If what lasts takes it all, the rest need only be small beside that."""
+    """The share of each tolerance that lasting errors leave, or half of them if it is too small."""
     lasting = verdict.lasting(with_walls=not has_geometry(mesh))
     return np.where(lasting < _ALL, verdict.remainder(1.0, lasting), lasting / 2)
 
@@ -83,7 +82,7 @@ class Plan:
 
 
 def _remeshed(old: Domain, order: int, sizes: SizeField) -> Domain | None:
-    """None if that loses a located boundary which only the old mesh happens to follow."""
+    """The new mesh, or None if it loses a located boundary that only the old one follows."""
     assert old.source is not None
     followed = {*(old.source.boundaries or ())} - {*(old.source.extents or ()), *old.misfits}
     try:
@@ -104,8 +103,7 @@ def _is_inside(mesh: Domain, name: str) -> bool:
 def _refuse_collapse(mesh: Domain) -> None:
     """Among tiny cells, Gmsh may join three points of one line."""
     vertices = mesh.cell_nodes[:, : mesh.dim + 1]
-    widths = np.linalg.norm(np.ptp(vertices, axis=1), axis=1)
-    is_flat = (cell_sizes(vertices) / widths) ** mesh.dim < _FLAT
+    is_flat = (cell_sizes(vertices) / diameters(vertices)) ** mesh.dim < _FLAT
     if len(places := np.vstack(mesh.comm.allgather(vertices[is_flat, 0]))):
         raise HDGPGDError(f"A cell at {format_position(np.unique(places, axis=0)[0])} is flat.")
 
@@ -114,15 +112,15 @@ def plan(
     estimator: Estimator, verdict: Verdict, most_growth: float, smallest: float, may_coarsen: bool
 ) -> Plan:
     """What the next mesh should be, with up to `most_growth` times as many cells."""
-    layout, walls = estimator.stokes.layout, estimator.residuals.walls
-    mesh, nodes = layout.domain, layout.deformation.nodes[0, layout.order]
+    layout, walls = estimator.stokes.layout, estimator.reference_walls
+    mesh = layout.domain
     order, is_met = _order(mesh, layout.cell.degree, verdict), reducible_excess(mesh, verdict) <= 1
     aims = (_AIM_WHEN_MET if is_met else _AIM) * _left(mesh, verdict)
     errors = verdict.by_cell(aims, with_walls=has_geometry(mesh) and order == mesh.order)
 
     may_coarsen &= has_geometry(mesh) and verdict.on_stuck.max() < _ALL
     coarsest = np.where(may_coarsen & ~verdict.is_stuck, np.inf, 1.0)
-    np.minimum.at(coarsest, walls.cells, np.maximum(_MOST_TURN / (walls.turns(nodes) + 1e-9), 1))
+    np.minimum.at(coarsest, walls.cells, np.maximum(_MOST_TURN / (walls.turns + 1e-9), 1))
     data_rates = np.min([each.data_rates for each in verdict.worst.shapes], axis=0)
     layers = layer_rates(estimator, verdict.worst_points())
     data_rates = np.min([data_rates, layers, estimator.true_walls.rates], axis=0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_hdgpgd.cells.simplex import straight_determinants
-from dolfinx_hdgpgd.core.parallel import Array, Communicator, total
+from dolfinx_hdgpgd.core.parallel import Array, Communicator, largest, total
 
 # Cells this many times smaller than the typical one get a shorter stabilisation length. A sphere
 # in any box then has the length, and so the slip on its wall, that it has in a box of ten radii.
@@ -16,6 +16,13 @@ _GRADED = 10.0
 def cell_sizes(vertices: Array) -> Array:
     """The side of a right simplex with the volume of each cell, from (cells, dim + 1, dim)."""
     return np.abs(straight_determinants(vertices)) ** (1 / vertices.shape[2])
+
+
+def extent(comm: Communicator, points: Array) -> float:
+    """The diagonal of the bounding box of the `points` of all ranks, (..., dim). Collective."""
+    points = points.reshape(-1, points.shape[-1])
+    ends = [each.max(axis=0, initial=-np.inf) for each in (points, -points)]
+    return float(np.linalg.norm(largest(comm, ends).sum(axis=0)))
 
 
 def length_fractions(comm: Communicator, vertices: Array) -> Array:

@@ -40,8 +40,10 @@ def clipped(points: Array) -> Array:
 
 
 def values_at(nodes: Array, order: int, points: Array) -> Array:
-    """Evaluate nodal values (..., nodes, n) at reference points; shape (..., points, n)."""
-    table = lagrange(points.shape[1], order).tabulate(0, points)[0, :, :, 0]
+    """Nodal values (..., nodes, n) at reference `points`, (..., points, dim): (..., points, n)."""
+    element = lagrange(points.shape[-1], order)
+    table = element.tabulate(0, np.ascontiguousarray(points).reshape(-1, points.shape[-1]))
+    table = table.reshape(*points.shape[:-1], element.dim)
     # Without the round-off in its zeros, the points of a facet stay exactly in a coordinate plane.
     return np.where(np.abs(table) > 1e-14, table, 0) @ nodes
 
@@ -92,6 +94,11 @@ def perpendicular(tangents: Array) -> Array:
 def unit(vectors: Array) -> Array:
     """`vectors`, (..., dim), with length 1."""
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def in_space(vectors: Array) -> Array:
+    """`vectors`, (..., dim), with three components."""
+    return np.pad(vectors, [(0, 0)] * (vectors.ndim - 1) + [(0, 3 - vectors.shape[-1])])
 
 
 def map_at(nodes: Array, order: int, places: Array) -> tuple[Array, Array]:

@@ -7,11 +7,13 @@ from typing import Any, Self
 import basix
 import numpy as np
 
-from dolfinx_hdgpgd.cells.simplex import orientations, perpendicular
+from dolfinx_hdgpgd.cells.simplex import barycentric, lagrange_nodes, orientations, perpendicular
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mapping.fields import field_values
+
+_TRIANGLE_EDGES = lagrange_nodes(2, 1)[[[1, 2], [2, 0], [0, 1]]]  # anticlockwise
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,16 +124,20 @@ def facet_rule(cell: ReferenceCell, degree: int) -> Rule:
     return Rule(placed, cell.facet_edges, signs, weights, facets, on_facet)
 
 
+def ridge_points(dim: int, degree: int) -> tuple[Array, Array]:
+    """Gauss points on each ridge of the reference facet, (dim, points, dim - 1), and weights."""
+    if dim == 2:
+        return np.array([[[1.0]], [[0.0]]]), np.ones(1)
+    line, weights = basix.make_quadrature(basix.CellType.interval, degree)
+    return barycentric(line) @ _TRIANGLE_EDGES, weights
+
+
 def rim_rule(cell: ReferenceCell, degree: int) -> Rule:
     """The rule on each side of each facet: entity f * dim + i is opposite vertex i of facet f."""
-    if cell.dim == 2:
-        points, weights = np.array([[[1.0]], [[0.0]]]), np.ones(1)
-        along, senses = np.empty((2, 0, 1)), np.array([1.0, -1.0])
-    else:
-        line, weights = basix.make_quadrature(basix.CellType.interval, degree)
-        corners = basix.geometry(cell.facet_type)[:, None]
-        along, senses = corners[[2, 0, 1]] - corners[[1, 2, 0]], np.ones(3)
-        points = corners[[1, 2, 0]] + line * along
+    points, weights = ridge_points(cell.dim, degree)
+    along, senses = np.empty((2, 0, 1)), np.array([1.0, -1.0])
+    if cell.dim == 3:
+        along, senses = np.diff(_TRIANGLE_EDGES, axis=1), np.ones(3)
     facets, sides = np.divmod(np.arange(cell.facets * cell.dim), cell.dim)
     placed = np.stack([cell.on_facets(each) for each in points])[sides, facets]
     signs = facet_rule(cell, 1).signs[facets] * senses[sides]
@@ -179,7 +185,7 @@ class Patch:
         )
 
     def second_derivatives(self) -> Array:
-        """Those of the modes along each entity, (sites, modes, directions, directions, dim)."""
+        """The modes' Hessians along each entity, (sites, modes, directions, directions, dim)."""
         rule, (modes, _, _, dim) = self.rule, self.deformation.nodes.shape
         shape = len(rule.weights), modes, *[rule.directions.shape[1]] * 2, dim
         found = np.empty((len(self.cells), *shape))
@@ -188,6 +194,15 @@ class Patch:
             hessians = self.deformation.hessians(rule.points[entity], self._mesh_cells[here])
             found[here] = np.einsum("kcqimn,am,bn->cqkabi", hessians, directions, directions)
         return found.reshape(-1, *shape[1:])
+
+    @property
+    def facets(self) -> tuple[Array, Array]:
+        """The index that picks the facet of each entity from an array (cells, facets, ...)."""
+        return self.cells, self.rule.facets[self.entities]
+
+    def by_site(self, by_entity: Array) -> Array:
+        """An array (entities, ...) with the row of each entity repeated for its sites."""
+        return by_entity.repeat(len(self.rule.weights), axis=0)
 
     def by_entity(self, by_site: Array) -> Array:
         """An array (sites, ...) as (entities, points, ...)."""

@@ -34,7 +34,7 @@ class Ridges:
         self.sides |= self.seams
         self.patch = patch = layout.sides(self.sides)
         # The two sides of a seam meet half way. Further coordinates keep other ridges from there.
-        moves = shifts[patch.cells, patch.entities].repeat(len(patch.rule.weights), axis=0) / 2
+        moves = patch.by_site(shifts[self.sides]) / 2
         places = np.hstack([patch.sites.positions[:, 0] + moves, np.abs(moves)])
         positions = layout.comm.allgather(places)
         own = sum(map(len, positions[: layout.comm.rank])) + np.arange(len(patch.sites))
@@ -47,12 +47,14 @@ class Ridges:
         """`values`, (sites, ...), as the other facet has them."""
         return np.concatenate(self._layout.comm.allgather(values))[self._partners]
 
+    def across(self, values: Array) -> Array:
+        """`values`, (ridges, ...), as the other facet has them."""
+        return self.patch.by_entity(self.opposite(self.patch.by_site(values)))[:, 0]
+
     def seams_within(self, facets: Array) -> Array:
-        """Those of the `seams` that have some of these `facets` on both sides."""
-        patch, found = self.patch, np.zeros_like(self.seams)
-        ours = facets[patch.cells, patch.rule.facets[patch.entities]]
-        theirs = patch.by_entity(self.opposite(ours.repeat(len(patch.rule.weights))))[:, 0]
-        found[patch.cells, patch.entities] = ours & theirs
+        """The `seams` that have some of these `facets` on both sides."""
+        ours, found = facets[self.patch.facets], np.zeros_like(self.seams)
+        found[self.sides] = ours & self.across(ours)
         return found & self.seams
 
     def facet_tangents(self) -> Array:

@@ -17,13 +17,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.cells.ridges import STRAIGHT_ANGLE, largest_at_vertices
-from dolfinx_hdgpgd.cells.simplex import unit
+from dolfinx_hdgpgd.cells.simplex import diameters, unit
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.discontinuities import sticking
 from dolfinx_hdgpgd.stokes.estimator.exponents import Kind, exponents
-from dolfinx_hdgpgd.stokes.estimator.indicators import Indicators
+from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.kinks import Kinks
@@ -34,43 +34,42 @@ _SAME = 1e-3  # of a facet's size: how far its vertex may be from a joint of the
 
 
 class Corners:
-    """All is collective."""
+    """The corners of the `walls` of one shape, with its `solved` cases. All is collective."""
 
-    def __init__(self, equations: Equations, walls: WallFacets) -> None:
-        self._equations, self._layout, self._walls = equations, equations.layout, walls
+    def __init__(self, equations: Equations, walls: WallFacets, solved: Solved) -> None:
+        self._equations, self._layout = equations, equations.layout
+        self._walls, self._solved = walls, solved
+        # A slip length that is far below a facet's size acts there as none.
+        kinds = np.where(equations.is_open, Kind.OPEN, Kind.SLIP)
+        self._kinds = np.where(sticking(equations, solved.point) > 0, Kind.FIXED, kinds)
 
-    def __call__(self, found: Indicators, solved: Solved, jumps: Array) -> tuple[Indicators, Array]:
-        """Complete the indicators that were `found` on one shape.
-
-        `jumps` are the `velocity_jumps` of each case.
+    def completed(self, found: CellIndicators, jumps: Array) -> tuple[CellIndicators, Array]:
+        """Add the corners to the indicators that were `found`, given the `velocity_jumps`.
 
         Returns:
             The indicators, and the power of h in the error at each vertex, (cells, dim + 1). That
             is infinite where there is no corner.
         """
-        layout, walls, dim = self._layout, self._walls, self._layout.cell.dim
-        nodes, kinds = layout.nodes_at(solved.point), self._kinds(solved.point)
-        ours = kinds[walls.cells, walls.sides, None].repeat(dim, axis=1)
-        angles, theirs = walls.corner_angles(nodes), walls.across(ours)
+        walls, dim, cases = self._walls, self._layout.cell.dim, jumps.shape[2]
+        ours = self._kinds[walls.index][:, None].repeat(dim, axis=1)
+        angles, theirs = walls.corner_angles(), walls.across(ours)
         chosen = np.isfinite(angles) & ((ours != Kind.SLIP) | (theirs != Kind.SLIP))
         powers = self._on_walls(
             chosen, exponents(angles[chosen], ours[chosen], theirs[chosen], dim)
         )
-        rates = np.repeat(2 * powers[..., None], len(solved.cases), axis=2)
+        rates = np.repeat(2 * powers[..., None], cases, axis=2)
         missing = np.zeros_like(found.forms)
         if (kinks := self._equations.kinks) is not None:
-            missing, slip_powers = self._between_slip_walls(kinks, solved, kinds)
+            missing, slip_powers = self._between_slip_walls(kinks)
             powers = np.minimum(powers, slip_powers)
         # A form whose adjoint jumps has the error of one singular flow, and not of two.
-        for case, is_cut in enumerate(
-            np.moveaxis((jumps > 0) | self._cuts(solved, nodes, ours, theirs), 2, 0)
-        ):
+        for case, is_cut in enumerate(np.moveaxis((jumps > 0) | self._cuts(ours, theirs), 2, 0)):
             at_vertices = np.isfinite(self._on_walls(is_cut, np.zeros(is_cut.sum())))
             rates[at_vertices, case] = powers[at_vertices]
         tails = 1 / rates.min(axis=1).clip(_SLOWEST, 1)
         tails, flows = np.maximum(tails[:, :, None], tails[:, None]), slice(found.stress.shape[1])
         # Where both cases jump, each halving gains as much as the last, down to the slip length.
-        depths = np.zeros((len(tails), len(solved.cases)))
+        depths = np.zeros((len(tails), cases))
         for case, depth in enumerate(np.moveaxis(jumps, 2, 0)):
             ends = (depth > 0) & np.isfinite(depth)
             depths[:, case] = -self._on_walls(ends, -depth[ends]).min(axis=1, initial=0)
@@ -80,45 +79,36 @@ class Corners:
         found = replace(found, forms=found.forms * tails + missing, stress=stress)
         return found, np.minimum(rates.min(axis=2), 2 * powers)
 
-    def _cuts(self, solved: Solved, nodes: Array, ours: Array, theirs: Array) -> Array:
-        """Like `jumps`, beside slip walls: where a force ends, or a pressure is measured."""
+    def _cuts(self, ours: Array, theirs: Array) -> Array:
+        """Where each case jumps beside a slip wall, as a force ends or a pressure is measured."""
         cell, walls = self._layout.cell, self._walls
-        liftings = cell.by_facet(cell.by_cell(np.array([each.lifting for each in solved.cases])))
-        loads = cell.split(cell.by_cell(np.array([each.load for each in solved.cases]))).pressure
-        motions = liftings[:, walls.cells, walls.sides].mean(axis=3).swapaxes(0, 1)
-        motions = motions[:, None].repeat(cell.dim, axis=1)
-        others, normals = walls.across(motions), walls.ridge_frames(nodes).normals[:, :, None]
+        loads = cell.split(cell.by_cell(self._solved.loads)).pressure
+        motions = walls.traces(self._solved.liftings).mean(axis=3).swapaxes(0, 1)
+        others, normals = walls.beyond(motions), walls.ridge_normals[:, :, None]
         # The adjoint of a drag is continuous where its wall ends on a plane along the drag.
         crosses = np.abs(np.vecdot(others, normals)) > STRAIGHT_ANGLE * np.linalg.norm(
             others, axis=3
         )
         is_beside_fixed = (theirs == Kind.FIXED)[..., None]
-        is_cut = np.where(motions.any(axis=3), is_beside_fixed, crosses)
+        is_cut = np.where(motions.any(axis=2)[:, None], is_beside_fixed, crosses)
         is_cut &= (ours == Kind.SLIP)[..., None]
         is_cut |= loads[:, walls.cells].any(axis=2).T[:, None]
         return is_cut & ((ours == Kind.SLIP) | (theirs == Kind.SLIP))[..., None]
 
-    def _kinds(self, point: Array) -> Array:
-        """(cells, facets). A slip length that is far below a facet's size acts there as none."""
-        equations, is_fixed = self._equations, sticking(self._equations, point) > 0
-        return np.where(is_fixed, Kind.FIXED, np.where(equations.is_open, Kind.OPEN, Kind.SLIP))
-
-    def _between_slip_walls(
-        self, kinks: Kinks, solved: Solved, kinds: Array
-    ) -> tuple[Array, Array]:
+    def _between_slip_walls(self, kinks: Kinks) -> tuple[Array, Array]:
         """Each cell's part in the errors of the forms, and λ at its vertices."""
-        point, relative = solved.point, solved.solutions - [each.lifting for each in solved.cases]
+        point, relative = self._solved.point, self._solved.solutions - self._solved.liftings
         layout, cell, patch = self._layout, self._layout.cell, kinks.ridges.patch
         factors, rule = layout.deformation.factors(point[None]), patch.rule
         at = MappedPoints(patch.sites, point[None], factors, cell.axisymmetric)
         turns, outward = (patch.by_entity(each[0]) for each in kinks.turns(at))
-        facets, largest = (patch.cells, rule.facets[patch.entities]), np.abs(turns).max(axis=1)
-        corners = self._true_corners(kinks, point, largest)
+        facets, largest = patch.facets, np.abs(turns).max(axis=1)
+        corners = self._true_corners(kinks, largest)
 
         measures = np.linalg.norm(outward, axis=2) * patch.by_entity(np.abs(at.weight[0, :, 0]))
         missing = measures * (turns / 2 + corners[:, None] * np.abs(turns))
         is_held = kinks.sides[patch.cells, patch.entities]
-        held = patch.sites.take(is_held.repeat(len(rule.weights)))
+        held = patch.sites.take(patch.by_site(is_held))
         friction = kinks.friction(replace(at, sites=replace(held, data=kinks.data(kinks.sides))))
         missing[is_held] -= np.trace(friction[0], axis1=1, axis2=2).reshape(-1, len(rule.weights))
         weights = _MARGIN * self._equations.viscosity * np.abs(missing) * rule.weights
@@ -130,23 +120,25 @@ class Corners:
         forms = np.zeros((len(layout.order), len(relative), len(relative)))
         np.add.at(forms, patch.cells, (speeds * weights[:, None]) @ speeds.mT)
 
-        ours, chosen = kinds[facets], corners > 0
-        theirs = patch.by_entity(kinks.ridges.opposite(ours.repeat(len(rule.weights))))[:, 0]
+        ours, chosen = self._kinds[facets], corners > 0
+        theirs = kinks.ridges.across(ours)
         powers = exponents(
             np.pi + turns[chosen].mean(axis=1), ours[chosen], theirs[chosen], cell.dim
         )
         return forms, self._at_vertices(patch.cells[chosen], patch.entities[chosen], powers)
 
-    def _true_corners(self, kinks: Kinks, point: Array, angles: Array) -> Array:
+    def _true_corners(self, kinks: Kinks, angles: Array) -> Array:
         """How surely each ridge with these `angles` is a corner, from 0 to 1."""
         layout, walls, patch = self._layout, self._walls, kinks.ridges.patch
         if layout.domain.order == 1:
             return kinks.corners * (angles > STRAIGHT_ANGLE)
         # Curved facets would bend if the wall did, and miss its tangent by less than the square.
         bends = np.zeros(layout.tags.shape)
-        bends[walls.cells, walls.sides] = walls.turns(layout.nodes_at(point))
-        own = bends[patch.cells, patch.rule.facets[patch.entities]].repeat(len(patch.rule.weights))
-        bends = patch.by_entity(np.maximum(own, kinks.ridges.opposite(own)))[:, 0] + STRAIGHT_ANGLE
+        bends[walls.index] = walls.turns
+        bends = (
+            np.maximum(bends[patch.facets], kinks.ridges.across(bends[patch.facets]))
+            + STRAIGHT_ANGLE
+        )
         may_be = (angles > STRAIGHT_ANGLE + bends**2 / 4) & self._are_joints(kinks)
         return np.where(angles > bends, 1.0, kinks.corners * may_be)
 
@@ -159,7 +151,7 @@ class Corners:
         vertices = layout.vertices[patch.cells[:, None], layout.cell.facet_vertices[facets]]
         distances = KDTree(source.to_mesh(source.joints)).query(vertices)[0]
         distances[np.arange(len(far)), far] = 0.0
-        return distances.max(axis=1) <= _SAME * np.linalg.norm(np.ptp(vertices, axis=1), axis=1)
+        return distances.max(axis=1) <= _SAME * diameters(vertices)
 
     def _on_walls(self, chosen: Array, values: Array) -> Array:
         """`_at_vertices` for the `chosen` ridges of the walls, (facets, dim)."""

@@ -19,7 +19,7 @@ from dolfinx_hdgpgd.core.parallel import Array, collective, largest, total
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.data import Given
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
-from dolfinx_hdgpgd.stokes.estimator.data_survey import Survey, Surveyor
+from dolfinx_hdgpgd.stokes.estimator.data_survey import DataSurvey, Surveyor
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
@@ -90,12 +90,12 @@ class DataErrors:
                 for part in parts:
                     if (given := part.integrand.given) is not None:
                         uses.setdefault(given, []).append(_Use(number, is_lifting, part))
-        data = [_Datum(stokes, extent, given, each) for given, each in uses.items()]
+        data = [_GivenData(stokes, extent, given, each) for given, each in uses.items()]
         self._data = [each for each in data if each.surveyor.is_needed]
         self._cells, self._dim = len(stokes.layout.order), stokes.layout.cell.dim
 
     def __call__(self, solved: Solved, slopes: Array, resistance: Array) -> DataShares:
-        """`slopes` are the outputs' by the forms, and `resistance` is σ in each cell."""
+        """The shares, given the outputs' `slopes` in the forms, and σ in each cell."""
         outputs, rates = np.zeros((self._cells, len(slopes))), np.full(self._cells, np.inf)
         velocity, stress, pollution = np.zeros((3, self._cells))
         no_jumps = np.empty(0), np.empty((0, self._dim)), np.empty((0, len(solved.cases)), bool)
@@ -118,17 +118,17 @@ class _Use:
         slots, flows = self.part.slots, slopes.shape[2]
         if self.is_lifting:
             on_flows = -solved.applied[:, slots]
-            on_cases = on_flows + [each.load[slots] for each in solved.cases]
+            on_cases = on_flows + solved.loads[:, slots]
         else:
             on_flows = solved.solutions[:, slots]
-            on_cases = on_flows - [each.lifting[slots] for each in solved.cases]
+            on_cases = on_flows - solved.liftings[:, slots]
         by_slot = np.tensordot(slopes[:, self.case], on_flows[:flows], 1)
         if self.case < flows:
             by_slot += np.tensordot(slopes[:, :, self.case], on_cases, 1)
         return self.part.scale(solved.point[None])[0] * by_slot @ self.part.table.mT
 
 
-class _Datum:
+class _GivenData:
     """One velocity, traction, pressure or source. Its first use is in the flow that it drives."""
 
     def __init__(self, stokes: Stokes, extent: float, given: Given, uses: Sequence[_Use]) -> None:
@@ -153,7 +153,7 @@ class _Datum:
         near, layers, far = self._responses(at, resistance[patch.cells])
         far /= solved.sizes[0, 0] + _TINY
 
-        def errors(survey: Survey, scale: float) -> Array:
+        def errors(survey: DataSurvey, scale: float) -> Array:
             outputs = np.abs(np.einsum("oecq,ecq->eo", sensitivity, survey.defects))
             outputs += np.einsum("oec,ec->eo", exposure, survey.doubts)
             pollution = far * survey.mean_defects(weights)
@@ -179,8 +179,8 @@ class _Datum:
         self._add_jumps(shares, surveys, has_jump, is_swept)
 
     @functools.cached_property
-    def _scan(self) -> list[Survey]:
-        """Those of other shapes, unless the data keep their places on the mesh."""
+    def _scan(self) -> list[DataSurvey]:
+        """The surveys of other shapes, unless the data keep their places on the mesh."""
         box = self._layout.box
         if not self._integrand.is_physical or not len(box):
             return []
@@ -227,7 +227,7 @@ class _Datum:
         return speeds**2 * volumes, layers, scale * measures / (friction * np.sqrt(reach))
 
     def _add_jumps(
-        self, shares: DataShares, surveys: list[Survey], has_jump: Array, is_swept: Array
+        self, shares: DataShares, surveys: list[DataSurvey], has_jump: Array, is_swept: Array
     ) -> None:
         cells, first = self._given.patch.cells, has_jump.argmax(axis=0)
         shares.jumps += [

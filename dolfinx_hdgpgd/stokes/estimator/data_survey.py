@@ -25,7 +25,7 @@ _NUDGE, _BRACKET = 1e-4, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class DataSurvey:
     """The data of one shape, by this rank's facets or cells.
 
     Attributes:
@@ -53,7 +53,7 @@ class Survey:
 
 
 class Surveyor:
-    """Makes the `Survey` of one velocity, traction, pressure or source. Construction is collective.
+    """Surveys one velocity, traction, pressure or source. Construction is collective.
 
     Attributes:
         is_needed: Whether anything can hide between the points.
@@ -78,13 +78,13 @@ class Surveyor:
         self._solver_basis = simplex.legendre(degree + 1, self._solver_points)[0]
         self._origins = rule.points[:, 0] - self._solver_points[0] @ rule.directions
 
-    def __call__(self, point: Array) -> Survey:
-        """On the shape at `point`. It does not communicate."""
+    def __call__(self, point: Array) -> DataSurvey:
+        """The survey of the shape at `point`. It does not communicate."""
         count = len(self._mesh_cells)
         defects = np.zeros((count, self._components, len(self._solver_points)))
         doubts, places = np.zeros(defects.shape[:2]), np.zeros((count, self._layout.cell.dim))
         (misfits, peaks, jumps), slides = np.zeros((3, count)), np.zeros(count, bool)
-        survey = Survey(defects, doubts, misfits, peaks, jumps, places, slides)
+        survey = DataSurvey(defects, doubts, misfits, peaks, jumps, places, slides)
         step = max(_POINTS // self._count**self._dim, 1)
         for side in range(len(self._origins)):
             alike = np.flatnonzero(self._patch.entities == side)
@@ -92,8 +92,8 @@ class Surveyor:
                 self._fill(survey, point, alike[start : start + step])
         return survey
 
-    def _fill(self, survey: Survey, point: Array, entities: Array) -> None:
-        """Those `entities` have the same number in their cells."""
+    def _fill(self, survey: DataSurvey, point: Array, entities: Array) -> None:
+        """Survey some `entities`, which have the same number in their cells."""
         seen = self._values(point, entities, self._solver_points)
         steps = np.zeros(seen.shape[:2])
         for inset in _INSETS:
@@ -119,7 +119,13 @@ class Surveyor:
         self._find_jumps(survey, point, entities, rule, rest, fitted)
 
     def _find_jumps(
-        self, survey: Survey, point: Array, entities: Array, rule: FineRule, rest: Array, fit: Array
+        self,
+        survey: DataSurvey,
+        point: Array,
+        entities: Array,
+        rule: FineRule,
+        rest: Array,
+        fit: Array,
     ) -> None:
         """Bisect each entity's largest step. That of steep but smooth data then dies away."""
         steps = np.linalg.norm(np.diff(rest[..., rule.neighbours], axis=2)[:, :, 0], axis=1)
@@ -146,7 +152,7 @@ class Surveyor:
         survey.places[entities] = self._positions(point, entities, ends)[:, 0]
 
     def _values(self, point: Array, entities: Array, where: Array) -> Array:
-        """At `where`, (points, dim) or (entities, points, dim): (entities, components, points)."""
+        """The data at `where`, ([entities,] points, dim), as (entities, components, points)."""
         shape = len(entities), where.shape[-2], self._components
         values, positions = np.zeros(shape), {}
         for field, factor in self._terms:
@@ -165,7 +171,7 @@ class Surveyor:
         return np.ascontiguousarray(values.mT)
 
     def _positions(self, point: Array | None, entities: Array, where: Array) -> Array:
-        """On the shape at `point`, or on the reference mesh: (entities, points, dim)."""
+        """`where` on the shape at `point`, or on the reference mesh: (entities, points, dim)."""
         deformation, side = self._layout.deformation, self._patch.entities[entities[0]]
         nodes = deformation.nodes[:, self._mesh_cells[entities]]
         if point is None:
@@ -173,5 +179,4 @@ class Surveyor:
         else:
             nodes = np.tensordot(deformation.factors(point[None])[0], nodes, 1)
         in_cell = self._origins[side] + where @ self._patch.rule.directions[side]
-        table = simplex.lagrange_basis(deformation.order, in_cell)[0]
-        return np.where(np.abs(table) > 1e-14, table, 0) @ nodes
+        return simplex.values_at(nodes, deformation.order, in_cell)

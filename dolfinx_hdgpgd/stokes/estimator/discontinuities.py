@@ -4,15 +4,16 @@ Beside a jump the stress grows as 1 / r, so the energy grows as the logarithm of
 A form diverges in that way if the data of both its load cases jump at the same ridge.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from dolfinx_hdgpgd.cells.simplex import diameters
 from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.quadrature import facet_rule
+from dolfinx_hdgpgd.hdg.quadrature import facet_rule, ridge_points
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
+from dolfinx_hdgpgd.stokes.estimator.solved import Solved
+from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
 # Projected data miss their value at a ridge by up to three times what they miss at Gauss points.
@@ -29,7 +30,7 @@ def sticking(equations: Equations, point: Array) -> Array:
     """
     layout = equations.layout
     corners = layout.nodes_at(point)[:, layout.cell.facet_vertices]
-    resolved = np.linalg.norm(np.ptp(corners, axis=2), axis=2) / (layout.cell.degree + 1) ** 2
+    resolved = diameters(corners) / (layout.cell.degree + 1) ** 2
     lengths = np.where(equations.is_fixed, 0.0, np.inf)
     for tag, terms in equations.wall_terms.items():
         (length,) = (term.scale(point[None])[0] for term in terms if term.block == "D")
@@ -38,41 +39,34 @@ def sticking(equations: Equations, point: Array) -> Array:
         return np.log(resolved / lengths).clip(min=0)
 
 
-def velocity_jumps(
-    equations: Equations, walls: WallFacets, point: Array, cases: Sequence[LoadCase[Array]]
-) -> Array:
+def velocity_jumps(equations: Equations, walls: WallFacets, solved: Solved) -> Array:
     """Where each case's velocity jumps, as (facets, dim, cases) for the ridges. Collective.
 
     The entries are 0 where it does not. At a jump they are the `sticking`, since a slip length
     ends the growth of the stress.
     """
-    layout, cell, here = equations.layout, equations.layout.cell, (walls.cells, walls.sides)
-    nodes = layout.nodes_at(point)
-    normals = walls.ridge_frames(nodes).normals
-    middles = cell.trace_values(walls.ridge_points.mean(axis=1))
-    liftings = cell.by_facet(cell.by_cell(np.array([case.lifting for case in cases])))
-    values = np.moveaxis(liftings[:, *here] @ middles.T, (0, 3), (2, 1))
-    values += _suction(equations, walls, point, cases)[:, None, :, None] * normals[:, :, None]
+    layout, cell, normals = equations.layout, equations.layout.cell, walls.ridge_normals
+    values = walls.velocities(solved.liftings, ridge_points(cell.dim, 1)[0][:, 0])
+    values += _suction(equations, walls, solved.loads)[:, None, :, None] * normals[:, :, None]
 
-    ours = np.repeat(sticking(equations, point)[here][:, None], cell.dim, axis=1)
     # Any slip wall stops the velocity across it.
-    planes = np.where(
-        layout.walls[here][:, None, None], normals, equations.plane_normals[here][:, None]
-    )
+    planes = equations.plane_normals[walls.index][:, None]
+    planes = np.where(layout.walls[walls.index][:, None, None], normals, planes)
     differences = values - walls.across(values)
     in_all = np.linalg.norm(differences, axis=3)
     across_plane = np.abs(np.vecdot(differences, walls.across(planes)[:, :, None]))
 
-    doubts = np.repeat(_unresolved(equations, point, liftings[0])[here][:, None], cell.dim, axis=1)
+    liftings = cell.by_facet(cell.by_cell(solved.liftings))
+    doubts = _unresolved(equations, solved.point, liftings[0])[walls.index]
     for each in (in_all, across_plane):
-        each[..., 0] -= _BEYOND_PROJECTION * (doubts + walls.across(doubts))
-    peaks = largest(layout.comm, np.linalg.norm(values, axis=3).max(axis=(0, 1), initial=0))
-    peaks = np.maximum(peaks, largest(layout.comm, np.abs(liftings).max((1, 2, 3, 4), initial=0)))
-    both = np.minimum(ours, walls.across(ours))[..., None]
+        each[..., 0] -= _BEYOND_PROJECTION * (doubts[:, None] + walls.beyond(doubts))
+    peaks = np.linalg.norm(values, axis=3).max(axis=(0, 1), initial=0)
+    peaks = largest(layout.comm, np.maximum(peaks, np.abs(liftings).max((1, 2, 3, 4), initial=0)))
+    ours = sticking(equations, solved.point)[walls.index]
+    both = np.minimum(ours[:, None], walls.beyond(ours))[..., None]
     jumps = np.where(in_all > _SMALLEST_JUMP * peaks, both, 0.0)
-    tilts = walls.across(walls.normal_errors(nodes)[:, None].repeat(cell.dim, axis=1))
-    least = tilts.clip(_SMALLEST_TILT, _SMALLEST_JUMP)[..., None] * peaks
-    return np.where(across_plane > least, ours[..., None], jumps)
+    tilts = walls.beyond(walls.normal_errors()).clip(_SMALLEST_TILT, _SMALLEST_JUMP)
+    return np.where(across_plane > tilts[..., None] * peaks, ours[:, None, None], jumps)
 
 
 def is_large(layout: Layout, case: LoadCase[Array], jumps: Array) -> Array:
@@ -91,22 +85,17 @@ def _unresolved(equations: Equations, point: Array, lifting: Array) -> Array:
     return misses
 
 
-def _suction(
-    equations: Equations, walls: WallFacets, point: Array, cases: Sequence[LoadCase[Array]]
-) -> Array:
+def _suction(equations: Equations, walls: WallFacets, loads: Array) -> Array:
     """The normal velocity that a load on the pressure of a wall's facet is, (facets, cases).
 
     The adjoint of a mean pressure has one.
     """
-    layout, cell = equations.layout, equations.layout.cell
+    cell = equations.layout.cell
     rule = facet_rule(cell, 2 * cell.degree)
-    loads = cell.split(cell.by_cell(np.array([case.load for case in cases]))).pressure
+    loads = cell.split(cell.by_cell(loads)).pressure
     # The lowest moments tell which of a cell's facets bears the load.
     moments = (rule.weights @ cell.values(rule.points))[:, : cell.facets]
     densities = loads[..., : cell.facets] @ np.linalg.inv(moments)
     densities *= np.abs(densities) > np.abs(densities).max(axis=2, keepdims=True) / 2
-    nodes, centre = layout.nodes_at(point), np.full((1, cell.dim - 1), 1 / cell.dim)
-    areas = walls.frames(nodes, centre).areas
-    if cell.axisymmetric:
-        areas *= walls.centres(nodes)[:, 1:]
-    return (densities * ~equations.is_open)[:, walls.cells, walls.sides].T / areas
+    areas = walls.central_areas * (walls.centres[:, RADIAL] if cell.axisymmetric else 1)
+    return (densities * ~equations.is_open)[:, walls.cells, walls.sides].T / areas[:, None]

@@ -45,7 +45,7 @@ def exponents(angles: Array, ours: Array, theirs: Array, dim: int) -> Array:
 
 
 def _first_root(angles: Array, slopes: Array) -> Array:
-    """Of sin(λ angle) = λ slope, or 1 if there is none below that."""
+    """The first root of sin(λ angle) = λ slope, or 1 if there is none below that."""
     values = np.sin(np.outer(angles, _GRID)) - np.outer(slopes, _GRID)
     has_changed = values * values[:, :1] <= 0
     rows, after = np.arange(len(angles)), np.maximum(has_changed.argmax(axis=1), 1)

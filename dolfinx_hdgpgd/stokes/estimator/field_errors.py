@@ -7,10 +7,10 @@ the same in the fields, as it does when a corner changes the rate of a flow.
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_hdgpgd.cells.grading import cellwise_weights
+from dolfinx_hdgpgd.cells.grading import cellwise_weights, extent
 from dolfinx_hdgpgd.core.parallel import Array, largest, total
 from dolfinx_hdgpgd.stokes.estimator.data_errors import DataShares
-from dolfinx_hdgpgd.stokes.estimator.indicators import Indicators
+from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 
 _TINY = 1e-150
@@ -20,7 +20,7 @@ _UNIFORM = 1e-4
 
 
 class FieldErrors:
-    """In the norms of `stokes/operator/norms.py`. All is collective.
+    """The errors of the fields, in the norms of `stokes/operator/norms.py`. All is collective.
 
     Attributes:
         extent: The diagonal of the mesh's bounding box.
@@ -31,12 +31,11 @@ class FieldErrors:
         self._norms = [np.ones((2, len(layout.order)))]
         cellwise = cellwise_weights(layout.comm, layout.vertices, layout.cell.axisymmetric)
         self._norms += [] if cellwise is None else [cellwise]
-        ends = np.array([layout.vertices, -layout.vertices]).max(axis=(1, 2), initial=-np.inf)
-        self.extent = float(np.linalg.norm(largest(layout.comm, ends).sum(axis=0)))
+        self.extent = extent(layout.comm, layout.vertices)
 
     def __call__(
         self,
-        found: Indicators,
+        found: CellIndicators,
         weights: Array,
         sizes: Array,
         energy: Array,
@@ -61,7 +60,9 @@ class FieldErrors:
         relative = total(self._operator.comm, shares.sum(axis=(0, 1)))
         # A pressure that merely holds the fluid at rest is not polluted, so only as much counts as
         # the flow could build up over the mesh's extent.
-        friction = viscosity / length**2 + found.resistance
+        friction = viscosity / length**2 + largest(
+            self._operator.comm, found.resistance.max(initial=0)
+        )
         driven = 2 * self.extent * np.sqrt(friction * energies)
         exposed = sizes.copy()
         exposed[:, 1::2] *= np.minimum(driven / (sizes[:, 1] + _TINY), 1)[:, None]

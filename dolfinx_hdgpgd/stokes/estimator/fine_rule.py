@@ -59,7 +59,7 @@ class FineRule:
         """How far the rule's own mean of `values`, (entities, components, points), may be off.
 
         Returns:
-            That, as (entities, components), and whether each entity's data are too rough for it.
+            The bound, (entities, components), and whether each entity's data are too rough for it.
         """
         grid = values.reshape(*values.shape[:2], *self._shape)
         weights, sizes = self.weights.reshape(self._shape), []

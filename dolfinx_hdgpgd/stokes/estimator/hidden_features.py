@@ -33,12 +33,12 @@ _TINY = 1e-300
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """The weights of the densities in `Indicators`.
+    """The weights that a wall's features give to the densities of the error.
 
     Attributes:
-        distances: That of `walls`, (facets, points).
-        volumes: That of `dissipation`, (cells,).
-        obstacles: That of `slip`, (facets,).
+        distances: The weight of `Slivers.strains`, (facets, points).
+        volumes: That of `CellIndicators.dissipation`, (cells,).
+        obstacles: That of `Slivers.slips`, (facets,).
         slants: That of `Slivers.shears`, (facets,).
     """
 
@@ -48,14 +48,9 @@ class Features:
     slants: Array
 
 
-def weighed(
-    layout: Layout, walls: WallFacets, points: Array, pieces: Departures, nodes: Array
-) -> Features:
-    """The features that `pieces` make on the shape with these `nodes`. Collective.
-
-    `nodes` are in the order of a state vector, and `points` are those of `Indicators.walls`.
-    """
-    dim, count = layout.cell.dim, len(walls.cells)
+def weighed(layout: Layout, walls: WallFacets, pieces: Departures) -> Features:
+    """The features that `pieces` of the true walls make on the shape of `walls`. Collective."""
+    dim, count, nodes, points = layout.cell.dim, len(walls.cells), walls.nodes, walls.points
     numbers = np.full(layout.tags.shape, count)  # one more, for the facets that are no walls
     numbers[layout.order[walls.cells], walls.sides] = np.arange(count)
     facets, in_state = numbers[pieces.cells, pieces.sides], np.argsort(layout.order)
@@ -71,7 +66,7 @@ def weighed(
     distances = np.zeros((count + 1, len(points)))
     sliver = depths * measures * np.where(recedes, cosines**2, -cosines)
     np.add.at(distances, (facets, KDTree(points).query(pieces.feet)[1]), sliver)
-    distances = distances[:count] / (walls.frames(nodes, points).areas * walls.weights)
+    distances = distances[:count] / walls.areas
 
     places = feet + pieces.gaps
     if layout.cell.axisymmetric:

@@ -1,4 +1,4 @@
-"""What each cell and each facet of a wall adds to the errors of exact discrete solutions.
+"""What each cell adds to the errors of exact discrete solutions.
 
 The error of the form between two load cases a and b is the product of their errors in the operator.
 It is estimated by four products of residuals, which need no neighbours and no conditions:
@@ -9,8 +9,7 @@ It is estimated by four products of residuals, which need no neighbours and no c
 Here h is the cell's height over a facet, h₀ its least height, P projects onto the space of û, and
 t = τ ν / ℓ (u - û) is the stabilisation's traction. All are taken on the deformed cell.
 
-A wall that lies δ beyond the facets adds ∫ 2 ν ε(u_a) : ε(u_b) δ, by Hadamard's formula. A
-resistance σ adds the weight min(σ h / k², √(ν σ)) to the jumps. The second is the friction of a
+A resistance σ adds the weight min(σ h / k², √(ν σ)) to the jumps. The second is the friction of a
 wall layer that the cell cannot hold. docs/accuracy.md has the reasoning.
 """
 
@@ -19,9 +18,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_hdgpgd.cells import simplex
-from dolfinx_hdgpgd.core.parallel import Array, largest, total
+from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.quadrature import facet_rule
-from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.postprocessing import PostProcessing
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
@@ -37,7 +35,7 @@ _TRACTION_WEIGHT = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Indicators:
+class CellIndicators:
     """Bilinear forms on the load cases of one shape. The first `flows` cases are flows.
 
     Attributes:
@@ -45,12 +43,8 @@ class Indicators:
         velocity: That in the squared L² error of the velocity, (cells, flows, flows).
         stress: Likewise for the stress.
         energy: ∫ L : L / ν + σ u · u over all ranks, (cases, cases).
-        resistance: The largest σ.
-        walls: The error of the forms for each unit of distance between the wall and each of its
-            quadrature points, (facets, points, cases, cases).
+        resistance: σ in each cell.
         dissipation: The mean of the integrand of `energy` in each cell, (cells, cases, cases).
-        slip: The mean of ν û · û on each facet of a slip wall, for û relative to the wall,
-            (facets, cases, cases).
         volumes: Those of the cells.
     """
 
@@ -58,21 +52,13 @@ class Indicators:
     velocity: Array
     stress: Array
     energy: Array
-    resistance: float
-    walls: Array
+    resistance: Array
     dissipation: Array
-    slip: Array
     volumes: Array
 
 
 class Residuals:
-    """Makes the `Indicators` of any shape. Construction is collective.
-
-    Attributes:
-        stabilisation: τ ν / ℓ times the quadrature weights, (cells, facets, points).
-        walls: The facets that bound the fluid.
-        wall_points: The quadrature points of `Indicators.walls`, on the reference facet.
-    """
+    """Makes the `CellIndicators` of any shape. Construction is collective."""
 
     def __init__(self, equations: Equations, operator: StokesOperator, tau: float) -> None:
         layout = self._layout = equations.layout
@@ -88,16 +74,14 @@ class Residuals:
         # The constant of the trace inequality for degree k, after Warburton and Hesthaven (2003).
         self._trace_constant = (cell.degree + 1) * (cell.degree + cell.dim)
         areas = self._facets(layout.deformation.nodes[0, layout.order])[0]
-        self.stabilisation = (tau * operator.viscosity / operator.lengths)[:, None, None] * areas
+        # τ ν / ℓ times the quadrature weights, (cells, facets, points).
+        self._stabilisation = (tau * operator.viscosity / operator.lengths)[:, None, None] * areas
         self._beyond = _regions_beyond(equations, operator)
-        self.walls = WallFacets(equations, self._rule.weights)
-        self.wall_points = self._rule.on_facet[0]
 
     def jumps(self, states: Array) -> Array:
         """For `states`, (cells, states, slots), u - û as (cells, states, dim, facets, points)."""
         cell = self._layout.cell
-        inside = self._on_facets(cell.named(states)["velocity"], self._basis[..., : cell.basis])
-        return inside - self._traces(states)
+        return self._gaps(cell.named(states)["velocity"], self._basis[..., : cell.basis], states)
 
     def nodal_jumps(self, states: Array) -> Array:
         """The `jumps` as values of û, (cells, states, facets, dim, nodes)."""
@@ -116,25 +100,14 @@ class Residuals:
         beyond = np.array([*values, 0.0, np.inf])[self._beyond]
         return np.stack(np.broadcast_arrays(self.resistance(point)[:, None], beyond), axis=2)
 
-    def wall_velocities(self, vectors: Array) -> Array:
-        """û of state `vectors` at the `wall_points`, (facets, points, vectors, dim)."""
-        cells, sides = self.walls.cells, self.walls.sides
-        traces = self._traces(self._layout.cell.by_cell(vectors).swapaxes(0, 1)[cells])
-        return np.moveaxis(traces[np.arange(len(cells)), :, :, sides], 3, 1)
-
-    def wall_areas(self, nodes: Array) -> Array:
-        """The weights dS at the `wall_points` of the shape with these `nodes`."""
-        cells = self.walls.cells
-        return self._facets(nodes[cells])[0][np.arange(len(cells)), self.walls.sides]
-
     def straight_weights(self, vertices: Array, sigma: Array) -> Array:
         """About what squared `jumps` weigh in all indicators, with this `layer_resistance`."""
         areas, heights = self._facets(vertices, order=1)
-        weights = self._weights(self.stabilisation, areas, heights, sigma)[0]
+        weights = self._weights(self._stabilisation, areas, heights, sigma)[0]
         return weights + self._viscosity * areas / heights
 
-    def __call__(self, solved: Solved, flows: int) -> Indicators:
-        """For the solutions of all cases on one shape. Collective."""
+    def __call__(self, solved: Solved, flows: int) -> CellIndicators:
+        """The indicators for the solutions of all cases on one shape. Collective."""
         point, solutions = solved.point, solved.solutions
         cell, viscosity, count = self._layout.cell, self._viscosity, len(solutions)
         nodes, by_cell = self._layout.nodes_at(point), cell.by_cell(solutions).swapaxes(0, 1)
@@ -148,11 +121,11 @@ class Residuals:
             enriched, misfits, weights = self._process(nodes[cells], states)
             areas, heights = self._facets(nodes[cells])
             jumps, sigma = self.jumps(states), resistance[cells]
-            gaps = self._on_facets(enriched, self._projected_basis) - self._traces(states)
+            gaps = self._gaps(enriched, self._projected_basis, states)
             strain = viscosity * _products(misfits, _GRADIENT_WEIGHT)
             strain += viscosity * _products(gaps, (areas / heights)[:, None, None])
             on_jumps, traction = self._weights(
-                self.stabilisation[cells], areas, heights, layers[cells]
+                self._stabilisation[cells], areas, heights, layers[cells]
             )
             forms[cells] = strain + _products(jumps, on_jumps[:, None, None])
 
@@ -171,22 +144,25 @@ class Residuals:
             if self._resistances:
                 values = variables["velocity"] @ basis[:, : cell.basis].T
                 energy[cells] += _products(values, weights * sigma[..., None])
-        return Indicators(
+        return CellIndicators(
             forms=forms,
             velocity=velocity,
             stress=stress,
             energy=total(self._layout.comm, energy.sum(axis=0)),
-            resistance=float(largest(self._layout.comm, resistance.max(initial=0))),
-            walls=self._wall_density(nodes, by_cell),
+            resistance=resistance.ravel(),
             dissipation=energy / volumes,
-            slip=self._slip_density(solutions - [each.lifting for each in solved.cases]),
             volumes=volumes.ravel(),
         )
+
+    def _gaps(self, velocity: Array, basis: Array, states: Array) -> Array:
+        """A `velocity` with this `basis` on the facets less the û of `states`, as in `jumps`."""
+        traces = (self._layout.cell.by_facet(states) @ self._trace.T).swapaxes(2, 3)
+        return np.tensordot(velocity, basis, (3, 2)) - traces
 
     def _weights(
         self, stabilisation: Array, areas: Array, heights: Array, sigma: Array
     ) -> tuple[Array, Array]:
-        """Those of the jumps in the error of the forms, and in that of the stress."""
+        """The weights of the jumps in the error of the forms, and in that of the stress."""
         viscosity, reach = self._viscosity, heights / self._trace_constant
         ours, theirs = (
             np.minimum(each * reach, np.sqrt(viscosity * each)) for each in np.split(sigma, 2, 2)
@@ -199,23 +175,6 @@ class Residuals:
         thinness = np.sqrt(heights.mean(axis=2).min(axis=1)[:, None, None] / heights)
         imbalance = _TRACTION_WEIGHT * thinness * traction / viscosity
         return stabilisation + friction * areas + imbalance, traction
-
-    def _slip_density(self, relative: Array) -> Array:
-        speeds, weights = self.wall_velocities(relative), self._rule.weights
-        means = np.einsum("fpai,fpbi,p->fab", speeds, speeds, weights / weights.sum())
-        return self._viscosity * means * self.walls.is_slipping[:, None, None]
-
-    def _wall_density(self, nodes: Array, states: Array) -> Array:
-        """2 ν ε : ε dS. A rigid motion has no strain, so a wall may move as it likes."""
-        cell, cells, sides = self._layout.cell, self.walls.cells, self.walls.sides
-        basis = self._basis[sides, None, :, : cell.basis]
-        mixed = cell.named(states[cells])["mixed"] @ basis.mT
-        transposed = np.arange(mixed.shape[2])
-        transposed[: cell.dim**2] = transposed[: cell.dim**2].reshape(cell.dim, -1).T.ravel()
-        strains = np.moveaxis(mixed + mixed[:, :, transposed], 3, 1)
-        return (
-            strains @ strains.mT * self.wall_areas(nodes)[..., None, None] / (2 * self._viscosity)
-        )
 
     def _facets(self, nodes: Array, order: int | None = None) -> tuple[Array, Array]:
         """The quadrature weights, and the cells' heights, each (cells, facets, points)."""
@@ -230,14 +189,6 @@ class Residuals:
         if cell.axisymmetric:
             areas *= np.abs(simplex.values_at(nodes, order, points)[..., RADIAL]).reshape(shape)
         return areas * self._rule.weights, heights
-
-    def _traces(self, states: Array) -> Array:
-        return (self._layout.cell.by_facet(states) @ self._trace.T).swapaxes(2, 3)
-
-    @staticmethod
-    def _on_facets(coefficients: Array, basis: Array) -> Array:
-        """Values as (cells, states, dim, facets, points)."""
-        return np.tensordot(coefficients, basis, (3, 2))
 
 
 def _regions_beyond(equations: Equations, operator: StokesOperator) -> Array:

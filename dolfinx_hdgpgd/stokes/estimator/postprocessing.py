@@ -33,7 +33,7 @@ class PostProcessing:
         self.basis, self._slopes = table[0], table[1:, :, 1:].swapaxes(0, 1)
 
     def batches(self, cells: int) -> Iterator[slice]:
-        """That many cells, a few at a time."""
+        """Slices of this many `cells`, a few at a time."""
         step = max(_BATCH_NUMBERS // self._slopes.size, 1)
         return (slice(start, start + step) for start in range(0, cells, step))
 

@@ -8,13 +8,13 @@ from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import WallError
 from dolfinx_hdgpgd.pgd.error_measure import form_noise
 from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
+from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.corners import Corners
 from dolfinx_hdgpgd.stokes.estimator.data_errors import DataErrors, DataShares, Jump
 from dolfinx_hdgpgd.stokes.estimator.discontinuities import is_large, velocity_jumps
 from dolfinx_hdgpgd.stokes.estimator.field_errors import FieldErrors
-from dolfinx_hdgpgd.stokes.estimator.indicators import Indicators, Residuals
-from dolfinx_hdgpgd.stokes.estimator.open_strain import open_strain_errors
-from dolfinx_hdgpgd.stokes.estimator.slivers import Slivers, slivers
+from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators, Residuals
+from dolfinx_hdgpgd.stokes.estimator.slivers import Slivers
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.estimator.true_walls import TrueWalls
 from dolfinx_hdgpgd.stokes.full_order import Stokes
@@ -23,6 +23,8 @@ _TINY = 1e-300
 _ROUND_OFF = 1e-14
 # Of an output's bound. One that is zero by symmetry stays below this even on a coarse mesh.
 _SMALL = 0.03
+# Where an opening meets a wall, û is this much further from the true velocity than from the cell's.
+_OPENING_WEIGHT = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ class ShapeErrors:
 
     @property
     def outputs(self) -> Array:
-        """Their whole values."""
+        """The whole value of each output."""
         return self.readings[1]
 
     @property
@@ -74,7 +76,7 @@ class ShapeErrors:
 
 
 class Estimator:
-    """All is collective.
+    """Estimates the error of the mesh on any shape. All is collective.
 
     Args:
         stokes: The full-order problem.
@@ -89,33 +91,27 @@ class Estimator:
         self._flows, equations = flows, flows.equations
         self.stokes, self.equations, self._layout = stokes, equations, stokes.layout
         self.residuals = Residuals(equations, stokes.operator, tau)
-        walls = self.residuals.walls, self.residuals.wall_points
-        self.true_walls = TrueWalls(stokes.layout, *walls, wall_error)
+        self.reference_walls = WallFacets(equations)
+        self.true_walls = TrueWalls(stokes.layout, self.reference_walls, wall_error)
         self._fields = FieldErrors(stokes.operator)
         self._data = DataErrors(stokes, self._fields.extent)
-        self._corners = Corners(equations, self.residuals.walls)
 
     def __call__(self, solved: Solved) -> ShapeErrors:
         """The errors of these solutions."""
         quantities, comm, point = self.stokes.quantities, self._layout.comm, solved.point
-        found = self.residuals(solved, quantities.flows)
-        beyond = slivers(self._flows, self.residuals, solved, found)
+        found, walls = self.residuals(solved, quantities.flows), WallFacets(self.equations, point)
         slopes = quantities.slopes(point[None], solved.forms[None])[0]
         weights = quantities.superposition(point[None], solved.forms[None])[0]
-        nodes = self._layout.nodes_at(point)
-        at_ridges = velocity_jumps(self.equations, self.residuals.walls, point, solved.cases)
+        at_ridges = velocity_jumps(self.equations, walls, solved)
         # A body's motions are continuous, however coarse its facets.
         at_ridges[..., 1 : quantities.flows] = 0.0
-        found, corner_rates = self._corners(found, solved, at_ridges)
-        in_energy, in_outputs = self._form_errors(found, beyond, point, weights, slopes)
+        found, corner_rates = Corners(self.equations, walls, solved).completed(found, at_ridges)
+        in_energy, in_outputs = self._form_errors(solved, walls, found, weights, slopes)
         in_energy = np.maximum(in_energy, self._speed_errors(found, weights, in_outputs))
-        data = self._data(solved, slopes, self.residuals.resistance(point))
-        in_outputs[0] += data.outputs
-        in_outputs[0] += open_strain_errors(
-            self.equations, quantities, self.residuals, solved, slopes
-        )
-        jumps, unbounded = self._divergences(solved, slopes, nodes, np.isinf(at_ridges), data)
-        damping = self._fields.away_from(jumps, nodes.mean(axis=1))
+        data = self._data(solved, slopes, found.resistance)
+        in_outputs[0] += data.outputs + self._open_strain_errors(solved, slopes)
+        jumps, unbounded = self._divergences(solved, slopes, walls, np.isinf(at_ridges), data)
+        damping = self._fields.away_from(jumps, walls.nodes.mean(axis=1))
         in_fields = self._fields(found, weights, solved.sizes, in_energy, damping, data)
         outputs = quantities.outputs(point[None], solved.forms[None])
         readings, magnitudes = (each[:, 0] for each in quantities.readings(point[None], outputs))
@@ -146,7 +142,12 @@ class Estimator:
         )
 
     def _form_errors(
-        self, found: Indicators, beyond: Slivers, point: Array, weights: Array, slopes: Array
+        self,
+        solved: Solved,
+        walls: WallFacets,
+        found: CellIndicators,
+        weights: Array,
+        slopes: Array,
     ) -> list[Array]:
         """The errors in each solution's energy, and those in each output.
 
@@ -158,10 +159,11 @@ class Estimator:
         energies[:, :flows] = weights[:, :, None] * weights[:, None]
         both = np.concatenate([energies, slopes])
         in_cells = np.abs(np.einsum("cab,oab->co", found.forms[..., :flows], both))
-        parts = self.true_walls.added(point, found, beyond, both, in_cells)
+        slivers = Slivers(self._flows, walls, solved, found)
+        parts = self.true_walls.added(solved.point, walls, found, slivers, both, in_cells)
         return np.split(parts, [len(weights)], axis=2)
 
-    def _speed_errors(self, found: Indicators, weights: Array, in_outputs: Array) -> Array:
+    def _speed_errors(self, found: CellIndicators, weights: Array, in_outputs: Array) -> Array:
         """The errors in each solution's energy that those in the free bodies' speeds amount to.
 
         A body that turns almost freely dissipates little, but the flow scales with its speed.
@@ -173,13 +175,32 @@ class Estimator:
         speeds = speeds.reshape(*speeds.shape[:2], solutions, len(norms))
         return speeds @ norms * np.sqrt(energies.clip(min=0))
 
+    def _open_strain_errors(self, solved: Solved, slopes: Array) -> Array | float:
+        """Each cell's part in each output's error by the dissipation's term on open boundaries.
+
+        That term has no adjoint, so its error is of first order in that of û. It is taken to be the
+        change that the cells' own velocity makes in place of û.
+        """
+        layout, cell, quantities = self._layout, self._layout.cell, self.stokes.quantities
+        if quantities.bilinear is None:
+            return 0.0
+        (first, form), flows = quantities.bilinear, solved.solutions[: quantities.flows]
+        jumps = self.residuals.nodal_jumps(cell.by_cell(flows).swapaxes(0, 1))
+        jumps *= (self.equations.is_open & layout.is_exterior)[:, None, :, None, None]
+        changes = np.zeros_like(flows)
+        cell.by_facet(cell.by_cell(changes))[...] = jumps.swapaxes(0, 1)
+        terms = form.coefficients(solved.point[None])[0]
+        moved = np.tensordot(terms, form.products(changes, flows), 1)
+        errors = np.abs(np.tensordot(slopes[:, first : first + len(flows)], moved + moved.T, 2))
+        shares = np.abs(jumps).sum(axis=(1, 2, 3, 4))
+        return np.outer(shares / (total(layout.comm, shares.sum()) or 1), _OPENING_WEIGHT * errors)
+
     def _divergences(
-        self, solved: Solved, slopes: Array, nodes: Array, jumps: Array, data: DataShares
+        self, solved: Solved, slopes: Array, walls: WallFacets, jumps: Array, data: DataShares
     ) -> tuple[Array, dict[int, Array]]:
         """The `jumps` and the `unbounded` of `ShapeErrors`."""
-        walls, flows = self.residuals.walls, slopes.shape[2]
-        middles, jumps = walls.ridge_middles(nodes), jumps.reshape(-1, len(solved.cases))
-        middles = middles.reshape(-1, nodes.shape[2])
+        flows, jumps = slopes.shape[2], jumps.reshape(-1, len(solved.cases))
+        middles = walls.ridge_middles.reshape(-1, walls.nodes.shape[2])
         are_large = is_large(self._layout, solved.cases[0], data.wall_jumps)
         middles = np.vstack([middles, data.wall_places[are_large]])
         jumps = np.vstack([jumps, data.wall_cases[are_large]])

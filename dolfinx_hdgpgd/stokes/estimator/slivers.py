@@ -16,15 +16,13 @@ A given velocity g need not be solenoidal beside its wall. The sliver then holds
 which the other case's pressure works.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.core.parallel import Array, total
-from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
-from dolfinx_hdgpgd.stokes.estimator.indicators import Indicators, Residuals
+from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
+from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 
@@ -32,110 +30,114 @@ from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 _DIVERGENCE = 2.0
 
 
-class Slivers(NamedTuple):
-    """What the fluid beyond the facets adds to the forms of each case on each other.
+class Slivers:
+    """What the fluid beyond the facets of one shape adds to the form of each case on each other.
+
+    Construction is collective.
 
     Attributes:
-        powers: That growth for each unit of δ, laid out like `Indicators.walls`.
+        strains: Hadamard's 2 ν ε : ε dS, which is the error of the forms for each unit of distance
+            between the wall and each of its quadrature points: (facets, points, cases, cases).
+        powers: The growth by the forces on the sliver, likewise.
         leaks: The pressure's work on the source, likewise. Its sign is not known.
         shears: The shear stress, times the motion of a case that measures it along the facets,
             (facets, cases, cases).
+        slips: The mean of ν û · û on slip walls, for û relative to the wall, likewise.
     """
 
-    powers: Array
-    leaks: Array
-    shears: Array
+    def __init__(
+        self, flows: Superposition, walls: WallFacets, solved: Solved, found: CellIndicators
+    ) -> None:
+        self._flows, self._walls, self._solved = flows, walls, solved
+        equations, cell = flows.equations, flows.equations.layout.cell
+        self._cell, self._variables = (
+            cell,
+            cell.named(cell.by_cell(solved.solutions)[:, walls.cells]),
+        )
+        self._pressures = cell.constant * self._variables["pressure"][..., 0, 0].T
+        self._motions = walls.velocities(solved.liftings, walls.points)
+        speeds = walls.velocities(solved.solutions, walls.points)
+        slips = (speeds - self._motions) * walls.is_slipping[:, None, None, None]
+        areas, mean = (
+            (walls.areas * walls.radii)[..., None, None],
+            walls.weights / walls.weights.sum(),
+        )
+        is_exterior = equations.layout.is_exterior[walls.index][:, None, None, None]
 
+        # A rigid motion has no strain, so a wall may move as it likes.
+        strains = self._viscous_stresses()
+        self.strains = strains @ strains.mT * areas / (2 * equations.viscosity)
+        # What one side of a thin wall gains, the other loses.
+        self.powers = (self._forces(speeds, slips, found) * areas + self._buoyancy()) * is_exterior
+        work = self._pressures[:, None, :, None] * self._sources()[:, :, None]
+        is_held = equations.is_fixed[walls.index][:, None, None, None] & is_exterior
+        self.leaks = _DIVERGENCE * areas * is_held * (work + work.mT)
+        turns = [
+            any(c.integrand.is_tangential for c in each.lifting) for each in flows.cases.values()
+        ]
+        motions, stresses = (np.linalg.norm(each, axis=3) for each in (self._motions, strains))
+        self.shears = np.einsum("fpa,fpb,p->fab", motions * turns, stresses / np.sqrt(2), mean)
+        self.slips = equations.viscosity * np.einsum("fpai,fpbi,p->fab", slips, slips, mean)
 
-def slivers(
-    flows: Superposition, residuals: Residuals, solved: Solved, found: Indicators
-) -> Slivers:
-    """Those of one shape. Collective."""
-    equations, walls = flows.equations, residuals.walls
-    cell, facets = equations.layout.cell, (walls.cells, walls.sides)
-    nodes = equations.layout.nodes_at(solved.point)
-    areas, liftings = residuals.wall_areas(nodes), np.array([c.lifting for c in solved.cases])
-    motions = residuals.wall_velocities(liftings)
+    def _viscous_stresses(self) -> Array:
+        """L + Lᵀ, as (facets, points, cases, components)."""
+        cell, walls = self._cell, self._walls
+        mixed = self._variables["mixed"] @ cell.values(cell.on_facets(walls.points))[walls.sides].mT
+        transposed = np.arange(mixed.shape[2])
+        transposed[: cell.dim**2] = transposed[: cell.dim**2].reshape(cell.dim, -1).T.ravel()
+        return (mixed + mixed[:, :, transposed]).transpose(1, 3, 0, 2)
 
-    derivatives = [cell.trace_values(residuals.wall_points, n) for n in range(1, cell.dim)]
-    traces = cell.by_facet(cell.by_cell(liftings))[:, *facets]
-    duals = walls.frames(nodes, residuals.wall_points).inward[:, :, 1:]
-    sources = np.einsum("afin,jpn,fpji->fpa", traces, derivatives, duals, optimize=True)
-    if cell.axisymmetric:
-        sources += motions[..., RADIAL] / walls.radii(nodes, residuals.wall_points)[..., None]
-    is_held = (equations.is_fixed & equations.layout.is_exterior)[facets]
-    pressures = cell.split(cell.by_cell(solved.solutions)).pressure[:, walls.cells, 0]
-    work = cell.constant * pressures.T[:, None, :, None] * sources[:, :, None]
-    leaks = _DIVERGENCE * (areas * is_held[:, None])[..., None, None] * (work + work.mT)
+    def _sources(self) -> Array:
+        """The divergence along the wall of each case's given velocity, (facets, points, cases)."""
+        cell, walls = self._cell, self._walls
+        slopes = [cell.trace_values(walls.points, n) for n in range(1, cell.dim)]
+        traces = walls.traces(self._solved.liftings)
+        sources = np.einsum("afin,jpn,fpji->fpa", traces, slopes, walls.duals, optimize=True)
+        return sources + cell.axisymmetric * self._motions[..., RADIAL] / walls.radii[..., None]
 
-    turns = [any(c.integrand.is_tangential for c in each.lifting) for each in flows.cases.values()]
-    stresses = np.sqrt(equations.viscosity * np.einsum("fpaa->fpa", found.walls) / areas[..., None])
-    speeds = np.linalg.norm(motions, axis=3) * turns
-    shears = np.einsum("fpa,fpb,p->fab", speeds, stresses, walls.weights / walls.weights.sum())
-    return Slivers(_powers(flows, residuals, solved, found), leaks, shears)
+    def _forces(self, speeds: Array, slips: Array, found: CellIndicators) -> Array:
+        """The power of the sources, the pressure and the resistance, for each unit of volume."""
+        cell, walls, is_fixed = self._cell, self._walls, self._flows.equations.is_fixed
+        # The first polynomial is constant, so a load's first entry holds the source's integral.
+        sources = cell.named(cell.by_cell(self._solved.loads))["velocity"][..., 0].swapaxes(0, 1)
+        forces = sources[walls.cells] / (cell.constant * found.volumes[walls.cells, None, None])
+        if cell.dim == 3:
+            ends = walls.ends * is_fixed[walls.index][:, None]
+            inward = np.einsum("fr,fri->fi", 2 * ends, walls.inward)
+            forces += self._pressures[..., None] * inward[:, None]
+        # The pressure's gradient is that of its values at the vertices.
+        table = cell.values(simplex.lagrange_nodes(cell.dim, 1))
+        values = table @ self._variables["pressure"][:, :, 0].transpose(1, 2, 0)
+        vertices = walls.nodes[walls.cells, : cell.facets]
+        gradients = np.linalg.solve(*(each[:, 1:] - each[:, :1] for each in (vertices, values)))
+        powers = speeds @ forces.mT[:, None] - slips @ gradients[:, None]
+        powers = powers + powers.mT
+        powers -= found.resistance[walls.cells, None, None, None] * (speeds @ speeds.mT)
+        # This form measures how far the fields change. A wall that holds the fluid spares them.
+        powers[is_fixed[walls.index], :, 0, 0] = 0.0
+        return powers
 
-
-def _powers(flows: Superposition, residuals: Residuals, solved: Solved, found: Indicators) -> Array:
-    equations, walls, point = flows.equations, residuals.walls, solved.point
-    layout, cell, facets = equations.layout, equations.layout.cell, (walls.cells, walls.sides)
-    nodes = layout.nodes_at(point)
-    areas, speeds = residuals.wall_areas(nodes), residuals.wall_velocities(solved.solutions)
-
-    # The first polynomial is constant, so a load's first entry holds the source's integral.
-    loads = cell.named(cell.by_cell(np.array([each.load for each in solved.cases])))["velocity"]
-    sources = loads[..., 0].swapaxes(0, 1)[walls.cells]
-    forces = sources / (cell.constant * found.volumes[walls.cells, None, None])
-    if cell.dim == 3:
-        ends = walls.ends * equations.is_fixed[facets][:, None]
-        inward = np.einsum("fr,fri->fi", 2 * ends, walls.ridge_frames(nodes).inward)
-        pressures = cell.split(cell.by_cell(solved.solutions)).pressure[..., 0][:, walls.cells]
-        forces += cell.constant * pressures.T[..., None] * inward[:, None]
-    powers = speeds @ forces.mT[:, None]
-    motions = residuals.wall_velocities(np.array([each.lifting for each in solved.cases]))
-    slips = (speeds - motions) * walls.is_slipping[:, None, None, None]
-    powers -= slips @ _pressure_gradients(cell, nodes, solved.solutions, walls.cells)[:, None]
-    sigma = residuals.resistance(point)[walls.cells]
-    density = powers + powers.mT - sigma[:, None, None, None] * (speeds @ speeds.mT)
-    density *= areas[..., None, None]
-    # This form measures how far the fields change. A wall that holds the fluid spares them.
-    density[equations.is_fixed[facets], :, 0, 0] = 0.0
-
-    if flows.hydrostatics:
-        gravity = flows.hydrostatics.gravity(point[None])[0]
+    def _buoyancy(self) -> Array:
+        """The growth of the hydrostatic pressure's power and means, laid out like `powers`."""
+        flows, walls, points = self._flows, self._walls, self._solved.point[None]
+        found = np.zeros_like(self.strains)
+        if not flows.hydrostatics:
+            return found
+        gravity, comm = flows.hydrostatics.gravity(points)[0], flows.equations.layout.comm
         cases = [*range(1, flows.flows), *flows.static_cases]
-        buoyancy = motions[:, :, cases] @ gravity / equations.ratio(point[None])
-        density[..., 0][..., cases] += areas[..., None] * buoyancy
-        density[..., 0] += _static_means(flows, residuals, nodes, point, len(solved.cases))
-    # What one side of a thin wall gains, the other loses.
-    return density * layout.is_exterior[facets][:, None, None, None]
+        powers = self._motions[:, :, cases] @ gravity / flows.equations.ratio(points)
+        found[:, :, cases, 0] = (walls.areas * walls.radii)[..., None] * powers
 
-
-def _pressure_gradients(cell: ReferenceCell, nodes: Array, states: Array, cells: Array) -> Array:
-    """From the values at the vertices of these `cells`, as (cells, dim, states)."""
-    table = cell.values(simplex.lagrange_nodes(cell.dim, 1))
-    values = table @ cell.split(cell.by_cell(states)).pressure[:, cells].transpose(1, 2, 0)
-    edges = nodes[cells, 1 : cell.facets] - nodes[cells, :1]
-    return np.linalg.solve(edges, values[:, 1:] - values[:, :1])
-
-
-def _static_means(
-    flows: Superposition, residuals: Residuals, nodes: Array, point: Array, cases: int
-) -> Array:
-    """The growth of the mean hydrostatic pressures in each case, (facets, points, cases)."""
-    assert flows.hydrostatics is not None
-    layout, walls = flows.equations.layout, residuals.walls
-    gravity = flows.hydrostatics.gravity(point[None])[0]
-    frames, centres = walls.frames(nodes, residuals.wall_points), walls.centres(nodes)
-    areas, growth = frames.areas * walls.weights, walls.area_growth(nodes)[:, None]
-    if layout.cell.axisymmetric:
-        radii = centres[:, RADIAL, None]
-        areas, growth = areas * radii, growth + frames.normals[..., RADIAL] / radii
-    heads, density = (centres @ gravity)[:, None], np.zeros((*areas.shape, cases))
-    for case, means in flows.static_cases.items():
-        for weight, facets in means:
-            shares = areas * facets[walls.cells, walls.sides, None]
-            shares /= total(layout.comm, shares.sum()) or 1.0
-            rises = heads - total(layout.comm, (shares * heads).sum())
-            shares *= weight(point[None])[0]
-            density[..., case] += shares * (frames.normals @ gravity + growth * rises)
-    return density
+        areas, growth = walls.areas, walls.area_growth()[:, None]
+        if self._cell.axisymmetric:
+            radii = walls.centres[:, RADIAL, None]
+            areas, growth = areas * radii, growth + walls.normals[..., RADIAL] / radii
+        heads = (walls.centres @ gravity)[:, None]
+        for case, means in flows.static_cases.items():
+            for weight, facets in means:
+                shares = areas * facets[walls.index][:, None]
+                shares /= total(comm, shares.sum()) or 1.0
+                rises = heads - total(comm, (shares * heads).sum())
+                shares *= weight(points)[0]
+                found[:, :, case, 0] += shares * (walls.normals @ gravity + growth * rises)
+        return found

@@ -1,6 +1,9 @@
 """What the estimate of the mesh's error starts from."""
 
+import functools
 from dataclasses import dataclass
+
+import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
@@ -25,3 +28,13 @@ class Solved:
     forms: Array
     sizes: Array
     applied: Array
+
+    @functools.cached_property
+    def loads(self) -> Array:
+        """The load of each case, (cases, size)."""
+        return np.array([each.load for each in self.cases])
+
+    @functools.cached_property
+    def liftings(self) -> Array:
+        """The lifting of each case, (cases, size)."""
+        return np.array([each.lifting for each in self.cases])

@@ -16,7 +16,7 @@ from dolfinx_hdgpgd.mapping.from_cad.tracked_facets import TrackedFacets, bounda
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.hidden_features import Features, weighed
-from dolfinx_hdgpgd.stokes.estimator.indicators import Indicators
+from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators
 from dolfinx_hdgpgd.stokes.estimator.slivers import Slivers
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 
@@ -26,12 +26,11 @@ _HIDDEN_RATE = 1.0  # a feature's error hardly falls until the cells are as smal
 
 
 class TrueWalls:
-    """All is collective.
+    """The errors of the walls on any shape. All is collective.
 
     Args:
         layout: The state vectors.
-        walls: The facets.
-        points: The points of the reference facet at which densities are given.
+        reference: The facets of the reference mesh.
         known: The error of a mapping that follows a geometry, whose true walls Gmsh then has.
 
     Attributes:
@@ -40,11 +39,9 @@ class TrueWalls:
             far, or else infinity.
     """
 
-    def __init__(
-        self, layout: Layout, walls: WallFacets, points: Array, known: WallError | None
-    ) -> None:
-        self._layout, self._walls, self._points, self._known = layout, walls, points, known
-        self._reference = layout.deformation.nodes[0, layout.order]
+    def __init__(self, layout: Layout, reference: WallFacets, known: WallError | None) -> None:
+        self._layout, self._reference, self._known = layout, reference, known
+        self._in_mesh = layout.order[reference.cells], reference.sides
         self._round_off = _ROUND_OFF * largest(layout.comm, np.abs(layout.vertices).max(initial=0))
         self._geometry: TrackedFacets | None = None
         self._on_reference: Departures | None = None
@@ -54,7 +51,13 @@ class TrueWalls:
         self.rates = np.full(len(layout.order), np.inf)
 
     def added(
-        self, point: Array, found: Indicators, slivers: Slivers, slopes: Array, in_cells: Array
+        self,
+        point: Array,
+        walls: WallFacets,
+        found: CellIndicators,
+        slivers: Slivers,
+        slopes: Array,
+        in_cells: Array,
     ) -> Array:
         """The errors `in_cells` and those of the walls, as (2, cells, columns).
 
@@ -66,23 +69,22 @@ class TrueWalls:
         def by_column(forms: Array) -> Array:
             return np.einsum("...ab,oab->...o", forms[..., : slopes.shape[2]], slopes)
 
-        nodes, density = self._layout.nodes_at(point), by_column(found.walls)
+        density, slips = by_column(slivers.strains), np.abs(by_column(slivers.slips))
         # The strain's term has a known sign only where the velocity is given.
         powers = by_column(slivers.powers)
-        opposes = (powers.sum(axis=1) * density.sum(axis=1) < 0) & self._walls.is_slipping[:, None]
+        opposes = (powers.sum(axis=1) * density.sum(axis=1) < 0) & walls.is_slipping[:, None]
         density += np.where(opposes[:, None], -powers, powers)
         density += np.copysign(by_column(slivers.leaks), density.sum(axis=1, keepdims=True))
         parts = np.array([in_cells, np.zeros_like(in_cells)])
-        smooth = self._slivers(point, nodes, density, in_cells)
-        ends = self._open_ends(nodes)[:, None] * np.abs(by_column(found.slip))
-        np.add.at(parts[1], self._walls.cells, smooth + ends)
-        if features := self._features(point, nodes):
+        smooth = self._slivers(point, walls, density, in_cells)
+        np.add.at(parts[1], walls.cells, smooth + self._open_ends(walls)[:, None] * slips)
+        if features := self._features(point, walls):
             steep = features.volumes[:, None] * np.abs(by_column(found.dissipation))
-            obstacles = features.obstacles[:, None] * np.abs(by_column(found.slip))
+            obstacles = features.obstacles[:, None] * slips
             shears = np.einsum("fab,oab->fo", slivers.shears[..., : slopes.shape[2]], abs(slopes))
-            np.add.at(steep, self._walls.cells, obstacles + features.slants[:, None] * shears)
+            np.add.at(steep, walls.cells, obstacles + features.slants[:, None] * shears)
             whole = np.abs(np.einsum("fpc,fp->fc", density, features.distances))
-            np.add.at(parts[0], self._walls.cells, (whole - smooth).clip(min=0))
+            np.add.at(parts[0], walls.cells, (whole - smooth).clip(min=0))
             self.rates[(steep > parts.sum(axis=0)).any(axis=1)] = _HIDDEN_RATE
             parts[0] += steep
         # A script's Gmsh is slow to start, so it is kept for the next shape. A function's is a
@@ -99,7 +101,7 @@ class TrueWalls:
         A mapping misplaces the ends of walls too, which no distance from a wall shows. So no output
         is better than that times its `slopes`, which are its size over the flow's width.
         """
-        counts = np.bincount(self._walls.cells, minlength=len(self._layout.order))
+        counts = np.bincount(self._reference.cells, minlength=len(self._layout.order))
         mapping = 0.0 if self._known is None else self._known.mapping
         lacking = (mapping * slopes - errors).clip(min=0)
         return np.outer(counts / total(self._layout.comm, counts.sum()).clip(min=1), lacking)
@@ -110,9 +112,9 @@ class TrueWalls:
         gaps[self._in_mesh] = self._mean_distances(self._reference)
         return gaps
 
-    def _slivers(self, point: Array, nodes: Array, density: Array, in_cells: Array) -> Array:
+    def _slivers(self, point: Array, walls: WallFacets, density: Array, in_cells: Array) -> Array:
         """|∫ density δ| over each facet, (facets, columns), as far as δ is smooth there."""
-        layout, known, distances = self._layout, self._known, self._mean_distances(nodes)
+        layout, known, distances = self._layout, self._known, self._mean_distances(walls)
         if known is not None:
             distances = distances.clip(-known.total, known.total)
         errors = np.abs(distances[:, None] * density.sum(axis=1))
@@ -123,55 +125,54 @@ class TrueWalls:
             sums = total(layout.comm, np.array([x.sum(axis=0) for x in (bounds, errors, in_cells)]))
             errors += bounds
             if layout.domain.order == 1 or (sums[0] > sums[1] + sums[2]).any():
-                measured = self._ask(lambda walls: self._distances(walls, point))
+                measured = self._ask(lambda geometry: self._distances(geometry, point))
                 if measured is not None:
                     errors = np.abs(np.einsum("fpc,fp->fc", density, measured))
         return errors
 
-    def _open_ends(self, nodes: Array) -> Array:
-        """The weight of `Indicators.slip` where a wall in 2D ends on an opening, (facets,).
+    def _open_ends(self, walls: WallFacets) -> Array:
+        """The weight of `Slivers.slips` where a wall in 2D ends on an opening, (facets,).
 
         A slip wall that turns by θ holds the fluid back by ν θ u. Along the wall the facets' errors
         in that cancel, but for those in the tangents at its two ends.
         """
-        walls, cell, known = self._walls, self._layout.cell, self._known
+        cell, known = self._layout.cell, self._known
         if cell.dim == 3 or (known is not None and known.total <= self._round_off):
             return np.zeros(len(walls.cells))
-        angles = walls.tangent_errors(nodes)
-        radii = walls.ridge_middles(nodes)[..., RADIAL] if cell.axisymmetric else 1.0
-        return _END_MARGIN * (angles * radii * walls.at_opening).sum(axis=1)
+        radii = walls.ridge_middles[..., RADIAL] if cell.axisymmetric else 1.0
+        return _END_MARGIN * (walls.tangent_errors() * radii * walls.at_opening).sum(axis=1)
 
-    def _mean_distances(self, nodes: Array) -> Array:
-        """By the kinks. Subdividing hides those, so its distances stretch with their facets."""
+    def _mean_distances(self, walls: WallFacets) -> Array:
+        """The distances that the kinks show. Subdividing hides those, and hands on its own."""
         inherited, dim = self._layout.domain.wall_gaps, self._layout.cell.dim
         if inherited is None:
-            return self._walls.mean_distances(nodes)
-        centre = np.full((1, dim - 1), 1 / dim)
-        now, then = (self._walls.frames(x, centre).areas[:, 0] for x in (nodes, self._reference))
-        return inherited[self._in_mesh] * (now / then) ** (1 / (dim - 1))
+            return walls.mean_distances()
+        growth = walls.central_areas / self._reference.central_areas
+        return inherited[self._in_mesh] * growth ** (1 / (dim - 1))
 
-    def _distances(self, walls: TrackedFacets, point: Array) -> Array:
-        distances = np.zeros((*self._layout.tags.shape, len(self._points)))
-        distances[walls.cells, walls.sides] = boundary_distances(
-            walls, self._layout.deformation, point, self._points
+    def _distances(self, geometry: TrackedFacets, point: Array) -> Array:
+        layout, points = self._layout, self._reference.points
+        found = np.zeros((*layout.tags.shape, len(points)))
+        found[geometry.cells, geometry.sides] = boundary_distances(
+            geometry, layout.deformation, point, points
         )
-        return distances[self._in_mesh]
+        return found[self._in_mesh]
 
-    def _features(self, point: Array, nodes: Array) -> Features | None:
-        """Those of free-form walls. A mapping that follows no geometry carries the reference's."""
+    def _features(self, point: Array, walls: WallFacets) -> Features | None:
+        """The features of free-form walls. A mapping with no geometry carries the reference's."""
         layout, source = self._layout, self._layout.domain.source
         if source is None or not (source.has_geometry and source.is_free_form):
             return None
-        order, in_mesh = layout.deformation.order, nodes[np.argsort(layout.order)]
+        order, in_mesh = layout.deformation.order, walls.nodes[np.argsort(layout.order)]
         if self._known is not None:
-            pieces = self._ask(lambda walls: departures(layout.comm, walls, point, in_mesh, order))
+            pieces = self._ask(lambda cad: departures(layout.comm, cad, point, in_mesh, order))
         else:
             reference = layout.deformation.nodes[0]
             self._on_reference = self._on_reference or self._ask(
-                lambda walls: departures(layout.comm, walls, np.empty(0), reference, order)
+                lambda cad: departures(layout.comm, cad, np.empty(0), reference, order)
             )
             pieces = self._on_reference and self._on_reference.carried(reference, in_mesh, order)
-        return weighed(layout, self._walls, self._points, pieces, nodes) if pieces else None
+        return weighed(layout, walls, pieces) if pieces else None
 
     def _ask[T](self, question: Callable[[TrackedFacets], T]) -> T | None:
         """The geometry's answer. After a failure, which is warned of, it is not asked again."""
@@ -191,7 +192,3 @@ class TrueWalls:
             )
             warnings.warn(self.notes[0], stacklevel=2)
             return None
-
-    @property
-    def _in_mesh(self) -> tuple[Array, Array]:
-        return self._layout.order[self._walls.cells], self._walls.sides

@@ -16,30 +16,21 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import unique_post_traversal
 
+from dolfinx_hdgpgd.cells.simplex import in_space
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.domain import Domain
 
 type ReferenceField = Callable[[Array, Array], Array]
 
+# These have the same name in UFL and in NumPy.
+_ALIKE = "Abs Sqrt Exp Cos Sin Tan Cosh Sinh Tanh Acos Asin Atan Atan2 Conj Real"
 _OPERATIONS: dict[type, Callable[..., Any]] = {
+    **{getattr(classes, name): getattr(np, name.lower()) for name in _ALIKE.split()},
     classes.Sum: np.add,
     classes.Product: np.multiply,
     classes.Division: np.divide,
     classes.Power: np.float_power,
-    classes.Abs: np.abs,
-    classes.Sqrt: np.sqrt,
-    classes.Exp: np.exp,
     classes.Ln: np.log,
-    classes.Cos: np.cos,
-    classes.Sin: np.sin,
-    classes.Tan: np.tan,
-    classes.Cosh: np.cosh,
-    classes.Sinh: np.sinh,
-    classes.Tanh: np.tanh,
-    classes.Acos: np.arccos,
-    classes.Asin: np.arcsin,
-    classes.Atan: np.arctan,
-    classes.Atan2: np.arctan2,
     classes.Erf: special.erf,
     classes.BesselJ: special.jv,
     classes.BesselY: special.yv,
@@ -55,8 +46,6 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.AndCondition: np.logical_and,
     classes.OrCondition: np.logical_or,
     classes.NotCondition: np.logical_not,
-    classes.Conj: np.real,
-    classes.Real: np.real,
     classes.Indexed: operator.getitem,
 }
 _TERMINALS = classes.ScalarValue, classes.Zero, classes.MultiIndex, fem.Constant, fem.Function
@@ -104,6 +93,6 @@ def _terminal(node: Any, X: Array, cells: Array) -> Any:
     if isinstance(node, fem.Constant):
         return node.value
     if isinstance(node, fem.Function):
-        found = node.eval(np.pad(X, [(0, 0), (0, 3 - X.shape[1])]), cells.astype(np.int32))
+        found = node.eval(in_space(X), cells.astype(np.int32))
         return found.reshape(len(X), -1).T.reshape(*node.ufl_shape, len(X))
     return float(node)

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_hdgpgd.cells.connectivity import components
-from dolfinx_hdgpgd.cells.simplex import unit
+from dolfinx_hdgpgd.cells.simplex import in_space, unit
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, Sites
 from dolfinx_hdgpgd.hdg.separation import separated_integrand
@@ -27,7 +27,7 @@ type Function = Callable[[Array], Array]
 
 
 class JoinedSurface:
-    """Construction is collective, and so are the integrals.
+    """A surface in one piece, if periodic sides cut it. All is collective.
 
     Args:
         equations: They know the periodic pairs.
@@ -60,17 +60,17 @@ class JoinedSurface:
 
     @property
     def patch(self) -> Patch:
-        """Its quadrature points, where they lie once it is joined."""
+        """The surface's quadrature points, where they lie once it is joined."""
         return self.moved(self._layout.facets(self.facets))
 
     def moved(self, patch: Patch) -> Patch:
-        """A `patch` on some of its facets or their sides, likewise."""
+        """A `patch` on some of the facets or their sides, moved to where they are joined."""
         found = copy.copy(patch)
         found.sites = self.moved_sites(patch, patch.sites)
         return found
 
     def moved_sites(self, patch: Patch, sites: Sites) -> Sites:
-        """The same for `sites` of that patch which carry data."""
+        """The `sites` of a `patch`, with any data that they carry, moved as in `moved`."""
         return replace(sites, positions=sites.positions + self.moves[self._pieces_of(patch)])
 
     def load_gains(self) -> Function | None:
@@ -83,7 +83,7 @@ class JoinedSurface:
         size = np.sqrt(total(comm, ((x - middle) ** 2).sum()) / total(comm, len(x)))
 
         def density(at: MappedPoints) -> Array:
-            normals, arms = _in_space(at.normal), _in_space((at.x - middle) / size)
+            normals, arms = in_space(at.normal), in_space((at.x - middle) / size)
             return np.concatenate([normals, np.cross(arms, normals)], axis=2)
 
         integrals = self._integrals(density, 6)
@@ -92,7 +92,7 @@ class JoinedSurface:
             forces, torques = np.hsplit(self._layout.cell.revolution * integrals(points)[0], 2)
             if self._layout.cell.axisymmetric:
                 return np.pad(forces[:, :1], [(0, 0), (0, 5)])
-            return np.hstack([forces, size * torques + np.cross(_in_space(middle), forces)])
+            return np.hstack([forces, size * torques + np.cross(in_space(middle), forces)])
 
         return gains
 
@@ -108,13 +108,12 @@ class JoinedSurface:
         return bool(self._steps[:, [each.has_drop for each in self._equations.periods]].any())
 
     def _pieces_of(self, patch: Patch) -> Array:
-        pieces = self.pieces[patch.cells, patch.rule.facets[patch.entities]]
-        return pieces.repeat(len(patch.rule.weights))
+        return patch.by_site(self.pieces[patch.facets])
 
     def _integrals(
         self, density: Callable[[MappedPoints], Array], width: int
     ) -> Callable[[Array], tuple[Array, Array]]:
-        """That of `density` times the gain in pressure, and that of `density` alone."""
+        """The integrals of `density` times the gain in pressure, and of `density` alone."""
         layout, patch, periods = self._layout, self.patch, self._equations.periods
         names = "area", "The pressure on a body that periodic sides cut"
         integrand = layout.integrand(patch, names, density, components=width, is_density=True)
@@ -181,7 +180,7 @@ class JoinedSurface:
         return total(layout.comm, (slopes > NEGLIGIBLE).sum(axis=(0, 1)) + is_thin) == 0
 
     def _anchor(self, facets: Array, steps: Array, near: Array | None) -> Array:
-        """Those of the `steps` that belong to the piece which stays where it is."""
+        """The row of `steps` that belongs to the piece which stays where it is."""
         layout, order = self._layout, steps @ np.sqrt(2 + np.arange(steps.shape[1]))
         if near is not None:
             factors = layout.deformation.factors(layout.box.centre[None])[0]
@@ -192,7 +191,3 @@ class JoinedSurface:
             distances = np.linalg.norm(middles - near, axis=1)
             order[distances > (1 + _TIE) * distances.min()] = -np.inf
         return steps[order.argmax()]
-
-
-def _in_space(vectors: Array) -> Array:
-    return np.pad(vectors, [(0, 0)] * (vectors.ndim - 1) + [(0, 3 - vectors.shape[-1])])

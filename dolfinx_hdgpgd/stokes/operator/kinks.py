@@ -47,7 +47,7 @@ class Kinks:
 
     def __init__(self, layout: Layout, facets: Array, translations: list[Array]) -> None:
         self._layout, self.ridges = layout, Ridges(layout, facets, translations)
-        patch, own = self.ridges.patch, self.ridges.facet_tangents()
+        own = self.ridges.facet_tangents()
         self._tangents = np.stack([own, self.ridges.opposite(own)], axis=1)
         lowest, highest = self._angle_range()
         angles = np.maximum(-lowest, highest)
@@ -55,22 +55,21 @@ class Kinks:
         around = np.maximum(self._curve_angles(angles), _FORCELESS)
         self.corners = np.interp(angles / around, _ALONE, [0, 1])
         self.sides = np.zeros_like(self.ridges.sides)
-        self.sides[patch.cells, patch.entities] = self._shares > 0
+        self.sides[self.ridges.sides] = self._shares > 0
         self._is_bent = (self._shares > 0) & (angles > _FORCELESS)
 
     def bent_facets(self) -> Array:
         """Which facets meet another at an angle that takes a force, (cells, facets)."""
-        patch, found = self.ridges.patch, np.zeros(self._layout.tags.shape, bool)
-        found[patch.cells[self._is_bent], patch.rule.facets[patch.entities[self._is_bent]]] = True
+        found = np.zeros(self._layout.tags.shape, bool)
+        np.logical_or.at(found, self.ridges.patch.facets, self._is_bent)
         return found
 
     def data(self, sides: Array) -> Array:
         """What `friction` needs at the sites of some of the `sides`."""
         patch = self.ridges.patch
-        weights = np.column_stack([self._shares, self.corners]).repeat(len(patch.rule.weights), 0)
+        weights = patch.by_site(np.column_stack([self._shares, self.corners]))
         flat = self._tangents.reshape(len(weights), math.prod(self._tangents.shape[1:]))
-        chosen = sides[patch.cells, patch.entities].repeat(len(patch.rule.weights))
-        return np.hstack([weights, flat])[chosen]
+        return np.hstack([weights, flat])[patch.by_site(sides[self.ridges.sides])]
 
     def friction(self, at: MappedPoints) -> Array:
         """Each facet's half of the force, over -ν u: (points, sites, dim, dim)."""
@@ -113,8 +112,7 @@ class Kinks:
             corners = layout.vertices[patch.cells[:, None], layout.cell.facet_vertices[facets]]
             gaps = np.abs(gaps[layout.order][patch.cells, facets])
             around = np.maximum(around, 12 * gaps / diameters(corners))
-        beyond = self.ridges.opposite(around.repeat(len(patch.rule.weights)))
-        return np.maximum(around, patch.by_entity(beyond)[:, 0])
+        return np.maximum(around, self.ridges.across(around))
 
 
 def _turn(at: MappedPoints, tangents: Array) -> tuple[Array, Array, Array]:
