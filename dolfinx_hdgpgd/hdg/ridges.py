@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from dolfinx_hdgpgd.cells.periodic import images
 from dolfinx_hdgpgd.cells.simplex import diameters
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, facet_rule
 
 
@@ -18,7 +18,7 @@ class Ridges:
     """Quadrature points on the ridges, once from each side. All is collective.
 
     Args:
-        layout: The state vectors.
+        layout: The mesh.
         surface: (cells, facets): which facets belong to it.
         translations: Those of periodic sides, across which the surface goes on.
 
@@ -28,7 +28,9 @@ class Ridges:
         patch: The points. Their tangent runs anticlockwise around their own facet.
     """
 
-    def __init__(self, layout: Layout, surface: Array, translations: Sequence[Array] = ()) -> None:
+    def __init__(
+        self, layout: OrderedMesh, surface: Array, translations: Sequence[Array] = ()
+    ) -> None:
         self._layout, self.sides = layout, layout.facet_sides(surface, uses=2)
         self.seams, shifts = _seams(layout, surface, translations)
         self.sides |= self.seams
@@ -71,7 +73,9 @@ class Ridges:
         return tangents
 
 
-def _seams(layout: Layout, surface: Array, translations: Sequence[Array]) -> tuple[Array, Array]:
+def _seams(
+    layout: OrderedMesh, surface: Array, translations: Sequence[Array]
+) -> tuple[Array, Array]:
     """Which sides of the rim are translates of others, and the shift from each to that other."""
     dim = layout.cell.dim
     seams = np.zeros((len(layout.order), dim * (dim + 1)), bool)

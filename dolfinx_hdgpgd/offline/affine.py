@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.core.parallel import Array, agreed, collective, largest
 from dolfinx_hdgpgd.hdg.separation import separated_vector
 from dolfinx_hdgpgd.mapping.jit import compiler_options
 from dolfinx_hdgpgd.offline.discretisation import Discretisation
-from dolfinx_hdgpgd.offline.flow import Flow
+from dolfinx_hdgpgd.offline.flow import Flow, set_trace
 from dolfinx_hdgpgd.stokes.block_forms import BlockForms, free_projections
 
 _SEPARATED_TO = 1e-12  # the relative error of data that are no polynomials in the factors
@@ -27,8 +27,8 @@ class AffineSystem:
     entries of each in turn. The matrices are symmetric, and have the conditions built in.
 
     Attributes:
-        spaces: Those of L, u and p on the reference mesh, and of û on the mesh of its facets. In
-            axisymmetric flow, L is a vector of its four components in the plane and then L_θθ.
+        spaces: The spaces of L, u and p on the reference mesh, and of û on the mesh of its facets.
+            In axisymmetric flow, L is a vector of its four components in the plane and then L_θθ.
         entity_maps: What `dolfinx.fem.form` needs to compile the forms.
         forms: For each term, a 4 × 4 nested list of UFL forms, with None for a zero block.
     """
@@ -124,11 +124,8 @@ class AffineSystem:
     @functools.cached_property
     def _load_terms(self) -> tuple[list[PETSc.Vec], Callable[[Array], Array]]:
         """The loads less the operator's terms on the liftings, and then the given values of û."""
-        layout, operator, flow = (
-            self._layout,
-            self._stokes.operator,
-            next(iter(self._stokes.cases.values())),
-        )
+        layout, operator = self._layout, self._stokes.operator
+        flow = next(iter(self._stokes.cases.values()))
         load, lifting = (
             separated_vector(v, _SEPARATED_TO, layout.size) for v in (flow.load, flow.lifting)
         )
@@ -172,12 +169,7 @@ class AffineSystem:
     def _given(self, lifting: Array) -> list[fem.Function]:
         """The functions of a state vector that has only values of û."""
         functions = [fem.Function(each) for each in self.spaces]
-        trace, copies = functions[3], fem.Function(self.spaces[3])
-        _by_node(trace)[self._dofs[3]] = self._variables(self._cell.by_cell(lifting))[3].mT
-        _by_node(copies)[self._dofs[3]] = 1.0
-        for each in trace, copies:  # a facet's owner need not own either of its cells
-            each.x.scatter_reverse(la.InsertMode.add)
-        trace.x.array[:] /= copies.x.array.clip(min=1)
+        set_trace(functions[3], self._dofs[3], self._variables(self._cell.by_cell(lifting))[3].mT)
         return functions
 
     def _vector(self, functions: list[fem.Function]) -> PETSc.Vec:

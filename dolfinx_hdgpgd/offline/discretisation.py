@@ -1,7 +1,8 @@
 """A user's problem, discretised on one mesh.
 
-Set-up goes one way. `set_up.py` fixes the mesh and the mapping. Here follow the layout, the
-equations, which are then frozen, the load cases of the bodies and the outputs, and the operator.
+Set-up goes one way. `set_up.py` fixes the mesh and the mapping. Here the conditions say which
+facets need multipliers. Then follow the layout, the equations, which are frozen, the load cases of
+the bodies and the outputs, and the operator.
 """
 
 import functools
@@ -14,6 +15,7 @@ import numpy as np
 from dolfinx_hdgpgd.hdg.forms import ScalarForms
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.memory import check_memory
+from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
 from dolfinx_hdgpgd.mapping.affine import ModeJacobians
 from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mapping.mapping import Mapping
@@ -63,11 +65,10 @@ class Discretisation:
         modes = ModeJacobians(deformation, cell.axisymmetric)
         # Like cells sit together, so that most batches skip most terms, and all boundary data.
         order = np.lexsort([domain.cell_ids, domain.boundary_tags.max(axis=1), *modes.moving])
-        self.layout = Layout(deformation, cell, order, statement.jit_options)
-        walls, kinks = conditions.slip_walls(self.layout)
-        if any(domain.comm.allgather(walls.any())):
-            cell = stokes_cell(domain.dim, *shape, has_multipliers=True)
-            self.layout = Layout(deformation, cell, order, statement.jit_options, walls)
+        mesh = OrderedMesh(deformation, cell, order, statement.jit_options)
+        walls, kinks = conditions.slip_walls(mesh)
+        cell = stokes_cell(domain.dim, *shape, has_multipliers=mesh.anywhere(walls))
+        self.layout = Layout(deformation, cell, order, statement.jit_options, walls)
         forms = ScalarForms(deformation, cell)
 
         equations = Equations(self.layout, statement.viscosity, kinks, statement.joins_periods)

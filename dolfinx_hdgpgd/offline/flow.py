@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 
 import basix.ufl
-import numpy as np
 from dolfinx import fem, la, mesh
 from dolfinx.mesh import MeshTags
 
@@ -125,21 +124,12 @@ class Flow:
         element = basix.ufl.blocked_element(cell.trace_element, (cell.dim,))
         function = fem.Function(fem.functionspace(scalars.mesh, element), name="trace")
         dofs = operator.forms.trace_dofs[operator.layout.order]
-        # A facet's owner need not own either of its cells, so the copies are summed and averaged.
-        copies = fem.Function(scalars)
-        function.x.array.reshape(-1, cell.dim)[dofs] = cell.by_facet(cell.by_cell(self._state)).mT
-        copies.x.array[dofs] = 1.0
-        for each in (function, copies):
-            each.x.scatter_reverse(la.InsertMode.add)
-            each.x.scatter_forward()
-        function.x.array[:] /= np.repeat(copies.x.array, cell.dim)
+        set_trace(function, dofs, cell.by_facet(cell.by_cell(self._state)).mT)
         return function
 
     def _variable(self, name: str) -> Array:
-        cell = self._operator.cell
-        return cell.named(cell.by_cell(self._operator.with_true_stress(self._state, self._point)))[
-            name
-        ]
+        cell, state = self._operator.cell, self._operator.with_true_stress(self._state, self._point)
+        return cell.named(cell.by_cell(state))[name]
 
     def _function(
         self,
@@ -157,3 +147,14 @@ class Flow:
         nodal[dofs] = cell.values(cell.lattice) @ coefficients.mT
         function.x.scatter_forward()
         return function
+
+
+def set_trace(function: fem.Function, dofs: Array, values: Array) -> None:
+    """Give a Function on the facets the `values` that the cells have at its `dofs`. Collective."""
+    # A facet's owner need not own either of its cells, so the copies are summed and averaged.
+    copies = fem.Function(function.function_space)
+    for each, nodal in (function, values), (copies, 1.0):
+        each.x.array.reshape(-1, values.shape[-1])[dofs] = nodal
+        each.x.scatter_reverse(la.InsertMode.add)
+        each.x.scatter_forward()
+    function.x.array[:] /= copies.x.array.clip(min=1)

@@ -17,7 +17,7 @@ type Fingerprint = dict[str, list[float]]
 _SAME = 1e-7  # of the scale: far above round-off, and below any tolerance that a model is held to
 
 
-class Part(StrEnum):
+class ProblemPart(StrEnum):
     """The key of each part. Files store these, so none may change. Braces stand for names."""
 
     MESH = "mesh"
@@ -43,7 +43,7 @@ class Part(StrEnum):
         return self.format(*map(repr, names))
 
     @classmethod
-    def of(cls, key: str) -> "Part | None":
+    def of(cls, key: str) -> "ProblemPart | None":
         """The kind of the part with this key, unless it belongs to another equation."""
         patterns = ((each, re.escape(each).replace(r"\{\}", ".+")) for each in cls)
         return next((each for each, pattern in patterns if re.fullmatch(pattern, key)), None)
@@ -64,17 +64,17 @@ class Generation(IntEnum):
 
 
 _ADDED: dict[str, Generation] = {
-    Part.SHAPES: Generation.FORMAT_2,
-    Part.PERIODIC_SIDES: Generation.FORMAT_2,
-    Part.FREE_BODIES: Generation.FORMAT_2,
-    Part.DIAGONAL: Generation.FORMAT_2,
-    Part.COEFFICIENTS: Generation.FORMAT_2,
-    Part.MESH: Generation.HYDROSTATICS,
-    Part.SLIP_LENGTHS: Generation.HYDROSTATICS,
-    Part.BODY_LOADS: Generation.HYDROSTATICS,
-    Part.HYDROSTATICS: Generation.HYDROSTATICS,
-    Part.RESISTANCES: Generation.PLACES,
-    Part.PERIODIC_PAIRS: Generation.PLACES,
+    ProblemPart.SHAPES: Generation.FORMAT_2,
+    ProblemPart.PERIODIC_SIDES: Generation.FORMAT_2,
+    ProblemPart.FREE_BODIES: Generation.FORMAT_2,
+    ProblemPart.DIAGONAL: Generation.FORMAT_2,
+    ProblemPart.COEFFICIENTS: Generation.FORMAT_2,
+    ProblemPart.MESH: Generation.HYDROSTATICS,
+    ProblemPart.SLIP_LENGTHS: Generation.HYDROSTATICS,
+    ProblemPart.BODY_LOADS: Generation.HYDROSTATICS,
+    ProblemPart.HYDROSTATICS: Generation.HYDROSTATICS,
+    ProblemPart.RESISTANCES: Generation.PLACES,
+    ProblemPart.PERIODIC_PAIRS: Generation.PLACES,
 }
 
 
@@ -105,7 +105,10 @@ def first_difference(ours: Fingerprint, stored: Fingerprint, same: float = _SAME
     belongs to an output: a problem may measure more or less than its model does.
     """
     # A body may be named in several ways, so the motions are paired by their order.
-    motions = ([key for key in each if Part.of(key) is Part.MOTION] for each in (ours, stored))
+    motions = (
+        [key for key in each if ProblemPart.of(key) is ProblemPart.MOTION]
+        for each in (ours, stored)
+    )
     stored_keys, generation = dict(zip(*motions, strict=False)), Generation.of(stored)
     unpaired = dict(stored)
     for key, sums in ours.items():
@@ -118,13 +121,13 @@ def first_difference(ours: Fingerprint, stored: Fingerprint, same: float = _SAME
 
 
 def _is_optional(key: str) -> bool:
-    return Part.of(key) in (Part.OUTPUT, Part.POWER)
+    return ProblemPart.of(key) in (ProblemPart.OUTPUT, ProblemPart.POWER)
 
 
 def is_other_mesh(ours: Fingerprint, stored: Fingerprint) -> bool:
     """Whether the reference meshes differ, as far as both fingerprints tell."""
-    if Part.MESH in ours and Part.MESH in stored:
-        return bool(first_difference({Part.MESH: ours[Part.MESH]}, {Part.MESH: stored[Part.MESH]}))
+    if (key := ProblemPart.MESH) in ours and key in stored:
+        return bool(first_difference({key: ours[key]}, {key: stored[key]}))
     # Older files have no such part. But the scale of their shapes is that of the mesh alone.
-    scales = [each[Part.SHAPES][-1] for each in (ours, stored) if Part.SHAPES in each]
+    scales = [each[ProblemPart.SHAPES][-1] for each in (ours, stored) if ProblemPart.SHAPES in each]
     return len(scales) == 2 and abs(scales[0] - scales[1]) > _SAME * scales[0]

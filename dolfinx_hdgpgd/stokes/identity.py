@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.hdg.contributions import Contribution
 from dolfinx_hdgpgd.parametric.coefficient import Coefficient, Function, stacked
 from dolfinx_hdgpgd.parametric.fingerprint import (
     Fingerprint,
-    Part,
+    ProblemPart,
     fingerprint_points,
     signed_weights,
 )
@@ -24,14 +24,14 @@ def fingerprint(stokes: Stokes, points: Array) -> Fingerprint:
     operator, layout = stokes.operator, stokes.layout
     roots = np.sqrt(operator.diagonal)
     sums: dict[str, Array] = {
-        Part.MESH: _by_cell(stokes, _in_cell_sizes(stokes, layout.vertices)),
-        Part.SHAPES: _shapes(stokes, points),
-        Part.CONDITIONS: _by_cell(
+        ProblemPart.MESH: _by_cell(stokes, _in_cell_sizes(stokes, layout.vertices)),
+        ProblemPart.SHAPES: _shapes(stokes, points),
+        ProblemPart.CONDITIONS: _by_cell(
             stokes, operator.constraints.free + 2.0 * layout.walls[..., None]
         ),
-        Part.PERIODIC_SIDES: _by_cell(stokes, operator.periodic_sides),
-        Part.FREE_BODIES: _by_cell(stokes, operator.free_bodies),
-        Part.DIAGONAL: _by_cell(stokes, np.log(roots)),
+        ProblemPart.PERIODIC_SIDES: _by_cell(stokes, operator.periodic_sides),
+        ProblemPart.FREE_BODIES: _by_cell(stokes, operator.free_bodies),
+        ProblemPart.DIAGONAL: _by_cell(stokes, np.log(roots)),
     }
     # In this scaling a load and a lifting have the same units, so round-off is known as such.
     weights = signed_weights(layout.cell_ids, layout.cell.slots).ravel()
@@ -80,13 +80,17 @@ def identities(flows: Superposition, measures: dict[str, Measure]) -> dict[str, 
     )
     points = [coordinate for each in measures.values() for coordinate in each.point]
     return {
-        Part.COEFFICIENTS: [*flows.coefficients({}), *points],
-        **{Part.OUTPUT.key(name): [*m.identity] for name, m in measures.items() if m.identity},
-        Part.SLIP_LENGTHS: [_checksum(slips, samples)],
-        Part.BODY_LOADS: [_checksum(bodies, samples)],
-        Part.RESISTANCES: [_checksum(resistances, samples)],
-        Part.PERIODIC_PAIRS: [_checksum(pairs, samples)],
-        Part.HYDROSTATICS: [still.gravity, still.open_levels] if still else [zero],
+        ProblemPart.COEFFICIENTS: [*flows.coefficients({}), *points],
+        **{
+            ProblemPart.OUTPUT.key(name): [*m.identity]
+            for name, m in measures.items()
+            if m.identity
+        },
+        ProblemPart.SLIP_LENGTHS: [_checksum(slips, samples)],
+        ProblemPart.BODY_LOADS: [_checksum(bodies, samples)],
+        ProblemPart.RESISTANCES: [_checksum(resistances, samples)],
+        ProblemPart.PERIODIC_PAIRS: [_checksum(pairs, samples)],
+        ProblemPart.HYDROSTATICS: [still.gravity, still.open_levels] if still else [zero],
     }
 
 

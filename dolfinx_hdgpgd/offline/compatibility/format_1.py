@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.parametric.fingerprint import Generation, Part, first_difference
+from dolfinx_hdgpgd.parametric.fingerprint import Generation, ProblemPart, first_difference
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 
 _SAME_DATA, _SAME_SIZES, _SAME_FLOW = 1e-5, 1e-6, 1e-5
@@ -25,7 +25,9 @@ def is_format_1(data: ModelData) -> bool:
 def model_difference(stokes: Stokes, data: ModelData) -> str | None:
     """The part of the problem in which the model differs from it, if any. Collective."""
     roots = np.sqrt(stokes.operator.diagonal.ravel())
-    parts: dict[str, Array] = {Part.CONDITIONS: stokes.operator.constraints.free.astype(float)}
+    parts: dict[str, Array] = {
+        ProblemPart.CONDITIONS: stokes.operator.constraints.free.astype(float)
+    }
     for name, case in stokes.cases.items():
         vectors = stokes.at(case, data.box.arbitrary)
         parts[name] = vectors.load / roots + vectors.lifting * roots

@@ -19,7 +19,7 @@ from dolfinx_hdgpgd.offline.stored_mesh.rebuilding import on_stored_mesh
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parametric.fingerprint import (
     Generation,
-    Part,
+    ProblemPart,
     fingerprint_points,
     first_difference,
 )
@@ -86,7 +86,7 @@ class Recogniser:
     def _compared(self, data: ModelData) -> Releases:
         found, own = self._own, self._own.current
         _refuse_other_settings(own.stokes, data)
-        if (part := _difference(found, data)) in (Part.MESH, Part.SHAPES):
+        if (part := _difference(found, data)) in (ProblemPart.MESH, ProblemPart.SHAPES):
             if data.box.parameters != own.layout.box.parameters:
                 raise other_shapes(f"it has the ranges {data.box.parameters}")
             if not all(self._comm.allgather(data.shapes in self._rebuilt)):
@@ -94,7 +94,7 @@ class Recogniser:
                 self._rebuilt[data.shapes] = Releases(on_stored_mesh(own, data.shapes, is_released))
             found = self._rebuilt[data.shapes]
             part = _difference(found, data)
-        if part in (Part.MESH, Part.SHAPES):
+        if part in (ProblemPart.MESH, ProblemPart.SHAPES):
             raise HDGPGDError(f"The model was built on another mesh or mapping. {_CURE}")
         if part:
             raise HDGPGDError(f"The model and this problem differ in their {part}. {_CURE}")
@@ -106,12 +106,12 @@ def _difference(releases: Releases, data: ModelData) -> str | None:
     layout, shapes = releases.current.layout, data.shapes
     cells = total(layout.comm, len(layout.order))
     if (shapes.cell_count, shapes.order) != (cells, layout.deformation.order):
-        return Part.MESH
+        return ProblemPart.MESH
     if not format_1.is_format_1(data):
         ours = fingerprint(releases.of(data.fingerprint).stokes, fingerprint_points(data.box))
         return first_difference(ours, data.fingerprint)
     if not _has_same_nodes(layout, data):
-        return Part.SHAPES
+        return ProblemPart.SHAPES
     return format_1.model_difference(releases.format_1.stokes, data)
 
 

@@ -30,21 +30,21 @@ class _ReleasedSlip(Slip):
 
     def multiplier_facets(self, boundary: Boundary) -> Array:
         walls, patch = super().multiplier_facets(boundary), boundary.patch
-        if any(boundary.layout.comm.allgather(walls.any())):
+        if boundary.mesh.anywhere(walls):
             return walls
         normals = patch.sites.signs[:, None] * perpendicular(patch.sites.tangents[:, 0])
         normals = unit(patch.by_entity(unit(normals)).mean(axis=1))
-        distinct = np.vstack(boundary.layout.comm.allgather(np.unique(normals.round(7), axis=0)))
+        distinct = np.vstack(boundary.mesh.comm.allgather(np.unique(normals.round(7), axis=0)))
         near = [
             KDTree(distinct).query_ball_point(normals, angle, return_length=True)
             for angle in (_PARALLEL, RELEASED_CORNER_ANGLE)
         ]
-        if not all(boundary.layout.comm.allgather(np.array_equal(*near))):
+        if not all(boundary.mesh.comm.allgather(np.array_equal(*near))):
             walls[boundary.facets] = ~axis_facets(boundary)
         return walls
 
     def _ridge_force(self, wall: Boundary, equations: Equations) -> RidgeForce:
-        ridges = Ridges(wall.layout, wall.facets)
+        ridges = Ridges(wall.mesh, wall.facets)
         own = ridges.facet_tangents()
         other = ridges.opposite(own)
         cosines = np.vecdot(unit(perpendicular(own[:, 0])), unit(perpendicular(other[:, 0])))

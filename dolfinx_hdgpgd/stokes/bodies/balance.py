@@ -6,7 +6,7 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, collective, total
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
+from dolfinx_hdgpgd.hdg.quadrature import Patch
 from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
 from dolfinx_hdgpgd.stokes.operator.components import Regions
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
@@ -27,7 +27,7 @@ def refuse_net_inflow(equations: Equations, regions: Regions) -> None:
 
 
 def refuse_pistons(flows: Superposition) -> None:
-    """Refuse a free body whose rigid motion would do the same. Collective."""
+    """Refuse a free body whose rigid motion would fill or drain enclosed fluid. Collective."""
     for body in flows.bodies if len(flows.regions.enclosed) > 1 else ():
         for case in body.load_cases():
             motion = body.boundary.patch, case.lifting[0].integrand
@@ -46,10 +46,9 @@ def _worst_inflow(
     if not inflows or not regions.enclosed.any():
         return None
     points = np.unique(np.vstack([velocity.samples(8) for _, velocity in inflows]), axis=0)
-    factors = layout.deformation.factors(points)
 
     def outflow_and_gross(patch: Patch, velocity: Integrand) -> Array:
-        at = MappedPoints(velocity.sites, points, factors, layout.cell.axisymmetric)
+        at = layout.mapped(velocity.sites, points)
         u = velocity.function(at)
         pointwise = np.stack([(u * at.normal).sum(2), np.linalg.norm(u * at.measure, axis=2)])
         by_facet = pointwise.reshape(2, len(points), len(patch.cells), len(patch.rule.weights))

@@ -1,6 +1,5 @@
 """Bodies that are free to move."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,10 +8,10 @@ import numpy as np
 from scipy.linalg import null_space
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
-from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.hdg.integrals import first_moments
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import cross
-from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.parametric.coefficient import (
     Coefficient,
     Function,
@@ -41,7 +40,8 @@ class FreeBody(Condition):
         surface: Data: the velocity of its surface relative to the body, as a squirmer has.
         force: The external force on the meshed part: a tuple of coefficients, or a function of the
             parameters that returns one.
-        torque: Likewise, about the centroid of its surface. In 2D it is one coefficient.
+        torque: The external torque about the centroid of its surface, given like the force. In 2D
+            it is one coefficient.
         deforming: Whether its walls move with the mapping as the parameters change in time. Such
             a model answers for any rates of change: see `Model.at_rates` and `Model.stroke`.
 
@@ -98,17 +98,16 @@ class Body:
         self.boundary, self._drop_loads = replace(boundary, patch=joined.patch), joined.load_gains()
         self.size = self.boundary.extent() / 2
         self.motions = self._free_motions()
-        self.pivot = self.centroid(equations.layout.box.centre[None])[0]
+        mesh, what = equations.layout, f"The centroid of {key!r}"
+        cells = np.ones((len(mesh.order), 1))
+        self._moments = first_moments(mesh, joined.patch, what, lambda at: at.measure, cells, 1e-11)
+        self.pivot = self.centroid(mesh.box.centre[None])[0]
         self.external = self._external_loads(condition)
 
     def centroid(self, points: Array) -> Array:
-        """That of the deformed surface, (points, 3)."""
-        integrals, coefficients = self._moments
-        area, *moments = (coefficients(points) @ integrals).T
-        centroid = np.zeros((len(points), 3))
-        centroid[:, : len(moments)] = (
-            self._origin + self.size * np.column_stack(moments) / area[:, None]
-        )
+        """The centroid of the deformed surface, (points, 3)."""
+        moments = self._moments(points)
+        centroid = moments[:, 1:] / moments[:, :1] @ np.eye(moments.shape[1] - 1, 3)
         return centroid * [1, not self._equations.layout.cell.axisymmetric, 1]
 
     def external_loads(self, points: Array) -> Array:
@@ -130,12 +129,12 @@ class Body:
         other = JoinedSurface(self._equations, self.boundary.facets, near)
         table = other.moves[0] - self._joined.moves[0]
         return lambda points: (
-            self.boundary.layout.deformation.factors(points) @ table @ np.eye(len(near), 3)
+            self.boundary.mesh.deformation.factors(points) @ table @ np.eye(len(near), 3)
         )
 
     def load_cases(self) -> list[Functional]:
         """The flow of each unit motion, whose form is the fluid's force or torque on the body."""
-        meter, dim = Meter(f"The body {self.key!r}", self._equations), self.boundary.layout.cell.dim
+        meter, dim = Meter(f"The body {self.key!r}", self._equations), self.boundary.mesh.cell.dim
 
         def case(velocity: Array, spin: Array) -> Functional:
             if not spin.any():
@@ -147,8 +146,8 @@ class Body:
         return [case(motion[:3], motion[3:]) for motion in self.motions]
 
     def buoyancy(self, hydrostatics: Hydrostatics) -> Function:
-        """The like of `external_loads`, for the hydrostatic pressure on the whole body."""
-        cell = self.boundary.layout.cell
+        """The power of the hydrostatic pressure in each unit motion, (points, motions)."""
+        cell = self.boundary.mesh.cell
 
         def power(motion: Array) -> Callable[[MappedPoints], Array]:
             def density(at: MappedPoints) -> Array:
@@ -163,39 +162,16 @@ class Body:
             hydrostatics.coefficients(points)[:, None],
         )
 
-    @functools.cached_property
-    def _origin(self) -> Array:
-        positions, comm = self.boundary.patch.sites.positions[:, 0], self.boundary.layout.comm
-        return total(comm, positions.sum(axis=0)) / total(comm, len(positions))
-
-    @functools.cached_property
-    def _moments(self) -> tuple[Array, Function]:
-        """The area and its first moments as a short sum: (terms, 1 + dim), and the coefficients."""
-        layout, patch, origin = self.boundary.layout, self.boundary.patch, self._origin
-
-        def density(at: MappedPoints) -> Array:
-            return at.measure * np.insert((at.x - origin) / self.size, 0, 1.0, axis=2)
-
-        names = "area", f"The centroid of {self.key!r}"
-        integrand = layout.integrand(
-            patch, names, density, components=1 + len(origin), is_density=True
-        )
-        terms = separated_integrand(integrand, 1e-11, 0.0)
-        values = terms.vectors.reshape(len(terms.vectors), len(patch.sites), 1 + len(origin))
-        weights = np.tile(patch.rule.weights, len(patch.cells))
-        return total(layout.comm, weights @ values), terms.coefficients
-
     def _free_motions(self) -> Array:
         """The rigid motions that keep the body on the planes of symmetry that it touches."""
-        layout, equations, surface = self.boundary.layout, self._equations, self.boundary.facets
+        layout, equations, surface = self.boundary.mesh, self._equations, self.boundary.facets
         own = np.concatenate(layout.comm.allgather(layout.vertex_numbers(*np.nonzero(surface))))
         others = (layout.is_exterior | equations.is_fixed) & ~surface & ~equations.on_axis
         others &= ~equations.periodic_facets.is_paired
         touching = np.zeros_like(surface)
         touching[others] = np.isin(layout.vertex_numbers(*np.nonzero(others)), own).any(axis=1)
         is_plane = equations.plane_normals.any(axis=2)
-        neighbour = Boundary(layout, [], "", touching, layout.facets(touching))
-        neighbour.refuse(
+        Boundary.of(layout, touching, "").refuse(
             ~is_plane[touching],
             f"The free body {self.key!r} touches another boundary",
             "It may end only on the axis or on planes of symmetry, with Slip(). Leave a gap, or "
@@ -218,7 +194,7 @@ class Body:
         return np.vstack([np.pad(velocities, [(0, 0), (0, 3)]), np.pad(spins, [(0, 0), (3, 0)])])
 
     def _external_loads(self, condition: FreeBody) -> dict[int, Coefficient]:
-        layout, what = self.boundary.layout, f"on the body {self.key!r}"
+        layout, what = self.boundary.mesh, f"on the body {self.key!r}"
         box, dim, force, torque = layout.box, layout.cell.dim, condition.force, condition.torque
         found: dict[int, Coefficient] = {}
         if force is not None:

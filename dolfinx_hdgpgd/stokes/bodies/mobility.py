@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.parametric.coefficient import Coefficient, Function, remembering
-from dolfinx_hdgpgd.parametric.fingerprint import Part
+from dolfinx_hdgpgd.parametric.fingerprint import ProblemPart
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.stokes.bodies.body import Body
 from dolfinx_hdgpgd.stokes.bodies.rates import deformation_rates
@@ -96,12 +96,12 @@ class Superposition:
         self.regions = regions
         self._buoyancy = [body.buoyancy(hydrostatics) for body in bodies] if hydrostatics else []
         self.rates, self.fixed_parameters = deformation_rates(equations, regions, bodies)
-        self.cases: dict[str, Functional] = {Part.DATA: equations.flow}
+        self.cases: dict[str, Functional] = {ProblemPart.DATA: equations.flow}
         for body in bodies:
             for number, case in enumerate(body.load_cases()):
-                self.cases[Part.MOTION.key(number, body.key)] = case
+                self.cases[ProblemPart.MOTION.key(number, body.key)] = case
         self.rigid, names = slice(1, len(self.cases)), equations.layout.box.names
-        self.cases |= {Part.RATE.key(names[each.axis]): each.case for each in self.rates}
+        self.cases |= {ProblemPart.RATE.key(names[each.axis]): each.case for each in self.rates}
         self.flows, self.solutions = len(self.cases), 1 + len(self.rates)
         self._starts = np.cumsum([0, *(len(body.motions) for body in bodies)])
         self.static_cases: dict[int, list[tuple[Coefficient, Array]]] = {}
@@ -121,7 +121,7 @@ class Superposition:
 
     def linear(self, name: str, case: Functional, gain: Function | None = None) -> Measure:
         """The form of a further load `case`, plus a known `gain` in the first solution."""
-        row, self.cases[Part.OUTPUT.key(name)] = len(self.cases), case
+        row, self.cases[ProblemPart.OUTPUT.key(name)] = len(self.cases), case
         gains = remembering(gain) if gain else None
 
         def values(found: Balanced) -> Array:
@@ -139,7 +139,7 @@ class Superposition:
             for number, (name, flow) in enumerate(list(self.cases.items())[: self.flows]):
                 # The loads of a rigid motion lie on the body, where they serve its form alone.
                 reactions = [part.times(lambda _: -1.0) for part in flow.lifting]
-                self.cases[Part.POWER.format(name)] = LoadCase(
+                self.cases[ProblemPart.POWER.format(name)] = LoadCase(
                     [] if number else flow.load, reactions
                 )
         rows = slice(self._first_power, self._first_power + self.flows)

@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx_hdgpgd.cells.simplex import perpendicular, unit
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, largest, total
+from dolfinx_hdgpgd.hdg.integrals import entity_integrals
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
-from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.stokes.bodies.body import Body
 from dolfinx_hdgpgd.stokes.functionals.builder import Functional
@@ -58,11 +58,9 @@ def deformation_rates(
     points, rates, fixed = box.sample(16), [], []
     for axis, parameter in enumerate(box if layout.deformation.displacement_factors else ()):
         slopes = layout.deformation.separated_factors.derivative(axis)
-        at = MappedPoints(others.sites, points, layout.deformation.factors(points), False)
-        normal = (
-            np.tensordot(slopes(points), at.sites.positions, (1, 1))
-            * unit(perpendicular(at.tangents))
-        ).sum(axis=2)
+        at = layout.mapped(others.sites, points)
+        velocities = np.tensordot(slopes(points), at.sites.positions, (1, 1))
+        normal = np.vecdot(velocities, unit(perpendicular(at.tangents)))
         periods = [slopes(points) @ each.translation for each in equations.periods]
         speeds = [
             np.abs(each).max(initial=0)
@@ -97,14 +95,8 @@ def _rate(equations: Equations, regions: Regions, patch: Patch, axis: int, speed
 
     lifting = layout.projected(patch, layout.integrand(patch, names, velocity))
     density = layout.integrand(patch, names, swelling, components=1, is_density=True)
-    terms = separated_integrand(density, 1e-9, 1e4 * speed)
-    weights = np.tile(patch.rule.weights, len(patch.cells)) * layout.cell.revolution
-    weights = weights[:, None] * regions.membership[patch.cells].repeat(len(patch.rule.weights), 0)
-    volumes, swept = (total(layout.comm, each @ weights) for each in (terms.vectors, density.units))
-    return Rate(
-        axis,
-        LoadCase([], [lifting]),
-        speed,
-        lambda points: terms.coefficients(points) @ volumes,
-        speed * swept,
-    )
+    coefficients, terms = entity_integrals(density, patch, 1e-9, 1e4 * speed)
+    shares = layout.cell.revolution * regions.membership[patch.cells]
+    areas = patch.by_entity(density.units) @ patch.rule.weights
+    volumes, swept = (total(layout.comm, each @ shares) for each in (terms[..., 0], speed * areas))
+    return Rate(axis, LoadCase([], [lifting]), speed, lambda at: coefficients(at) @ volumes, swept)

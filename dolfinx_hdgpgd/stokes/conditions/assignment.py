@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tags_of
 from dolfinx_hdgpgd.stokes.conditions.periodic import translations
@@ -60,25 +60,25 @@ class Assignment:
         used = sorted(filter(tags.get, tags), key=tags.__getitem__)  # "untagged" may be empty
         self.by_key = {key: boundaries[key] for key in used}
 
-    def slip_walls(self, layout: Layout) -> tuple[Array, Kinks | None]:
+    def slip_walls(self, mesh: OrderedMesh) -> tuple[Array, Kinks | None]:
         """Which facets need multipliers, and the kinks between all that slip. Collective."""
-        pairs = [(each, Boundary.tagged(layout, tag)) for tag, each in self._by_tag.items()]
+        pairs = [(each, Boundary.tagged(mesh, tag)) for tag, each in self._by_tag.items()]
         walls = np.any([condition.multiplier_facets(each) for condition, each in pairs], axis=0)
         slipping = np.any([condition.slip_facets(each) for condition, each in pairs], axis=0)
-        if not any(layout.comm.allgather(slipping.any())):
+        if not mesh.anywhere(slipping):
             return walls, None
-        kinks = Kinks(layout, slipping, translations(layout, self.by_key))
+        kinks = Kinks(mesh, slipping, translations(mesh, self.by_key))
         return walls | kinks.bent_facets(), kinks
 
     def impose(self, equations: Equations, floating: frozenset[int]) -> None:
         """Impose each condition. The `floating` tags drift with the mesh. Collective."""
-        layout = equations.layout
-        for tag in set(self._by_tag).intersection(layout.domain.interfaces):
-            _check_thin_wall(Boundary.tagged(layout, tag), self._by_tag[tag], tag in floating)
+        mesh = equations.layout
+        for tag in set(self._by_tag).intersection(mesh.domain.interfaces):
+            _check_thin_wall(Boundary.tagged(mesh, tag), self._by_tag[tag], tag in floating)
         for key, condition in self.by_key.items():
             condition.impose_on(key, equations)
-        for tag in self._by_tag if layout.cell.axisymmetric else ():
-            boundary = Boundary.tagged(layout, tag)
+        for tag in self._by_tag if mesh.cell.axisymmetric else ():
+            boundary = Boundary.tagged(mesh, tag)
             boundary.refuse(
                 lies_on(boundary, RADIAL) & ~equations.on_axis[boundary.facets],
                 f"The boundary {boundary.name} lies on the axis",
@@ -87,7 +87,7 @@ class Assignment:
 
 
 def _check_thin_wall(boundary: Boundary, condition: Condition, is_floating: bool) -> None:
-    inside = ~boundary.layout.is_exterior[boundary.facets]
+    inside = ~boundary.mesh.is_exterior[boundary.facets]
     if not condition.fits_inside:
         boundary.refuse(
             inside,

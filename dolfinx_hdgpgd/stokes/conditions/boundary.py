@@ -1,8 +1,8 @@
 """A boundary as its condition sees it, and users' data on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.data import Data, Given
-from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.mesh.domain import Domain
 
@@ -37,7 +37,7 @@ class Weighted:
 
 
 def data_integrand(
-    layout: Layout,
+    mesh: OrderedMesh,
     patch: Patch,
     names: tuple[str, str],
     data: Any,
@@ -49,12 +49,18 @@ def data_integrand(
     `names` are those of the quantity, and of these data in messages. Data that cannot be evaluated
     are refused here.
     """
-    shape = () if scalar else (layout.cell.dim,)
-    values = Data(data, patch, shape, names[1], layout.jit_options)
+    shape = () if scalar else (mesh.cell.dim,)
+    values = Data(data, patch, shape, names[1], mesh.jit_options)
     function = values if weight is None else Weighted(values, weight)
-    integrand = layout.integrand(patch, names, function, values, is_density=weight is not None)
-    integrand(layout.box.centre[None])
-    return replace(integrand, given=Given(values.fields, shape, patch, weight))
+    integrand = replace(
+        mesh.integrand(patch, names, function, is_density=weight is not None),
+        sites=values.sites,
+        factors=values.factors,
+        is_physical=values.is_physical,
+        given=Given(values.fields, shape, patch, weight),
+    )
+    integrand(mesh.box.centre[None])
+    return integrand
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,40 +68,42 @@ class Boundary:
     """The facets with some tags.
 
     Attributes:
-        tags: Those tags.
         name: How messages refer to it.
         facets: (cells, facets): whether each belongs to it. Inside the fluid both sides do.
-        patch: Its quadrature points.
+        patch: The quadrature points.
     """
 
-    layout: Layout
+    mesh: OrderedMesh
     tags: list[int]
     name: str
     facets: Array
     patch: Patch
 
     @classmethod
-    def tagged(cls, layout: Layout, tag: int) -> "Boundary":
-        """The one with this tag."""
-        facets = layout.tags == tag
-        return cls(layout, [tag], layout.domain.label(tag), facets, layout.facets(facets))
+    def of(cls, mesh: OrderedMesh, facets: Array, name: str, tags: Sequence[int] = ()) -> Self:
+        """The boundary that consists of these `facets`."""
+        return cls(mesh, list(tags), name, facets, mesh.facets(facets))
 
     @classmethod
-    def named(cls, layout: Layout, key: BoundaryKey) -> "Boundary":
-        """The one that a user has named."""
-        tags = tags_of(layout.domain, key)
-        return cls(layout, tags, repr(key), layout.tagged(tags), layout.facets(layout.tagged(tags)))
+    def tagged(cls, mesh: OrderedMesh, tag: int) -> Self:
+        """The boundary with this tag."""
+        return cls.of(mesh, mesh.tags == tag, mesh.domain.label(tag), [tag])
 
-    def only(self, chosen: Array) -> "Boundary":
-        """Its part among the `chosen` facets, (cells, facets)."""
-        facets = self.facets & chosen
-        return replace(self, facets=facets, patch=self.layout.facets(facets))
+    @classmethod
+    def named(cls, mesh: OrderedMesh, key: BoundaryKey) -> Self:
+        """The boundary that a user has named."""
+        tags = tags_of(mesh.domain, key)
+        return cls.of(mesh, mesh.tagged(tags), repr(key), tags)
+
+    def only(self, chosen: Array) -> Self:
+        """The part of the boundary among the `chosen` facets, (cells, facets)."""
+        return self.of(self.mesh, self.facets & chosen, self.name, self.tags)
 
     def extent(self) -> float:
         """The diagonal of its bounding box on the reference mesh. Collective."""
         x = self.patch.sites.positions[:, 0]
         ends = [each.max(axis=0, initial=-np.inf) for each in (x, -x)]
-        return float(np.linalg.norm(largest(self.layout.comm, ends).sum(axis=0)))
+        return float(np.linalg.norm(largest(self.mesh.comm, ends).sum(axis=0)))
 
     def data(
         self,
@@ -104,13 +112,13 @@ class Boundary:
         weight: Callable[[MappedPoints], Array] | None = None,
         scalar: bool = False,
     ) -> Integrand:
-        """A user's data on it, as in `data_integrand`."""
+        """A user's `data` on the boundary, times a measure if there is a `weight`. Collective."""
         names = quantity, f"The {quantity} on {self.name}"
-        return data_integrand(self.layout, self.patch, names, data, weight, scalar)
+        return data_integrand(self.mesh, self.patch, names, data, weight, scalar)
 
     def refuse(self, is_bad: Array, fault: str, cure: str) -> None:
         """Raise on every rank, with the place, if any of its facets `is_bad`."""
-        with collective(self.layout.comm):
+        with collective(self.mesh.comm):
             if is_bad.any():
                 positions = self.patch.by_entity(self.patch.sites.positions)
                 place = format_position(positions[is_bad.argmax(), :, 0].mean(axis=0))

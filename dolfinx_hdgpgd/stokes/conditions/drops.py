@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.parametric.coefficient import Function
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient, Combination, product
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, tags_of
 from dolfinx_hdgpgd.stokes.operator.components import Regions
 from dolfinx_hdgpgd.stokes.operator.equations import Equations, Period
@@ -31,16 +31,15 @@ def impose_drops(equations: Equations, regions: Regions) -> None:
         shares = _shares(layout, periods, regions)
     for number, period in enumerate(periods):
         terms = [
-            (float(share), other.pressure_drop)
+            product(float(share), other.pressure_drop)
             for share, other in zip(shares[number], periods, strict=True)
             if share and other.has_drop
         ]
-        equations.periods[number] = period._replace(
-            pressure_drop=_summed(terms), has_drop=bool(terms)
-        )
+        drop = Coefficient.of(Combination(lambda *x: sum(x), 0, *terms), layout.box, "A drop")
+        equations.periods[number] = period._replace(pressure_drop=drop, has_drop=bool(terms))
         if terms:
             first = Boundary.named(layout, period.sides[0])
-            force = first.data("pressure", terms, lambda at: -at.normal, scalar=True)
+            force = first.data("pressure", [(1.0, drop)], lambda at: -at.normal, scalar=True)
             equations.load("trace", first.patch, force)
 
 
@@ -51,7 +50,7 @@ def relations(layout: Layout, periods: list[Period]) -> Array:
 
 
 def _shares(layout: Layout, periods: list[Period], regions: Regions) -> Array:
-    """That of each drop as it was stated in each drop as it is imposed, (pairs, pairs)."""
+    """The share of each stated drop in each imposed one, (pairs, pairs)."""
     ties, points = _ties(layout, periods, regions), layout.box.sample(200)
     drops = np.array([each.pressure_drop(points) for each in periods])
     allowed = _UNEVEN * np.abs(drops).max(axis=0) + 1e-12 * np.abs(drops).max()
@@ -95,9 +94,3 @@ def _ties(layout: Layout, periods: list[Period], regions: Regions) -> Array:
             found[-1][own] = relation / np.abs(relation).max()
     ties = np.reshape(found, (-1, len(periods)))
     return np.where(np.abs(ties) > NEGLIGIBLE, ties, 0.0)
-
-
-def _summed(terms: list[tuple[float, Function]]) -> Function:
-    return lambda points: sum(
-        (share * drop(points) for share, drop in terms), np.zeros(len(points))
-    )

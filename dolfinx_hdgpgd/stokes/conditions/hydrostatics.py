@@ -22,7 +22,7 @@ from dolfinx_hdgpgd.stokes.operator.components import Regions
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.hydrostatics import Hydrostatics
 
-_ROUND_OFF = 4e-15  # of its terms: a difference that is zero
+_CANCELLED = 4e-15  # of its terms: a difference that is zero
 _SAME = 1e-9  # far above the round-off in a mesh's positions
 _NEGLIGIBLE = 0.1  # of the spread of some data: a level that hides nothing
 
@@ -38,13 +38,13 @@ def take_out_hydrostatics(equations: Equations, regions: Regions) -> Hydrostatic
         if force.quantity == "source":
             continue
         facets = patch.cells, patch.entities
-        if any(layout.comm.allgather(equations.is_open[facets].any())):
+        if layout.anywhere(equations.is_open[facets]):
             openings.append(_Datum(number, patch, force))
             is_bare[facets] = False
     if not sources and not openings:
         return None
-    if any(layout.comm.allgather(is_bare.any())):
-        outlets = Boundary(layout, [], "the outlets", is_bare, layout.facets(is_bare))
+    if layout.anywhere(is_bare):
+        outlets = Boundary.of(layout, is_bare, "the outlets")
         zero = outlets.data("pressure", 0.0, lambda at: -at.normal, scalar=True)
         openings.append(_Datum(None, outlets.patch, zero))
 
@@ -64,7 +64,7 @@ def take_out_hydrostatics(equations: Equations, regions: Regions) -> Hydrostatic
     # They may be all that depends on a parameter, and a free body follows their kinks.
     for function in still.gravity, still.open_levels:
         values = function(layout.box.sample(64))
-        varies = np.ptp(values, axis=0) > 1e3 * _ROUND_OFF * np.abs(values).max()
+        varies = np.ptp(values, axis=0) > 1e3 * _CANCELLED * np.abs(values).max()
         equations.coefficients += columns_of(function, np.flatnonzero(varies).tolist())
     return still
 
@@ -83,7 +83,7 @@ class _Datum:
         return self.force.function
 
     def pressure(self, at: MappedPoints) -> Array:
-        """That on an opening, (points, sites)."""
+        """The pressure on an opening, (points, sites)."""
         values = self.weighted.values(at)
         return values[..., 0] if values.shape[2] == 1 else -np.vecdot(values, unit(at.normal))
 
@@ -106,7 +106,7 @@ class _Scan:
 
 
 class _Finder:
-    """All is collective."""
+    """Seeks g and the levels among a source and the data on the openings. All is collective."""
 
     def __init__(self, equations: Equations, regions: Regions, openings: list[_Datum]) -> None:
         self._layout, self._periods = equations.layout, equations.periods
@@ -148,11 +148,8 @@ class _Finder:
 
     def remainder(self, datum: _Datum, still: Hydrostatics) -> Integrand:
         """The datum's force, less the part that `still` bears."""
-        force, values, is_source = (
-            datum.force,
-            datum.weighted.values,
-            not datum.patch.rule.facets.size,
-        )
+        force, values = datum.force, datum.weighted.values
+        is_source = force.quantity == "source"
         # Each site takes the number of its region along, to whichever rank evaluates it.
         regions = self._regions.membership.argmax(axis=1)[datum.patch.cells]
         numbers = np.zeros((len(force.sites), 1, force.sites.data.shape[2]))
@@ -160,7 +157,7 @@ class _Finder:
         sites = replace(force.sites, data=np.hstack([force.sites.data, numbers]))
 
         def borne(at: MappedPoints) -> tuple[Array, Array]:
-            """Its values, and the size of their terms."""
+            """The part that is borne, and the size of their terms."""
             gravity = still.gravity(at.points)[:, None]
             if is_source:
                 return gravity, np.abs(gravity)
@@ -174,9 +171,10 @@ class _Finder:
             return _difference(given, *borne(at))
 
         sizes = [
-            borne(self._placed(sites, point))[1].max(initial=0) for point in self._points[:, None]
+            borne(self._layout.mapped(sites, point))[1].max(initial=0)
+            for point in self._points[:, None]
         ]
-        noise = 4 * _ROUND_OFF * float(largest(self._layout.comm, max(sizes)))
+        noise = 4 * _CANCELLED * float(largest(self._layout.comm, max(sizes)))
         function = Weighted(difference, datum.weighted.weight)
         return replace(force, sites=sites, function=function, noise=noise)
 
@@ -195,7 +193,7 @@ class _Finder:
         return np.where(np.abs(rest) <= _SAME * size, 0.0, rest)
 
     def _opening_scans(self, gravity: Function | None) -> list[list[_Scan]]:
-        """Those of the pressure less g·x, for each region and each of its openings."""
+        """The scans of the pressure less g·x, for each region and each of its openings."""
 
         def level(datum: _Datum) -> Field:
             def field(at: MappedPoints) -> Array:
@@ -211,7 +209,7 @@ class _Finder:
         return [[scan for scan in each if scan.least < np.inf] for each in scans]
 
     def _spread(self, gravity: Function | None) -> Array:
-        """On each shape, the most by which the openings of a region differ in that."""
+        """On each shape, the most by which the openings of a region differ in p - g·x."""
         spreads = [np.subtract(*_bounds(each)) for each in self._opening_scans(gravity) if each]
         return np.abs([np.zeros(len(self._points)), *spreads]).max(axis=0)
 
@@ -221,7 +219,7 @@ class _Finder:
         sites, sizes, ends = datum.force.sites.take(chosen), np.zeros(len(chosen)), []
         with collective(layout.comm):
             for point in self._points[:, None]:
-                values = field(self._placed(sites, point))[0]
+                values = field(self._layout.mapped(sites, point))[0]
                 sizes = np.maximum(sizes, np.abs(values))
                 ends.append([each.max(initial=-np.inf) for each in (-values, values)])
         lowest, highest = (largest(layout.comm, ends) * [-1, 1]).T
@@ -235,12 +233,8 @@ class _Finder:
             *layout.comm.allgather((keys[first], sites.take(first))), strict=True
         )
         site = Sites.joined(list(all_sites)).take(np.argsort(np.concatenate(all_keys))[:1])
-        return _Scan(lowest, highest, least, lambda points: field(self._placed(site, points))[:, 0])
-
-    def _placed(self, sites: Sites, points: Array) -> MappedPoints:
-        layout = self._layout
-        return MappedPoints(
-            sites, points, layout.deformation.factors(points), layout.cell.axisymmetric
+        return _Scan(
+            lowest, highest, least, lambda points: field(self._layout.mapped(site, points))[:, 0]
         )
 
 
@@ -260,7 +254,7 @@ def _common(scans: list[_Scan]) -> Function | None:
 
 def _difference(given: Array, taken: Array, size: Array) -> Array:
     difference = given - taken
-    return np.where(np.abs(difference) <= _ROUND_OFF * size, 0.0, difference)
+    return np.where(np.abs(difference) <= _CANCELLED * size, 0.0, difference)
 
 
 def _columns(functions: list[Function | None]) -> Function:

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_hdgpgd.cells import periodic, simplex
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, collective
-from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parametric.coefficient import CoefficientLike, checked_coefficient
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tags_of
@@ -50,11 +50,11 @@ class Periodic(Condition):
 
     def impose_on(self, key: BoundaryKey, equations: Equations) -> None:
         """Share û between the sides. The drop is imposed once all pairs are known."""
-        layout = equations.layout
-        first, second = (Boundary.named(layout, side) for side in _sides(key))
+        mesh = equations.layout
+        first, second = (Boundary.named(mesh, side) for side in _sides(key))
         originals, translation = _matched_nodes(first, second)
-        if layout.cell.axisymmetric:
-            shifts = np.abs(layout.deformation.spanning_factors @ translation)
+        if mesh.cell.axisymmetric:
+            shifts = np.abs(mesh.deformation.spanning_factors @ translation)
             is_radial = np.full(
                 len(second.patch.cells), shifts[:, RADIAL].max() > periodic.PERIODIC * shifts.max()
             )
@@ -62,7 +62,7 @@ class Periodic(Condition):
             second.refuse(is_radial, fault, "An axisymmetric flow can repeat along x alone.")
         equations.periodic_facets.add(first.facets, second.facets, originals)
         drop = checked_coefficient(
-            self.pressure_drop, layout.box, f"The pressure drop from {first.name}"
+            self.pressure_drop, mesh.box, f"The pressure drop from {first.name}"
         )
         equations.periods.append(
             Period(
@@ -70,7 +70,7 @@ class Periodic(Condition):
                 translation,
                 _matched_vertices(first, second),
                 drop,
-                has_drop=bool(drop.axes or drop(layout.box.centre[None])[0]),
+                has_drop=bool(drop.axes or drop(mesh.box.centre[None])[0]),
                 is_drop_given=not isinstance(self.pressure_drop, _NotGiven),
             )
         )
@@ -88,10 +88,10 @@ def periodic_tags(
     return [(tags_of(domain, a), tags_of(domain, b)) for a, b in periodic_pairs(boundaries)]
 
 
-def translations(layout: Layout, boundaries: Mapping[Any, Any]) -> list[Array]:
+def translations(mesh: OrderedMesh, boundaries: Mapping[Any, Any]) -> list[Array]:
     """That from the first side of each pair to its second, on the reference mesh. Collective."""
     return [
-        _matched_nodes(*(Boundary.named(layout, side) for side in pair))[1][0]
+        _matched_nodes(*(Boundary.named(mesh, side) for side in pair))[1][0]
         for pair in periodic_pairs(boundaries)
     ]
 
@@ -125,7 +125,7 @@ def _sides(key: BoundaryKey) -> tuple[Any, Any]:
 
 def _matched_nodes(first: Boundary, second: Boundary) -> tuple[Array, Array]:
     """The `originals` of `PeriodicFacets.add`, and each mode's translation, (modes, dim)."""
-    comm, deformation = first.layout.comm, first.layout.deformation
+    comm, deformation = first.mesh.comm, first.mesh.deformation
     ours = _trace_nodes(second)
     theirs, whole = (np.concatenate(comm.allgather(x)) for x in (_trace_nodes(first), ours))
     translation = periodic.translation(theirs, whole)
@@ -151,13 +151,13 @@ def _matched_nodes(first: Boundary, second: Boundary) -> tuple[Array, Array]:
 
 def _matched_vertices(first: Boundary, second: Boundary) -> Array:
     """The `Period.vertices` of two sides that match."""
-    layout = first.layout
+    mesh = first.mesh
 
     def gathered(side: Boundary) -> list[Array]:
         cells, facets = np.nonzero(side.facets)
-        vertices = cells[:, None], layout.cell.facet_vertices[facets]
-        own = layout.cell_vertices[vertices], layout.vertices[vertices]
-        return [np.concatenate(layout.comm.allgather(each)) for each in own]
+        vertices = cells[:, None], mesh.cell.facet_vertices[facets]
+        own = mesh.cell_vertices[vertices], mesh.vertices[vertices]
+        return [np.concatenate(mesh.comm.allgather(each)) for each in own]
 
     (theirs, their_places), (ours, our_places) = gathered(first), gathered(second)
     originals, _ = periodic.matched_nodes(their_places, our_places)
@@ -166,8 +166,8 @@ def _matched_vertices(first: Boundary, second: Boundary) -> Array:
 
 def _trace_nodes(side: Boundary) -> Array:
     """The modes at the nodes of û, (facets, nodes, modes, dim)."""
-    layout, cell, patch = side.layout, side.layout.cell, side.patch
+    mesh, cell, patch = side.mesh, side.mesh.cell, side.patch
     points = cell.on_facets(cell.trace_element.basix_element.points).reshape(-1, cell.dim)
-    positions = layout.deformation.positions(points, layout.order[patch.cells])
+    positions = mesh.deformation.positions(points, mesh.order[patch.cells])
     by_facet = positions.reshape(*positions.shape[:2], cell.facets, cell.facet_basis, cell.dim)
     return np.moveaxis(by_facet[:, np.arange(len(patch.cells)), patch.entities], 0, 2)

@@ -18,8 +18,8 @@ def lies_on(boundary: Boundary, coordinate: int) -> Array:
 
 def axis_facets(boundary: Boundary) -> Array:
     """Whether each facet lies on the axis, where it must stay. Collective."""
-    patch, deformation = boundary.patch, boundary.layout.deformation
-    if not boundary.layout.cell.axisymmetric:
+    patch, deformation = boundary.patch, boundary.mesh.deformation
+    if not boundary.mesh.cell.axisymmetric:
         return np.zeros(len(patch.cells), bool)
     on_axis = lies_on(boundary, RADIAL)
     radii = patch.by_entity(patch.sites.positions)[..., RADIAL] @ deformation.spanning_factors.T
@@ -31,15 +31,15 @@ def axis_facets(boundary: Boundary) -> Array:
 
 def plane_normals(boundary: Boundary) -> Array | None:
     """The normal of each facet, if it consists of planes that no shape turns. Collective."""
-    patch, layout = boundary.patch, boundary.layout
+    patch, mesh = boundary.patch, boundary.mesh
     tangents = patch.by_entity(patch.sites.tangents)
     pointwise = unit(perpendicular(tangents[:, :, 0]))
     normals = unit(pointwise.mean(axis=1))
     is_curved = np.abs(pointwise - normals[:, None]).max(initial=0) > _ANGLE
-    moved = np.einsum("sk,fqktd->fsqtd", layout.deformation.spanning_factors, tangents)
+    moved = np.einsum("sk,fqktd->fsqtd", mesh.deformation.spanning_factors, tangents)
     tilt = np.abs(np.einsum("fsqtd,fd->fsqt", unit(moved), normals)).max(initial=0)
     is_flat = not is_curved and tilt <= 10 * _ANGLE
-    return normals if all(layout.comm.allgather(is_flat)) else None
+    return normals if all(mesh.comm.allgather(is_flat)) else None
 
 
 def _lengths(boundary: Boundary) -> Array:

@@ -44,7 +44,7 @@ def wall_terms(
     wall: Boundary, length: Coefficient | None, ridges: RidgeForce, equations: Equations
 ) -> list[WallTerm]:
     """The terms of a wall with this slip `length`, or with no friction at all. Collective."""
-    layout, dim, viscosity = wall.layout, wall.layout.cell.dim, equations.viscosity
+    layout, dim, viscosity = equations.layout, wall.mesh.cell.dim, equations.viscosity
     extent = wall.extent()
     # The facet's size to the power dim - 2, which makes every multiplier a stress.
     sizes = np.linalg.norm(wall.patch.sites.tangents[:, 0, 0], axis=1) ** (dim - 2)
@@ -63,18 +63,8 @@ def wall_terms(
         return np.pad(-metric / viscosity, [(0, 0), (0, 0), (1, 0), (1, 0)])
 
     slip = length or (lambda points: np.full(len(points), extent))
-    terms = [
-        WallTerm(
-            layout, "K", wall.patch, _matrix(wall, wall.patch, coupling, sizes[:, None, None])
-        ),
-        WallTerm(
-            layout,
-            "D",
-            wall.patch,
-            _matrix(wall, wall.patch, compliance, sizes[:, None, None]),
-            slip,
-        ),
-    ]
+    K, D = (_matrix(wall, wall.patch, f, sizes[:, None, None]) for f in (coupling, compliance))
+    terms = [WallTerm(layout, "K", wall.patch, K), WallTerm(layout, "D", wall.patch, D, slip)]
     for patch, matrix in (_curvature(wall, viscosity), _kinks(wall, ridges, viscosity)):
         peaks = [
             np.abs(matrix(each) / matrix.units).max(initial=0)
@@ -94,11 +84,11 @@ def _matrix(
 ) -> Integrand:
     def flat(at: MappedPoints) -> Array:
         values = function(at)
-        return values.reshape(*values.shape[:2], wall.layout.cell.dim**2)
+        return values.reshape(*values.shape[:2], wall.mesh.cell.dim**2)
 
     names = function.__name__, f"The slip wall {wall.name}"
-    components, is_density = wall.layout.cell.dim**2, patch is wall.patch
-    integrand = wall.layout.integrand(patch, names, flat, None, components, is_density)
+    components, is_density = wall.mesh.cell.dim**2, patch is wall.patch
+    integrand = wall.mesh.integrand(patch, names, flat, components, is_density)
     sites = replace(patch.sites, data=data)
     return replace(integrand, sites=sites, floor=floor)
 
@@ -117,15 +107,15 @@ def _curvature(wall: Boundary, viscosity: float) -> tuple[Patch, Integrand]:
 
 
 def _kinks(wall: Boundary, ridges: RidgeForce, viscosity: float) -> tuple[Patch, Integrand]:
-    """What the angles between the facets add to that."""
+    """What the angles between the facets add to the curvature."""
 
     def kink(at: MappedPoints) -> Array:
         return viscosity * ridges.friction(at)
 
     # A ridge stands for a facet's worth of the wall, so its errors count against that.
-    layout, sites = wall.layout, wall.patch.sites
+    mesh, sites = wall.mesh, wall.patch.sites
     reference = np.eye(1, sites.positions.shape[1])
-    at = MappedPoints(sites, np.empty((1, 0)), reference, layout.cell.axisymmetric)
-    area, count = total(layout.comm, np.array([at.measure.sum(), len(sites)]))
+    at = MappedPoints(sites, np.empty((1, 0)), reference, mesh.cell.axisymmetric)
+    area, count = total(mesh.comm, np.array([at.measure.sum(), len(sites)]))
     typical = viscosity / wall.extent() * area / count
     return ridges.patch, _matrix(wall, ridges.patch, kink, ridges.data, typical)

@@ -29,7 +29,7 @@ class Condition:
         return np.zeros_like(boundary.facets)
 
     def slip_facets(self, boundary: Boundary) -> Array:
-        """Along which facets the fluid slips, likewise."""
+        """Along which facets the fluid slips, (cells, facets). Collective."""
         return np.zeros_like(boundary.facets)
 
     def impose_on(self, key: BoundaryKey, equations: Equations) -> None:
@@ -38,7 +38,7 @@ class Condition:
             self.impose(Boundary.tagged(equations.layout, tag), equations)
 
     def impose(self, boundary: Boundary, equations: Equations) -> None:
-        """The same for the facets with one tag. Collective."""
+        """Add the constraints, loads and terms of the facets with one tag. Collective."""
         raise NotImplementedError
 
 
@@ -131,18 +131,18 @@ class Slip(Condition):
         return _off_axis(boundary) & (not is_plane)
 
     def slip_facets(self, boundary: Boundary) -> Array:
-        """All but those on the axis."""
+        """All the facets but those on the axis."""
         return _off_axis(boundary)
 
     def impose(self, boundary: Boundary, equations: Equations) -> None:
         """Keep û in its plane, or else add the wall's terms."""
-        layout = boundary.layout
+        layout = equations.layout
         equations.on_axis[boundary.facets] = axis_facets(boundary)
         wall, length = boundary.only(layout.walls), None
         if self._is_free and (normals := plane_normals(boundary)) is not None:
             equations.plane_normals[boundary.facets] = normals
             equations.plane_normals[wall.facets] = 0.0
-        if not any(layout.comm.allgather(wall.facets.any())):
+        if not layout.anywhere(wall.facets):
             return
         if not self._is_free:
             what, extent = f"The slip length on {boundary.name}", wall.extent()
@@ -159,8 +159,8 @@ class Slip(Condition):
     def _ridge_force(self, wall: Boundary, equations: Equations) -> RidgeForce:
         kinks = equations.kinks
         assert kinks is not None
-        sides = kinks.sides & wall.facets.repeat(wall.layout.cell.dim, axis=1)
-        return RidgeForce(wall.layout.sides(sides), kinks.data(sides), kinks.friction)
+        sides = kinks.sides & wall.facets.repeat(wall.mesh.cell.dim, axis=1)
+        return RidgeForce(wall.mesh.sides(sides), kinks.data(sides), kinks.friction)
 
     @property
     def _is_free(self) -> bool:
@@ -183,7 +183,7 @@ class Axis(Condition):
 
     def impose(self, boundary: Boundary, equations: Equations) -> None:
         """Leave û out, as every term vanishes there."""
-        if not boundary.layout.cell.axisymmetric:
+        if not boundary.mesh.cell.axisymmetric:
             raise HDGPGDError(
                 f"Axis() on {boundary.name} needs axisymmetric=True. For a line of symmetry use "
                 "Slip()."

@@ -16,10 +16,10 @@ import numpy as np
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
+from dolfinx_hdgpgd.hdg.integrals import entity_integrals
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.hdg.ridges import cross, ridge_step
-from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.parametric.coefficient import Coefficient, CoefficientLike
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tags_of
@@ -55,17 +55,13 @@ class Meter:
     def facets(self, boundary: BoundaryKey) -> Array:
         """Whether each facet belongs to a user's `boundary`, (cells, facets)."""
         facets = self.layout.tagged(tags_of(self.layout.domain, boundary))
-        if not self.anywhere(facets & ~self.equations.on_axis):
+        if not self.layout.anywhere(facets & ~self.equations.on_axis):
             raise HDGPGDError(f"{self.what}: {boundary!r} is the axis, which has no area.")
         return facets
 
     def joined(self, boundary: BoundaryKey, near: Array | None = None) -> JoinedSurface:
         """A user's `boundary` in one piece, if periodic sides cut it."""
         return JoinedSurface(self.equations, self.facets(boundary), near)
-
-    def anywhere(self, chosen: Array) -> bool:
-        """Whether any rank has chosen any facet."""
-        return bool(total(self.layout.comm, int(chosen.any())))
 
     def integral(
         self,
@@ -85,9 +81,8 @@ class Meter:
         """`case`, divided by the deformed area of `facets`."""
         layout, patch = self.layout, self.layout.facets(facets)
         measure = self.integral("pressure", patch, lambda at: at.measure).integrand
-        terms = separated_integrand(measure, 1e-12, 0.0)
-        weights = np.tile(patch.rule.weights, len(patch.cells)) * layout.cell.revolution
-        areas, coefficients = total(layout.comm, terms.vectors @ weights), terms.coefficients
+        coefficients, terms = entity_integrals(measure, patch)
+        areas = total(layout.comm, terms.sum(axis=(1, 2))) * layout.cell.revolution
         return scaled(case, lambda points: 1 / (coefficients(points) @ areas))
 
     def as_stress(self, case: Functional) -> Functional:
@@ -102,7 +97,7 @@ class Meter:
     def wall_facets(self, boundary: BoundaryKey) -> Array:
         """Like `facets`, for a boundary on which the fluid exerts a force."""
         facets = self.facets(boundary)
-        if self.anywhere(facets & ~self.layout.is_exterior & ~self.equations.is_fixed):
+        if self.layout.anywhere(facets & ~self.layout.is_exterior & ~self.equations.is_fixed):
             raise HDGPGDError(
                 f"{self.what}: {boundary!r} has an interface inside the fluid, on which the forces "
                 "of the two sides cancel. To make it a wall, give it NoSlip() or Velocity(data)."
@@ -134,7 +129,7 @@ class Meter:
 
         lifting, loads = layout.projected(*on(layout.facets(facets), "motion", motion)), []
         lifting.integrand(layout.box.centre[None])
-        if self.anywhere(moving := facets & layout.is_exterior & ~equations.is_at_rest):
+        if self.layout.anywhere(moving := facets & layout.is_exterior & ~equations.is_at_rest):
             rim = layout.facet_sides(moving, uses=1)
             is_seamless = spin is None or (joined and joined.is_cut and not joined.is_endless)
             if is_seamless and equations.kinks and equations.has_kinks:  # a seam is no rim

@@ -16,8 +16,8 @@ import numpy as np
 from dolfinx_hdgpgd.cells.connectivity import components
 from dolfinx_hdgpgd.cells.simplex import in_space, unit
 from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.hdg.integrals import entity_integrals
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, Sites
-from dolfinx_hdgpgd.hdg.separation import separated_integrand
 from dolfinx_hdgpgd.stokes.conditions.drops import NEGLIGIBLE, relations
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
@@ -117,13 +117,12 @@ class JoinedSurface:
         layout, patch, periods = self._layout, self.patch, self._equations.periods
         names = "area", "The pressure on a body that periodic sides cut"
         integrand = layout.integrand(patch, names, density, components=width, is_density=True)
-        terms = separated_integrand(integrand, 1e-12, 0.0)
-        values = terms.vectors.reshape(len(terms.vectors), len(patch.sites), width)
-        weights = np.insert(self._steps, 0, 1.0, axis=1)[self._pieces_of(patch)].T
-        sums = total(layout.comm, weights * np.tile(patch.rule.weights, len(patch.cells)) @ values)
+        coefficients, terms = entity_integrals(integrand, patch)
+        weights = np.insert(self._steps, 0, 1.0, axis=1)[self.pieces[self.facets]]
+        sums = total(layout.comm, weights.T @ terms)
 
         def integrals(points: Array) -> tuple[Array, Array]:
-            found = np.tensordot(terms.coefficients(points), sums, 1)
+            found = np.tensordot(coefficients(points), sums, 1)
             drops = np.column_stack([each.pressure_drop(points) for each in periods])
             return -(drops[..., None] * found[:, 1:]).sum(axis=1), found[:, 0]
 

@@ -31,14 +31,11 @@ class Regions:
         first_ids, labels = _first_connected_cells(equations)
         self.membership = (labels[:, None] == first_ids).astype(float)
 
-        def touched(facets: Array) -> Array:
-            return total(layout.comm, facets.any(axis=1) @ self.membership) > 0
-
         tags = np.array(sorted({*layout.domain.boundaries, *layout.domain.interfaces}))
         bounding = layout.is_exterior | equations.is_fixed
-        touches = np.array([touched(bounding & (layout.tags == tag)) for tag in tags])
+        touches = np.array([self.touched_by(bounding & (layout.tags == tag)) for tag in tags])
         self.tags = [tags[column].tolist() for column in touches.T]
-        self.enclosed = ~touched(equations.is_open)
+        self.enclosed = ~self.touched_by(equations.is_open)
         self.pinned = np.isin(layout.cell_ids, first_ids[self.enclosed])
         self._inside = self.membership[:, self.enclosed]
         self._means = np.zeros((len(labels), layout.cell.basis))
@@ -47,6 +44,10 @@ class Regions:
             integrals = forms.mass([reference] * layout.cell.dim, reference, layout.order)[:, 0]
             volumes = total(layout.comm, integrals[:, 0] @ self._inside)
             self._means = integrals * (self._inside @ (1 / volumes))[:, None]
+
+    def touched_by(self, facets: Array) -> Array:
+        """Whether each component has any of these `facets`, (cells, facets). Collective."""
+        return total(self._layout.comm, facets.any(axis=1) @ self.membership) > 0
 
     def describe(self, region: int | np.integer) -> str:
         """How a message tells one region from the others, if there are others."""

@@ -61,11 +61,8 @@ class ExactSolution:
     def _exact(self, point: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         """The exact variables and the quadrature weights, each (entities, points, components)."""
         operator, points = self._operator, point[None]
-        factors = operator.layout.deformation.factors(points)
-        cells, facets = (
-            MappedPoints(patch.sites, points, factors, operator.cell.axisymmetric)
-            for patch in (self._cells, self._facets)
-        )
+        cells = operator.layout.mapped(self._cells.sites, points)
+        facets = operator.layout.mapped(self._facets.sites, points)
         values = {name: field(cells.x, points) for name, field in self._fields.items()}
         if "gradient" in values:
             strains = [values.pop("gradient")]

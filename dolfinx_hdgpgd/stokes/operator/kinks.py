@@ -18,7 +18,7 @@ import numpy as np
 from dolfinx_hdgpgd.cells.ridges import CORNER_ANGLE, CORNER_RATIO, largest_at_vertices
 from dolfinx_hdgpgd.cells.simplex import diameters, perpendicular, unit
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import Ridges, cross, ridge_step
 from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points
@@ -35,7 +35,7 @@ class Kinks:
     """The ridges between the `facets` of all slip walls and planes. Construction is collective.
 
     Args:
-        layout: The state vectors.
+        layout: The mesh.
         facets: (cells, facets): where the fluid slips.
         translations: Those of the periodic pairs, across which the walls go on.
 
@@ -45,7 +45,7 @@ class Kinks:
         corners: How surely each ridge is a corner and no part of a curve, from 0 to 1.
     """
 
-    def __init__(self, layout: Layout, facets: Array, translations: list[Array]) -> None:
+    def __init__(self, layout: OrderedMesh, facets: Array, translations: list[Array]) -> None:
         self._layout, self.ridges = layout, Ridges(layout, facets, translations)
         own = self.ridges.facet_tangents()
         self._tangents = np.stack([own, self.ridges.opposite(own)], axis=1)

@@ -17,11 +17,7 @@ _SHAPES = 17
 
 def refuse_free_motion(equations: Equations, regions: Regions) -> None:
     """Refuse fluid that can slide or spin as a whole, in any of a few shapes. Collective."""
-    layout, dim = equations.layout, equations.layout.cell.dim
-
-    def touches(mask: Array) -> Array:
-        return total(layout.comm, mask.any(axis=1) @ regions.membership) > 0
-
+    layout, dim, touches = equations.layout, equations.layout.cell.dim, regions.touched_by
     is_held = touches(equations.is_fixed & ~equations.is_free_body | equations.has_friction)
     is_plane = equations.plane_normals.any(axis=2) & ~equations.on_axis
     if is_held.any():  # fluid inside a free shell moves with it, also where the shell is cut

@@ -245,7 +245,7 @@ class FlowRate(LinearOutput):
         layout, facets = meter.layout, meter.facets(self.boundary)
         section = facets & ~layout.is_exterior & ~meter.equations.is_at_rest
         signs = layout.is_exterior.astype(float)
-        if meter.anywhere(section):
+        if meter.layout.anywhere(section):
             signs[section] = self._section_signs(meter, section) / 2  # for each side
         elif self.direction is not None:
             raise HDGPGDError(
@@ -264,7 +264,7 @@ class FlowRate(LinearOutput):
         directions = stacked(shares, layout.box.sample(_SHAPES)) @ [vector for _, vector in terms]
         distinct = np.unique(directions, axis=0)
         signs = [section_signs(layout, joined, each, meter.what) for each in distinct]
-        if meter.anywhere(np.ptp(signs, axis=0)):
+        if meter.layout.anywhere(np.ptp(signs, axis=0)):
             raise HDGPGDError(
                 f"{meter.what}: as the parameters vary, the direction points to both sides of the "
                 "section in the reference mesh. Give one side, and any change of sign as scale."
@@ -369,7 +369,7 @@ class WallShear(LinearOutput):
         motion = layout.integrand(patch, ("motion", meter.what), tangential)
         lifting = layout.projected(patch, replace(motion, is_tangential=True))
         loads = [term.times(tangential, 1.0, True) for term in meter.wall_terms(self.boundary, "K")]
-        if meter.anywhere(moving := facets & ~layout.walls & ~equations.is_at_rest):
+        if meter.layout.anywhere(moving := facets & ~layout.walls & ~equations.is_at_rest):
             loads += map(turning, range(layout.cell.dim - 1))
         return meter.as_stress(meter.per_area(facets, LoadCase(loads, [lifting])))
 

@@ -1,0 +1,58 @@
+"""Integrals over a patch as functions of the parameters, which then need no communication."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.hdg.contributions import Integrand
+from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
+from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
+from dolfinx_hdgpgd.hdg.separation import separated_integrand
+from dolfinx_hdgpgd.parametric.coefficient import Function
+
+_CANCELLED = 1e-11  # of the integral of its magnitude: a moment that is zero but for round-off
+
+
+def entity_integrals(
+    integrand: Integrand, patch: Patch, tolerance: float = 1e-12, size: float = 0.0
+) -> tuple[Function, Array]:
+    """The integral over each entity as a short sum, to a `tolerance` or to round-off on `size`.
+
+    Returns:
+        The coefficients, and each term's integrals, (terms, entities, components). Collective.
+    """
+    terms = separated_integrand(integrand, tolerance, size)
+    shape = len(terms.vectors), len(patch.cells), len(patch.rule.weights), integrand.components
+    return terms.coefficients, patch.rule.weights @ terms.vectors.reshape(shape)
+
+
+def first_moments(
+    mesh: OrderedMesh,
+    patch: Patch,
+    what: str,
+    density: Callable[[MappedPoints], Array],
+    groups: Array,
+    tolerance: float = 1e-12,
+) -> Function:
+    """∫ `density` in each of some `groups` of cells, and then ∫ x `density`. Collective.
+
+    The `density` has one component, with the measure, and `groups` is (cells, groups). A moment
+    that vanishes, as that of a normal does on a closed surface, is exactly zero.
+    """
+    comm, x = mesh.comm, patch.sites.positions[:, 0]
+    origin = total(comm, x.sum(axis=0)) / total(comm, len(x))
+    size = np.sqrt(total(comm, ((x - origin) ** 2).sum()) / total(comm, len(x)))
+
+    def function(at: MappedPoints) -> Array:
+        return density(at) * np.insert((at.x - origin) / size, 0, 1.0, axis=2)
+
+    integrand = mesh.integrand(patch, ("area", what), function, 1 + len(origin), is_density=True)
+    coefficients, terms = entity_integrals(integrand, patch, tolerance)
+    integrals = total(comm, np.hstack([terms[..., 0] @ groups[patch.cells], terms[..., 1:].sum(1)]))
+    shares = coefficients(integrand.samples(8))
+    gross = total(comm, np.abs(shares @ terms[..., 0]).sum(axis=1))
+    integrals *= (np.abs(shares @ integrals) > _CANCELLED * gross[:, None]).any(axis=0)
+    areas, arms = np.hsplit(integrals, [groups.shape[1]])
+    integrals = np.hstack([areas, size * arms + np.outer(areas.sum(axis=1), origin)])
+    return lambda points: coefficients(points) @ integrals
