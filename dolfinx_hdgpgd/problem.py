@@ -299,9 +299,9 @@ class StokesProblem:
         """Relative errors in L²(Ω × I), over all shapes, against an exact solution.
 
         Args:
-            velocity: A function of `x` and the parameters, as taken by `Physical`.
-            pressure: Likewise. In enclosed fluid its level does not matter.
-            gradient: Likewise, returning ∂u_i/∂x_j as (dim, dim, n).
+            velocity: The exact u, as a NumPy function of `x`, (dim, n), and of any parameters.
+            pressure: The exact p, of the same arguments. In enclosed fluid its level is ignored.
+            gradient: The exact ∂u_i/∂x_j, (dim, dim, n), with the same arguments.
             model: The model to judge. By default, the full-order solution is.
             points: The number of Gauss points for each parameter.
 
@@ -341,14 +341,15 @@ class StokesProblem:
         max_unknowns: int | None = None,
         progress: bool = True,
     ) -> "StokesProblem":
-        """The same problem on a mesh whose own error meets the tolerances on all shapes.
+        """This problem on a mesh whose own error meets the tolerances on all shapes.
 
         A script is meshed again, finer or coarser, and a saved mesh is subdivided. If that stops
         short, there is a `ConvergenceWarning`, and the best mesh is used. Collective.
 
         Args:
-            tol: On the fields, as in `solve_pgd`. With neither tolerance, both have its defaults.
-            output_tol: On the outputs, likewise.
+            tol: On the relative L² errors of the velocity and the pressure. If neither tolerance is
+                given, it is 1e-3 and `output_tol` is 1e-5.
+            output_tol: On the error of each output against its largest magnitude.
             pointwise: Whether an output's error is against its own value at each shape.
             max_unknowns: The limit on `unknowns`: by default 1,000,000 in 2D and 400,000 in 3D.
             progress: Whether rank 0 shows each mesh that is tried.
@@ -377,7 +378,7 @@ class StokesProblem:
         return problem
 
     def _solution_weights(self, point: Array, rates: abc.Mapping[str, float]) -> Array:
-        """Those for a user's `rates`, which must keep the volume of enclosed fluid."""
+        """The weight of each solution at `rates`, which must keep enclosed fluid's volume."""
         flows = self._discretisation.flows
         names = [self._box.names[each.axis] for each in flows.rates]
         weights = solution_weights(self._box, names, flows.fixed_parameters, rates)

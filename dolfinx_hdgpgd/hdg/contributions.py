@@ -73,7 +73,7 @@ class Integrand:
         return np.broadcast_to(self.function(placed), shape).reshape(len(points), -1)
 
     def __call__(self, points: Array) -> Array:
-        """Like `local`, but collective: an error on one rank is raised on all."""
+        """The `local` values, with an error on one rank raised on all. Collective."""
         with collective(self.deformation.domain.comm):
             return self.local(points)
 
@@ -105,12 +105,12 @@ class Contribution:
     scale: Callable[[Array], Array] = lambda points: np.ones(len(points))
 
     def times(self, factor: Callable[[Array], Array | float]) -> Self:
-        """The same, multiplied by a function of the parameters."""
+        """This contribution, multiplied by a function of the parameters."""
         scale = self.scale
         return replace(self, scale=lambda points: scale(points) * factor(points))
 
     def weighted(self, weights: Array) -> Self:
-        """The same, with each entity's share multiplied by its entry of `weights`."""
+        """This contribution, with each entity's share multiplied by its entry of `weights`."""
         return replace(self, table=weights[:, None, None] * self.table)
 
     def entries(self, values: Array) -> Array:

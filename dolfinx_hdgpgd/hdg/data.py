@@ -137,8 +137,8 @@ class Given:
     """A user's data as they came, so that they can be looked at between the quadrature points.
 
     Attributes:
-        fields: That of each factor.
-        shape: That of a value.
+        fields: The field of each factor.
+        shape: The shape of a value.
         patch: Where they hold.
         weight: The measure or normal by which they are multiplied, if they are a load.
     """

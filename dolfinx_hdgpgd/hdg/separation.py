@@ -17,7 +17,7 @@ from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
 
 _MOST_TERMS = 200
-_ROUND_OFF = 1e-13
+_NOISE_FLOOR = 1e-13  # of the largest data of a kind, below which no term is sought
 _SCANNED_SITES = 256  # at which a function of x is scanned for narrow features in the parameters
 
 
@@ -50,7 +50,7 @@ def separated_integrand(integrand: Integrand, tolerance: float, size: float) -> 
         integrand.units,
     )
     features = _features(integrand)
-    floor = max(_ROUND_OFF * size, tolerance * integrand.floor, integrand.noise)
+    floor = max(_NOISE_FLOOR * size, tolerance * integrand.floor, integrand.noise)
     points = np.vstack([integrand.samples(16 * len(box)), features])
     for seed in itertools.count(1):  # until fresh points teach it nothing
         terms = len(basis)
@@ -100,7 +100,7 @@ def at_few_sites(integrand: Integrand) -> Integrand:
 def _features(integrand: Integrand) -> Array:
     deformation = integrand.deformation
     comm, box = deformation.domain.comm, deformation.box
-    if not integrand.is_physical:  # it is then a tame function of its factors
+    if not integrand.is_physical:  # it is then a smooth function of its factors
         own = on_root(comm, factor_features, integrand.factors, box)
     else:
         scanned = at_few_sites(integrand)

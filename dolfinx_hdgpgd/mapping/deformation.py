@@ -44,7 +44,7 @@ class Deformation:
         order: The degree of the modes: the largest of the mesh's, `degree` and any Function's.
         element: The scalar equispaced Lagrange element of that degree.
         modes: The modes as DOLFINx Functions.
-        nodes: Their values at the element's points, (modes, cells, nodes, dim), on owned cells.
+        nodes: The modes at the element's points, (modes, cells, nodes, dim), on owned cells.
         displacement_factors: The factors of all modes but the first.
     """
 
@@ -81,7 +81,7 @@ class Deformation:
         self.nodes = np.stack([m.x.array.reshape(-1, domain.dim)[self._dofs] for m in self.modes])
 
     def of_degree(self, degree: int, jit_options: dict[str, Any] | None) -> "Deformation":
-        """The same mapping, with modes of at least this degree. Collective."""
+        """This mapping, with modes of at least this degree. Collective."""
         if degree <= self.order:
             return self
         displacement, polynomials = self.displacement, self._polynomials

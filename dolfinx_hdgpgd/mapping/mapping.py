@@ -26,7 +26,8 @@ class Mapping:
         parameters: The design variables. Boundary data and sources may use them too.
         displacement: `(field, factor)` pairs. A field is a tuple, a function from the reference
             position X to UFL, or a DOLFINx Function. It must be continuous, and may have kinks
-            along facets. A factor is a NumPy function whose arguments are parameter names.
+            along facets. A factor is a coefficient: a number, a parameter's name, or a function
+            whose arguments are parameter names.
 
     Attributes:
         floating_tags: The tags of interior facets that merely drift with the mesh around them,
@@ -211,9 +212,11 @@ def is_from_boundaries(mapping: Mapping) -> bool:
 
 
 def holding(mapping: Mapping, mesh: Domain, facets: Array) -> Mapping:
-    """One from `from_boundaries`, made again so that these interior facets stay. Collective."""
+    """A mapping from boundaries, made again so that these interior facets stay. Collective."""
     assert mapping._roles is not None
-    return Mapping._extended(mesh, mapping._box, mapping._roles.holding(facets))
+    held = Mapping._extended(mesh, mapping._box, mapping._roles.holding(facets))
+    held._distortion = held.distortion(mesh)
+    return held
 
 
 def unfollowed_constants(mapping: Mapping, mesh: Domain) -> list[str]:

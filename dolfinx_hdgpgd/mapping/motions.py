@@ -84,7 +84,7 @@ def rotate(
     Args:
         angle: In radians, anticlockwise as seen from the tip of the axis.
         about: A point of the axis.
-        axis: Its direction, in 3D.
+        axis: The direction of the axis, in 3D.
         after: A motion to make first.
 
     Examples:

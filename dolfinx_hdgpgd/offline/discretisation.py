@@ -22,8 +22,8 @@ from dolfinx_hdgpgd.mapping.mapping import Mapping
 from dolfinx_hdgpgd.offline.to_model import model_function, model_shapes
 from dolfinx_hdgpgd.stokes.bodies.balance import refuse_net_inflow, refuse_pistons
 from dolfinx_hdgpgd.stokes.bodies.body import free_bodies
-from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
-from dolfinx_hdgpgd.stokes.conditions.assignment import Assignment
+from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
+from dolfinx_hdgpgd.stokes.conditions.assignment import AssignedConditions
 from dolfinx_hdgpgd.stokes.conditions.drops import impose_drops
 from dolfinx_hdgpgd.stokes.conditions.hydrostatics import take_out_hydrostatics
 from dolfinx_hdgpgd.stokes.conditions.volume import add_resistance, add_source
@@ -32,7 +32,7 @@ from dolfinx_hdgpgd.stokes.full_order import Stokes
 from dolfinx_hdgpgd.stokes.identity import identities
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 from dolfinx_hdgpgd.stokes.operator.blocks import stokes_cell
-from dolfinx_hdgpgd.stokes.operator.components import Regions
+from dolfinx_hdgpgd.stokes.operator.components import Components
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.rigid_motions import refuse_free_motion
 from dolfinx_hdgpgd.stokes.outputs.bodies import body_measures
@@ -60,7 +60,8 @@ class Discretisation:
     ) -> None:
         self.statement, self.mapping, self.notes = statement, mapping, list(notes)
         domain, shape = deformation.domain, (statement.degree, statement.axisymmetric)
-        conditions, cell = Assignment(domain, statement.boundaries), stokes_cell(domain.dim, *shape)
+        conditions = AssignedConditions(domain, statement.boundaries)
+        cell = stokes_cell(domain.dim, *shape)
         check_memory(domain.comm, cell, domain.num_cells, domain.num_cells)
         modes = ModeJacobians(deformation, cell.axisymmetric)
         # Like cells sit together, so that most batches skip most terms, and all boundary data.
@@ -75,7 +76,7 @@ class Discretisation:
         add_source(equations, statement.source)
         add_resistance(equations, statement.resistance)
         conditions.impose(equations, mapping.floating_tags)
-        regions = Regions(equations, forms)
+        regions = Components(equations, forms)
         refuse_free_motion(equations, regions)
         impose_drops(equations, regions)
         refuse_net_inflow(equations, regions)
@@ -83,7 +84,7 @@ class Discretisation:
         self.equations = equations.frozen()
 
         bodies = free_bodies(equations, conditions.by_key)
-        self.flows = flows = Superposition(equations, regions, bodies, still)
+        self.flows = flows = MobilityProblem(equations, regions, bodies, still)
         refuse_pistons(flows)
         measures = body_measures(flows)
         measures |= {name: measured(name, each, flows) for name, each in statement.outputs.items()}

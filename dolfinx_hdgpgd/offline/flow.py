@@ -55,7 +55,7 @@ class Flow:
         return self.outputs[name]
 
     def at_rates(self, /, **rates: float) -> "Flow":
-        """The flow while the parameters change at these rates, as in `Model.at_rates`.
+        """The flow while the parameters change at these rates, and so deform a `FreeBody`.
 
         Raises:
             HDGPGDError: If no body is deforming, or one of these parameters moves other walls.
@@ -67,7 +67,11 @@ class Flow:
     def errors(
         self, velocity: Callable, pressure: Callable | None = None, gradient: Callable | None = None
     ) -> dict[str, float]:
-        """Relative L² errors against an exact solution, as in `StokesProblem.errors`."""
+        """Relative L² errors on this shape, against an exact u and, if given, p and ∂u_i/∂x_j.
+
+        Each is a NumPy function of `x`, (dim, n), and of any parameters by name. The result has
+        "velocity" and "trace", and "pressure" and "mixed" if their functions were given.
+        """
         exact = ExactSolution(self._operator, velocity, pressure, gradient)
         return relative_errors(exact.names, exact.squares(self._state, self._point))
 

@@ -24,7 +24,7 @@ from dolfinx_hdgpgd.parametric.load_cases import Quantities
 from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.pgd.progress import Outcome
-from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
+from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
 from dolfinx_hdgpgd.stokes.bodies.static_modes import with_hydrostatics
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 
@@ -106,7 +106,7 @@ def _groups(domain: Domain, used: set[int]) -> dict[str | int, list[int]]:
     return groups
 
 
-def exact_enclosures(flows: Superposition) -> Enclosures | None:
+def exact_enclosures(flows: MobilityProblem) -> Enclosures | None:
     """Those of a problem that has deforming bodies and enclosed fluid."""
     enclosed = flows.regions.enclosed
     if not flows.rates or not enclosed.any():
@@ -120,7 +120,7 @@ def exact_enclosures(flows: Superposition) -> Enclosures | None:
 
 
 def model_solution(
-    flows: Superposition, quantities: Quantities, outcome: Outcome
+    flows: MobilityProblem, quantities: Quantities, outcome: Outcome
 ) -> dict[str, Any]:
     """The members of `ModelData` that a run has found. Collective."""
     flowing, (outcome, coordinates) = len(outcome.modes), with_hydrostatics(flows, outcome)

@@ -97,7 +97,7 @@ class Combination:
         self.formula, self.operands = formula, operands
 
     def __call__(self, /, **values: Any) -> Any:
-        """Its value for parameters that are given by name, as those of a user's function are."""
+        """The value for parameters that are given by name, as those of a user's function are."""
         box, columns = Box(Parameter(name, 0, 1) for name in values), [*values.values()]
 
         def value_of(operand: CoefficientLike) -> Any:

@@ -39,7 +39,7 @@ MIXED, VELOCITY, PRESSURE, TRACE = range(4)
 type Blocks = list[list[Any]]
 
 
-class Term(NamedTuple):
+class Monomial(NamedTuple):
     """A term's coefficient: the factors of some modes, times a power of ν over its reference."""
 
     modes: tuple[int, ...]
@@ -50,13 +50,13 @@ class BlockForms:
     """Construction is collective.
 
     Args:
-        equations: They say where û is given.
-        operator: It has the mapping, the stabilisation's lengths and the space of û.
+        equations: The conditions, which say where û is given.
+        operator: The source of the mapping, the stabilisation's lengths and the space of û.
         tau: The τ of the stabilisation.
 
     Attributes:
-        spaces: Those of L, u, p and û.
-        terms: The blocks of each term. That whose coefficient is 1 comes first.
+        spaces: The function spaces of L, u, p and û.
+        terms: The blocks of each term. The one whose coefficient is 1 comes first.
     """
 
     def __init__(self, equations: Equations, operator: StokesOperator, tau: float) -> None:
@@ -79,30 +79,32 @@ class BlockForms:
         self._dx = ufl.dx(mesh, degree=degree + layout.deformation.order - 1)
         self._ds = ufl.ds(1, domain=mesh, subdomain_data=[(1, sides.ravel())], degree=degree)
         self._free = self._free_part(equations)
-        self._forms: dict[Term, dict[tuple[int, int], Any]] = defaultdict(lambda: defaultdict(int))
+        self._forms: dict[Monomial, dict[tuple[int, int], Any]] = defaultdict(
+            lambda: defaultdict(int)
+        )
 
         # Only a viscosity that varies gives the terms in ν and 1 / ν coefficients of their own.
         power, viscosity = int(bool(equations.ratio.axes)), operator.viscosity
         strength = self._by_cell(tau * viscosity / operator.lengths)
         self._add_conditions(
-            Term((), 0), strength, self._by_cell(operator.regions.pinned / viscosity)
+            Monomial((), 0), strength, self._by_cell(operator.regions.pinned / viscosity)
         )
-        self._add_stabilisation(Term((), power), strength)
+        self._add_stabilisation(Monomial((), power), strength)
         jacobian = SeparatedJacobian(ModeJacobians(layout.deformation, cell.axisymmetric))
         fluidity = fem.Constant(mesh, 1 / viscosity)
         for product in jacobian.weighted_determinant:
-            self._add_mass(Term(product.monomial, -power), product, fluidity)
+            self._add_mass(Monomial(product.monomial, -power), product, fluidity)
         for product in jacobian.weighted_cofactor:
-            self._add_gradient(Term(product.monomial, 0), product)
+            self._add_gradient(Monomial(product.monomial, 0), product)
         for product in jacobian.determinant if cell.axisymmetric else ():
-            self._add_hoop(Term(product.monomial, 0), product)
+            self._add_hoop(Monomial(product.monomial, 0), product)
         self.terms = {term: self._nested(forms) for term, forms in self._forms.items()}
 
-    def _add_mass(self, term: Term, product: Product, fluidity: fem.Constant) -> None:
+    def _add_mass(self, term: Monomial, product: Product, fluidity: fem.Constant) -> None:
         weight = fluidity * self._weight(product) * mixed_determinant(self._jacobians(product))
         self._add(term, MIXED, MIXED, lambda G, L: -weight * ufl.inner(L, G) * self._dx)
 
-    def _add_gradient(self, term: Term, product: Product) -> None:
+    def _add_gradient(self, term: Monomial, product: Product) -> None:
         cofactor = self._weight(product) * ufl.as_matrix(mixed_cofactor(self._jacobians(product)))
         normal = cofactor * ufl.FacetNormal(self._layout.domain.mesh)
 
@@ -118,12 +120,12 @@ class BlockForms:
             self._add(term, variable, VELOCITY, inside)
             self._add(term, variable, TRACE, on_facets)
 
-    def _add_hoop(self, term: Term, product: Product) -> None:
+    def _add_hoop(self, term: Monomial, product: Product) -> None:
         area = product.orderings * mixed_determinant(self._jacobians(product))
         self._add(term, MIXED, VELOCITY, lambda G, u: -area * G[4] * u[RADIAL] * self._dx)
         self._add(term, PRESSURE, VELOCITY, lambda q, u: -area * q * u[RADIAL] * self._dx)
 
-    def _add_stabilisation(self, term: Term, strength: fem.Function) -> None:
+    def _add_stabilisation(self, term: Monomial, strength: fem.Function) -> None:
         weight, free = strength * self._radius(0), self._free
 
         def product(first: Any, second: Any) -> Any:
@@ -133,13 +135,13 @@ class BlockForms:
         self._add(term, VELOCITY, TRACE, lambda v, u_hat: -product(v, free * u_hat))
         self._add(term, TRACE, TRACE, lambda v_hat, u_hat: product(v_hat, free * u_hat))
 
-    def _add_conditions(self, term: Term, strength: fem.Function, gauge: fem.Function) -> None:
+    def _add_conditions(self, term: Monomial, strength: fem.Function, gauge: fem.Function) -> None:
         """The given part of û, and p = 0 at the centre of one cell of each enclosed fluid."""
         given, centre = ufl.Identity(self._cell.dim) - self._free, self._dx(degree=0)
         self._add(term, TRACE, TRACE, lambda v, u: strength * ufl.dot(v, given * u) * self._ds)
         self._add(term, PRESSURE, PRESSURE, lambda q, p: -gauge * p * q * centre)
 
-    def _add(self, term: Term, row: int, column: int, form: Callable[[Any, Any], Any]) -> None:
+    def _add(self, term: Monomial, row: int, column: int, form: Callable[[Any, Any], Any]) -> None:
         """Add the `form` of the two variables to its block, and to that across the diagonal."""
         tests, trials = (
             list(map(each, self.spaces)) for each in (ufl.TestFunction, ufl.TrialFunction)

@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.parametric.fingerprint import (
     fingerprint_points,
     signed_weights,
 )
-from dolfinx_hdgpgd.stokes.bodies.mobility import Measure, Superposition
+from dolfinx_hdgpgd.stokes.bodies.mobility import DiscreteOutput, MobilityProblem
 from dolfinx_hdgpgd.stokes.conditions.boundary import tags_of
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 
@@ -50,7 +50,9 @@ def fingerprint(stokes: Stokes, points: Array) -> Fingerprint:
     return found
 
 
-def identities(flows: Superposition, measures: dict[str, Measure]) -> dict[str, list[Function]]:
+def identities(
+    flows: MobilityProblem, measures: dict[str, DiscreteOutput]
+) -> dict[str, list[Function]]:
     """For each part of a problem that is in no load case, functions that tell it apart. Collective.
 
     Stored files depend on the order of the coefficients. That list says what they are, and the

@@ -34,7 +34,7 @@ _JUMP = 1e-4  # of its largest value
 def with_interfaces_held(
     mapping: Mapping, mesh: Domain, statement: Statement
 ) -> tuple[Mapping, list[str]]:
-    """`mapping`, made again if it lets such interfaces drift, and a note on any that still do."""
+    """`mapping`, made again if interfaces that matter drift, and a note on any that still do."""
     interfaces = _floating(mapping, mesh, statement) if statement.holds_interfaces else {}
     if not (drifts := _drifts(mapping, mesh, interfaces)):
         return mapping, []
@@ -46,13 +46,13 @@ def with_interfaces_held(
         with contextlib.suppress(HDGPGDError):
             held = holding(mapping, mesh, np.any([*interfaces.values()], axis=0))
             cause = "holding it would fold the mesh"
-            check_unfolded(deformation_of(held, mesh), axisymmetric=False)
+            check_unfolded(deformation_of(held, mesh), False, held.distortion(mesh))
             return held, []
     return mapping, [f"The mapping moves {each}, because {cause}. {cure}" for each in drifts]
 
 
 def drifting_interfaces(mapping: Mapping, mesh: Domain, statement: Statement) -> list[str]:
-    """Each such interface that `mapping` lets drift, with the distance and the place."""
+    """Each interface that matters and that `mapping` lets drift, with the distance and place."""
     return _drifts(mapping, mesh, _floating(mapping, mesh, statement))
 
 

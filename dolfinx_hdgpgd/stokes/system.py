@@ -72,7 +72,7 @@ class StokesNorms:
     def __init__(self, stokes: Stokes, terms: SeparatedOperator) -> None:
         operator, self._norms, self._terms = stokes.operator, stokes.norms, terms
         self.fields, self.energy = stokes.norms.fields, stokes.norms.energy
-        self.weights, self.null_loads = stokes.diagonal.ravel(), operator.regions.inert_loads()
+        self.weights, self.null_loads = stokes.diagonal.ravel(), operator.regions.null_space_loads()
         frames = operator.constraints.tilted, operator.constraints.mirrors
         self.sketch = residual_sketch(stokes.layout, operator.numbering, stokes.diagonal, frames)
 

@@ -61,7 +61,7 @@ def _friction(at: MappedPoints) -> Array:
 
 
 def with_released_slip(boundaries: Mapping[Any, Condition]) -> dict[Any, Condition]:
-    """The same conditions, with each `Slip` in its earlier form."""
+    """The `boundaries`, with each `Slip` in its earlier form."""
     return {
         key: _ReleasedSlip(each.length) if isinstance(each, Slip) else each
         for key, each in boundaries.items()

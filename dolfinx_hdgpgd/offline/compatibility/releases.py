@@ -40,7 +40,7 @@ class Releases:
 
     @functools.cached_property
     def format_2(self) -> Discretisation:
-        """With the whole pressure, other forces on slip walls, and nothing joined periodically."""
+        """The form with the whole pressure, other forces on slip walls, and nothing joined."""
         current = self.current
         must_differ = current.flows.hydrostatics or self.faults
         if not must_differ and current.equations.kinks is None:
@@ -52,7 +52,7 @@ class Releases:
 
     @functools.cached_property
     def format_1(self) -> Discretisation:
-        """Like format 2, and with one length in the stabilisation of all cells."""
+        """The form of format 2, with one length in the stabilisation of all cells."""
         later = self.format_2
         return later if self.length_ratio == 1 else later.restated(has_local_lengths=False)
 

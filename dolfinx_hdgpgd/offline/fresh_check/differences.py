@@ -1,6 +1,6 @@
 """A solution on one mesh, compared with a model's on another. All is collective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from dolfinx_hdgpgd.cells.locator import Locator
 from dolfinx_hdgpgd.core import body_names
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, total
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.offline.checking import Candidate, output_noise
 from dolfinx_hdgpgd.offline.discretisation import Discretisation
 from dolfinx_hdgpgd.pgd.error_measure import field_norms
@@ -25,9 +24,9 @@ class Difference:
 
     Attributes:
         errors: The norms of the differences of the fields, (solutions, fields).
-        sizes: What those are relative to, likewise.
-        outputs: Those of the reference, as the model's problem defines them.
-        noise: Their round-off.
+        sizes: What the errors are relative to, (solutions, fields).
+        outputs: The reference's outputs, as the model's problem defines them.
+        noise: The round-off in the outputs.
     """
 
     errors: Array
@@ -36,7 +35,7 @@ class Difference:
     noise: Array
 
 
-class Samples:
+class SampledFlow:
     """A model's flow at the quadrature points of its own mesh, on the shape at `point`.
 
     Points where that mesh strays out of the reference's fluid are left out of the norms.
@@ -45,11 +44,8 @@ class Samples:
     def __init__(self, candidate: Candidate, point: Array) -> None:
         stokes, self._candidate, self._point = candidate.stokes, candidate, point
         layout, cell, patch = stokes.layout, stokes.layout.cell, stokes.layout.cells()
-        factors = layout.deformation.factors(point[None])
-        deformed, undeformed = (
-            MappedPoints(patch.sites, point[None], each, cell.axisymmetric)
-            for each in (factors, np.eye(1, factors.shape[1]))
-        )
+        deformed = layout.mapped(patch.sites, point[None])
+        undeformed = replace(deformed, factors=np.eye(1, deformed.factors.shape[1]))
         weights, count = np.tile(patch.rule.weights, len(patch.cells)), len(patch.rule.weights)
         self._x, self._gauge = deformed.x[0], weights * undeformed.measure[0, :, 0]
         by_cell = [np.ones((2, len(patch.cells)))]

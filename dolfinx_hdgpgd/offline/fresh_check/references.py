@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.report import field_key
 from dolfinx_hdgpgd.offline.checking import Candidate, Check
 from dolfinx_hdgpgd.offline.discretisation import Discretisation
-from dolfinx_hdgpgd.offline.fresh_check.differences import Difference, Samples
+from dolfinx_hdgpgd.offline.fresh_check.differences import Difference, SampledFlow
 from dolfinx_hdgpgd.offline.fresh_check.shapes import FreshShapes
 from dolfinx_hdgpgd.offline.refinement import MOST_UNKNOWNS, Refinement
 from dolfinx_hdgpgd.pgd.error_measure import Tolerances, field_scales, worst_by_name
@@ -34,12 +34,12 @@ class _Result:
         point: The shape.
         difference: How the model compares.
         field_doubts: The estimated relative error of the reference in each norm of the model.
-        output_doubts: Its absolute error in each output.
+        output_doubts: The reference's absolute error in each output.
         output_sizes: What a refinement takes those to be relative to.
         is_zero: Whether each output has cancelled to within that error, as by symmetry.
         has_limit: Whether the error falls at all under refinement, in each norm and each output.
         unknowns: The size of the reference's global system.
-        misfits: Those of its mesh.
+        misfits: Where the located boundaries of its mesh miss their extents.
     """
 
     point: Array
@@ -58,7 +58,7 @@ class FreshCheck:
 
     Args:
         candidate: The model.
-        shapes: Its problem on fresh meshes.
+        shapes: The model's problem on fresh meshes.
         defaults: For errors that the model had no tolerance on. An error that is far within its
             tolerance is only shown to be so, and not measured closely.
     """
@@ -107,7 +107,7 @@ class FreshCheck:
         )
 
     def _refined(self, point: Array, earlier: list[_Result]) -> _Result:
-        samples, reference = Samples(self._candidate, point), self._shapes.first(point)
+        samples, reference = SampledFlow(self._candidate, point), self._shapes.first(point)
         result = self._result(samples, point, reference)
         for _ in range(_ROUNDS):
             errors, doubts, scales = self._relative([*earlier, result])
@@ -132,7 +132,7 @@ class FreshCheck:
                 break
         return result
 
-    def _result(self, samples: Samples, point: Array, reference: Discretisation) -> _Result:
+    def _result(self, samples: SampledFlow, point: Array, reference: Discretisation) -> _Result:
         stokes, columns = reference.stokes, self._candidate.columns
         found = reference.estimator()(assembled_solutions(stokes, point))
         count = len(stokes.norms.fields)

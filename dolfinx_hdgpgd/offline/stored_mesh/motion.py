@@ -13,7 +13,7 @@ from dolfinx_hdgpgd.stokes.conditions.material import is_material, material_tags
 from dolfinx_hdgpgd.stokes.statement import Statement
 
 _SAME = 1e-6  # of the largest displacement
-_ROUND_OFF = 1e-12  # of the coordinates
+_COORDINATE_NOISE = 1e-12  # of the coordinates
 
 
 def refuse_other_motion(
@@ -58,7 +58,7 @@ def refuse_other_motion(
             worst = float(misses.max()), f"{place} for {box.describe(point)}"
     motion, reach = largest(domain.comm, [motion, np.abs(ours[0]).max(initial=0)])
     miss, where = max(domain.comm.allgather(worst))
-    if miss > _SAME * motion + _ROUND_OFF * reach + slack:
+    if miss > _SAME * motion + _COORDINATE_NOISE * reach + slack:
         raise other_shapes(f"the two mappings are {miss:.1e} apart at {where}")
 
 

@@ -27,7 +27,7 @@ from dolfinx_hdgpgd.stokes.conditions.periodic import periodic_tags
 from dolfinx_hdgpgd.stokes.interfaces import drifting_interfaces, with_interfaces_held
 
 _NOT_THE_USERS = str(Path(__file__).parents[2]), contextlib.__file__.removesuffix(".py")
-_ROUND_OFF = 1e-13  # of a mode's largest value
+_STORAGE_NOISE = 1e-13  # of a mode's largest value
 # A mapping that follows a geometry knows its error from a few shapes, and across its walls alone.
 _FOLLOWING_DOUBT = 4.0
 
@@ -117,8 +117,8 @@ def _stored_domain(like: Domain, shapes: Shapes, follows: bool) -> tuple[Domain,
 
 
 def _lowest_order(modes: Array, order: int) -> int:
-    """That which still holds all the `modes`, (modes, cells, nodes, dim)."""
-    dim, allowed = modes.shape[3], _ROUND_OFF * np.abs(modes).max(axis=(1, 2, 3), keepdims=True)
+    """The lowest order that still holds all the `modes`, (modes, cells, nodes, dim)."""
+    dim, allowed = modes.shape[3], _STORAGE_NOISE * np.abs(modes).max(axis=(1, 2, 3), keepdims=True)
     allowed = allowed + 1e-9 * np.ptp(modes, axis=2, keepdims=True).max(axis=3, keepdims=True)
     for lower in range(1, order):
         fewer = values_at(modes, order, lagrange(dim, lower).points)

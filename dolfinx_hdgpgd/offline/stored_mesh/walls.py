@@ -28,7 +28,7 @@ from dolfinx_hdgpgd.parametric.parameters import Box
 _ON_FACET = 1e-7  # of its size
 _ON_WALL = 1e-6  # of its extent. OpenCASCADE intersects surfaces to about 1e-7
 _NEAR_WALL = 1e-2  # of a facet's size, for the nodes that untangling may have moved
-_ROUND_OFF = 1e-11  # of the coordinates, as Gmsh places the nodes of a line
+_PLACEMENT_NOISE = 1e-11  # of the coordinates, as Gmsh places the nodes of a line
 _END_SLACK = 1e-5  # of a facet's length
 _NEWTON_STEPS = 8
 _UNMARKED = -2  # in place of a tag, for a facet that lies on no wall and no interface
@@ -85,7 +85,7 @@ def _lie_on(mesh: WholeMesh, facets: Array, other: WholeMesh, hosts: Array) -> A
     probes = simplex.lattice(dim, max(mesh.order, dim + 1))
     points = simplex.values_at(mesh.facet_nodes(facets), mesh.order, probes).reshape(-1, mesh.dim)
     nodes = other.facet_nodes(hosts)
-    slack = _ON_FACET * simplex.diameters(nodes) + _ROUND_OFF * np.abs(nodes).max(axis=(1, 2))
+    slack = _ON_FACET * simplex.diameters(nodes) + _PLACEMENT_NOISE * np.abs(nodes).max(axis=(1, 2))
     hull = simplex.nodal_to_bernstein(dim, order) @ nodes
     tree = BoxTree(hull.min(axis=1) - slack[:, None], hull.max(axis=1) + slack[:, None])
     which, host = tree.containing(points)
@@ -120,7 +120,7 @@ def _marks_of_script(stored: WholeMesh, own: WholeMesh, domain: Domain) -> Array
         allowed = (
             _ON_WALL * simplex.diameters(nodes.reshape(-1, own.dim)) + 10 * our_offsets[ours].max()
         )
-        allowed += _ROUND_OFF * np.abs(nodes).max()
+        allowed += _PLACEMENT_NOISE * np.abs(nodes).max()
         if (worst := offsets[theirs].max()) > allowed:
             place = _place(stored, theirs[offsets[theirs].argmax()])
             raise other_shapes(f"{name} is {worst:.1e} away from the script's at {place}")

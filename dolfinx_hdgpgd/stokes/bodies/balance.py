@@ -7,15 +7,15 @@ from dolfinx_hdgpgd.core.parallel import Array, collective, total
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import Patch
-from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
-from dolfinx_hdgpgd.stokes.operator.components import Regions
+from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
+from dolfinx_hdgpgd.stokes.operator.components import Components
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
 # Data on a discrete boundary balance only roughly. This much of ∫|u| is put down to that.
 _LEAK = 1e-3
 
 
-def refuse_net_inflow(equations: Equations, regions: Regions) -> None:
+def refuse_net_inflow(equations: Equations, regions: Components) -> None:
     """Refuse velocities that would fill or drain a region with no opening. Collective."""
     if found := _worst_inflow(equations.layout, regions, equations.velocities):
         region, inflow, shape = found
@@ -26,7 +26,7 @@ def refuse_net_inflow(equations: Equations, regions: Regions) -> None:
         )
 
 
-def refuse_pistons(flows: Superposition) -> None:
+def refuse_pistons(flows: MobilityProblem) -> None:
     """Refuse a free body whose rigid motion would fill or drain enclosed fluid. Collective."""
     for body in flows.bodies if len(flows.regions.enclosed) > 1 else ():
         for case in body.load_cases():
@@ -40,7 +40,7 @@ def refuse_pistons(flows: Superposition) -> None:
 
 
 def _worst_inflow(
-    layout: Layout, regions: Regions, inflows: list[tuple[Patch, Integrand]]
+    layout: Layout, regions: Components, inflows: list[tuple[Patch, Integrand]]
 ) -> tuple[str, float, str] | None:
     """The enclosed region that these velocities fill or drain, the inflow, and the shape."""
     if not inflows or not regions.enclosed.any():

@@ -77,11 +77,11 @@ class Body:
 
     Attributes:
         key: The user's name for it.
-        boundary: Its surface, whose patch is in one piece if periodic sides cut it.
-        deforms: Whether that moves with the mapping.
+        boundary: The surface, whose patch is in one piece if periodic sides cut it.
+        deforms: Whether the surface moves with the mapping.
         size: About its radius.
         pivot: A fixed point inside it, about which its rotations are taken.
-        motions: Its unit motions, (motions, 6): a velocity, and a spin about the pivot.
+        motions: The unit motions, (motions, 6): a velocity, and a spin about the pivot.
         external: The components of the force and the torque that were given, by their place in six.
     """
 

@@ -21,7 +21,7 @@ from dolfinx_hdgpgd.stokes.bodies.body import Body
 from dolfinx_hdgpgd.stokes.bodies.rates import deformation_rates
 from dolfinx_hdgpgd.stokes.conditions.boundary import BoundaryKey, tags_of
 from dolfinx_hdgpgd.stokes.functionals.builder import Functional
-from dolfinx_hdgpgd.stokes.operator.components import Regions
+from dolfinx_hdgpgd.stokes.operator.components import Components
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.hydrostatics import Hydrostatics
 from dolfinx_hdgpgd.stokes.operator.strain import BoundaryStrain
@@ -31,12 +31,12 @@ _STANDING = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
-class Balanced:
+class MobilitySolution:
     """The forms between the load cases at some points, and the weights that follow from them.
 
     Attributes:
         forms: (points, cases, flows), per radian and at the reference viscosity.
-        weights: That of each flow in each solution, (points, solutions, flows).
+        weights: The weight of each flow in each solution, (points, solutions, flows).
     """
 
     points: Array
@@ -45,13 +45,13 @@ class Balanced:
 
 
 @dataclass(frozen=True, eq=False)
-class Measure:
+class DiscreteOutput:
     """The components of an output: one for each solution or, for a power, for each pair.
 
     Attributes:
-        count: Their number.
-        values: Gives them, (points, count).
-        magnitudes: From them, and from the weights of the rigid motions, to what their errors are
+        count: The number of components.
+        values: Gives the components, (points, count).
+        magnitudes: From the components and the weights of the rigid motions, to what the errors are
             relative to.
         identity: Numbers that tell it from other outputs, if it has no load case to do so.
         weights: The coefficients of its scale and its direction.
@@ -60,7 +60,7 @@ class Measure:
     """
 
     count: int
-    values: Callable[[Balanced], Array]
+    values: Callable[[MobilitySolution], Array]
     magnitudes: Callable[[Array, Array], Array]
     identity: Sequence[Function] = ()
     weights: Sequence[Coefficient] = ()
@@ -68,14 +68,14 @@ class Measure:
     static: Function | None = None
 
 
-class Superposition:
-    """Collects the load cases of the flows and of the outputs. All is collective.
+class MobilityProblem:
+    """The load cases of the flows and the outputs, and the bodies' balance. All is collective.
 
     Attributes:
         regions: The separate bodies of fluid.
         bodies: The free bodies.
         rates: The rates of deformation.
-        fixed_parameters: Those that move other walls than the deforming ones.
+        fixed_parameters: The parameters that move other walls than the deforming ones.
         cases: The load cases so far, by their keys in the fingerprint.
         flows: How many of them are flows.
         solutions: How many solutions they make.
@@ -88,7 +88,7 @@ class Superposition:
     def __init__(
         self,
         equations: Equations,
-        regions: Regions,
+        regions: Components,
         bodies: list[Body],
         hydrostatics: Hydrostatics | None,
     ) -> None:
@@ -106,7 +106,7 @@ class Superposition:
         self._starts = np.cumsum([0, *(len(body.motions) for body in bodies)])
         self.static_cases: dict[int, list[tuple[Coefficient, Array]]] = {}
         self._first_power: int | None = None
-        self._measures: list[Measure] = []
+        self._measures: list[DiscreteOutput] = []
         self._external_loads = remembering(self._all_external_loads)
 
     def body(self, key: BoundaryKey, what: str) -> tuple[Body, slice]:
@@ -119,20 +119,22 @@ class Superposition:
             f"{what}: {key!r} is not one free body. Give it the condition FreeBody()."
         )
 
-    def linear(self, name: str, case: Functional, gain: Function | None = None) -> Measure:
+    def linear(self, name: str, case: Functional, gain: Function | None = None) -> DiscreteOutput:
         """The form of a further load `case`, plus a known `gain` in the first solution."""
         row, self.cases[ProblemPart.OUTPUT.key(name)] = len(self.cases), case
         gains = remembering(gain) if gain else None
 
-        def values(found: Balanced) -> Array:
+        def values(found: MobilitySolution) -> Array:
             forms = (found.weights * found.forms[:, None, row]).sum(axis=2)
             if gains:
                 forms[:, 0] += gains(found.points)
             return forms
 
-        return Measure(self.solutions, values, lambda values, _: self.rate_magnitudes(values))
+        return DiscreteOutput(
+            self.solutions, values, lambda values, _: self.rate_magnitudes(values)
+        )
 
-    def power(self, scale: Coefficient) -> Measure:
+    def power(self, scale: Coefficient) -> DiscreteOutput:
         """The dissipation, xᵀA x + b(x, x), in which xᵀA x = fᵀx + gᵀA x is a form on x."""
         if self._first_power is None:
             self._first_power = len(self.cases)
@@ -145,12 +147,12 @@ class Superposition:
         rows = slice(self._first_power, self._first_power + self.flows)
         units = remembering(lambda points: scale(points) * self.force_unit(points))
 
-        def values(found: Balanced) -> Array:
+        def values(found: MobilitySolution) -> Array:
             matrices = found.weights @ found.forms[:, rows] @ found.weights.mT
             return units(found.points)[:, None] * upper_triangles(matrices)
 
         count = self.solutions * (self.solutions + 1) // 2
-        return Measure(count, values, matrix_magnitudes, identity=[scale], weights=[scale])
+        return DiscreteOutput(count, values, matrix_magnitudes, identity=[scale], weights=[scale])
 
     def force_unit(self, points: Array) -> Array:
         """What makes a form a force on the whole body, at the true viscosity."""
@@ -168,20 +170,20 @@ class Superposition:
         walls = _STANDING * np.array([0.0, *(rate.speed for rate in self.rates)])
         return np.maximum(np.linalg.norm(motions * lengths, axis=2), walls)
 
-    def coefficients(self, measures: dict[str, Measure]) -> list[Function]:
-        """Those of the equations, then the loads on the bodies, and then those of `measures`."""
+    def coefficients(self, measures: dict[str, DiscreteOutput]) -> list[Function]:
+        """The coefficients of the equations, of the bodies' loads and of the `measures`."""
         loads = [load for body in self.bodies for load in body.external.values()]
         points = [coordinate for each in measures.values() for coordinate in each.point]
         weights = [weight for each in measures.values() for weight in each.weights if weight.axes]
         return [*self.equations.coefficients, *loads, *points, *weights]
 
-    def quantities(self, measures: dict[str, Measure]) -> Quantities:
+    def quantities(self, measures: dict[str, DiscreteOutput]) -> Quantities:
         """The `measures` by name. With free bodies, the first is the rigid motions' weights."""
         self._measures = list(measures.values())
         ends = np.cumsum([0, *(each.count for each in measures.values())])
 
         def outputs(points: Array, forms: Array) -> Array:
-            found = Balanced(points, forms, self._weights(points, forms))
+            found = MobilitySolution(points, forms, self._weights(points, forms))
             return np.hstack([forms[:, 0, :0], *(each.values(found) for each in measures.values())])
 
         def magnitudes(values: Array) -> Array:
@@ -235,7 +237,7 @@ class Superposition:
 
 
 def upper_triangles(matrices: Array) -> Array:
-    """Those of the symmetric parts of `matrices`, row by row."""
+    """The upper triangles of the symmetric parts of `matrices`, row by row."""
     rows, columns = np.triu_indices(matrices.shape[1])
     return (matrices[:, rows, columns] + matrices[:, columns, rows]) / 2
 

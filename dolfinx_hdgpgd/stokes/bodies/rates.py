@@ -13,7 +13,7 @@ from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.stokes.bodies.body import Body
 from dolfinx_hdgpgd.stokes.functionals.builder import Functional
-from dolfinx_hdgpgd.stokes.operator.components import Regions
+from dolfinx_hdgpgd.stokes.operator.components import Components
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
 # Of a body's size, over a parameter's whole range. A mesh that slides along a curved wall follows
@@ -27,7 +27,7 @@ class Rate:
 
     Attributes:
         axis: Which parameter.
-        case: Its load case.
+        case: The load case of the flow.
         speed: The largest speed of a wall in it.
         swelling: The volume that the bodies take from each region of the fluid in unit time, as a
             function of the parameters: (points, regions).
@@ -42,7 +42,7 @@ class Rate:
 
 
 def deformation_rates(
-    equations: Equations, regions: Regions, bodies: list[Body]
+    equations: Equations, regions: Components, bodies: list[Body]
 ) -> tuple[list[Rate], list[str]]:
     """The rates that deform the bodies, and the parameters that move other walls. Collective.
 
@@ -82,7 +82,7 @@ def deformation_rates(
     return rates, fixed
 
 
-def _rate(equations: Equations, regions: Regions, patch: Patch, axis: int, speed: float) -> Rate:
+def _rate(equations: Equations, regions: Components, patch: Patch, axis: int, speed: float) -> Rate:
     layout = equations.layout
     slopes = layout.deformation.separated_factors.derivative(axis)
     names = "rate", f"The rate of change of the shape with {layout.box.names[axis]!r}"

@@ -16,7 +16,7 @@ from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction, ROMFunction
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.pgd.progress import Outcome
-from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
+from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
 from dolfinx_hdgpgd.stokes.operator.hydrostatics import STORED_TO
 
 _FINEST = STORED_TO / 10
@@ -25,7 +25,7 @@ _NOISE_GAIN = 20  # by which interpolation magnifies round-off
 _CHECKS = 500
 
 
-def with_hydrostatics(flows: Superposition, outcome: Outcome) -> tuple[Outcome, list[int]]:
+def with_hydrostatics(flows: MobilityProblem, outcome: Outcome) -> tuple[Outcome, list[int]]:
     """`outcome` with whole outputs, and with last modes that hold P alone. Collective.
 
     Also returns the `ModelData.static_coordinates` of those modes.

@@ -32,7 +32,7 @@ def checked_conditions(boundaries: Any) -> dict[Any, Condition]:
     return dict(boundaries)
 
 
-class Assignment:
+class AssignedConditions:
     """The one condition of every exterior tag, and of the interior ones that were given any.
 
     Attributes:

@@ -12,7 +12,7 @@ from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.parametric.coefficient import Coefficient, Combination, product
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, tags_of
-from dolfinx_hdgpgd.stokes.operator.components import Regions
+from dolfinx_hdgpgd.stokes.operator.components import Components
 from dolfinx_hdgpgd.stokes.operator.equations import Equations, Period
 
 NEGLIGIBLE = 1e-4  # beside 1, in a relation between translations
@@ -23,7 +23,7 @@ _CURE = (
 )
 
 
-def impose_drops(equations: Equations, regions: Regions) -> None:
+def impose_drops(equations: Equations, regions: Components) -> None:
     """Load each first side with its drop, after completing those that follow. Collective."""
     layout, periods = equations.layout, list(equations.periods)
     shares = np.eye(len(periods))
@@ -49,7 +49,7 @@ def relations(layout: Layout, periods: list[Period]) -> Array:
     return null_space(np.transpose(steps), NEGLIGIBLE).T
 
 
-def _shares(layout: Layout, periods: list[Period], regions: Regions) -> Array:
+def _shares(layout: Layout, periods: list[Period], regions: Components) -> Array:
     """The share of each stated drop in each imposed one, (pairs, pairs)."""
     ties, points = _ties(layout, periods, regions), layout.box.sample(200)
     drops = np.array([each.pressure_drop(points) for each in periods])
@@ -84,7 +84,7 @@ def _shares(layout: Layout, periods: list[Period], regions: Regions) -> Array:
     return shares
 
 
-def _ties(layout: Layout, periods: list[Period], regions: Regions) -> Array:
+def _ties(layout: Layout, periods: list[Period], regions: Components) -> Array:
     """The `relations` within each body of fluid. Separate channels may have any drops."""
     found, firsts = [], [set(tags_of(layout.domain, each.sides[0])) for each in periods]
     for tags in regions.tags:

@@ -18,7 +18,7 @@ from dolfinx_hdgpgd.parametric.coefficient import Function, columns_of
 from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, Weighted
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
-from dolfinx_hdgpgd.stokes.operator.components import Regions
+from dolfinx_hdgpgd.stokes.operator.components import Components
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.hydrostatics import Hydrostatics
 
@@ -29,24 +29,24 @@ _NEGLIGIBLE = 0.1  # of the spread of some data: a level that hides nothing
 type Field = Callable[[MappedPoints], Array]
 
 
-def take_out_hydrostatics(equations: Equations, regions: Regions) -> Hydrostatics | None:
+def take_out_hydrostatics(equations: Equations, regions: Components) -> Hydrostatics | None:
     """Leave in the loads only what moves the fluid. Returns the rest, if any. Collective."""
     layout, forces = equations.layout, list(enumerate(equations.forces))
-    sources = [_Datum(n, *each) for n, each in forces if each[1].quantity == "source"]
+    sources = [_Load(n, *each) for n, each in forces if each[1].quantity == "source"]
     openings, is_bare = [], equations.is_open.copy()
     for number, (patch, force) in forces:
         if force.quantity == "source":
             continue
         facets = patch.cells, patch.entities
         if layout.anywhere(equations.is_open[facets]):
-            openings.append(_Datum(number, patch, force))
+            openings.append(_Load(number, patch, force))
             is_bare[facets] = False
     if not sources and not openings:
         return None
     if layout.anywhere(is_bare):
         outlets = Boundary.of(layout, is_bare, "the outlets")
         zero = outlets.data("pressure", 0.0, lambda at: -at.normal, scalar=True)
-        openings.append(_Datum(None, outlets.patch, zero))
+        openings.append(_Load(None, outlets.patch, zero))
 
     finder = _Finder(equations, regions, openings)
     gravity = finder.gravity(sources[0]) if sources else None
@@ -70,7 +70,7 @@ def take_out_hydrostatics(equations: Equations, regions: Regions) -> Hydrostatic
 
 
 @dataclass(frozen=True, eq=False)
-class _Datum:
+class _Load:
     """A source, a pressure or a traction, with its place among the loads if it has one."""
 
     number: int | None
@@ -108,7 +108,7 @@ class _Scan:
 class _Finder:
     """Seeks g and the levels among a source and the data on the openings. All is collective."""
 
-    def __init__(self, equations: Equations, regions: Regions, openings: list[_Datum]) -> None:
+    def __init__(self, equations: Equations, regions: Components, openings: list[_Load]) -> None:
         self._layout, self._periods = equations.layout, equations.periods
         self._regions, self._openings = regions, openings
         self._points = np.unique(fingerprint_points(self._layout.box), axis=0)
@@ -116,7 +116,7 @@ class _Finder:
     def no_gravity(self, points: Array) -> Array:
         return np.zeros((len(points), self._layout.cell.dim))
 
-    def gravity(self, source: _Datum) -> Function | None:
+    def gravity(self, source: _Load) -> Function | None:
         """The uniform part of the source, as far as a pressure can bear it."""
         cell, everywhere = self._layout.cell, np.ones(len(self._layout.order), bool)
 
@@ -146,7 +146,7 @@ class _Finder:
         """For each region, what the pressures on its openings have in common."""
         return [_common(scans) for scans in self._opening_scans(gravity)]
 
-    def remainder(self, datum: _Datum, still: Hydrostatics) -> Integrand:
+    def remainder(self, datum: _Load, still: Hydrostatics) -> Integrand:
         """The datum's force, less the part that `still` bears."""
         force, values = datum.force, datum.weighted.values
         is_source = force.quantity == "source"
@@ -195,7 +195,7 @@ class _Finder:
     def _opening_scans(self, gravity: Function | None) -> list[list[_Scan]]:
         """The scans of the pressure less g·x, for each region and each of its openings."""
 
-        def level(datum: _Datum) -> Field:
+        def level(datum: _Load) -> Field:
             def field(at: MappedPoints) -> Array:
                 heads = (gravity or self.no_gravity)(at.points)[:, None] * at.x
                 return _difference(datum.pressure(at), heads.sum(axis=2), np.abs(heads).sum(axis=2))
@@ -213,7 +213,7 @@ class _Finder:
         spreads = [np.subtract(*_bounds(each)) for each in self._opening_scans(gravity) if each]
         return np.abs([np.zeros(len(self._points)), *spreads]).max(axis=0)
 
-    def _scan(self, datum: _Datum, field: Field, cells: Array) -> _Scan:
+    def _scan(self, datum: _Load, field: Field, cells: Array) -> _Scan:
         layout, patch, count = self._layout, datum.patch, len(datum.patch.rule.weights)
         chosen = np.flatnonzero(cells[patch.cells].repeat(count))
         sites, sizes, ends = datum.force.sites.take(chosen), np.zeros(len(chosen)), []

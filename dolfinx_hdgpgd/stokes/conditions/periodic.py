@@ -89,7 +89,7 @@ def periodic_tags(
 
 
 def translations(mesh: OrderedMesh, boundaries: Mapping[Any, Any]) -> list[Array]:
-    """That from the first side of each pair to its second, on the reference mesh. Collective."""
+    """The shift from each pair's first side to its second, on the reference mesh. Collective."""
     return [
         _matched_nodes(*(Boundary.named(mesh, side) for side in pair))[1][0]
         for pair in periodic_pairs(boundaries)

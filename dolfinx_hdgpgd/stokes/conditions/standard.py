@@ -62,6 +62,11 @@ class NoSlip(Condition):
 class Velocity(Condition):
     """An inlet or a moving wall: u = `data`. Inside the fluid it holds on both sides.
 
+    Attributes:
+        data: A tuple of coefficients, a function from the reference position X to UFL, a DOLFINx
+            Function, a `Physical` function of the deformed position, or a list of (field, factor)
+            pairs. A coefficient is a number, a parameter's name, or a function of parameters.
+
     Examples:
         >>> inlet = hp.Velocity(lambda X: (1 - X[1] ** 2, 0))
         >>> lid = hp.Velocity(("speed", 0))

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import WallError
 from dolfinx_hdgpgd.pgd.error_measure import form_noise
-from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
+from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.corners import Corners
 from dolfinx_hdgpgd.stokes.estimator.data_errors import DataErrors, DataShares, Jump
@@ -86,7 +86,7 @@ class Estimator:
     """
 
     def __init__(
-        self, stokes: Stokes, flows: Superposition, tau: float, wall_error: WallError | None
+        self, stokes: Stokes, flows: MobilityProblem, tau: float, wall_error: WallError | None
     ) -> None:
         self._flows, equations = flows, flows.equations
         self.stokes, self.equations, self._layout = stokes, equations, stokes.layout

@@ -20,7 +20,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.core.parallel import Array, total
-from dolfinx_hdgpgd.stokes.bodies.mobility import Superposition
+from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
@@ -46,7 +46,7 @@ class Slivers:
     """
 
     def __init__(
-        self, flows: Superposition, walls: WallFacets, solved: Solved, found: CellIndicators
+        self, flows: MobilityProblem, walls: WallFacets, solved: Solved, found: CellIndicators
     ) -> None:
         self._flows, self._walls, self._solved = flows, walls, solved
         equations, cell = flows.equations, flows.equations.layout.cell

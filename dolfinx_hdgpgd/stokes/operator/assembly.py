@@ -16,7 +16,7 @@ from dolfinx_hdgpgd.hdg.terms import Part, SeparatedOperator, Terms
 from dolfinx_hdgpgd.mapping.affine import ModeJacobians
 from dolfinx_hdgpgd.parametric.coefficient import Function, stacked
 from dolfinx_hdgpgd.stokes.operator.blocks import StokesBatch
-from dolfinx_hdgpgd.stokes.operator.components import Regions
+from dolfinx_hdgpgd.stokes.operator.components import Components
 from dolfinx_hdgpgd.stokes.operator.constraints import Constraints
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.resistance import Resistance
@@ -47,7 +47,7 @@ class StokesOperator:
     def __init__(
         self,
         equations: Equations,
-        regions: Regions,
+        regions: Components,
         forms: ScalarForms,
         modes: ModeJacobians,
         coefficients: Sequence[Function],
@@ -100,7 +100,7 @@ class StokesOperator:
         return self.assembled(Terms(matrices))
 
     def assembled(self, terms: Terms) -> SeparatedOperator:
-        """Its `terms`, ready to act on state vectors."""
+        """The operator's `terms`, ready to act on state vectors."""
         return SeparatedOperator(self.layout, terms, StokesBatch)
 
     def terms(self, tolerance: float) -> Terms:

@@ -1,4 +1,4 @@
-"""The connected bodies of fluid, and the pressure level of those that are enclosed."""
+"""The connected components of the fluid, and the pressure level of those that are enclosed."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from dolfinx_hdgpgd.hdg.forms import ScalarForms
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
 
-class Regions:
+class Components:
     """The parts of the mesh that share no facet but thin walls. Most meshes are one.
 
     In a region with no opening, the pressure is fixed by a zero mean over the *reference* region,
@@ -16,7 +16,7 @@ class Regions:
     source, which spreads what the discrete data leak.
 
     Args:
-        equations: They know the walls and the openings.
+        equations: The conditions, which know the walls and the openings.
         forms: The scalar forms of the layout.
 
     Attributes:
@@ -54,7 +54,7 @@ class Regions:
         names = ", ".join(map(self._layout.domain.label, self.tags[region]))
         return f" bounded by {names}" if len(self.tags) > 1 else ""
 
-    def inert_loads(self) -> Array:
+    def null_space_loads(self) -> Array:
         """The uniform source of each enclosed region, (regions, size), which moves nothing."""
         loads = np.zeros((self._inside.shape[1], self._layout.size))
         self._pressure(loads)[...] = self._inside.T[:, :, None] * self._means

@@ -27,7 +27,7 @@ class Period(NamedTuple):
 
     Attributes:
         sides: The user's names for the first and the second.
-        translation: That of each mode, from the first to the second.
+        translation: The translation of each mode, from the first side to the second.
         vertices: The numbers of the vertices that it takes onto each other, (count, 2).
         pressure_drop: The pressure on the first less that on the second.
         has_drop: Whether that is other than zero.
@@ -66,7 +66,7 @@ class Equations:
         kinks: The angles between the facets along which the fluid slips, if there are any.
         slip_lengths: Some facets, with Navier's slip length.
         resistances: Some cells, with σ over the viscosity's ratio.
-        coefficients: Those of the problem, and functions of them that the flow follows closely.
+        coefficients: The problem's coefficients, and functions of them that the flow follows.
         scales: Positive ones whose ratios matter to the flow, and which may span many decades.
         viscosity: The reference viscosity, which is that at the centre of the box.
         ratio: The true viscosity over the reference. The flow is solved for at the reference

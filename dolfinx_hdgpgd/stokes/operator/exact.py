@@ -77,7 +77,7 @@ class ExactSolution:
         return exact, weights
 
     def _in_gauge(self, pressure: Array, table: Array) -> Array:
-        """Shift the exact pressure of enclosed fluid as `Regions.level` shifts the discrete one."""
+        """Shift the exact pressure of enclosed fluid into the gauge of the discrete one."""
         cell = self._operator.cell
         state = np.zeros((1, self._operator.layout.size))
         projection = cell.split(cell.by_cell(state[0])).pressure

@@ -13,7 +13,7 @@ from dolfinx_hdgpgd.hdg.integrals import first_moments
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, cell_rule
 from dolfinx_hdgpgd.parametric.coefficient import Function
-from dolfinx_hdgpgd.stokes.operator.components import Regions
+from dolfinx_hdgpgd.stokes.operator.components import Components
 
 STORED_TO = 1e-12  # of its size: how closely a model holds each part of it
 _CANCELLED = 1e-11  # of g·x: a miss of its projection that is only round-off
@@ -33,7 +33,7 @@ class Hydrostatics:
     """
 
     def __init__(
-        self, layout: Layout, regions: Regions, gravity: Function, open_levels: Function
+        self, layout: Layout, regions: Components, gravity: Function, open_levels: Function
     ) -> None:
         self.layout, self.regions = layout, regions
         self.gravity, self.open_levels = gravity, open_levels

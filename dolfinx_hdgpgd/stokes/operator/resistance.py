@@ -27,7 +27,7 @@ class Resistance:
         self._strength = lambda points: viscosity * sigma(points)
 
     def at(self, point: Array) -> list[CellMatrices]:
-        """Its matrices on one shape."""
+        """The matrices on one shape."""
         strength = self._strength(point[None])
         return [
             replace(m, shares=strength * m.shares) for m in self._masses(self._mapped.at(point))

@@ -6,7 +6,7 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
-from dolfinx_hdgpgd.stokes.operator.components import Regions
+from dolfinx_hdgpgd.stokes.operator.components import Components
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
 # A motion is free if its mean square flux through the walls is this small beside the largest. The
@@ -15,7 +15,7 @@ _FREE_BETWEEN_PLANES, _FREE_IN_CURVED_WALLS = 1e-10, 1e-6
 _SHAPES = 17
 
 
-def refuse_free_motion(equations: Equations, regions: Regions) -> None:
+def refuse_free_motion(equations: Equations, regions: Components) -> None:
     """Refuse fluid that can slide or spin as a whole, in any of a few shapes. Collective."""
     layout, dim, touches = equations.layout, equations.layout.cell.dim, regions.touched_by
     is_held = touches(equations.is_fixed & ~equations.is_free_body | equations.has_friction)

@@ -36,7 +36,7 @@ class WallTerm:
 
     Attributes:
         block: Which of the three it adds to.
-        patch: Its quadrature points.
+        patch: The quadrature points.
         matrix: Has dim × dim components, with the measure.
     """
 
@@ -47,7 +47,7 @@ class WallTerm:
     scale: Callable[[Array], Array] = lambda points: np.ones(len(points))
 
     def at(self, point: Array) -> list[CellMatrices]:
-        """Its matrices on one shape."""
+        """The matrices on one shape."""
         return [self._integrated(self.matrix(point[None])[0], self.scale(point[None]))]
 
     def separated(self, tolerance: float) -> Terms:
@@ -132,15 +132,15 @@ class CondensedWithWalls(Condensed):
         self._pending: list[Array] = []
 
     def matrices(self) -> Array:
-        """As in `Condensed`. The rows of the walls' û are not used."""
+        """The condensed matrix of each cell. The rows of the walls' û are not used."""
         return self._matrices.copy()
 
     def times(self, condensed: Array) -> Array:
-        """As in `Condensed`."""
+        """The condensed matrices times each cell's `condensed` vectors."""
         return condensed @ self._matrices
 
     def eliminate(self, load: Array, solution: Array) -> Array:
-        """As in `Condensed`."""
+        """The condensed load of each cell. It starts the `solution` that `recover` completes."""
         condensed, self._pending = super().eliminate(load, solution), []
         for cells, facets, own, inverse, coupling in self._groups:
             of_multipliers = self._cell.multipliers(load[cells])[:, :, facets]
@@ -150,7 +150,7 @@ class CondensedWithWalls(Condensed):
         return condensed
 
     def recover(self, condensed: Array, solution: Array) -> None:
-        """As in `Condensed`."""
+        """Complete the `solution`, with û and t on the walls, from the `condensed` unknowns."""
         multipliers = self._cell.multipliers(solution)
         for (cells, facets, own, inverse, coupling), partial in zip(
             self._groups, self._pending, strict=True

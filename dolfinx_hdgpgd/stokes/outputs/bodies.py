@@ -19,9 +19,9 @@ from dolfinx_hdgpgd.parametric.coefficient import (
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.stokes.bodies.body import Body
 from dolfinx_hdgpgd.stokes.bodies.mobility import (
-    Balanced,
-    Measure,
-    Superposition,
+    DiscreteOutput,
+    MobilityProblem,
+    MobilitySolution,
     matrix_magnitudes,
     upper_triangles,
 )
@@ -39,7 +39,7 @@ class BodyVelocity(Output):
     """One component of the velocity of a `FreeBody`.
 
     Attributes:
-        body: Its boundary, or any part of that.
+        body: The body's boundary, or any part of it.
         component: 0, 1, 2, "x", "y", "z", or a vector of coefficients.
         at: A physical point that moves with the body's frame: a tuple of coefficients, or a
             function of the parameters that returns one. By default it is the centroid of the
@@ -54,7 +54,7 @@ class BodyVelocity(Output):
     component: Direction
     at: Any = None
 
-    def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
+    def measure(self, name: str, meter: Meter, flows: MobilityProblem) -> DiscreteOutput:
         """The rigid motion at that point."""
         (body, _), layout = flows.body(self.body, meter.what), meter.layout
         along = _Scaled(self, meter, self.component, layout.cell.dim, "component")
@@ -89,7 +89,7 @@ class BodySpin(Output):
     body: BoundaryKey
     axis: Direction = "z"
 
-    def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
+    def measure(self, name: str, meter: Meter, flows: MobilityProblem) -> DiscreteOutput:
         """The weights of the rotations."""
         body, _ = flows.body(self.body, meter.what)
         axis = _Scaled(self, meter, self.axis, 3, "axis")
@@ -113,7 +113,7 @@ class Dissipation(Output):
         >>> outputs = {"power": hp.Dissipation()}
     """
 
-    def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
+    def measure(self, name: str, meter: Meter, flows: MobilityProblem) -> DiscreteOutput:
         """A bilinear form between the flows."""
         return flows.power(self.weight(meter))
 
@@ -137,7 +137,7 @@ class _Scaled:
         return stacked(self.weights, points) @ self.vectors
 
 
-def body_measures(flows: Superposition) -> dict[str, Measure]:
+def body_measures(flows: MobilityProblem) -> dict[str, DiscreteOutput]:
     """What a model keeps of its bodies, for its queries. The rigid motions come first."""
     if not flows.bodies:
         return {}
@@ -151,42 +151,42 @@ def body_measures(flows: Superposition) -> dict[str, Measure]:
             magnitudes.append(flows.speeds(body, motions[..., own])[..., None] / lengths)
         return np.concatenate(magnitudes, axis=2).reshape(values.shape)
 
-    def motions(found: Balanced) -> Array:
+    def motions(found: MobilitySolution) -> Array:
         return found.weights[..., flows.rigid].reshape(len(found.points), -1)
 
     transfers, units = remembering(lambda at: _transfers(flows, at)), remembering(flows.force_unit)
 
-    def resistance(found: Balanced) -> Array:
+    def resistance(found: MobilitySolution) -> Array:
         about_pivots, transfer = -found.forms[:, flows.rigid, flows.rigid], transfers(found.points)
         return units(found.points)[:, None] * upper_triangles(transfer.mT @ about_pivots @ transfer)
 
     measures = {
-        MOTION: Measure(flows.solutions * count, motions, speeds),
-        RESISTANCE: Measure(count * (count + 1) // 2, resistance, matrix_magnitudes),
+        MOTION: DiscreteOutput(flows.solutions * count, motions, speeds),
+        RESISTANCE: DiscreteOutput(count * (count + 1) // 2, resistance, matrix_magnitudes),
     }
     if flows.rates:
         measures[POWER] = flows.power(Coefficient.of(1.0, flows.equations.layout.box, POWER))
     if flows.rates and flows.regions.enclosed.any():  # stored checkpoints list it as an output
         swelling = remembering(lambda at: np.sum([r.swelling(at) for r in flows.rates], axis=2).T)
         swept = [rate.swept.sum() for rate in flows.rates]
-        measures[SWELLING] = Measure(
+        measures[SWELLING] = DiscreteOutput(
             len(swept), lambda found: swelling(found.points), lambda values, _: 0 * values + swept
         )
     return measures
 
 
 def _of_motion(
-    flows: Superposition,
+    flows: MobilityProblem,
     key: BoundaryKey,
     shares: Function,
     unit: float,
     drift: Function | None = None,
-) -> Measure:
+) -> DiscreteOutput:
     """Σ shares × the weights of a body's rigid motions, plus any `drift` in each solution."""
     (body, own), remembered = flows.body(key, ""), remembering(shares)
     drifts = remembering(drift or (lambda points: np.zeros((len(points), 1))))
 
-    def values(found: Balanced) -> Array:
+    def values(found: MobilitySolution) -> Array:
         weights = found.weights[..., flows.rigid][..., own]
         return (weights * remembered(found.points)[:, None]).sum(axis=2) + drifts(found.points)
 
@@ -195,7 +195,7 @@ def _of_motion(
         return np.maximum(flows.rate_magnitudes(values), least)
 
     mixture = np.sqrt(np.arange(2, 2 + flows.flows))[own]
-    return Measure(
+    return DiscreteOutput(
         flows.solutions, values, magnitudes, [lambda points: shares(points) @ mixture + unit]
     )
 
@@ -206,7 +206,7 @@ def _moving_point(point: list[Coefficient], body: Body) -> Function:
     return lambda points: stacked(point, points) @ np.eye(len(point), 3) - offset(points)
 
 
-def _centroid_rates(body: Body, flows: Superposition, along: Function) -> Function:
+def _centroid_rates(body: Body, flows: MobilityProblem, along: Function) -> Function:
     """How fast the mapping moves the centroid `along` a direction, in each solution."""
     layout = flows.equations.layout
 
@@ -223,7 +223,7 @@ def _centroid_rates(body: Body, flows: Superposition, along: Function) -> Functi
     return rates
 
 
-def _transfers(flows: Superposition, points: Array) -> Array:
+def _transfers(flows: MobilityProblem, points: Array) -> Array:
     """From rigid motions about the centroids to those about the pivots, (points, n, n)."""
     blocks = []
     for body in flows.bodies:

@@ -25,7 +25,7 @@ from dolfinx_hdgpgd.parametric.coefficient import (
     weighted_sum,
 )
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
-from dolfinx_hdgpgd.stokes.bodies.mobility import Measure, Superposition
+from dolfinx_hdgpgd.stokes.bodies.mobility import DiscreteOutput, MobilityProblem
 from dolfinx_hdgpgd.stokes.conditions.boundary import BoundaryKey
 from dolfinx_hdgpgd.stokes.functionals.builder import Direction, Functional, Meter, scaled
 from dolfinx_hdgpgd.stokes.functionals.joining import JoinedSurface
@@ -50,7 +50,7 @@ class Output(ABC):
     scale: CoefficientLike = 1.0
 
     @abstractmethod
-    def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
+    def measure(self, name: str, meter: Meter, flows: MobilityProblem) -> DiscreteOutput:
         """How it follows from the forms of the load cases, to which it may add. Collective."""
 
     def boundaries(self) -> list[BoundaryKey]:
@@ -68,7 +68,7 @@ class Output(ABC):
 class LinearOutput(Output):
     """An output that is one linear form of the flow."""
 
-    def measure(self, name: str, meter: Meter, flows: Superposition) -> Measure:
+    def measure(self, name: str, meter: Meter, flows: MobilityProblem) -> DiscreteOutput:
         """The form of its load case, on the whole body."""
         terms = [(self.weight(meter, share), output) for share, output in self.terms(meter)]
         revolution, case = meter.layout.cell.revolution, LoadCase[list[Contribution]]([], [])
@@ -391,7 +391,7 @@ def checked_outputs(outputs: Any) -> dict[str, Output]:
     return outputs
 
 
-def measured(name: str, output: Output, flows: Superposition) -> Measure:
+def measured(name: str, output: Output, flows: MobilityProblem) -> DiscreteOutput:
     """How a user's `output` follows from the load cases. Collective."""
     what = f"The output {name!r}"
     if flows.bodies and name in body_names.ALL:
