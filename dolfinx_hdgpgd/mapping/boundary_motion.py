@@ -101,10 +101,9 @@ class _Boundary:
     def __init__(self, domain: Domain, order: int, roles: Roles) -> None:
         self._domain, self._roles, self._sliding_tags = domain, roles, roles.sliding
         self.nodes = Nodes(domain, order)
-        tags = np.maximum(domain.boundary_tags, domain.interface_tags)
-        floats = np.isin(tags, [INTERIOR, *roles.floating])
+        floats = np.isin(domain.tags, [INTERIOR, *roles.floating])
         self._cells, self._sides = np.nonzero(~floats)
-        self.tags = tags[self._cells, self._sides]
+        self.tags = domain.tags[self._cells, self._sides]
         self._in_cell = self.nodes.on_facets(~floats)
         self.at = self.nodes.of_cells[self._in_cell]
         self._positions = self.nodes.positions[self._in_cell]

@@ -1,10 +1,9 @@
 """Facets inside the fluid that must stay where they are. All is collective.
 
-A flat interface stays in its plane, so that it can stretch between walls that move. One that is
-curved is fixed, and so is a rim in the open fluid. Facets are masks of shape (cells, dim + 1).
+A flat interface stays in its plane, so that it can stretch between boundaries that move. A curved
+one is fixed, and so is a rim in the open fluid. Facets are masks of shape (cells, dim + 1).
 """
 
-import dolfinx
 import numpy as np
 
 from dolfinx_hdgpgd.cells.simplex import chord_normals, facet_nodes
@@ -13,6 +12,7 @@ from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
+from dolfinx_hdgpgd.mesh.tagging import shared_sums
 
 _FLAT = 1e-6  # of a facet's size
 _STILL = 1e-6  # of the largest displacement
@@ -21,20 +21,16 @@ _SHAPES = 64
 
 def jumps(domain: Domain, values: Array) -> Array:
     """By how much `values`, (cells, dim + 1, n), differ from those across each interior facet."""
-    vector = dolfinx.la.vector(domain.mesh.topology.index_map(domain.dim - 1), values.shape[2])
-    sums = vector.array.reshape(-1, values.shape[2])
-    np.add.at(sums, domain.cell_facets, values)
-    vector.scatter_reverse(dolfinx.la.InsertMode.add)
-    vector.scatter_forward()
+    sums = shared_sums(domain.mesh.topology.index_map(domain.dim - 1), domain.cell_facets, values)
     differences = np.abs(2 * values - sums[domain.cell_facets]).max(axis=2)
     return differences * (domain.boundary_tags == INTERIOR)
 
 
-def at_free_rim(domain: Domain, facets: Array, walls: Array) -> Array:
-    """Those of the interior `facets` with a ridge that is on no other of them, nor on `walls`."""
+def at_free_rim(domain: Domain, facets: Array, others: Array) -> Array:
+    """Those of the interior `facets` with a ridge that is on no other of them, nor on `others`."""
     nodes, local = Nodes(domain, 2), facet_nodes(domain.dim, 2)
     ridges = nodes.of_cells[:, local[:, :2] if domain.dim == 2 else local[:, 3:]]
-    weights = np.broadcast_to((facets + 3.0 * (walls & ~facets))[..., None], ridges.shape)
+    weights = np.broadcast_to((facets + 3.0 * (others & ~facets))[..., None], ridges.shape)
     return facets & (nodes.sum(ridges, weights)[ridges] == 2).any(axis=2)  # one facet's two sides
 
 
@@ -46,8 +42,7 @@ def held_directions(domain: Domain, facets: Array) -> Array:
     chords = nodes - nodes[:, :1]
     heights = np.abs(np.vecdot(chords, normals[:, None])).max(axis=1)
     is_fixed = heights > _FLAT * np.abs(chords).max(axis=(1, 2))
-    walls = np.maximum(domain.boundary_tags, domain.interface_tags) != INTERIOR
-    is_fixed |= at_free_rim(domain, facets, walls)[facets]
+    is_fixed |= at_free_rim(domain, facets, domain.tags != INTERIOR)[facets]
     return np.where(
         is_fixed[:, None, None], np.eye(domain.dim), normals[..., None] * normals[:, None]
     )

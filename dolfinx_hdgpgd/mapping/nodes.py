@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_hdgpgd.cells.simplex import facet_nodes, lagrange, values_at
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.tagging import shared_sums
 
 
 class Nodes:
@@ -44,13 +45,7 @@ class Nodes:
 
     def sum(self, nodes: Array, values: Array) -> Array:
         """Add up `values`, (*nodes.shape, ...), at their `nodes`, over all ranks. Collective."""
-        shape = values.shape[nodes.ndim :]
-        vector = dolfinx.la.vector(self._map, int(np.prod(shape)))
-        sums = vector.array.reshape(len(self.ids), *shape)
-        np.add.at(sums, nodes, values)
-        vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        vector.scatter_forward()
-        return sums.copy()
+        return shared_sums(self._map, nodes, values)
 
     def mean(self, nodes: Array, values: Array) -> Array:
         """Like `sum`, but the mean, which is zero at nodes without values. Collective."""

@@ -6,6 +6,7 @@ Each new cell is an exact piece of an old one, curved or not, and keeps its tags
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -13,10 +14,9 @@ from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.cells.periodic import images
 from dolfinx_hdgpgd.cells.simplex import barycentric, lagrange, lagrange_basis
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.arrays import check_size, sides
-from dolfinx_hdgpgd.mesh.groups import Groups
+from dolfinx_hdgpgd.mesh.formats.arrays import check_size
+from dolfinx_hdgpgd.mesh.groups import NO_TAG
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
-from dolfinx_hdgpgd.mesh.repair.splitting import add_nodes
 
 # Equal edges are told apart by their direction, so that translates are bisected alike.
 _SKEW = np.array([1.0, 0.618034, 0.381966]) * 1e-2
@@ -39,32 +39,30 @@ class Pieces:
     parents: Array
     weights: Array
 
+    @classmethod
+    def uncut(cls, mesh: CleanMesh) -> Self:
+        """The old cells. Vertices are numbered as they occur, whatever the partition was."""
+        count, corners = mesh.facet_tags.shape
+        vertices = mesh.cells[:, :corners]
+        used, first, which = np.unique(vertices, return_index=True, return_inverse=True)
+        points, cells = mesh.points[used[first.argsort()]], first.argsort().argsort()[which]
+        return cls(points, cells, np.arange(count), np.tile(np.eye(corners), (count, 1, 1)))
 
-def bisected(
-    mesh: CleanMesh, chosen: Array, periods: Sequence[Array], marks: Array
-) -> tuple[CleanMesh, Array]:
-    """The mesh with the `chosen` cells halved, and what its facets inherit of the `marks`, or -1.
+    def inherited(self, values: Array, inside: float) -> Array:
+        """From `values` on the old cells' facets, those on the new ones', or else `inside`."""
+        is_off = self.weights > 0
+        lies_on = is_off.sum(axis=1, keepdims=True) == is_off  # (cells, new facet, old facet)
+        found = np.take_along_axis(values[self.parents], lies_on.argmax(axis=2), axis=1)
+        return np.where(lies_on.any(axis=2), found, inside)
 
-    `periods` are translations between sides whose meshes are alike, and must stay so.
-    """
-    dim, nodes = len(mesh.axes), mesh.points[mesh.cells]
-    own = sides(mesh.cells[:, : dim + 1])
-    first, which = distinct_rows(np.sort(np.vstack([own, mesh.facets])))
-    by_facet = np.full(len(first), -1)
-    by_facet[which[len(own) :]] = mesh.facet_tags
-    tags = by_facet[which[: len(own)]].reshape(dim + 1, -1).T
-    pieces = _bisected(uncut(mesh.cells[:, : dim + 1], nodes), chosen, periods)
-    new = as_mesh(pieces, mesh.order, nodes, tags, mesh.cell_tags, (mesh.groups, mesh.regions))
-    return replace(new, axes=mesh.axes, offset=mesh.offset), inherited(pieces, marks, -1)
-
-
-def uncut(vertices: Array, nodes: Array) -> Pieces:
-    """The old cells. Vertices are numbered as they occur, which the partition does not affect."""
-    count, corners = vertices.shape
-    _, first, which = np.unique(vertices, return_index=True, return_inverse=True)
-    cells = first.argsort().argsort()[which].reshape(vertices.shape)
-    points = nodes[:, :corners].reshape(-1, corners - 1)[np.sort(first)]
-    return Pieces(points, cells, np.arange(count), np.tile(np.eye(corners), (count, 1, 1)))
+    def as_mesh(self, old: CleanMesh) -> CleanMesh:
+        """The pieces, with the curved shapes and the tags of the `old` cells."""
+        reference = barycentric(lagrange(self.points.shape[1], old.order).points) @ self.weights
+        basis = lagrange_basis(old.order, reference[..., 1:])[0]
+        # Without the round-off in its zeros, a facet's nodes stay exactly in a coordinate plane.
+        nodes = np.where(np.abs(basis) > 1e-13, basis, 0) @ old.points[old.cells[self.parents]]
+        tags = old.cell_tags[self.parents], self.inherited(old.facet_tags, NO_TAG)
+        return CleanMesh.of_cells(self.cells, nodes, old.order, *tags, old.groups, old.findings)
 
 
 def refined(pieces: Pieces, ratios: Array, periods: Sequence[Array]) -> Pieces:
@@ -76,11 +74,14 @@ def refined(pieces: Pieces, ratios: Array, periods: Sequence[Array]) -> Pieces:
         if not is_large.any():
             return pieces
         check_size(len(is_large) + is_large.sum())
-        pieces = _bisected(pieces, is_large, periods)
+        pieces = bisected(pieces, is_large, periods)
 
 
-def _bisected(pieces: Pieces, chosen: Array, periods: Sequence[Array]) -> Pieces:
-    """Halve the `chosen` cells, and as many others as keep the mesh conforming."""
+def bisected(pieces: Pieces, chosen: Array, periods: Sequence[Array]) -> Pieces:
+    """Halve the `chosen` cells, and as many others as keep the mesh conforming.
+
+    `periods` are translations between sides whose meshes are alike, and must stay so.
+    """
     points, dim = pieces.points, pieces.points.shape[1]
     ends = np.array(list(itertools.combinations(range(dim + 1), 2)))
     pairs = np.sort(pieces.cells[:, ends]).reshape(-1, 2)
@@ -122,45 +123,3 @@ def _halved(pieces: Pieces, cells: Array, ends: Array, middles: Array) -> Pieces
     for half, end in zip((cells, np.arange(len(pieces.cells), len(rows))), ends.T, strict=True):
         vertices[half, end], weights[half, end] = middles, halfway
     return Pieces(pieces.points, vertices, pieces.parents[rows], weights)
-
-
-def inherited(pieces: Pieces, values: Array, inside: float) -> Array:
-    """From `values` on the old cells' facets, those on the new ones', or else `inside`."""
-    is_off = pieces.weights > 0
-    lies_on = is_off.sum(axis=1, keepdims=True) == is_off  # (cells, new facet, old facet)
-    found = np.take_along_axis(values[pieces.parents], lies_on.argmax(axis=2), axis=1)
-    return np.where(lies_on.any(axis=2), found, inside)
-
-
-def as_mesh(
-    pieces: Pieces,
-    order: int,
-    nodes: Array,
-    tags: Array,
-    regions: Array,
-    groups: tuple[Groups, Groups],
-) -> CleanMesh:
-    """The pieces of cells with these `nodes`, facets' `tags` and `regions`, and their `groups`."""
-    dim, tags = nodes.shape[2], inherited(pieces, tags, -1)
-    reference = (barycentric(lagrange(dim, order).points) @ pieces.weights)[..., 1:]
-    basis = lagrange_basis(order, reference)[0]
-    # Without the round-off in its zeros, the nodes of a facet stay exactly in a coordinate plane.
-    positions = np.where(np.abs(basis) > 1e-13, basis, 0) @ nodes[pieces.parents]
-    points = pieces.points.copy()
-    points[pieces.cells] = positions[:, : dim + 1]
-    points, cells = add_nodes(points, pieces.cells, positions[:, dim + 1 :], order)
-    tagged, local = np.nonzero(tags >= 0)
-    facets = pieces.cells[tagged][np.arange(dim + 1) != local[:, None]].reshape(-1, dim)
-    distinct = distinct_rows(np.sort(facets))[0]
-    return CleanMesh(
-        points,
-        cells,
-        order,
-        regions[pieces.parents],
-        groups[1],
-        facets[distinct],
-        tags[tagged, local][distinct].astype(np.int32),
-        groups[0],
-        tuple(range(dim)),
-        np.zeros(3),
-    )

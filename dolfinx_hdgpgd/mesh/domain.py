@@ -19,7 +19,13 @@ from dolfinx_hdgpgd.mesh.groups import NO_TAG, Groups
 from dolfinx_hdgpgd.mesh.located.misfits import misfits
 from dolfinx_hdgpgd.mesh.overlaps import Overlaps
 from dolfinx_hdgpgd.mesh.source import Extent, Regions, Source
-from dolfinx_hdgpgd.mesh.tagging import UNTAGGED, Tagging, check_locators, everywhere
+from dolfinx_hdgpgd.mesh.tagging import (
+    UNTAGGED,
+    Tagging,
+    check_locators,
+    everywhere,
+    facet_meshtags,
+)
 
 INTERIOR = NO_TAG
 
@@ -48,9 +54,10 @@ class Domain:
         cell_ids: A number from 0 for each cell, whatever the partition; shape (cells,).
         cell_nodes: Coordinates at the equispaced Lagrange points; shape (cells, nodes, dim).
         cell_facets: Local facet indices, facet i opposite vertex i; shape (cells, dim + 1).
-        boundary_tags: The tags of `cell_facets`, -1 for interior ones; shape (cells, dim + 1).
+        tags: The tags of `cell_facets`, -1 for untagged interior ones; shape (cells, dim + 1).
+        boundary_tags: Those tags, with -1 for all interior facets.
         boundaries: The sorted tags of the exterior facets of all ranks.
-        interface_tags: The tags of the interior `cell_facets`, -1 for the others and the untagged.
+        interface_tags: Those tags, with -1 for all exterior facets.
         interfaces: The sorted tags of the interior facets of all ranks. A tag may be in both lists.
         regions: The name, or else the tag, of each region. Regions may overlap.
         cell_regions: A number that cells share if they are in the same regions, and -1 for those
@@ -155,13 +162,13 @@ class Domain:
         if isinstance(key, str) and key == UNTAGGED and self._groups.is_numbered:
             return list(self.boundaries)
         groups = self._groups.numbers(key)
-        for group in set(groups).intersection(self._stray_places):
+        for group in set(groups).intersection(self._orphans):
             raise self._not_on_mesh(group)
         if tags := self._groups.find(key):
             return tags
         if isinstance(key, str) and key == UNTAGGED and self._groups.may_lack_rest:
             return []
-        if set(groups).intersection(self._groups.strays):
+        if set(groups).intersection(self._groups.orphans):
             raise HDGPGDError(
                 f"{key!r} is not on the mesh: it lies outside the fluid. If it bounds a region "
                 "that was left out by mistake, add that to the fluid."
@@ -242,27 +249,25 @@ class Domain:
         overlaps.refuse_unmerged(tagging.exterior, untagged)
         tagging.name_the_rest()
         if any(self.comm.allgather(not np.array_equal(given, tagging.tags))):
-            is_tagged = tagging.tags != NO_TAG
-            facets, first = np.unique(self.cell_facets[is_tagged], return_index=True)
-            values = tagging.tags[is_tagged][first]
-            self.own_facet_tags = dolfinx.mesh.meshtags(self.mesh, self.dim - 1, facets, values)
+            self.own_facet_tags = facet_meshtags(self.mesh, tagging.tags)
 
+        self.tags = tagging.tags
         self.boundary_tags = np.where(tagging.exterior, tagging.tags, INTERIOR)
         self.interface_tags = np.where(tagging.exterior, INTERIOR, tagging.tags)
         self.boundaries = everywhere(self.comm, self.boundary_tags[tagging.exterior])
         self.interfaces = [t for t in everywhere(self.comm, self.interface_tags) if t != INTERIOR]
-        self._stray_places = overlaps.strays_in_fluid(self._groups, tagging.tags)
-        self._refuse_needed_strays()
-        outside = self._groups.strays.keys() - self._groups.tags.keys() - self._stray_places.keys()
+        self._orphans = overlaps.orphans_in_fluid(self._groups, tagging.tags)
+        self._refuse_needed_orphans()
+        outside = self._groups.orphans.keys() - self._groups.tags.keys() - self._orphans.keys()
         self.names = {
             name: kept[0]
             for name, groups in self._groups.names.items()
             if (kept := [group for group in groups if group not in outside])
         }
 
-    def _refuse_needed_strays(self) -> None:
+    def _refuse_needed_orphans(self) -> None:
         """Refuse a faulty group now if a boundary has no other to take its condition."""
-        faulty = {self._groups.key(group): group for group in self._stray_places}
+        faulty = {self._groups.key(group): group for group in self._orphans}
         for tag in self.boundaries if faulty else ():
             keys = self._groups.keys([tag])
             if all(key in faulty for key in keys):
@@ -272,7 +277,7 @@ class Domain:
         kind, around = ("Curve", "Surface") if self.dim == 2 else ("Surface", "Volume")
         return HDGPGDError(
             f"Some {kind.lower()}s of {self._groups.key(group)!r} lie in the fluid but are not on "
-            f"the mesh, for example at {self._stray_places[group]}, so the flow would ignore them. "
+            f"the mesh, for example at {self._orphans[group]}, so the flow would ignore them. "
             f"Cut an obstacle out as a hole, with a second {kind} Loop or BooleanDifference. Embed "
             f"a thin wall or a section, with `{kind}{{...}} In {around}{{...}}` or "
             "BooleanFragments."

@@ -20,18 +20,8 @@ SAVED_SUFFIXES = (".msh", ".med", ".unv")
 _CHECKS = {".med": check_med, ".unv": check_unv}
 
 
-def read_gmsh(
-    source: Source, constraints: dict[str, Any] | None = None
-) -> tuple[MeshArrays, dict[str, Any]]:
-    """Mesh a geometry, or read a saved mesh.
-
-    Args:
-        source: What to read.
-        constraints: The arguments of `gmsh_process.constraints.constrain`.
-
-    Returns:
-        The mesh, and the source's `constants`, `scale`, `is_free_form` and `joints`.
-    """
+def read_gmsh(source: Source, constraints: dict[str, Any] | None = None) -> MeshArrays:
+    """Read a saved mesh, or mesh a geometry with these arguments of `constrain`."""
     if isinstance(source.origin, Path) and (check := _CHECKS.get(source.origin.suffix.lower())):
         check(source.origin)
     call: tuple[Any, ...] = ("read",)
@@ -49,8 +39,7 @@ def read_gmsh(
             raise
         result = run(allows_prisms=True)
     check_size(result.get("count", 0))
-    found = {key: result[key] for key in ("constants", "scale", "is_free_form", "joints")}
-    return _arrays(result, source), found
+    return _arrays(result, source)
 
 
 def _arrays(result: dict[str, Any], source: Source) -> MeshArrays:
@@ -96,6 +85,7 @@ def _arrays(result: dict[str, Any], source: Source) -> MeshArrays:
         {group: name.strip() if is_foreign else name for group, name in result["names"].items()},
         is_numbered and bool(facets),
         periodic.reshape(-1, 2),
+        {key: result[key] for key in ("constants", "scale", "is_free_form", "joints")},
     )
 
 

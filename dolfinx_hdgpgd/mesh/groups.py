@@ -20,14 +20,14 @@ class Groups:
     Attributes:
         tags: The disjoint tags that make up each group, by its number.
         names: The numbers of the groups that have each name.
-        strays: The vertices of each group's facets that no cell has; shapes (facets, dim, dim).
+        orphans: The vertices of each group's facets that no cell has; shapes (facets, dim, dim).
         is_numbered: Whether the groups are only the numbers of Gmsh's entities.
         may_lack_rest: Whether "untagged" is a valid name even if it has no facet.
     """
 
     tags: dict[int, list[int]] = field(default_factory=dict)
     names: dict[str, list[int]] = field(default_factory=dict)
-    strays: dict[int, Array] = field(default_factory=dict)
+    orphans: dict[int, Array] = field(default_factory=dict)
     is_numbered: bool = False
     may_lack_rest: bool = False
 
@@ -71,7 +71,7 @@ class Groups:
 
     def unused_number(self) -> int:
         """A number above those of all groups and tags."""
-        lists = [[*self.tags, *self.strays], *self.tags.values(), *self.names.values()]
+        lists = [[*self.tags, *self.orphans], *self.tags.values(), *self.names.values()]
         return max((number for each in lists for number in each), default=0) + 1
 
 

@@ -1,4 +1,4 @@
-"""Geometry that a solver would ignore: regions that overlap or only touch, and stray facets."""
+"""Geometry that a solver would ignore: regions that overlap or only touch, and orphan facets."""
 
 import dolfinx
 import numpy as np
@@ -9,6 +9,7 @@ from dolfinx_hdgpgd.cells.simplex import barycentric, chord_normals, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.mesh.groups import Groups
+from dolfinx_hdgpgd.mesh.tagging import shared_sums
 
 OVERLAP_CURE = (
     "Subtract an obstacle from the region around it, with a second Curve Loop or Surface Loop or "
@@ -21,7 +22,7 @@ _JOIN = (
 # How far probes lie from a boundary facet, in heights of its cell. The inner ones are clear of the
 # crossing sides of a cusp, and the outer ones of the far side of a thin plate.
 _INSIDE, _OUTSIDE = 1e-2, -1e-5
-_NEAR_FACET = 0.25  # the barycentric distance within which a stray facet is a copy of a cell's
+_NEAR_FACET = 0.25  # the barycentric distance within which an orphan facet is a copy of a cell's
 
 
 class Overlaps:
@@ -37,11 +38,8 @@ class Overlaps:
 
     def refuse_inverted(self) -> None:
         """Cells may have either orientation, so an inverted one is known by its neighbours."""
-        sums = dolfinx.la.vector(self._facet_map, self._dim)
-        normals = sums.array.reshape(-1, self._dim)
-        np.add.at(normals, self._cell_facets, chord_normals(self._nodes, self._order))
-        sums.scatter_reverse(dolfinx.la.InsertMode.add)
-        sums.scatter_forward()
+        normals = chord_normals(self._nodes, self._order)
+        normals = shared_sums(self._facet_map, self._cell_facets, normals)
         centres = self._probes(np.linalg.norm(normals[self._cell_facets], axis=2) > 1.5, 0)[0][:, 0]
         if len(centres):
             raise HDGPGDError(
@@ -78,46 +76,42 @@ class Overlaps:
                 "For a thin wall, give their common interface a condition."
             )
 
-    def strays_in_fluid(self, groups: Groups, facet_tags: Array) -> dict[int, str]:
-        """A place for each group that has facets in the fluid which no cell has.
+    def orphans_in_fluid(self, groups: Groups, facet_tags: Array) -> dict[int, str]:
+        """A place for each group that has orphan facets, which no cell has, in the fluid.
 
         Those outside it belong to a solid, and copies of the group's own facets add nothing.
         """
         places = {}
-        for group, corners in groups.strays.items():
+        for group, corners in groups.orphans.items():
             centres = corners.mean(axis=1)
             counts = np.zeros((3, len(corners)), int)
             rows, cells, reference, _ = self._locator.containing(centres)
             is_own = np.isin(facet_tags[cells], groups.find(groups.key(group)))
             counts[0, rows] = 1
             counts[1, rows[(is_own & (barycentric(reference) < _NEAR_FACET)).any(axis=1)]] = 1
-            counts[
-                2, self._locator.containing(corners.reshape(-1, self._dim)).points // self._dim
-            ] = 1
+            held = self._locator.containing(corners.reshape(-1, self._dim)).points
+            counts[2, held // self._dim] = 1
             has_centre, is_copy, has_vertex = total(self._comm, counts) > 0
             # The chord of a curved facet outside the fluid may cut through it, but not end in it.
-            if (is_stray := has_centre & has_vertex & ~is_copy).any():
-                places[group] = _first(centres[is_stray])
+            if (is_orphan := has_centre & has_vertex & ~is_copy).any():
+                places[group] = _first(centres[is_orphan])
         return places
 
-    def _probes(self, chosen: Array, depth: float) -> tuple[Array, Array]:
+    def _probes(self, chosen: Array, depth: float) -> tuple[Array, ...]:
         """Points by the `chosen` facets of all ranks, (facets, dim + 1, dim), and their cells.
 
         The first is at a facet's centre, and the others are near its vertices.
         """
-        on_facet = np.vstack(
-            [np.full(self._dim, 1 / self._dim), 0.85 * np.eye(self._dim) + 0.15 / self._dim]
-        )
+        dim = self._dim
+        on_facet = np.vstack([np.full(dim, 1 / dim), 0.85 * np.eye(dim) + 0.15 / dim])
         cells, facets = np.nonzero(chosen)
         points = np.empty((len(cells), self._dim + 1, self._dim))
         for facet in range(self._dim + 1):
             places = np.insert((1 - depth) * on_facet, facet, depth, axis=1)[:, 1:]
             nodes = self._nodes[cells[facets == facet]]
             points[facets == facet] = values_at(nodes, self._order, np.ascontiguousarray(places))
-        cells = cells + self._first_cell()
-        return np.concatenate(self._comm.allgather(points)), np.concatenate(
-            self._comm.allgather(cells)
-        )
+        parts = self._comm.allgather((points, cells + self._first_cell()))
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
     def _hits(self, points: Array, owners: Array) -> tuple[Array, Array]:
         """The probes that lie in a cell other than their own, and those cells, on all ranks."""

@@ -101,12 +101,12 @@ def read_mesh(
         path if callable(path) else on_root(comm, _checked_file, path),
         None if order is None else whole_number("order", order, most=MOST_ORDER),
         positive_number("size_factor", size_factor),
-        checked_constants({} if constants is None else constants),
+        _checked_constants({} if constants is None else constants),
         fluid=_checked_fluid(fluid),
         boundaries=None if boundaries is None else dict(boundaries),
     )
     notes: list[str] = []
-    domain = distribute(comm, source, lambda: _read(source, facet_file, notes))
+    domain = distribute(comm, lambda: _read(source, facet_file, notes), source)
     for message in on_root(comm, lambda: notes + _clamp_warnings(source)):
         _warn(message)
     if fluid is None:
@@ -114,8 +114,8 @@ def read_mesh(
     return domain
 
 
-def _read(source: Source, facet_file: object, notes: list[str]) -> tuple[CleanMesh, dict[str, Any]]:
-    """The whole mesh, and what was found of the source. A reader's warnings go to `notes`."""
+def _read(source: Source, facet_file: object, notes: list[str]) -> CleanMesh:
+    """The whole mesh. A reader's warnings go to `notes`."""
     name = source.origin.name.lower() if isinstance(source.origin, Path) else ""
     if facet_file is not None and not name.endswith(_XDMF + _DOLFIN):
         raise HDGPGDError(f"facet_file is for XDMF and DOLFIN XML. {source} has its own groups.")
@@ -128,14 +128,14 @@ def _read(source: Source, facet_file: object, notes: list[str]) -> tuple[CleanMe
             return mesh_geometry(source, {})
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as heard:
             if name.endswith(SAVED_SUFFIXES):
-                arrays, found = read_gmsh(source)
+                arrays = read_gmsh(source)
             else:
                 facet_path = None if facet_file is None else _checked_file(facet_file)
-                arrays, found = _parse(Path(str(source)), facet_path, source.boundaries is None), {}
+                arrays = _parse(Path(str(source)), facet_path, source.boundaries is None)
         notes += [str(each.message) for each in heard if each.category is UserWarning]
     except OSError as error:
         raise HDGPGDError(f"{source} cannot be read: {error}.") from error
-    return clean(arrays, source.order, source.fluid), found
+    return clean(arrays, source)
 
 
 def _parse(path: Path, facet_path: Path | None, needs_tags: bool) -> MeshArrays:
@@ -208,7 +208,7 @@ def _checked_fluid(fluid: Any) -> Regions | None:
     return keys if isinstance(fluid, list | set) else fluid
 
 
-def checked_constants(constants: object) -> dict[str, float]:
+def _checked_constants(constants: object) -> dict[str, float]:
     """The constants as floats, refused unless they are a dict of names and finite numbers."""
     if not isinstance(constants, Mapping) or not all(
         isinstance(name, str) and isinstance(value, numbers.Real) and math.isfinite(value)

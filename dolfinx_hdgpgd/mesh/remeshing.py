@@ -1,7 +1,7 @@
-"""Meshing a domain's geometry again: periodic, with other constants, or to given cell sizes."""
+"""Meshing a domain's geometry again: periodic, at another order, or to given cell sizes."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,21 +11,18 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells.periodic import COPIED, matched_nodes
 from dolfinx_hdgpgd.cells.simplex import facet_nodes, straight_determinants
-from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position, positive_number, whole_number
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.mesh.formats.arrays import MOST_ORDER, MeshArrays, check_size
+from dolfinx_hdgpgd.mesh.formats.arrays import MeshArrays, check_size
 from dolfinx_hdgpgd.mesh.gmsh_reader import read_gmsh
 from dolfinx_hdgpgd.mesh.meshing import mesh_geometry
-from dolfinx_hdgpgd.mesh.reading import checked_constants
 from dolfinx_hdgpgd.mesh.source import SizeField, Source
 
 
 def remesh(
     domain: Domain,
     *,
-    constants: Mapping[str, float] | None = None,
     order: int | None = None,
     size_factor: float | None = None,
     periodic: Sequence[tuple[str | int, str | int]] = (),
@@ -35,12 +32,11 @@ def remesh(
 
     Args:
         domain: A mesh that was made from a script, a function or a CAD file.
-        constants: Values that replace, or add to, the earlier ones.
         order: The polynomial degree of the cells.
         size_factor: Multiplies the source's own cell sizes, but not `sizes`.
         periodic: Pairs of boundaries, the second of which is to copy the mesh of the first.
         sizes: Cell sizes that replace the source's own, and its Transfinite and extruded meshes.
-            They are the same on every rank, as `size_field` gives them.
+            They are the same on every rank.
 
     Raises:
         HDGPGDError: If the mesh has no geometry, or a pair are not translates of each other.
@@ -56,41 +52,29 @@ def remesh(
             raise HDGPGDError(f"{first!r} and {second!r} share facets, so they cannot be periodic.")
     source = replace(
         old,
-        overrides={**old.overrides, **checked_constants(constants or {})},
-        order=old.order if order is None else whole_number("order", order, most=MOST_ORDER),
-        size_factor=positive_number("size_factor", size_factor or old.size_factor),
+        order=order or old.order,
+        size_factor=size_factor or old.size_factor,
         periodic=tuple(dict.fromkeys([*old.periodic, *((a, b) for a, b in periodic)])),
         sizes=sizes or old.sizes,
-        extents=None if constants else old.extents,
     )
     return meshed(domain.comm, source)
 
 
 def meshed(comm: MPI.Intracomm, source: Source) -> Domain:
     """The mesh of a `source` that has a geometry, with its periodic sides and sizes. Collective."""
-    new = distribute(comm, source, lambda: mesh_geometry(source, _constraints(source)))
+    new = distribute(comm, lambda: mesh_geometry(source, _constraints(source)), source)
     for pair in source.periodic:
         _check_periodic(new, *pair)
     return new
 
 
-def size_field(domain: Domain, sizes: Array) -> SizeField:
-    """Sizes for the owned cells (cells,), or at their vertices (cells, dim + 1). Collective."""
-    sizes = np.asarray(sizes, float)
-    sizes = np.repeat(sizes[:, None], domain.dim + 1, axis=1) if sizes.ndim == 1 else sizes
-    own = (domain.cell_ids, domain.cell_nodes[:, : domain.dim + 1], sizes)
-    ids, vertices, sizes = map(np.concatenate, zip(*domain.comm.allgather(own), strict=True))
-    by_id = np.argsort(ids)  # so that the new mesh does not depend on the partition
-    return SizeField(vertices[by_id], sizes[by_id])
-
-
 def _constraints(source: Source) -> dict[str, Any]:
-    """The arguments of `gmsh_constraints.constrain`."""
+    """The arguments of `gmsh_process.constraints.constrain`."""
     constraints: dict[str, Any] = {}
     if source.sizes is not None:
         constraints["sizes"] = _view_data(source, source.sizes)
     if source.periodic:
-        arrays, _ = read_gmsh(replace(source, order=1))
+        arrays = read_gmsh(replace(source, order=1))
         constraints["periodic"] = [
             (f"{a!r} and {b!r}", _entities(source, arrays, a), _entities(source, arrays, b))
             for a, b in source.periodic
@@ -101,8 +85,6 @@ def _constraints(source: Source) -> dict[str, Any]:
 def _view_data(source: Source, field: SizeField) -> list[float]:
     """For each simplex, its vertices' x, their y, their z, and their sizes."""
     dim = len(source.axes)
-    if field.vertices.shape != (*field.sizes.shape, dim) or field.sizes.shape[1:] != (dim + 1,):
-        raise HDGPGDError(f"A size field needs a size at each of the {dim + 1} vertices of a cell.")
     if not (np.isfinite(field.sizes) & (field.sizes > 0)).all():
         raise HDGPGDError("The cell sizes must be finite and above zero.")
     volumes = np.abs(straight_determinants(field.vertices))

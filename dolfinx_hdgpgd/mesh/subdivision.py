@@ -1,16 +1,12 @@
 """Subdividing a mesh that has no geometry, or whose located boundaries a new mesh would lose."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
-import numpy as np
-
-from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.bisection import as_mesh, inherited, refined, uncut
+from dolfinx_hdgpgd.core.parallel import Array, gathered
+from dolfinx_hdgpgd.mesh.bisection import Pieces, refined
 from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
-from dolfinx_hdgpgd.mesh.source import Source
 
 
 def subdivided(domain: Domain, ratios: Array, gaps: Array, periods: Sequence[Array] = ()) -> Domain:
@@ -22,22 +18,20 @@ def subdivided(domain: Domain, ratios: Array, gaps: Array, periods: Sequence[Arr
         gaps: The `wall_gaps` of the old facets, which their pieces inherit.
         periods: Translations between sides whose meshes are alike, and must stay so.
     """
-    comm, dim = domain.comm, domain.dim
-    topology = domain.mesh.topology
+    comm, dim, topology = domain.comm, domain.dim, domain.mesh.topology
     local = topology.connectivity(dim, 0).array[: domain.num_cells * (dim + 1)]
     vertices = topology.index_map(0).local_to_global(local).reshape(-1, dim + 1)
-    tags = np.maximum(domain.boundary_tags, domain.interface_tags)
-    own = domain.cell_ids, vertices, domain.cell_nodes, ratios, tags, domain.cell_regions, gaps
-    parts, new_gaps = comm.gather(own), []
+    own = vertices, domain.cell_nodes, domain.cell_regions, domain.tags, ratios, gaps
+    whole, new_gaps = gathered(comm, domain.cell_ids, *own), []
 
-    def build() -> tuple[CleanMesh, dict]:
-        ids, *arrays = map(np.concatenate, zip(*parts, strict=True))
-        vertices, nodes, ratios, tags, regions, gaps = (each[np.argsort(ids)] for each in arrays)
-        pieces = refined(uncut(vertices, nodes), ratios, periods)
-        new_gaps.append(inherited(pieces, gaps, 0.0))
-        return as_mesh(pieces, domain.order, nodes, tags, regions, domain.groups()), {}
+    def build() -> CleanMesh:
+        _, vertices, nodes, *tags, ratios, gaps = whole
+        old = CleanMesh.of_cells(vertices, nodes, domain.order, *tags, domain.groups())
+        pieces = refined(Pieces.uncut(old), ratios, periods)
+        new_gaps.append(pieces.inherited(gaps, 0.0))
+        return pieces.as_mesh(old)
 
-    new = distribute(comm, Source(Path()), build)
+    new = distribute(comm, build)
     new.source, new.misfits = domain.source, domain.misfits
     new.wall_gaps = comm.bcast(new_gaps)[0][new.cell_ids]
     return new

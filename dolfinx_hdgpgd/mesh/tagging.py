@@ -26,6 +26,26 @@ def everywhere(comm: MPI.Intracomm, tags: Array) -> list[int]:
     return sorted(set().union(*comm.allgather(np.unique(tags).tolist())))
 
 
+def shared_sums(index_map: dolfinx.common.IndexMap, at: Array, values: Array) -> Array:
+    """For each local entity, the sum over all ranks of the `values`, (*at.shape, ...), `at` it."""
+    shape = values.shape[at.ndim :]
+    vector = dolfinx.la.vector(index_map, int(np.prod(shape)))
+    sums = vector.array.reshape(index_map.size_local + index_map.num_ghosts, *shape)
+    np.add.at(sums, at, values)
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    vector.scatter_forward()
+    return sums.copy()
+
+
+def facet_meshtags(mesh: dolfinx.mesh.Mesh, tags: Array) -> dolfinx.mesh.MeshTags:
+    """The `tags` of the owned cells' facets, (cells, dim + 1) with -1 for none, for DOLFINx."""
+    dim, is_tagged = mesh.topology.dim, tags != NO_TAG
+    mesh.topology.create_connectivity(dim, dim - 1)
+    facets = mesh.topology.connectivity(dim, dim - 1).array[: tags.size].reshape(tags.shape)
+    facets, first = np.unique(facets[is_tagged], return_index=True)
+    return dolfinx.mesh.meshtags(mesh, dim - 1, facets, tags[is_tagged][first].astype(np.int32))
+
+
 def check_locators(boundaries: object) -> None:
     """Refuse anything but None or a dict of names and functions."""
     if boundaries is not None and not (
@@ -60,14 +80,10 @@ class Tagging:
         self._comm, self.groups = mesh.comm, groups
         # Summing over the ranks makes this independent of the ghost mode, and of which rank's
         # copy of a facet the user has tagged.
-        sums = dolfinx.la.vector(mesh.topology.index_map(facet_tags.dim), 3)
-        cells, copies, tags = sums.array.reshape(-1, 3).T
-        np.add.at(cells, cell_facets, 1)
-        tagged = facet_tags.values >= 0
-        copies[facet_tags.indices[tagged]] = 1
-        tags[facet_tags.indices[tagged]] = facet_tags.values[tagged]
-        sums.scatter_reverse(dolfinx.la.InsertMode.add)
-        sums.scatter_forward()
+        facets, is_tagged = mesh.topology.index_map(facet_tags.dim), facet_tags.values >= 0
+        tagged, values = facet_tags.indices[is_tagged], facet_tags.values[is_tagged]
+        cells = shared_sums(facets, cell_facets, np.ones(cell_facets.shape))
+        copies, tags = shared_sums(facets, tagged, np.c_[np.ones(len(tagged)), values]).T
 
         self.exterior: Array = cells[cell_facets] == 1
         values = np.where(copies > 0, tags / np.maximum(copies, 1), NO_TAG).astype(np.int32)
@@ -112,7 +128,7 @@ class Tagging:
             self._retag(located & self.exterior, without=losing)
         for name, mask in masks.items():
             self._add(name, mask)
-        # Programs name the facets that a located boundary used to leave at its ends.
+        # A program may name the facets that a located boundary would leave at its ends.
         self.groups.may_lack_rest |= len(functions) < len(boundaries)
         return masks
 

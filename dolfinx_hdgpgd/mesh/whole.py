@@ -2,19 +2,16 @@
 
 import functools
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
 from dolfinx_hdgpgd.cells.connectivity import components, row_numbers
 from dolfinx_hdgpgd.cells.simplex import facet_nodes, lagrange, values_at
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, gathered
 from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
-from dolfinx_hdgpgd.mesh.repair.splitting import add_nodes
-from dolfinx_hdgpgd.mesh.source import Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +21,8 @@ class WholeMesh:
     Attributes:
         nodes: At the equispaced Lagrange points; shape (cells, nodes, dim).
         order: The polynomial degree of the cells.
-        tags: That of each facet, or -1; shape (facets,).
-        regions: That of each cell, as in `Domain.cell_regions`.
+        tags: The tag of each facet, or -1; shape (facets,).
+        regions: The region of each cell, as in `Domain.cell_regions`.
         two_sided: The tags that may lie inside the fluid. Facets with any other tag are on the
             boundary even where two of them coincide, as along a slit.
     """
@@ -39,12 +36,10 @@ class WholeMesh:
     @classmethod
     def gathered(cls, domain: Domain) -> Self | None:
         """`domain` on rank 0, and None on the others. Collective."""
-        tags = np.maximum(domain.boundary_tags, domain.interface_tags)
-        parts = domain.comm.gather((domain.cell_ids, domain.cell_nodes, tags, domain.cell_regions))
-        if parts is None:
+        own = domain.cell_ids, domain.cell_nodes, domain.tags, domain.cell_regions
+        if not (whole := gathered(domain.comm, *own)):
             return None
-        ids, *arrays = map(np.concatenate, zip(*parts, strict=True))
-        nodes, tags, regions = (each[np.argsort(ids)] for each in arrays)
+        _, nodes, tags, regions = whole
         return cls(nodes, domain.order, tags.ravel(), regions, domain.interfaces)
 
     @property
@@ -82,29 +77,12 @@ class WholeMesh:
 
     def cleaned(self, like: Domain) -> CleanMesh:
         """The mesh with the groups of `like`. Each cell keeps its id, and its vertices' order."""
-        dim, corners = self.dim, self._facet_corners
+        corners, shape = self._facet_corners, (-1, self.dim + 1)
         corners = np.take_along_axis(corners, np.argsort(self._places[corners]), axis=1)
         inner = np.flatnonzero(self.twins >= 0)
         vertices = components(len(self._places), corners[inner], corners[self.twins[inner]])
-        points = np.empty((vertices.max() + 1, dim))
-        points[vertices] = self.nodes[:, : dim + 1].reshape(-1, dim)
-        points, cells = add_nodes(
-            points, vertices.reshape(-1, dim + 1), self.nodes[:, dim + 1 :], self.order
-        )
-        tagged = np.flatnonzero((self.tags >= 0) & (self.twins < np.arange(len(self.tags))))
-        groups, regions = like.groups()
-        return CleanMesh(
-            points,
-            cells,
-            self.order,
-            self.regions,
-            regions,
-            vertices[corners[tagged]],
-            self.tags[tagged].astype(np.int32),
-            groups,
-            tuple(range(dim)),
-            np.zeros(3),
-        )
+        fields = self.order, self.regions, self.tags.reshape(shape), like.groups()
+        return CleanMesh.of_cells(vertices.reshape(shape), self.nodes, *fields)
 
     @functools.cached_property
     def _places(self) -> Array:
@@ -120,11 +98,6 @@ class WholeMesh:
 
 def distributed(whole: WholeMesh | None, like: Domain) -> Domain:
     """The mesh that rank 0 has, with the groups and the source of `like`. Collective."""
-
-    def read() -> tuple[CleanMesh, dict]:
-        assert whole is not None
-        return whole.cleaned(like), {}
-
-    domain = distribute(like.comm, Source(Path()), read)
+    domain = distribute(like.comm, lambda: cast(WholeMesh, whole).cleaned(like))
     domain.source = like.source and replace(like.source, order=domain.order)
     return domain

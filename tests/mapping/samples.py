@@ -11,7 +11,8 @@ import numpy as np
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cells.simplex import CELL_TYPES, gradients_at, lagrange
-from dolfinx_hdgpgd.core.parallel import on_root
+from dolfinx_hdgpgd.core.parallel import gathered, on_root
+from dolfinx_hdgpgd.mesh.source import SizeField
 
 MESHES = Path(__file__).parents[2] / "meshes"
 
@@ -151,6 +152,14 @@ def measures(domain, nodes=None, order=None):
     for key in domain._keys():
         sizes[key] = np.transpose(areas)[np.isin(domain.boundary_tags, domain.tags_of(key))].sum()
     return {key: domain.comm.allreduce(size) for key, size in sizes.items()}
+
+
+def size_field(domain, sizes):
+    """Sizes for the owned cells, (cells,), or at their vertices, (cells, dim + 1)."""
+    vertices = domain.cell_nodes[:, : domain.dim + 1]
+    own = domain.cell_ids, vertices, (np.ones(vertices.shape[1::-1]) * sizes.T).T
+    whole = domain.comm.bcast(gathered(domain.comm, *own))
+    return SizeField(*whole[1:])
 
 
 def unit_box(dim, cells, comm=MPI.COMM_WORLD, matrix=None, **options):

@@ -4,10 +4,11 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from mapping.samples import size_field
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cells.quality import cell_quality
-from dolfinx_hdgpgd.mesh.remeshing import remesh, size_field
+from dolfinx_hdgpgd.mesh.remeshing import remesh
 
 RING = """SetFactory("OpenCASCADE");
 r = 1; b = 1; first = 2e-5;

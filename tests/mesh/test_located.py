@@ -8,13 +8,14 @@ import dolfinx
 import gmsh
 import numpy as np
 import pytest
+from mapping.samples import size_field
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cells.quality import cell_quality
 from dolfinx_hdgpgd.cells.simplex import facet_nodes, values_at
 from dolfinx_hdgpgd.mapping.extension.sliding import sliding_nodes
 from dolfinx_hdgpgd.mapping.from_cad.tracked_facets import TrackedFacets
-from dolfinx_hdgpgd.mesh.remeshing import remesh, size_field
+from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.parametric.parameters import Box
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

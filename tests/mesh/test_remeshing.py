@@ -1,13 +1,15 @@
 """A geometry is meshed again with periodic sides, other constants or given sizes."""
 
+from dataclasses import replace
+
 import gmsh
 import numpy as np
 import pytest
-from mapping.samples import MESHES, PIPE, measures, unit_box, write
+from mapping.samples import MESHES, PIPE, measures, size_field, unit_box, write
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cells.simplex import facet_nodes
-from dolfinx_hdgpgd.mesh.remeshing import remesh, size_field
+from dolfinx_hdgpgd.mesh.remeshing import meshed, remesh
 
 pytestmark = pytest.mark.parallel
 
@@ -52,9 +54,8 @@ def test_periodic_ends_last_through_other_constants_and_sizes(shared_path):
     assert mismatch(mesh, 2) > 0.01
     mesh = remesh(mesh, periodic=[("left", "right")])
     assert mismatch(mesh, 2) < 1e-10
-    mesh = remesh(
-        mesh, constants={"length": 3}, order=1, sizes=size_field(mesh, np.full(mesh.num_cells, 0.2))
-    )
+    mesh = meshed(mesh.comm, replace(mesh.source, overrides={"length": 3}))
+    mesh = remesh(mesh, order=1, sizes=size_field(mesh, np.full(mesh.num_cells, 0.2)))
     assert (mesh.order, mesh.source.constants) == (1, {"length": 3})
     assert mismatch(mesh, 3) < 1e-10
     assert measures(mesh) == pytest.approx({"fluid": 3, "left": 1, "right": 1, "wall": 6})

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from mapping.samples import ANNULUS, PIPE, measures, save_with_gmsh, write
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.cells.connectivity import distinct_rows
-from dolfinx_hdgpgd.mesh.formats.arrays import sides
+from dolfinx_hdgpgd.cells.connectivity import side_numbers
 from dolfinx_hdgpgd.mesh.formats.elements import VERTICES, vtk_block
 from dolfinx_hdgpgd.mesh.repair.splitting import split
 
@@ -62,7 +61,7 @@ def test_distorted_hexahedra_conform_in_any_order_of_their_vertices(ranks, seed)
     points, (block,) = split(points, [vtk_block("hexahedron", cells, {})], np.array(ranks))
     volumes = np.linalg.det(points[block.nodes[:, 1:]] - points[block.nodes[:, :1]]) / 6
     assert np.abs(volumes).sum() == pytest.approx(8)
-    neighbours = np.bincount(distinct_rows(np.sort(sides(block.nodes)))[1])
+    neighbours = np.bincount(side_numbers(block.nodes).ravel())
     assert np.count_nonzero(neighbours != 2) == 6 * 8
 
 

@@ -18,7 +18,7 @@ _SHAPES = 16
 def moving_rims(tracked: TrackedFacets, deformation: Deformation, names: list[str]) -> list[str]:
     """A warning for each of these boundaries whose rim moves as its face deforms. Collective."""
     domain, box = deformation.domain, deformation.box
-    tags = np.maximum(domain.boundary_tags, domain.interface_tags)[tracked.cells, tracked.sides]
+    tags = domain.tags[tracked.cells, tracked.sides]
     masks = np.column_stack([np.isin(tags, domain.all_tags_of(name)) for name in names])
     modes = np.moveaxis(
         deformation.nodes[:, tracked.cells[:, None], tracked.in_cell[1][:, :3]], 0, 2

@@ -1,6 +1,7 @@
 """A whole mesh as plain arrays on one rank: what every file format is read into."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ class Block:
     """Elements of one kind.
 
     Attributes:
-        shape: A key of `shapes.VERTICES`.
+        shape: A key of `elements.VERTICES`.
         order: The polynomial degree of the elements.
         reference: Where the nodes lie in the reference cell, vertices first; shape (nodes, dim).
         nodes: Rows of the mesh's points; shape (elements, nodes).
@@ -52,6 +53,7 @@ class MeshArrays:
         names: The name of each named group, by its dimension and tag.
         is_numbered: Whether the facets' groups are only the numbers of Gmsh's entities.
         periodic: Pairs of rows of `points` that are periodic images; shape (pairs, 2).
+        findings: The fields of its `Source` that Gmsh has found.
     """
 
     points: Array
@@ -59,6 +61,7 @@ class MeshArrays:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     is_numbered: bool = False
     periodic: Array = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    findings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:
@@ -76,11 +79,6 @@ def tagged_rows(tags: Array) -> dict[int, Array]:
     """The rows that have each tag. A negative or a huge one marks nothing."""
     marks = np.unique(tags[(tags >= 0) & (tags < 2**31)])
     return {int(tag): np.flatnonzero(tags == tag) for tag in marks}
-
-
-def sides(vertices: Array) -> Array:
-    """The facet opposite vertex 0 of every simplex, then those opposite vertex 1, and so on."""
-    return np.concatenate([np.delete(vertices, i, axis=1) for i in range(vertices.shape[1])])
 
 
 def rows_of(numbers: Array, wanted: Array) -> Array:

@@ -5,10 +5,11 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from dolfinx_hdgpgd.cells.connectivity import distinct_rows
+from dolfinx_hdgpgd.cells.connectivity import distinct_rows, multiplicities, side_numbers
+from dolfinx_hdgpgd.cells.simplex import facet_nodes
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.arrays import MeshArrays, are_tags, sides, tagged_rows
+from dolfinx_hdgpgd.mesh.formats.arrays import MeshArrays, are_tags, tagged_rows
 from dolfinx_hdgpgd.mesh.formats.elements import SIMPLICES, vtk_block
 from dolfinx_hdgpgd.mesh.formats.faults import indices, unsupported, warn_of_unused_tags
 from dolfinx_hdgpgd.mesh.formats.text import read_xml
@@ -99,7 +100,7 @@ def _indexed(parent: Element, tag: str, columns: list[str]) -> Array:
 
 def _facets(marks: Element, cells: Array, path: Path) -> tuple[Array, Array]:
     """The vertices of the tagged facets, and their tags."""
-    by_cell = sides(cells).reshape(cells.shape[1], len(cells), -1).swapaxes(0, 1)
+    by_cell = cells[:, facet_nodes(cells.shape[1] - 1, 1)]
     if marks.find("entity") is None:
         table = _table(marks, "value", ["cell_index", "local_entity", "value"])
         cell, side = indices(table[:, :2], "a cell or of its facet").T
@@ -129,6 +130,5 @@ def _disorder(facets: Array, is_exterior: Array, tags: Array) -> float:
     is_marked = tags != (values[counts.argmax()] if len(values) else -1)
     if not is_marked.any():
         return 0
-    rims = sides(facets[is_marked | is_exterior])
-    is_alone = np.bincount(distinct_rows(rims)[1]) == 1
+    is_alone = multiplicities(side_numbers(facets[is_marked | is_exterior])) == 1
     return is_alone.sum() / (is_marked.sum() * facets.shape[1])

@@ -16,7 +16,7 @@ from dolfinx_hdgpgd.cells.quality import cell_quality
 from dolfinx_hdgpgd.cells.simplex import barycentric, determinant, facet_nodes, lagrange, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.bisection import bisected
+from dolfinx_hdgpgd.mesh.bisection import Pieces, bisected
 from dolfinx_hdgpgd.mesh.located.misfits import tester
 from dolfinx_hdgpgd.mesh.located.tracing import Tracer, within
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
@@ -191,7 +191,8 @@ def _fitted(current: _ClassifiedMesh, ends: Array, others: Locators) -> _Classif
         is_bad[cells[hosts[is_taken]]] = True
         if not is_bad.any():
             return trial
-        finer = _ClassifiedMesh(tracker, *bisected(mesh, is_bad, current.periods(), current.curves))
+        pieces = bisected(Pieces.uncut(mesh), is_bad, current.periods())
+        finer = _ClassifiedMesh(tracker, pieces.as_mesh(mesh), pieces.inherited(current.curves, -1))
         before, after = (np.bincount(each.curves[each.curves >= 0]) for each in (current, finer))
         current = finer.placed(np.flatnonzero(after > before), np.zeros(len(finer.mesh.points)))
         if (_measures(finer.mesh, current.mesh) <= 0).any():

@@ -1,22 +1,23 @@
 """From the arrays of a file to one conforming mesh of the fluid, in simplices."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
-from dolfinx_hdgpgd.cells.connectivity import distinct_rows
-from dolfinx_hdgpgd.cells.simplex import lagrange, values_at
+from dolfinx_hdgpgd.cells.connectivity import distinct_rows, multiplicities, row_numbers
+from dolfinx_hdgpgd.cells.simplex import facet_nodes, lagrange, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position, unknown_name
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.arrays import Block, MeshArrays, check_size, sides
+from dolfinx_hdgpgd.mesh.formats.arrays import Block, MeshArrays, check_size
 from dolfinx_hdgpgd.mesh.groups import NO_TAG, Groups, disjoint_tags, only_present
 from dolfinx_hdgpgd.mesh.overlaps import OVERLAP_CURE
 from dolfinx_hdgpgd.mesh.repair.layers import bent_layers
 from dolfinx_hdgpgd.mesh.repair.regular import regular_points
 from dolfinx_hdgpgd.mesh.repair.splitting import add_nodes, facet_vertices, split, vertex_ranks
 from dolfinx_hdgpgd.mesh.repair.untangling import untangled_points
-from dolfinx_hdgpgd.mesh.source import Regions
+from dolfinx_hdgpgd.mesh.source import Regions, Source
 
 
 @dataclass(frozen=True)
@@ -28,33 +29,34 @@ class CleanMesh:
         cells: Rows of `points`, in Basix's order; shape (cells, nodes).
         order: The polynomial degree of the cells.
         cell_tags: The disjoint tag of each cell, or -1.
-        regions: The groups of cells.
-        facets: The vertices of the tagged facets; shape (facets, dim).
-        facet_tags: Their disjoint tags.
-        groups: The groups of facets.
-        axes: Which of the file's coordinates the points have.
-        offset: The file's coordinates of the points' origin.
+        facet_tags: The disjoint tag of each facet of each cell, or -1; shape (cells, dim + 1).
+        groups: The groups of facets, and those of cells.
+        findings: The fields of its `Source` that only reading it could tell.
     """
 
     points: Array
     cells: Array
     order: int
     cell_tags: Array
-    regions: Groups
-    facets: Array
     facet_tags: Array
-    groups: Groups
-    axes: tuple[int, ...]
-    offset: Array
+    groups: tuple[Groups, Groups]
+    findings: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of_cells(cls, vertices: Array, nodes: Array, *fields: Any) -> Self:
+        """From each cell's numbers of its `vertices`, its `nodes`, and the fields from `order`."""
+        points, corners = np.zeros((vertices.max() + 1, nodes.shape[2])), vertices.shape[1]
+        points[vertices] = nodes[:, :corners]
+        return cls(*add_nodes(points, vertices, nodes[:, corners:], fields[0]), *fields)
 
 
-def clean(arrays: MeshArrays, order: int | None, fluid: Regions | None) -> CleanMesh:
-    """The mesh of the `fluid` regions, or of all, at the given order or else at its own."""
-    dim = arrays.dim
+def clean(arrays: MeshArrays, source: Source) -> CleanMesh:
+    """The mesh of the source's `fluid` regions, or of all, at its `order` or else the file's."""
+    dim, fluid = arrays.dim, source.fluid
     blocks = [block for block in arrays.blocks if block.dim == dim and len(block.nodes)]
     blocks = blocks if fluid is None else _chosen(blocks, _names(arrays, dim), fluid)
     own_order = max(block.order for block in blocks)
-    order = order or own_order
+    order = source.order or own_order
     check_size(
         sum(len(block.nodes) for block in blocks), math.comb(max(order, own_order) + dim, dim)
     )
@@ -67,36 +69,34 @@ def clean(arrays: MeshArrays, order: int | None, fluid: Regions | None) -> Clean
 
     vertices = cells[:, : dim + 1]
     members, surfaces = _facets(arrays, ranks)
-    facets, facet_tags, groups = _tag_facets(members, vertices, points)
-    groups.strays = {
+    numbers, on_entity, facet_tags, groups = _tag_facets(members, surfaces, vertices, points)
+    groups.orphans = {
         group: kept[..., axes]
-        for group, rows in groups.strays.items()
+        for group, rows in groups.orphans.items()
         if len(kept := _in_plane(arrays.points[rows], axes, offset))
     }
     groups.names, groups.is_numbered = _names(arrays, dim - 1, members), arrays.is_numbered
 
-    is_fixed = _fixed_facets(vertices, [entities, cell_tags], np.concatenate([surfaces, facets]))
+    # A mapping may have a kink on any surface of the model. A saved mesh lacks the elements of
+    # those that are in no group, which then show as the borders between entities.
+    is_named = (facet_tags != NO_TAG) | _are_borders(numbers, cell_tags)
+    is_fixed = is_named | on_entity | _are_borders(numbers, entities)
     if own_order > 2:
         # Without Gmsh's entities, any face may lie on a surface at which a mapping has a kink.
         on_surface = is_fixed | (blocks[0].entity is None)
         moved = regular_points(points, cells, own_order, on_surface)
         points = _keep_periodic(points, moved, arrays.periodic)
     if order != own_order:
-        positions = (
-            values_at(points[cells], own_order, lagrange(dim, order).points[dim + 1 :])
-            if order > 1
-            else points
-        )
+        places = lagrange(dim, order).points[dim + 1 :]
+        positions = values_at(points[cells], own_order, places) if order > 1 else points
         points, cells = add_nodes(points, vertices, positions, order)
     points = untangled_points(points, cells, order, is_fixed)
     # Gmsh leaves the top of extruded layers flat. If it has no tag, it may bend as a last resort.
-    fixings = [is_fixed, _fixed_facets(vertices, [cell_tags], facets)]
-    points = bent_layers(points, cells, order, fixings, facets, facet_tags)
+    points = bent_layers(points, cells, order, [is_fixed, is_named], facet_tags)
     used, cells = np.unique(cells, return_inverse=True)
-    facets = np.searchsorted(used, facets)
-    return CleanMesh(
-        points[used], cells, order, cell_tags, regions, facets, facet_tags, groups, axes, offset
-    )
+    origin = tuple((offset / arrays.findings.get("scale", 1)).tolist())
+    findings = arrays.findings | {"order": order, "axes": axes, "offset": origin}
+    return CleanMesh(points[used], cells, order, cell_tags, facet_tags, (groups, regions), findings)
 
 
 def _names(arrays: MeshArrays, dim: int, present: dict | None = None) -> dict[str, list[int]]:
@@ -192,44 +192,35 @@ def _facets(arrays: MeshArrays, ranks: Array) -> tuple[dict[int, Array], Array]:
 
 
 def _tag_facets(
-    members: dict[int, Array], vertices: Array, points: Array
-) -> tuple[Array, Array, Groups]:
-    """The cells' tagged facets, their tags, and the groups, with their strays as rows of points."""
-    own = sides(vertices)
-    rows = np.sort(np.concatenate([own, *members.values()]))
-    first, which = distinct_rows(rows)
-    neighbours = np.bincount(which[: len(own)], minlength=len(first))
+    members: dict[int, Array], surfaces: Array, vertices: Array, points: Array
+) -> tuple[Array, Array, Array, Groups]:
+    """For each facet of each cell, its number, whether it is among the `surfaces`, and its tag.
+
+    The groups come last, with their orphan facets as rows of `points`.
+    """
+    dim = vertices.shape[1] - 1
+    parts = [vertices[:, facet_nodes(dim, 1)].reshape(-1, dim), surfaces, *members.values()]
+    which = row_numbers(np.sort(np.concatenate(parts)))
+    own, on_surfaces, *listed = np.split(which, np.cumsum([*map(len, parts)])[:-1])
+    neighbours = np.bincount(own, minlength=which.max() + 1)
     if neighbours.max() > 2:
-        centre = points[rows[first[neighbours.argmax()]]].mean(axis=0)
+        centre = points[parts[0][neighbours[own].argmax()]].mean(axis=0)
         raise HDGPGDError(
             f"More than two cells share the facet at {format_position(centre)}, so regions "
             f"overlap there. {OVERLAP_CURE}"
         )
-    ends = np.cumsum([len(own), *map(len, members.values())])
-    facets = dict(zip(members, np.split(which, ends)[1:-1], strict=True))
-    tags, groups = disjoint_tags(facets, len(first))
-    keep = (tags != NO_TAG) & (neighbours > 0)
-    strays = {group: members[group][neighbours[ids] == 0] for group, ids in facets.items()}
-    strays = {group: corners for group, corners in strays.items() if len(corners)}
-    present = only_present(groups, np.unique(tags[keep]).tolist())
-    return rows[first[keep]], tags[keep], Groups(present, strays=strays)
+    facets, own = dict(zip(members, listed, strict=True)), own.reshape(vertices.shape)
+    tags, groups = disjoint_tags(facets, len(neighbours))
+    orphans = {group: members[group][neighbours[ids] == 0] for group, ids in facets.items()}
+    orphans = {group: corners for group, corners in orphans.items() if len(corners)}
+    present = only_present(groups, np.unique(tags[own]).tolist())
+    return own, np.isin(own, on_surfaces), tags[own], Groups(present, orphans=orphans)
 
 
-def _fixed_facets(vertices: Array, labels: list[Array], surfaces: Array) -> Array:
-    """Which facets of each cell the geometry fixes; shape (cells, dim + 1).
-
-    A mapping may have a kink on any surface of the model. A saved mesh lacks the elements of those
-    that are in no group, which then show as the borders between cells of different `labels`.
-    """
-    facets = sides(vertices)
-    first, which = distinct_rows(np.sort(np.concatenate([facets, surfaces])))
-    own = which[: len(facets)]
-    is_fixed = np.bincount(own, minlength=len(first)) == 1
-    is_fixed[which[len(facets) :]] = True
-    for label in labels:
-        label = np.tile(label, vertices.shape[1])
-        is_fixed[own[label != label[first[own]]]] = True
-    return is_fixed[own].reshape(vertices.shape[1], -1).T
+def _are_borders(facets: Array, labels: Array) -> Array:
+    """Which of the cells' numbered `facets` have no other cell, or one with another label."""
+    sums = np.bincount(facets.ravel(), labels.repeat(facets.shape[1]))
+    return (multiplicities(facets) == 1) | (sums[facets] != 2 * labels[:, None])
 
 
 def _keep_periodic(points: Array, moved: Array, pairs: Array) -> Array:

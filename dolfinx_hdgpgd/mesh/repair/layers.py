@@ -11,18 +11,16 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.spatial import KDTree
 
-from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.cells.quality import cell_quality, is_curved
 from dolfinx_hdgpgd.cells.simplex import CELL_TYPES, facet_nodes, lagrange
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.arrays import sides
 from dolfinx_hdgpgd.mesh.repair.untangling import untangled_points
 
 _FLAT = 1e-9  # of a facet's size, or an angle
 
 
 def bent_layers(
-    points: Array, cells: Array, order: int, fixings: list[Array], facets: Array, tags: Array
+    points: Array, cells: Array, order: int, fixings: list[Array], tags: Array
 ) -> Array:
     """The points with bent layers if that untangles the mesh, and otherwise as they were.
 
@@ -32,28 +30,22 @@ def bent_layers(
         order: The polynomial degree of the cells.
         fixings: Which facets of each cell must keep their shape, (cells, dim + 1), in the order
             in which these choices are to be tried.
-        facets: The vertices of the tagged facets; shape (facets, dim).
-        tags: Their tags.
+        tags: The tag of each facet of each cell, or -1.
     """
     dim, curved = points.shape[1], cells[is_curved(points[cells], order)]
     if (cell_quality(points[curved], order) > 0).all():
         return points
     if not cell_quality(points[cells[:, : dim + 1]], 1).all():
         return points
-    own = sides(cells[:, : dim + 1])
-    first, which = distinct_rows(np.sort(np.concatenate([own, facets])))
-    by_facet = np.full(len(first), -1)
-    by_facet[which[len(own) :]] = tags
-    labels = by_facet[which[: len(own)]].reshape(dim + 1, -1).T
     is_near = _are_near(points[cells[:, : dim + 1]], points[curved[:, : dim + 1]])
     for is_fixed in fixings:
         owners, numbers = np.nonzero(is_fixed)
-        walls = cells[owners[:, None], facet_nodes(dim, order)[numbers]]
+        facets = cells[owners[:, None], facet_nodes(dim, order)[numbers]]
         held, bent = cells[~is_near], points
         if dim == 3:  # layers may end on a plane, such as a pipe's inlet, and bend in it first
-            rims = _rims(points, walls, labels[is_fixed])
-            bent = _harmonic(points, walls, 2, order, np.append(held, rims))
-        bent = _harmonic(bent, cells[is_near], dim, order, np.append(held, walls))
+            rims = _rims(points, facets, tags[is_fixed])
+            bent = _harmonic(points, facets, 2, order, np.append(held, rims))
+        bent = _harmonic(bent, cells[is_near], dim, order, np.append(held, facets))
         bent = untangled_points(bent, cells, order, is_fixed)
         if (cell_quality(bent[cells[is_near]], order) > 0).all():
             return bent
