@@ -9,7 +9,7 @@ from dolfinx_hdgpgd.cells.simplex import chord_normals, facet_nodes, facet_norma
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.linalg import independent_columns
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest
-from dolfinx_hdgpgd.mapping.boundary_roles import Roles, Term
+from dolfinx_hdgpgd.mapping.boundary_roles import MotionTerm, Roles
 from dolfinx_hdgpgd.mapping.fields import field_values
 from dolfinx_hdgpgd.mapping.interfaces import held_directions
 from dolfinx_hdgpgd.mapping.motion_fields import Formula, NormalOffset
@@ -51,7 +51,7 @@ def boundary_motion(domain: Domain, box: Box, roles: Roles) -> BoundaryMotion:
         chosen, shares = independent_columns(samples)
         if not chosen:
             raise HDGPGDError("Nothing moves: every factor in `moving` is zero.")
-    fine = _Boundary(domain, max(domain.order, _FINEST_ORDER), roles)
+    fine = _Constrained(domain, max(domain.order, _FINEST_ORDER), roles)
     fine.refuse_curved_sliding()
     offset_tags = [tag for t in terms if isinstance(t.field, NormalOffset) for tag in t.tags]
     normals = fine.offset_directions(offset_tags) if offset_tags else np.empty(0)
@@ -69,7 +69,7 @@ def boundary_motion(domain: Domain, box: Box, roles: Roles) -> BoundaryMotion:
     values, size = values[:, :, moves], size[moves, None]
     values = fine.agreed(values, size, samples[:, np.compress(moves, chosen)])
     for order in range(domain.order, fine.nodes.order):
-        coarse = _Boundary(domain, order, roles)
+        coarse = _Constrained(domain, order, roles)
         reduced = coarse.interpolate(fine, values)
         error = np.abs(fine.interpolate(coarse, reduced) - values)[~fine.slides] / size
         if largest(domain.comm, error.max(initial=0)) <= _FOLLOWS:
@@ -88,7 +88,7 @@ def _free_of(gram: Array) -> Array:
     return freedom
 
 
-class _Boundary:
+class _Constrained:
     """The facets of this rank that do not float with the mesh, and their nodes of one order.
 
     Attributes:
@@ -122,7 +122,7 @@ class _Boundary:
                 f"{place}, and only planes can slide. Leave it fixed, or give it a motion."
             )
 
-    def evaluate(self, term: Term, facets: Array, normals: Array) -> Array:
+    def evaluate(self, term: MotionTerm, facets: Array, normals: Array) -> Array:
         """A term's field on the chosen facets, as (facets, nodes, dim)."""
         domain, field = self._domain, term.field
         if isinstance(field, Formula):  # needs no compiler
@@ -147,7 +147,7 @@ class _Boundary:
         """The displacement that moves these boundaries by 1 into the fluid, within any planes."""
         domain = self._domain
         # On the mesh's own nodes, where the kinks between its facets are averaged away.
-        own = _Boundary(domain, domain.order, self._roles)
+        own = _Constrained(domain, domain.order, self._roles)
         facets = np.isin(self.tags, tags)
         normals = facet_normals(domain.cell_nodes[self._cells], domain.order, self._sides)[facets]
         freedom = own._sliding_freedom()[own.at]
@@ -189,7 +189,7 @@ class _Boundary:
             )
         return agreed
 
-    def interpolate(self, other: "_Boundary", values: Array) -> Array:
+    def interpolate(self, other: "_Constrained", values: Array) -> Array:
         """`values` at the nodes of `other`, at these nodes."""
         order, dim = other.nodes.order, self._domain.dim
         table = values_at(np.eye(len(other.nodes.points)), order, self.nodes.points)

@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.parametric.parameters import Box
 
 
 @dataclass(frozen=True)
-class Term:
+class MotionTerm:
     """One `(field, factor)` pair of the motion of the facets with these `tags`."""
 
     what: str
@@ -36,7 +36,7 @@ class Roles:
         held: The floating facets that a problem keeps in their place; shape (cells, dim + 1).
     """
 
-    terms: list[Term]
+    terms: list[MotionTerm]
     sliding: list[int]
     floating: frozenset[int]
     arguments: tuple[dict[Any, Any], list[Any], list[Any]]
@@ -64,7 +64,7 @@ def boundary_roles(domain: Domain, box: Box, moving: Any, sliding: Any, fixed: A
                 "and sliding. List it once, and add its motions with +."
             )
         taken.update(tags)
-        terms += [Term(what, tags, *pair) for pair in separated_pairs(motion, box, what)]
+        terms += [MotionTerm(what, tags, *pair) for pair in separated_pairs(motion, box, what)]
     if not terms:
         raise HDGPGDError("Nothing moves. Give a motion in `moving`, or use Mapping(parameters).")
     if twice := taken.intersection(fixed_tags):

@@ -8,22 +8,16 @@ import numpy as np
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.formats.arrays import MOST_CELLS, Block, MeshArrays, check_size, rows_of
-from dolfinx_hdgpgd.mesh.formats.elements import VERTICES
-from dolfinx_hdgpgd.mesh.formats.med_check import check_med
-from dolfinx_hdgpgd.mesh.formats.msh2_groups import with_own_groups
-from dolfinx_hdgpgd.mesh.formats.msh_element_data import mention_element_data
-from dolfinx_hdgpgd.mesh.formats.unv_check import check_unv
+from dolfinx_hdgpgd.mesh.formats.elements import SHAPES, VERTICES
+from dolfinx_hdgpgd.mesh.formats.msh import with_own_groups
 from dolfinx_hdgpgd.mesh.gmsh_session import GmshCrash, GmshSession
 from dolfinx_hdgpgd.mesh.source import Source
 
 SAVED_SUFFIXES = (".msh", ".med", ".unv")
-_CHECKS = {".med": check_med, ".unv": check_unv}
 
 
 def read_gmsh(source: Source, constraints: dict[str, Any] | None = None) -> MeshArrays:
     """Read a saved mesh, or mesh a geometry with these arguments of `constrain`."""
-    if isinstance(source.origin, Path) and (check := _CHECKS.get(source.origin.suffix.lower())):
-        check(source.origin)
     call: tuple[Any, ...] = ("read",)
     if source.has_geometry:
         call = ("mesh", source.order, MOST_CELLS, constraints or {})
@@ -76,9 +70,7 @@ def _arrays(result: dict[str, Any], source: Source) -> MeshArrays:
     *nodes, periodic = np.split(rows, np.cumsum([*map(len, lists)])[:-1])
     blocks = [_block(table, each) for table, each in zip(tables, nodes, strict=True)]
     if suffix == ".msh":
-        numbers = [table["numbers"] for table in tables]
-        blocks = with_own_groups(Path(str(source)), blocks, numbers)
-        mention_element_data(Path(str(source)), blocks, numbers)
+        blocks = with_own_groups(Path(str(source)), blocks, [each["numbers"] for each in tables])
     return MeshArrays(
         result["points"][by_tag] * result["scale"],  # as saving the mesh would
         blocks,
@@ -90,8 +82,8 @@ def _arrays(result: dict[str, Any], source: Source) -> MeshArrays:
 
 
 def _block(table: dict[str, Any], nodes: Array) -> Block:
-    shape = table["name"].split()[0].lower().replace("line", "interval")
-    if shape not in VERTICES:
+    shape = SHAPES.get(table["name"].split()[0].lower())
+    if shape is None:
         raise HDGPGDError(f"Gmsh's element {table['name']!r} is not supported. Mesh it without.")
     # Gmsh's reference cells are affine images of ours.
     affine = np.column_stack([table["reference"], np.ones(len(table["reference"]))])

@@ -8,8 +8,8 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.abaqus_deck import Section, sections
-from dolfinx_hdgpgd.mesh.formats.abaqus_mesh import Part, elements, meshed_part, nodes
+from dolfinx_hdgpgd.mesh.formats.abaqus_deck import Keyword, sections
+from dolfinx_hdgpgd.mesh.formats.abaqus_mesh import MeshedPart, elements, meshed_part, nodes
 from dolfinx_hdgpgd.mesh.formats.arrays import Block, MeshArrays, rows_of
 from dolfinx_hdgpgd.mesh.formats.elements import FACES, vtk_block
 from dolfinx_hdgpgd.mesh.formats.faults import unsupported
@@ -25,7 +25,7 @@ def read_abaqus(path: Path) -> MeshArrays:
     (numbers, points), tables = nodes(part), elements(part)
     if not tables:
         return MeshArrays(points, [])
-    groups = _Groups([_block(shape, rows_of(numbers, rows[:, 1:])) for _, shape, rows in tables])
+    groups = _Grouping([_block(shape, rows_of(numbers, rows[:, 1:])) for _, shape, rows in tables])
     sets, dim = _Sets(part, numbers, tables), groups.dim
 
     for surface in sets.of("SURFACE"):
@@ -77,13 +77,15 @@ class _Set:
     is_internal: bool
     is_implied: bool = True
     members: Array = field(default_factory=_NONE.copy)
-    sides: list[tuple[str, Array, Section]] = field(default_factory=list)
+    sides: list[tuple[str, Array, Keyword]] = field(default_factory=list)
 
 
 class _Sets:
     """The sets and surfaces of the part and of the assembly, which may use the same names."""
 
-    def __init__(self, part: Part, nodes: Array, tables: list[tuple[Section, str, Array]]) -> None:
+    def __init__(
+        self, part: MeshedPart, nodes: Array, tables: list[tuple[Keyword, str, Array]]
+    ) -> None:
         self._part, self._tables = part, tables
         self._sets: dict[tuple[str, bool, str], _Set] = {}
         labels = np.concatenate([rows[:, 0] for *_, rows in tables])
@@ -113,13 +115,13 @@ class _Sets:
         has_twin = is_own and other is not found and not is_alike
         return f"{self._part.name}.{found.name}" if has_twin and self._part.name else found.name
 
-    def _entry(self, section: Section, keyword: str, parameter: str, is_own: bool) -> _Set:
+    def _entry(self, section: Keyword, keyword: str, parameter: str, is_own: bool) -> _Set:
         name = section.required(parameter)
         key = keyword, is_own, name.upper()
         is_internal = "INTERNAL" in section.options or name.startswith("_")
         return self._sets.setdefault(key, _Set(key, name, is_internal))
 
-    def _read(self, section: Section, is_own: bool) -> None:
+    def _read(self, section: Keyword, is_own: bool) -> None:
         keyword, options = section.keyword, section.options
         if keyword == "SURFACE":
             return self._read_surface(section, is_own)
@@ -141,7 +143,7 @@ class _Sets:
         found.members = np.union1d(found.members, members)
         return None
 
-    def _read_surface(self, section: Section, is_own: bool) -> None:
+    def _read_surface(self, section: Keyword, is_own: bool) -> None:
         kind = section.options.get("TYPE", "ELEMENT").upper()
         if kind in _RIGID_SURFACES:
             return
@@ -159,7 +161,7 @@ class _Sets:
             else:
                 found.sides.append((side, self._members(section, "ELSET", words, is_own), section))
 
-    def _members(self, section: Section, kind: str, words: list[str], is_own: bool) -> Array:
+    def _members(self, section: Keyword, kind: str, words: list[str], is_own: bool) -> Array:
         """The part's numbers in a list of numbers, of ranges, or of other sets."""
         ours, instance = self._part.name.upper(), section.options.get("INSTANCE", "").upper()
         if ours and instance not in ("", ours):
@@ -184,7 +186,7 @@ class _Sets:
         return np.concatenate(parts)
 
 
-def _generated(section: Section, numbers: Array) -> Array:
+def _generated(section: Keyword, numbers: Array) -> Array:
     """Those of the `numbers` that lie in the ranges of a set with GENERATE."""
     is_member = np.zeros(len(numbers), bool)
     for row in section.rows:
@@ -195,7 +197,7 @@ def _generated(section: Section, numbers: Array) -> Array:
     return numbers[is_member]
 
 
-class _Groups:
+class _Grouping:
     """Puts elements and their sides in groups, which are numbered from 1 as they come."""
 
     def __init__(self, blocks: list[Block]) -> None:
@@ -210,7 +212,7 @@ class _Groups:
             self.names[block.dim, tag] = name
             block.groups[tag] = np.union1d(block.groups.get(tag, rows), rows)
 
-    def add_sides(self, name: str, block: Block, rows: Array, side: str, section: Section) -> None:
+    def add_sides(self, name: str, block: Block, rows: Array, side: str, section: Keyword) -> None:
         """With no `side`, Abaqus takes the sides that no other element shares."""
         faces, numbered = FACES.get(block.shape, []), re.fullmatch(r"[SE]([1-6])", side)
         if not len(rows) or side in ("SPOS", "SNEG") or (not side and block.dim < self.dim):

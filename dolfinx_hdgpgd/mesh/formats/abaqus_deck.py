@@ -56,7 +56,7 @@ _MOST_NESTED = 5  # as in Abaqus
 
 
 @dataclass
-class Section:
+class Keyword:
     """A keyword with its parameters and its lines of data.
 
     Attributes:
@@ -99,9 +99,9 @@ class Section:
         return table.reshape(-1, width)
 
 
-def sections(path: Path) -> list[Section]:
+def sections(path: Path) -> list[Keyword]:
     """Those that bear on the mesh. A keyword that is neither read nor harmless is refused."""
-    found: list[Section] = []
+    found: list[Keyword] = []
     current, is_in_step = None, False
     for file, number, line in _lines(path, path.parent, 0):
         if not line.startswith("*"):
@@ -142,7 +142,7 @@ def _lines(path: Path, folder: Path, depth: int) -> Iterator[tuple[Path, int, st
         yield path, number, line
 
 
-def _included(section: Section, folder: Path, depth: int) -> Iterator[tuple[Path, int, str]]:
+def _included(section: Keyword, folder: Path, depth: int) -> Iterator[tuple[Path, int, str]]:
     path = folder / section.required("INPUT").replace("\\", "/")
     if not path.is_file():
         raise HDGPGDError(f"{section.place}: there is no file {path}. Copy it there.")
@@ -157,7 +157,7 @@ def _fields(line: str) -> list[str]:
     return [word.strip().replace('"', "") for word in words] if line else []
 
 
-def _keyword(path: Path, number: int, line: str) -> Section:
+def _keyword(path: Path, number: int, line: str) -> Keyword:
     parts = [word.partition("=") for word in _fields(line[1:]) or [""]]
     keyword, *options = (("".join(key.split()).upper(), value.strip()) for key, _, value in parts)
-    return Section(f"{path}, line {number}", keyword[0], {k: v for k, v in options if k})
+    return Keyword(f"{path}, line {number}", keyword[0], {k: v for k, v in options if k})

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.abaqus_deck import FLATTEN, Section
+from dolfinx_hdgpgd.mesh.formats.abaqus_deck import FLATTEN, Keyword
 from dolfinx_hdgpgd.mesh.formats.faults import unsupported
 
 _LINES = {2: "interval", 3: "interval"}
@@ -25,7 +25,7 @@ _WITHOUT_EXTENT = re.compile("MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN[23]D|DCOU
 
 
 @dataclass(frozen=True)
-class Part:
+class MeshedPart:
     """The one part that has a mesh.
 
     Attributes:
@@ -34,9 +34,9 @@ class Part:
         assembly: The sections outside all parts and instances, unless they are the part's own.
     """
 
-    sections: list[Section]
-    instance: Section | None
-    assembly: list[Section]
+    sections: list[Keyword]
+    instance: Keyword | None
+    assembly: list[Keyword]
 
     @property
     def name(self) -> str:
@@ -44,10 +44,10 @@ class Part:
         return self.instance.options.get("NAME", "") if self.instance else ""
 
 
-def meshed_part(sections: list[Section]) -> Part:
+def meshed_part(sections: list[Keyword]) -> MeshedPart:
     """The part with elements. Nodes outside it are reference points, and are left out."""
-    outside: list[Section] = []
-    scopes: list[tuple[Section, list[Section]]] = []
+    outside: list[Keyword] = []
+    scopes: list[tuple[Keyword, list[Keyword]]] = []
     current = outside
     for section in sections:
         if section.keyword in ("PART", "INSTANCE"):
@@ -61,18 +61,18 @@ def meshed_part(sections: list[Section]) -> Part:
     definitions = [(head, own) for head, own in scopes if head.keyword == "PART"]
     by_name = {head.options.get("NAME", "").upper(): own for head, own in definitions}
     parts = [
-        Part(by_name.get(head.required("PART").upper(), []) + own, head, outside)
+        MeshedPart(by_name.get(head.required("PART").upper(), []) + own, head, outside)
         for head, own in scopes
         if head.keyword == "INSTANCE"
-    ] or [Part(own, None, outside) for _, own in definitions]
-    parts = [part for part in (*parts, Part(outside, None, [])) if _element_sections(part)]
+    ] or [MeshedPart(own, None, outside) for _, own in definitions]
+    parts = [part for part in (*parts, MeshedPart(outside, None, [])) if _element_sections(part)]
     if len(parts) > 1:
         second = parts[1].instance or parts[1].sections[0]
         raise unsupported(second.place, "a second part or instance", "Merge them into one.")
-    return parts[0] if parts else Part([], None, [])
+    return parts[0] if parts else MeshedPart([], None, [])
 
 
-def nodes(part: Part) -> tuple[Array, Array]:
+def nodes(part: MeshedPart) -> tuple[Array, Array]:
     """The numbers of the nodes, and their global coordinates."""
     numbers, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
     origin, axes = np.zeros(3), np.eye(3)
@@ -88,7 +88,7 @@ def nodes(part: Part) -> tuple[Array, Array]:
     return np.concatenate(numbers), _placed(np.concatenate(points), part.instance)
 
 
-def elements(part: Part) -> list[tuple[Section, str, Array]]:
+def elements(part: MeshedPart) -> list[tuple[Keyword, str, Array]]:
     """Each table's section, its shape, and the number and then the nodes of each element."""
     tables = []
     for section in _element_sections(part):
@@ -103,12 +103,12 @@ def elements(part: Part) -> list[tuple[Section, str, Array]]:
     return tables
 
 
-def _element_sections(part: Part) -> list[Section]:
+def _element_sections(part: MeshedPart) -> list[Keyword]:
     tables = (each for each in part.sections if each.keyword == "ELEMENT" and each.rows)
     return [each for each in tables if not _WITHOUT_EXTENT.match(each.required("TYPE").upper())]
 
 
-def _kind(section: Section) -> tuple[str, int]:
+def _kind(section: Keyword) -> tuple[str, int]:
     """The shape and the number of nodes of the section's type of element."""
     name = section.required("TYPE").upper()
     if beam := re.match(r"(?:B|PIPE)[23]([123])", name):
@@ -121,7 +121,7 @@ def _kind(section: Section) -> tuple[str, int]:
     raise unsupported(section.place, f"elements of the type {name}", cure)
 
 
-def _rectangular(section: Section) -> Array:
+def _rectangular(section: Keyword) -> Array:
     """The coordinates of a *NODE table along the axes of the local system."""
     points, system = section.reals(slice(1, 4)), section.options.get("SYSTEM", "R").upper()
     if system == "C":
@@ -132,7 +132,7 @@ def _rectangular(section: Section) -> Array:
     return points
 
 
-def _local_system(section: Section) -> tuple[Array, Array]:
+def _local_system(section: Keyword) -> tuple[Array, Array]:
     """The origin of a *SYSTEM, and its axes as rows. One without data restores the global one."""
     if not section.rows:
         return np.zeros(3), np.eye(3)
@@ -148,7 +148,7 @@ def _local_system(section: Section) -> tuple[Array, Array]:
     return origin, axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
 
-def _placed(points: Array, instance: Section | None) -> Array:
+def _placed(points: Array, instance: Keyword | None) -> Array:
     """An *INSTANCE translates its part, and then turns it about the line through two points."""
     if instance is None or not instance.rows:
         return points

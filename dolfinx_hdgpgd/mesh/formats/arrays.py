@@ -11,9 +11,7 @@ from dolfinx_hdgpgd.core.parallel import Array
 MOST_ORDER = 10
 MOST_CELLS = 10_000_000
 MOST_CELL_NODES = 100_000_000
-
-MOST_REGIONS = 1000  # an array with more values is data, such as the numbers of the cells
-
+MOST_REGIONS = 1000
 _UNMARKED = (2**32 - 1, float(2**64 - 1))  # the largest unsigned integers, as DOLFIN leaves them
 
 
@@ -73,6 +71,11 @@ def are_tags(values: Array) -> bool:
     """Whether the values are all 32-bit integers, or mean "unmarked"."""
     values = values[~np.isin(values, _UNMARKED)]
     return bool(((values == np.rint(values)) & (values < 2**31)).all())
+
+
+def are_regions(values: Array) -> bool:
+    """Whether the values are tags, and so few that they are no data such as the cells' numbers."""
+    return are_tags(values) and len(np.unique(values)) <= MOST_REGIONS
 
 
 def tagged_rows(tags: Array) -> dict[int, Array]:

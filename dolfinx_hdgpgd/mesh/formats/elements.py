@@ -24,6 +24,10 @@ VERTICES: dict[str, Array] = {
     "hexahedron": np.array([(*corner, z) for z in (0, 1) for corner in _SQUARE], float),
 }
 SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+# By their names in Gmsh, XDMF, meshio and VTK.
+SHAPES = {name: name for name in VERTICES} | dict.fromkeys(("line", "edge", "curve"), "interval")
+SHAPES |= {"tri": "triangle", "quad": "quadrilateral", "wedge": "prism", "hex": "hexahedron"}
+SHAPES |= {"tet": "tetrahedron", "tetra": "tetrahedron"}
 
 
 def _vertex_lists(text: str) -> list[list[int]]:
@@ -61,16 +65,11 @@ def vtk_block(shape: str, nodes: Array, groups: dict[int, Array]) -> Block:
     if count - len(vertices) in (len(between), sum(len(each) == 2 for each in between)):
         reference = np.vstack([vertices, *(vertices[each].mean(axis=0) for each in between)])
         return Block(shape, 2, reference[:count], nodes, groups)
+    is_known = shape in ("triangle", "quadrilateral", "tetrahedron")
     for order in range(3, MOST_ORDER + 1):
-        if shape in ("triangle", "quadrilateral", "tetrahedron") and count == len(
-            _exponents(shape, order)
-        ):
-            element = basix.create_element(
-                basix.ElementFamily.P,
-                basix.CellType[shape],
-                order,
-                basix.LagrangeVariant.equispaced,
-            )
+        if is_known and count == len(_exponents(shape, order)):
+            family, variant = basix.ElementFamily.P, basix.LagrangeVariant.equispaced
+            element = basix.create_element(family, basix.CellType[shape], order, variant)
             to_basix = dolfinx.io.utils.cell_perm_vtk(dolfinx.mesh.CellType[shape], count)
             return Block(shape, order, element.points[np.argsort(to_basix)], nodes, groups)
     raise HDGPGDError(

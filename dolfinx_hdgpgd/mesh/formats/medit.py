@@ -80,7 +80,7 @@ def _text_tables(path: Path) -> Iterator[tuple[str, Array]]:
 
 
 def _binary_tables(path: Path) -> Iterator[tuple[str, Array]]:
-    """As `_text_tables`. Each keyword's code is followed by the position of the next."""
+    """The tables of a binary file. Each keyword's code is followed by the position of the next."""
     data = path.read_bytes()
     endian = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(data[:4])
     version = int.from_bytes(data[4:8], "little" if endian == "<" else "big")

@@ -11,20 +11,14 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.arrays import MOST_REGIONS, MeshArrays, are_tags, tagged_rows
-from dolfinx_hdgpgd.mesh.formats.elements import vtk_block
+from dolfinx_hdgpgd.mesh.formats.arrays import MeshArrays, are_regions, tagged_rows
+from dolfinx_hdgpgd.mesh.formats.elements import SHAPES, vtk_block
 from dolfinx_hdgpgd.mesh.formats.faults import unsupported, warn_of_unused_tags
 from dolfinx_hdgpgd.mesh.formats.text import decode
 
 FORMATS = (".vtu", ".vtk")
-# By meshio's name, without its number of nodes. For arbitrary orders that is VTK's own.
-_SHAPES = {"line": "interval", "quad": "quadrilateral", "tetra": "tetrahedron", "wedge": "prism"}
-_SHAPES |= {name: name for name in ("triangle", "pyramid", "hexahedron")}
-_SHAPES |= {f"VTK_LAGRANGE_{name.upper()}": name for name in ("triangle", "hexahedron")}
-_SHAPES |= {f"VTK_LAGRANGE_{name.upper()}": name for name in ("quadrilateral", "tetrahedron")}
-_SHAPES |= {"VTK_LAGRANGE_CURVE": "interval", "VTK_LAGRANGE_WEDGE": "prism"}
 _LAGRANGE_TYPES = range(68, 74)
-# VTK's codes of all those, and of the cells that have no extent.
+# VTK's codes of the cells that are read, and of those that have no extent.
 _KNOWN_TYPES = {0, 1, 2, 3, 5, 9, 10, 12, 13, 14, *range(21, 30), 32, 35, *_LAGRANGE_TYPES}
 _OTHER_TYPES = {4: "polyline", 6: "triangle strip", 7: "polygon", 8: "pixel", 11: "voxel"}
 _OTHER_TYPES |= {42: "polyhedron", 74: "Lagrange pyramid"} | dict.fromkeys(range(75, 82), "Bézier")
@@ -40,7 +34,7 @@ def read_with_meshio(path: Path) -> MeshArrays:
         raise unsupported(path, "an array of ghost or hidden cells", _MERGE)
     blocks = []
     for cells, tags in zip(mesh.cells, _tags(mesh, path), strict=True):
-        if shape := _SHAPES.get(cells.type.rstrip("0123456789")):
+        if shape := SHAPES.get(re.sub(r"VTK_LAGRANGE_(?!PYRAMID)|\d+$", "", cells.type).lower()):
             blocks.append(vtk_block(shape, np.asarray(cells.data, np.int64), tagged_rows(tags)))
         elif cells.type not in ("vertex", "empty"):
             raise unsupported(path, f"cells of the type {cells.type!r}", _SIMPLIFY)
@@ -93,9 +87,8 @@ def _parsed(path: Path) -> Any:
         except Exception as error:
             failure = error
     if mesh is None or sum(map(len, mesh.cells)) < sum(map(int, counts)):
-        for code in sorted(
-            {int(code) for each in types for code in np.unique(each)} - _KNOWN_TYPES
-        ):
+        codes = {int(code) for each in types for code in np.unique(each)}
+        for code in sorted(codes - _KNOWN_TYPES):
             name = f" ({_OTHER_TYPES[code]})" if code in _OTHER_TYPES else ""
             raise unsupported(path, f"cells of VTK's type {code}{name}", _SIMPLIFY)
     if mesh is None:
@@ -120,8 +113,8 @@ def _tags(mesh: Any, path: Path) -> list[Array]:
     found = {
         name: [np.ravel(part).astype(float) for part in parts]
         for name, parts in mesh.cell_data.items()
-        if all(np.size(part) == len(part) and are_tags(np.ravel(part)) for part in parts)
-        and len(np.unique(np.concatenate(parts, axis=None))) <= MOST_REGIONS
+        if all(np.size(part) == len(part) for part in parts)
+        and are_regions(np.concatenate(parts, axis=None))
         and not name.startswith(("vtk", "gmsh:geometrical"))
     }
     names = [name for name in _USUAL_NAMES if name in found][:1] or list(found)

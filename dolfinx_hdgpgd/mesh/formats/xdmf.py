@@ -13,27 +13,12 @@ import numpy as np
 from dolfinx_hdgpgd.cells.connectivity import distinct_rows
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.formats.arrays import (
-    MOST_REGIONS,
-    Block,
-    MeshArrays,
-    are_tags,
-    tagged_rows,
-)
-from dolfinx_hdgpgd.mesh.formats.elements import VERTICES, vtk_block
+from dolfinx_hdgpgd.mesh.formats.arrays import Block, MeshArrays, are_regions, are_tags, tagged_rows
+from dolfinx_hdgpgd.mesh.formats.elements import SHAPES, VERTICES, vtk_block
 from dolfinx_hdgpgd.mesh.formats.faults import indices, unsupported, warn_of_unused_tags
 from dolfinx_hdgpgd.mesh.formats.xdmf_data import REWRITE, XdmfFile
 
-_SHAPES = {name: name for name in VERTICES} | {
-    "polyvertex": "point",
-    "polyline": "polyline",
-    "edge": "interval",
-    "tri": "triangle",
-    "quad": "quadrilateral",
-    "tet": "tetrahedron",
-    "wedge": "prism",
-    "hex": "hexahedron",
-}
+_SHAPES = SHAPES | {"polyvertex": "point", "polyline": "polyline"}
 # The shape and the number of nodes for each code of a mixed topology. For 0, the number follows.
 _MIXED = {
     1: ("point", 0),
@@ -60,7 +45,7 @@ _RUN = 4096  # elements of a mixed topology that are looked at together
 
 
 @dataclass(frozen=True)
-class _Grid:
+class _ElementGrid:
     """A grid's XML, its blocks, and where each block's elements stand among all of the grid's."""
 
     xml: Element
@@ -105,7 +90,7 @@ def read_xdmf(path: Path, facet_path: Path | None, needs_tags: bool) -> MeshArra
 
 
 def _check_one_mesh(
-    file: XdmfFile, mesh: _Grid, grids: list[_Grid], points: Array, dim: int
+    file: XdmfFile, mesh: _ElementGrid, grids: list[_ElementGrid], points: Array, dim: int
 ) -> None:
     """Refuse further cells. Other grids may repeat the mesh's, with tags or at other times."""
     by_xml, geometry = {grid.xml: grid for grid in grids}, file.child(mesh.xml, "Geometry")
@@ -121,7 +106,7 @@ def _check_one_mesh(
             raise unsupported(file.path, what, "Merge the grids, or save the one mesh by itself.")
 
 
-def _corners(grid: _Grid, points: Array, dim: int) -> dict[int, Array]:
+def _corners(grid: _ElementGrid, points: Array, dim: int) -> dict[int, Array]:
     """The coordinates of the cells' vertices, (cells, vertices, 3), by their number of vertices."""
     points, found = np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), dict[int, list[Array]]()
     for block in (block for block in grid.blocks if block.dim == dim):
@@ -139,18 +124,17 @@ def _are_among(cells: Array, others: Array) -> bool:
     return bool((first < len(others)).all())
 
 
-def _cells(file: XdmfFile, mesh: _Grid, grids: list[_Grid], dim: int) -> list[Block]:
+def _cells(file: XdmfFile, mesh: _ElementGrid, grids: list[_ElementGrid], dim: int) -> list[Block]:
     """The cells, in their regions if exactly one attribute of integers gives any."""
     cells = [block for block in mesh.blocks if block.dim == dim]
     found, names = [], []
     for grid in filter(lambda grid: grid.has(dim), grids):
         for attribute in grid.attributes():
-            is_real = (
-                attribute.find("DataItem[@DataType='Float']") is not None
-                and len(grid.attributes()) > 1
-            )
-            tags = np.empty(0) if is_real else file.data(attribute).ravel()
-            if len(tags) == grid.count and are_tags(tags) and len(np.unique(tags)) <= MOST_REGIONS:
+            is_real = attribute.find("DataItem[@DataType='Float']") is not None
+            if is_real and len(grid.attributes()) > 1:
+                continue
+            tags = file.data(attribute).ravel()
+            if len(tags) == grid.count and are_regions(tags):
                 found.append((grid, grid.tagged(dim, tags)))
                 if np.ptp(tags) or sum(len(each.nodes) for each in cells) > len(tags):
                     names.append(attribute.get("Name", ""))
@@ -174,7 +158,7 @@ def _cells(file: XdmfFile, mesh: _Grid, grids: list[_Grid], dim: int) -> list[Bl
 
 
 def _facets(
-    file: XdmfFile, grids: list[_Grid], dim: int, points: Array, needs_tags: bool
+    file: XdmfFile, grids: list[_ElementGrid], dim: int, points: Array, needs_tags: bool
 ) -> list[Block]:
     found = [(grid, each) for grid in grids if grid.has(dim - 1) for each in grid.attributes()]
     if not found and not needs_tags:
@@ -216,7 +200,7 @@ def _points(file: XdmfFile, grid: Element) -> Array:
     return points if is_table else points.reshape(-1, len(kind.replace("_", "")))
 
 
-def _grids(file: XdmfFile) -> list[_Grid]:
+def _grids(file: XdmfFile) -> list[_ElementGrid]:
     """Each grid that has elements."""
     grids = []
     for grid in file.root.iter("Grid"):
@@ -248,7 +232,7 @@ def _grids(file: XdmfFile) -> list[_Grid]:
     return grids
 
 
-def _grid(xml: Element, runs: list[tuple[str, Array]], base: int) -> _Grid:
+def _grid(xml: Element, runs: list[tuple[str, Array]], base: int) -> _ElementGrid:
     """A grid with one block for each kind of element."""
     kinds: dict[tuple[str, int], list[tuple[Array, Array]]] = {}
     count = 0
@@ -266,7 +250,7 @@ def _grid(xml: Element, runs: list[tuple[str, Array]], base: int) -> _Grid:
         nodes, places = map(np.concatenate, zip(*parts, strict=True))
         blocks.append(vtk_block(shape, nodes, {}))
         all_places.append(places)
-    return _Grid(xml, blocks, all_places, count)
+    return _ElementGrid(xml, blocks, all_places, count)
 
 
 def _runs(path: Path, numbers: Array) -> list[tuple[str, Array]]:

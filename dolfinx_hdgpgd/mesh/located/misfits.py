@@ -1,7 +1,7 @@
 """How much of a located boundary its facets miss, where the mesh could not be fitted to it.
 
-The user's function is sampled on the facets. Those of a curved wall lie off it, where a function
-such as `np.isclose(r, 1)` fails, so they are also searched a little to each side.
+The user's function is sampled on the facets. Those of a curved boundary lie off it, where a
+function such as `np.isclose(r, 1)` fails, so they are also searched a little to each side.
 """
 
 from collections.abc import Callable, Mapping
@@ -93,23 +93,23 @@ def misfits(
         for name, is_tagged in zip(masks, tagged, strict=True):
             test = tester(name, boundaries, vertices)[1]
             if is_tagged[is_outside].any():
-                survey = _Survey(facets[is_outside], order, is_tagged[is_outside])
-                survey.is_claimed = np.any(tagged, axis=0)[is_outside]
+                coverage = _Coverage(facets[is_outside], order, is_tagged[is_outside])
+                coverage.is_claimed = np.any(tagged, axis=0)[is_outside]
             else:
                 beyond = _beyond_rim(facets[is_tagged], facets[is_outside])
                 is_own = np.arange(is_tagged.sum() + len(beyond)) < is_tagged.sum()
-                survey = _Survey(np.vstack([facets[is_tagged], beyond]), order, is_own)
-            if test and (note := survey.note(name, test, not is_tagged[is_outside].any())):
+                coverage = _Coverage(np.vstack([facets[is_tagged], beyond]), order, is_own)
+            if test and (note := coverage.note(name, test, not is_tagged[is_outside].any())):
                 notes[name] = note
         return notes
 
     return on_root(comm, measure)
 
 
-def _beyond_rim(section: Array, walls: Array) -> Array:
+def _beyond_rim(section: Array, boundary: Array) -> Array:
     """The facets of a section that ends in the fluid, turned about the middles of its free rim."""
     dim = section.shape[2]
-    ridges = side_numbers(row_numbers(np.vstack([section, walls])[:, :dim]))
+    ridges = side_numbers(row_numbers(np.vstack([section, boundary])[:, :dim]))
     opposite, facets = np.nonzero(multiplicities(ridges)[: len(section)].T == 1)
     middles = (section[facets, :dim].sum(axis=1) - section[facets, opposite]) / (dim - 1)
     turned = 2 * middles[:, None] - section[facets]
@@ -121,7 +121,7 @@ def _beyond_rim(section: Array, walls: Array) -> Array:
     return turned
 
 
-class _Survey:
+class _Coverage:
     """The facets (facets, nodes, dim) that a boundary might have, and those that it has.
 
     Attributes:
@@ -143,7 +143,7 @@ class _Survey:
         self._bends = np.zeros(count)
         np.maximum.at(self._bends, one, np.where(angles < CORNER_ANGLE, angles, 0))
 
-        # A wall is flat where all the facets round a vertex lie in one plane.
+        # A boundary is flat where all the facets round a vertex lie in one plane.
         outer = (self._normals[:, :, None] * self._normals[:, None]).reshape(count, -1)
         valence = np.bincount(vertices)
         spreads = np.linalg.eigvalsh((incidence.T @ outer).reshape(-1, dim, dim))[:, -2]
@@ -152,7 +152,7 @@ class _Survey:
         is_smooth = angles < np.where(self._is_flat[other], STRAIGHT_ANGLE, CORNER_ANGLE)
         self._touches = np.isin(np.arange(count), one[is_tagged[other]])
         self._continues = np.isin(np.arange(count), one[is_tagged[other] & is_smooth])
-        self._walls = components(count, one[is_smooth], other[is_smooth])
+        self._pieces = components(count, one[is_smooth], other[is_smooth])
 
     def note(self, name: str, test: Test, is_section: bool) -> str | None:
         """What to tell the user, if the facets miss the function's extent."""
@@ -170,8 +170,8 @@ class _Survey:
         is_spill = self._touches & ~self._continues
         if missing[is_spill].sum() < 2 * SPILL * size:
             # The shoulder beside an inlet is short against long walls, but not against its side.
-            spilt, sizes = (np.bincount(self._walls, x) for x in (missing * is_spill, self._areas))
-            missing[is_spill & ((spilt < 2 * SPILL * sizes)[self._walls] | self.is_claimed)] = 0
+            spilt, sizes = (np.bincount(self._pieces, x) for x in (missing * is_spill, self._areas))
+            missing[is_spill & ((spilt < 2 * SPILL * sizes)[self._pieces] | self.is_claimed)] = 0
         size += missing.sum()
         if missing.sum() + surplus.sum() <= 2 * SAME_EXTENT * size:
             return None
@@ -201,7 +201,7 @@ class _Survey:
         if is_off:
             heights = np.outer(1 - (barycentric(samples) ** 2).sum(axis=1), _HEIGHTS / 2)
             scales = self._bends * np.linalg.norm(np.ptp(self._facets, axis=1), axis=1)
-        else:  # round-off must not take a tagged facet out of its own wall
+        else:  # round-off must not take a tagged facet out of its own plane
             heights = np.tile([-1e-14, 0, 1e-14], (len(samples), 1))
             scales = np.abs(self._facets).max() * self._is_tagged
         step = _BATCH // heights.size + 1

@@ -17,7 +17,7 @@ _NUMBER = "hdgpgd_number"
 
 
 @dataclass
-class _Block:
+class _Scope:
     """An open If, For or Macro, and the names that its conditions read."""
 
     kind: str
@@ -35,7 +35,7 @@ class GeoVariables:
     def __init__(self) -> None:
         self.assignments: list[Assignment] = []
         self.words: set[str] = set()
-        self._blocks: list[_Block] = []
+        self._blocks: list[_Scope] = []
         self._used: set[str] = set()
         self._declared: set[str] = set()
         self._unfit: dict[str, str] = {}
@@ -63,7 +63,7 @@ class GeoVariables:
         elif first == "Delete" and second in ("All", "Variables"):
             statement[-1].after += slot(EVERY_NAME)
         elif first in ("If", "For", "Macro", "Function"):
-            self._blocks.append(_Block(first.replace("Function", "Macro")))
+            self._blocks.append(_Scope(first.replace("Function", "Macro")))
         elif first in ("EndIf", "EndFor", "Return") and self._blocks:
             self._blocks.pop()
         elif texts[1:3] == ["(", ")"] or (second == "[" and "." not in texts):

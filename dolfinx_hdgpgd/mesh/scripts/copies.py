@@ -5,15 +5,16 @@ runs the .opt file beside any file that it opens. So it is only ever shown these
 """
 
 import itertools
-import re
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
+from dolfinx_hdgpgd.mesh.formats.med import check_med
+from dolfinx_hdgpgd.mesh.formats.msh import checked_msh, physical_names
 from dolfinx_hdgpgd.mesh.formats.text import check_utf8, decode
-from dolfinx_hdgpgd.mesh.formats.unv_check import unv_text
+from dolfinx_hdgpgd.mesh.formats.unv import checked_unv
 from dolfinx_hdgpgd.mesh.scripts.assignments import GeoVariables
 from dolfinx_hdgpgd.mesh.scripts.commands import check_resumptions, disarm, skip_structures
 from dolfinx_hdgpgd.mesh.scripts.tokens import Token, statements, through_brackets, tokenise
@@ -60,39 +61,16 @@ class GmshInput:
         suffix = path.suffix.lower()
         if suffix in (".geo", ".pos"):
             return self._script(path)
-        if suffix == ".msh":
-            return self._mesh(path)
         data = self._read(path)
-        if suffix == ".unv":
-            data = unv_text(data).encode(errors="replace") + b"\n"
+        if suffix == ".msh":
+            data = checked_msh(path, data)
+            self.group_names |= physical_names(data)
+        elif suffix == ".unv":
+            data = checked_unv(path, data)
+        elif suffix == ".med":
+            check_med(path)
         copy = self._name(path, suffix)
         copy.write_bytes(data)
-        return copy
-
-    def _mesh(self, path: Path) -> Path:
-        """The copy of a .msh file, which is checked to be a whole mesh."""
-        data = self._read(path)
-        if not re.search(rb"\$MeshFormat\s+[\d.]+\s+1\s", data[:4096]):
-            data = decode(data).encode(errors="surrogateescape")
-            if b"$PhysicalNames" in data:
-                check_utf8(data[: data.find(b"$EndPhysicalNames")], path, 1)
-        header = re.match(
-            rb"\s*(?:\$Comments.*?\$EndComments\s*)?(?=\$MeshFormat)", data, re.DOTALL
-        )
-        if not header:
-            raise HDGPGDError(
-                f"{path} is not a Gmsh mesh: it does not begin with $MeshFormat. Save it from Gmsh "
-                "as MSH 4.1 or 2.2. If it is a script, name it .geo."
-            )
-        if b"$EndElements" not in data or not re.search(rb"\$End\w+\s*$", data[-4096:]):
-            raise HDGPGDError(
-                f"{path} is cut off, or holds no elements. Copy it again, or mesh and save it anew."
-            )
-        names = data[: max(data.find(b"$EndPhysicalNames"), 0)]
-        for dim, group, name in re.findall(rb'(?m)^\s*(\d)\s+(\d+)\s+"(.*)"', names):
-            self.group_names[int(dim), int(group)] = name.decode(errors="replace")
-        copy = self._name(path, ".msh")
-        copy.write_bytes(data[header.end() :] + b"\n")
         return copy
 
     def _script(self, path: Path) -> Path:

@@ -13,7 +13,7 @@ _TOKEN = re.compile(
     rf"""(?P<gap>(?:[ \t\n\f\xa0]+|//[^\n]*|/\*.*?\*/)*+)
     (?:(?P<text>"[^"]*"|'[^']*'|[A-Za-z_][A-Za-z_0-9]*|{_NUMBER}(?:,[ ]?-?{_NUMBER})*
         |\+\+|--|[-+*/=!<>]=|(?!/\*)[!#-&(-~])
-    |(?P<unclosed>["']|/\*)|(?P<stray>.)|\Z)""",
+    |(?P<unclosed>["']|/\*)|(?P<illegal>.)|\Z)""",
     re.DOTALL | re.VERBOSE,
 )
 _DEPTHS = dict.fromkeys("([{", 1) | dict.fromkeys(")]}", -1)
@@ -73,9 +73,9 @@ def tokenise(text: str, path: Path) -> list[Token]:
         line = token.line + token.text.count("\n")
         if match["unclosed"]:
             raise HDGPGDError(f"{token.place}: {match['unclosed']} is never closed. Is it cut off?")
-        if match["stray"]:
+        if match["illegal"]:
             raise HDGPGDError(
-                f"{token.place}: Gmsh accepts {match['stray']!a} only in strings and comments."
+                f"{token.place}: Gmsh accepts {match['illegal']!a} only in strings and comments."
             )
         tokens.append(token)
     return tokens

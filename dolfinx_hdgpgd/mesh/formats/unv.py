@@ -18,18 +18,14 @@ _SURFACES = {
 _SOLIDS = {111: 4, 118: 10, 104: 8, 115: 8, 105: 20, 116: 20, 101: 6, 112: 6, 102: 15, 113: 15}
 _WITHOUT_EXTENT = range(121, 162)  # rigid links, springs, dampers, gaps and masses
 _ELEMENTS = "2412"
-# The header of a beam of the type 22 with three nodes, then its orientation and its nodes.
+# Salome's quadratic edge: the header of a beam of the type 22, its orientation and three nodes.
 _SALOME_EDGE = re.compile(r"(?m)^( *\d+ +)22(?=(?: +\d+){3} +3 *(?:\n(?: *\d+\b){3} *){2}$)")
 
 
-def unv_text(data: bytes) -> str:
-    """The file as Gmsh is to see it. Gmsh would take half of each quadratic edge from Salome."""
-    return _SALOME_EDGE.sub(r"\g<1>24", decode(data))
-
-
-def check_unv(path: Path) -> None:
-    """Refuse a file that is cut off, or has elements that Gmsh would drop or straighten."""
-    parts = re.split(r"(?m)^ {4}-1[ \t]*$", unv_text(path.read_bytes()))
+def checked_unv(path: Path, data: bytes) -> bytes:
+    """The file as Gmsh is to see it, refused if cut off or if Gmsh would drop or flatten cells."""
+    text = _SALOME_EDGE.sub(r"\g<1>24", decode(data))  # of which Gmsh would take only half
+    parts = re.split(r"(?m)^ {4}-1[ \t]*$", text)
     if len(parts) > 1 and parts[-1].strip():
         raise HDGPGDError(f"{path} is cut off: its last dataset never ends. Copy it again.")
     kinds = set()
@@ -48,3 +44,4 @@ def check_unv(path: Path) -> None:
         is_guessed = kind == 0 and size in (2, 3, 4)
         if (_LINES | _SURFACES | _SOLIDS).get(kind) != size and not is_harmless and not is_guessed:
             raise unsupported(path, f"elements of the type {kind} with {size} nodes", SAVE_AS_MSH)
+    return text.encode(errors="replace") + b"\n"
