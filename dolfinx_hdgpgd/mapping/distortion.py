@@ -13,7 +13,7 @@ from dolfinx_hdgpgd.parametric.designs import farthest_points
 from dolfinx_hdgpgd.parametric.parameters import Box
 
 _ZERO = 1e-10  # of the largest value, for a Jacobian or a radius
-_SUSPECTS = 32  # cells that get the fine search
+_CANDIDATES = 32  # cells that get the fine search
 _BATCH = 2**16  # pairs of a position and a shape at a time, which stay in the cache
 
 
@@ -124,28 +124,14 @@ class _Search:
     def __init__(self, deformation: Deformation, linear: Callable, measure: Callable) -> None:
         self._deformation, self._linear, self._measure = deformation, linear, measure
         self._shapes = extreme_shapes(deformation.box, deformation.factors)
-        domain, order = deformation.domain, deformation.order
         factors = deformation.factors(self._shapes)
-        points = lattice(domain.dim, order + 1)
-        self._range = np.empty((2, domain.num_cells, len(factors)))
-        step = _BATCH // (len(points) * len(factors)) + 1
-        for start in range(0, domain.num_cells, 16 * step):
-            terms = linear(deformation.nodes[:, start : start + 16 * step], order, points)
-            # Components first, so that the measure works on contiguous arrays.
-            terms = np.moveaxis(terms, (0, 1, 2), (-3, -2, -1))
-            for first in range(0, terms.shape[-2], step):
-                batch = terms[..., first : first + step, :]
-                sums = factors @ batch.reshape(*batch.shape[:-2], -1)
-                values = measure(np.moveaxis(sums, (-2, -1), (0, 1)))
-                values = values.reshape(len(factors), -1, len(points))
-                cells = slice(start + first, start + first + values.shape[1])
-                self._range[:, cells] = values.min(axis=2).T, values.max(axis=2).T
-        self.size = float(largest(domain.comm, np.abs(self._range).max(initial=0)))
+        self._range = cell_ranges(deformation.nodes, deformation.order, factors, linear, measure)
+        self.size = float(largest(deformation.domain.comm, np.abs(self._range).max(initial=0)))
 
     def extreme(self, sign: int) -> Extreme:
         """The minimum for a `sign` of 1, and the maximum for -1."""
         deformation, box = self._deformation, self._deformation.box
-        nodes, shapes = self._suspects(sign * self._range[int(sign < 0)])
+        nodes, shapes = self._candidates(sign * self._range[int(sign < 0)])
         points = lattice(deformation.domain.dim, 2 * (deformation.order + 1))
         terms = self._linear(nodes, deformation.order, points)
         cells = np.arange(len(shapes))
@@ -173,18 +159,42 @@ class _Search:
         value = float(sign * values[cell, point])
         return Extreme(value, box.values(shapes[cell]), tuple(position.tolist()))
 
-    def _suspects(self, values: Array) -> tuple[Array, Array]:
+    def _candidates(self, values: Array) -> tuple[Array, Array]:
         """The modes on the cells of all ranks with the lowest `values`, and their worst shapes."""
         domain = self._deformation.domain
         lowest = values.min(axis=1)
-        cells = np.lexsort((domain.cell_ids, lowest))[:_SUSPECTS]
+        cells = np.lexsort((domain.cell_ids, lowest))[:_CANDIDATES]
         nodes = np.moveaxis(self._deformation.nodes[:, cells], 1, 0)
         mine = lowest[cells], domain.cell_ids[cells], values[cells].argmin(axis=1), nodes
         lowest, ids, shapes, nodes = map(
             np.concatenate, zip(*domain.comm.allgather(mine), strict=True)
         )
-        cells = np.lexsort((ids, lowest))[:_SUSPECTS]
+        cells = np.lexsort((ids, lowest))[:_CANDIDATES]
         return np.moveaxis(nodes[cells], 0, 1), self._shapes[shapes[cells]]
+
+
+def cell_ranges(
+    nodes: Array, order: int, factors: Array, linear: Callable, measure: Callable
+) -> Array:
+    """The least and the largest `measure(Σ_k factor_k linear(mode k))`, as (2, cells, shapes).
+
+    The modes' `nodes` are (modes, cells, nodes, dim), and the `factors` (shapes, modes).
+    """
+    points = lattice(nodes.shape[3], order + 1)
+    ranges = np.empty((2, nodes.shape[1], len(factors)))
+    step = _BATCH // (len(points) * len(factors)) + 1
+    for start in range(0, nodes.shape[1], 16 * step):
+        terms = linear(nodes[:, start : start + 16 * step], order, points)
+        # Components first, so that the measure works on contiguous arrays.
+        terms = np.moveaxis(terms, (0, 1, 2), (-3, -2, -1))
+        for first in range(0, terms.shape[-2], step):
+            batch = terms[..., first : first + step, :]
+            sums = factors @ batch.reshape(*batch.shape[:-2], -1)
+            values = measure(np.moveaxis(sums, (-2, -1), (0, 1)))
+            values = values.reshape(len(factors), -1, len(points))
+            cells = slice(start + first, start + first + values.shape[1])
+            ranges[:, cells] = values.min(axis=2).T, values.max(axis=2).T
+    return ranges
 
 
 def extreme_shapes(box: Box, factors_at: Callable[[Array], Array]) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -33,7 +34,9 @@ def distribute(
     mesh = dolfinx.mesh.create_mesh(comm, part.cells, element, part.points)
     cells = mesh.topology.original_cell_index
     local = np.arange(len(cells), dtype=np.int32)
-    located = source and source.boundaries and {**source.boundaries, **(source.extents or {})}
+    located: dict[str, Any] = {}
+    if source is not None:
+        located = {**(source.boundaries or {}), **(source.extents or {})}
     domain = Domain(
         mesh,
         facet_meshtags(mesh, part.facet_tags[cells]),

@@ -5,18 +5,15 @@ function, and the result is projected on the surface. As in the extension into t
 are stiffened where that function is steep, until it is about equally steep everywhere.
 """
 
-import basix
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
-from scipy.sparse import coo_array
 from scipy.sparse.linalg import splu
 
-from dolfinx_hdgpgd.cells.simplex import lagrange
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.cells.stiffening import assembled, energy_products, stiffened
+from dolfinx_hdgpgd.core.parallel import Array, Serial
 from dolfinx_hdgpgd.gmsh_process.tracking.faces import Face
 
-# These follow the extension into the volume. They only affect the facets' quality.
-_BENDING, _MOST_ROUNDS, _HARMLESS, _SLACK = 20.0, 12, 0.2, 0.3
+_HARMLESS = 0.2  # a steepness that needs no stiffening
 # The pull of an affine fit towards a similarity. It only matters across a rim that is nearly flat.
 _RIDGE = 0.02
 _CLEARLY_BETTER = 1.05  # a ratio of strains
@@ -55,7 +52,8 @@ class FaceMesh:
         if True in choices:
             self._fractions = face.locate(self._points)
         if self._is_spread:
-            self._discretise(order)
+            self._gradients, products = energy_products(2, points[facets], order, order)
+            self._matrices = np.einsum("fiaib->fab", products)
             self._factorise(np.ones(len(facets)))
 
     def sample(self, face: Face, positions: Array) -> None:
@@ -65,10 +63,8 @@ class FaceMesh:
             misfits.append((moved - self._guess(face, moved, choice))[self._is_rim])
             if len(self._misfits) > 1:
                 moved[~self._is_rim] = self._place(face, moved, choice)
-                stretches = np.linalg.svdvals(self._gradients @ moved[self._facets][:, None])[
-                    ..., :2
-                ]
-                strain = np.abs(np.log(np.maximum(stretches, 1e-9))).max()
+                stretches = np.linalg.svdvals(self._gradients @ moved[self._facets][:, None])
+                strain = np.abs(np.log(np.maximum(stretches[..., :2], 1e-9))).max()
                 self._strains[choice] = max(self._strains[choice], strain)
 
     def calibrate(self) -> None:
@@ -78,19 +74,20 @@ class FaceMesh:
         if len(self._strains) > 1:
             self._keeps_parameters = self._strains[True] <= _CLEARLY_BETTER * self._strains[False]
         misfits = np.hstack(self._misfits[self._keeps_parameters])
-        stiffness, least = np.ones(len(self._facets)), np.inf
-        best, spread = stiffness, np.empty((len(self._nodes), misfits.shape[1]))
-        for _ in range(_MOST_ROUNDS):
+        spread, least = np.empty((len(self._nodes), misfits.shape[1])), np.inf
+
+        def solve(stiffness: Array) -> tuple[Array, Array]:
+            self._factorise(stiffness)
             spread[self._is_rim], spread[~self._is_rim] = misfits, self._spread(misfits)
             slopes = self._gradients @ spread[self._facets][:, None]
             slopes = slopes.reshape(*slopes.shape[:3], -1, 3)
-            steepness = np.sqrt((slopes**2).sum(axis=(2, 4)).max(axis=(1, 2)))
-            if steepness.max() < (1 - 1e-6) * least:
-                best, least = stiffness, steepness.max()
+            return stiffness, np.sqrt((slopes**2).sum(axis=(2, 4)).max(axis=(1, 2)))
+
+        for stiffness, steepest in stiffened(Serial(), len(self._facets), solve):
+            if steepest < (1 - 1e-6) * least:
+                best, least = stiffness, steepest
             if least < _HARMLESS:
                 break
-            stiffness = stiffness * np.hypot(_SLACK, steepness / steepness.max())
-            self._factorise(stiffness)
         self._factorise(best)
 
     def place(self, face: Face, positions: Array) -> Array:
@@ -128,27 +125,8 @@ class FaceMesh:
     def _spread(self, misfit: Array) -> Array:
         return -self._factors.solve(self._coupling @ misfit)
 
-    def _discretise(self, order: int) -> None:
-        """Each facet's matrix of ∫ |∇u|² + _BENDING |∇u - its mean|², with surface gradients."""
-        # A symmetric rule, so that periodic sides agree whatever the order of their facets' nodes.
-        rule = basix.QuadratureType.xiao_gimbutas
-        points, weights = basix.make_quadrature(basix.CellType.triangle, 2 * order, rule)
-        slopes = lagrange(2, order).tabulate(1, points)[1:, :, :, 0].swapaxes(0, 1)
-        nodes = self._points[self._facets]
-        tangents = slopes @ (nodes - nodes[:, :1])[:, None]
-        metric = tangents @ tangents.mT
-        self._gradients = tangents.mT @ np.linalg.solve(metric, slopes)
-        areas = weights * np.sqrt(np.linalg.det(metric))
-        weighted = areas[..., None, None] * self._gradients
-        integrals = weighted.sum(axis=1)
-        self._matrices = (1 + _BENDING) * (weighted.mT @ self._gradients).sum(axis=1)
-        self._matrices -= _BENDING * integrals.mT @ integrals / areas.sum(axis=1)[:, None, None]
-
     def _factorise(self, stiffness: Array) -> None:
         entries = stiffness[:, None, None] * self._matrices
-        rows, columns = np.broadcast_arrays(self._facets[:, :, None], self._facets[:, None])
-        matrix = coo_array((entries.ravel(), (rows.ravel(), columns.ravel()))).tocsr()[
-            ~self._is_rim
-        ]
+        matrix = assembled(self._facets, entries, len(self._nodes))[~self._is_rim]
         self._coupling = matrix[:, self._is_rim]
         self._factors = splu(matrix[:, ~self._is_rim].tocsc())

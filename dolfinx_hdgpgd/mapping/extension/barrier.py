@@ -11,10 +11,11 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array, eye_array, kron
+from scipy.sparse import csr_array, eye_array, kron
 from scipy.sparse.linalg import splu
 
-from dolfinx_hdgpgd.cells.simplex import cofactor, determinant, gradients_at, lagrange, lattice
+from dolfinx_hdgpgd.cells.simplex import cofactor, gradients_at, lattice
+from dolfinx_hdgpgd.cells.stiffening import assembled, basis_gradients
 from dolfinx_hdgpgd.core.linalg import new_columns
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mapping.extension.sliding import Sliding
@@ -106,9 +107,7 @@ class _Energy:
     def __init__(self, points: Array, cells: Array, order: int) -> None:
         dim, nodes = points.shape[1], points[cells]
         probes = lattice(dim, order + 1)
-        tangents = gradients_at(nodes, order, probes)
-        slopes = lagrange(dim, order).tabulate(1, probes)[1:, :, :, 0].transpose(1, 0, 2)
-        gradients = cofactor(tangents) @ slopes / determinant(tangents)[..., None, None]
+        gradients = basis_gradients(gradients_at(nodes, order, probes), order, probes)[0]
         self._gradients = gradients.swapaxes(1, 2).reshape(len(cells), dim * len(probes), -1)
         self._cells, self._shape, self._probes = cells, points.shape, len(probes)
         entries = np.ones(cells.size), (cells.ravel(), np.arange(cells.size))
@@ -141,8 +140,7 @@ class _Energy:
     def stiffness(self, weights: Array) -> csr_array:
         """The vector Laplacian with a weight for each cell."""
         entries = weights[:, None, None] * (self._gradients.mT @ self._gradients)
-        rows, columns = np.broadcast_arrays(self._cells[:, :, None], self._cells[:, None])
-        scalar = coo_array((entries.ravel(), (rows.ravel(), columns.ravel()))).tocsr()
+        scalar = assembled(self._cells, entries, self._shape[0])
         return kron(scalar, eye_array(self._shape[1]), "csr")
 
     def _density(self, jacobians: Array) -> tuple[Array, Array, Array]:

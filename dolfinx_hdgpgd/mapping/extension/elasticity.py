@@ -4,22 +4,19 @@ The cell matrices are formed in NumPy: they are needed many times over with othe
 so they cost no compilation.
 """
 
-import basix
 import numpy as np
 
-from dolfinx_hdgpgd.cells.simplex import CELL_TYPES, cofactor, determinant, gradients_at, lagrange
+from dolfinx_hdgpgd.cells.stiffening import energy_products
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.linear_solver.system import GlobalSystem
 from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion
 
-# Without this cost for bending a cell, a sharp corner's singular strain would fold the cells at it.
-_BENDING = 20.0
 _BATCH = 256  # cells
 
 
 class ElasticMesh:
-    """The energy Σ_cells stiffness ∫ |ε|² + _BENDING |ε - its mean in the cell|².
+    """The energy Σ_cells stiffness ∫ |ε|², with a cost for bending a cell.
 
     `system` is the `elastic_system` of the motion's nodes. All calls are collective.
     """
@@ -74,18 +71,7 @@ def _constrained_system(motion: BoundaryMotion, cells: slice) -> tuple[Array, Ar
 def _cell_matrices(geometry: Array, geometry_order: int, order: int) -> Array:
     """The energy of unit stiffness; shape (cells, nodes × dim, nodes × dim)."""
     cells, _, dim = geometry.shape
-    # Positive weights, and on triangles symmetric, so that the order of nodes does not matter.
-    rule = basix.QuadratureType.xiao_gimbutas if order < 8 else basix.QuadratureType.gauss_jacobi
-    points, weights = basix.make_quadrature(CELL_TYPES[dim], 2 * order, rule)
-    tangents = gradients_at(geometry, geometry_order, points)
-    jacobian = determinant(tangents)
-    slopes = lagrange(dim, order).tabulate(1, points)[1:, :, :, 0].transpose(1, 2, 0)
-    gradients = (slopes @ cofactor(tangents).mT).reshape(cells, len(points), -1)
-    gradients /= jacobian[..., None]
-    volumes = (weights * np.abs(jacobian))[..., None]
-    integrals = volumes.mT @ gradients
-    products = (1 + _BENDING) * (volumes * gradients).mT @ gradients
-    products -= _BENDING * integrals.mT @ integrals / volumes.sum(axis=1, keepdims=True)
-    by_node = products.reshape(cells, slopes.shape[1], dim, -1, dim)
-    laplacian = np.einsum("caibi->cab", by_node)[:, :, None, :, None] * np.eye(dim)[:, None]
-    return (laplacian + by_node.swapaxes(2, 4)).reshape(products.shape)
+    products = energy_products(dim, geometry, geometry_order, order)[1]
+    laplacian = np.einsum("ciaib->cab", products)[:, :, None, :, None] * np.eye(dim)[:, None]
+    matrices = laplacian + products.transpose(0, 2, 3, 4, 1)
+    return matrices.reshape(cells, dim * products.shape[2], -1)

@@ -7,12 +7,12 @@ A thin cell is stiff across, so it passes the bulge on, and the thick cells beyo
 
 import basix
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
+from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.cells.quality import cell_quality, is_curved
 from dolfinx_hdgpgd.cells.simplex import CELL_TYPES, facet_nodes, lagrange
+from dolfinx_hdgpgd.cells.stiffening import assembled
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.repair.untangling import untangled_points
 
@@ -91,15 +91,9 @@ def _harmonic(points: Array, simplices: Array, dim: int, order: int, held: Array
     edges = corners[:, 1:] - corners[:, :1]
     metrics = edges @ edges.mT
     weighted = np.linalg.inv(metrics) * np.sqrt(np.linalg.det(metrics))[:, None, None]
-    entries = np.tensordot(weighted, reference)
-    rows, columns = np.broadcast_arrays(simplices[:, :, None], simplices[:, None])
-    matrix = scipy.sparse.csr_array(
-        (entries.ravel(), (rows.ravel(), columns.ravel())), shape=(len(points),) * 2
-    )[is_free]
+    matrix = assembled(simplices, np.tensordot(weighted, reference), len(points))[is_free]
     loads = -matrix[:, ~is_free] @ (points - straight)[~is_free]
-    factors = scipy.sparse.linalg.splu(
-        matrix[:, is_free].tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
-    )
+    factors = splu(matrix[:, is_free].tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
     bent = points.copy()
     bent[is_free] = straight[is_free] + factors.solve(loads)
     return bent
