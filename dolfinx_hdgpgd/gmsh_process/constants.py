@@ -58,7 +58,7 @@ class Variables:
     Attributes:
         constants: The value of each constant, before any update.
         others: For every other name, why it is no constant, as the rest of a sentence.
-        clamps: For each given constant that the script has clamped, how, likewise.
+        clamps: For each given constant that the script has clamped, how it has, in words.
     """
 
     constants: dict[str, float] = field(default_factory=dict)

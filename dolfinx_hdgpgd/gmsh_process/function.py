@@ -20,7 +20,7 @@ _CURE = "To vary it, make it a keyword argument with a number as its default"
 
 
 class GmshFunction:
-    """The caller's process makes it, and a fork of that runs it."""
+    """A user's function that builds a geometry. It is made in the caller, and run in a fork."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
@@ -33,7 +33,7 @@ class GmshFunction:
         self._visit(function)
 
     def variables(self, given: Mapping[str, float]) -> Variables:
-        """Its names, if it is called with these keywords."""
+        """The function's names, if it is called with these keywords."""
         arguments = self._arguments.values()
         defaults = {x.name: x.default for x in arguments if isinstance(x.default, numbers.Real)}
         if not any(each.kind == each.VAR_KEYWORD for each in arguments):

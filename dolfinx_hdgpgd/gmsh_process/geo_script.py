@@ -32,7 +32,7 @@ class GeoScript:
     Attributes:
         path: Its checked copy.
         templates: The text of each copy that is a script, with slots.
-        assignments: Those that the scripts trace.
+        assignments: The assignments that the scripts trace.
         unfit: Why some of their names are no constants.
         words: All their names.
     """

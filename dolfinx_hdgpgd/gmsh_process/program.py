@@ -31,7 +31,7 @@ from dolfinx_hdgpgd.gmsh_process.program_constants import HOOK, ProgramVariables
 
 
 class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    """It imports the modules beside the program itself, so that they count as part of it.
+    """A user's program. It imports the modules beside it, so that they count as part of it.
 
     Args:
         path: The program.

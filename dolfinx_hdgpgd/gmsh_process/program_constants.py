@@ -20,7 +20,7 @@ class ProgramVariables:
     """The variables of a program and of its modules.
 
     Attributes:
-        assignments: Those that are traced, by their number.
+        assignments: The traced assignments, by their number.
         top_level: The names that are assigned outside any function or class.
         unfit: Why some of them are no constants.
         inner: Why the names within functions, classes and dicts are none.

@@ -26,7 +26,7 @@ class FirstShape:
 
 @dataclass(eq=False)
 class Record:
-    """The first `GmshSession` of a source fills it in, on the rank that talks to Gmsh.
+    """A source as it was read. Its first `GmshSession` fills it in, on rank 0.
 
     Attributes:
         files: The contents of each file that was read.

@@ -236,7 +236,7 @@ def _enlarged_scripts(
 
 
 def _extent() -> float:
-    """That of what OpenCASCADE has built, or zero."""
+    """The extent of what OpenCASCADE has built, or zero."""
     occ = gmsh.model.occ
     boxes = [occ.getBoundingBox(*each) for each in occ.getEntities(1) or occ.getEntities(0)]
     sides = list(zip(*boxes, strict=True))

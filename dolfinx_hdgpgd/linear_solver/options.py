@@ -70,7 +70,7 @@ class IterativeOptions(NamedTuple):
 def iterative_options(
     given: Mapping[str, Any] | None, dim: int, unknowns: int
 ) -> IterativeOptions | None:
-    """Those for a system of this size, or None if it is left to `solver_options`.
+    """The iterative solver's options for this size, or None if `solver_options` apply.
 
     Any option that does not belong to the iterative solver is taken as the choice of another.
     """

@@ -20,7 +20,7 @@ from dolfinx_hdgpgd.parametric.parameters import Box
 
 _FINEST_ORDER = 4  # to which a motion that the mesh's own order cannot follow is interpolated
 _FOLLOWS = 1e-5  # of a mode's largest value
-_MISMATCH = 1e-6  # likewise, or as an angle
+_MISMATCH = 1e-6  # of a mode's largest value, or as an angle
 _ROUND_OFF = 1e-13  # of the mesh's largest coordinate
 
 

@@ -45,7 +45,7 @@ class Distortion:
 
     Attributes:
         squeeze: The smallest det J, with its `value`, `parameters` and reference `position`.
-        stretch: The largest, likewise.
+        stretch: The largest det J, with the same fields.
     """
 
     squeeze: Extreme

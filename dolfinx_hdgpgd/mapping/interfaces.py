@@ -27,7 +27,7 @@ def jumps(domain: Domain, values: Array) -> Array:
 
 
 def at_free_rim(domain: Domain, facets: Array, others: Array) -> Array:
-    """Those of the interior `facets` with a ridge that is on no other of them, nor on `others`."""
+    """The interior `facets` with a ridge that is on no other of them, nor on `others`."""
     nodes, local = Nodes(domain, 2), facet_nodes(domain.dim, 2)
     ridges = nodes.of_cells[:, local[:, :2] if domain.dim == 2 else local[:, 3:]]
     weights = np.broadcast_to((facets + 3.0 * (others & ~facets))[..., None], ridges.shape)

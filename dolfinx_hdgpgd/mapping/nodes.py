@@ -48,7 +48,7 @@ class Nodes:
         return shared_sums(self._map, nodes, values)
 
     def mean(self, nodes: Array, values: Array) -> Array:
-        """Like `sum`, but the mean, which is zero at nodes without values. Collective."""
+        """The mean of `values` at their `nodes`, and zero at other nodes. Collective."""
         counts = np.maximum(self.sum(nodes, np.ones(nodes.shape)), 1)
         return (self.sum(nodes, values).T / counts).T
 

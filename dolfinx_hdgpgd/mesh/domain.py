@@ -55,16 +55,16 @@ class Domain:
         cell_nodes: Coordinates at the equispaced Lagrange points; shape (cells, nodes, dim).
         cell_facets: Local facet indices, facet i opposite vertex i; shape (cells, dim + 1).
         tags: The tags of `cell_facets`, -1 for untagged interior ones; shape (cells, dim + 1).
-        boundary_tags: Those tags, with -1 for all interior facets.
+        boundary_tags: The `tags`, with -1 for all interior facets.
         boundaries: The sorted tags of the exterior facets of all ranks.
-        interface_tags: Those tags, with -1 for all exterior facets.
+        interface_tags: The `tags`, with -1 for all exterior facets.
         interfaces: The sorted tags of the interior facets of all ranks. A tag may be in both lists.
         regions: The name, or else the tag, of each region. Regions may overlap.
         cell_regions: A number that cells share if they are in the same regions, and -1 for those
             in none; shape (cells,). Where regions do not overlap, it is the region's tag.
         source: How `read_mesh` made the mesh, or None for a DOLFINx mesh.
-        wall_gaps: In a subdivided mesh, how far outside `cell_facets` the smooth walls lie that
-            the first mesh approximated. Otherwise None.
+        wall_gaps: In a subdivided mesh, how far outside `cell_facets` the smooth boundary lies
+            that the first mesh approximated. Otherwise None.
         misfits: A note on each located boundary whose facets miss the extent of its function.
 
     Raises:

@@ -134,5 +134,5 @@ class Overlaps:
 
 
 def _first(points: Array) -> str:
-    """The same one of these points, whatever the partition."""
+    """The position of one of these points, chosen whatever the partition."""
     return format_position(points[np.lexsort(points.T)[0]])

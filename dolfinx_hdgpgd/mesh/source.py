@@ -35,7 +35,7 @@ class Extent:
 
     Attributes:
         stretches: The same on every mesh: rows of a curve's number and of two fractions of it.
-        ends: Those of their ends that are inside a curve; shape (ends, 2).
+        ends: The ends of stretches that are inside a curve; shape (ends, 2).
         middles: The mean of the vertices of each facet that it has on this mesh; shape (facets, 2).
     """
 
@@ -56,7 +56,7 @@ class Source:
         constants: The value of every constant of the script, the program or the function.
         fluid: The regions that were kept, or None for all.
         boundaries: The functions that locate further boundaries.
-        extents: Those of the `boundaries` that the mesh was fitted to, or None until it was tried.
+        extents: Where the `boundaries` lie that the mesh was fitted to. None until that was tried.
         scale: Mesh.ScalingFactor, by which Gmsh's coordinates were multiplied.
         axes: Which of Gmsh's coordinates the mesh has: (0, 2) for a mesh in the xz plane.
         offset: A point of that plane, in Gmsh's coordinates, that is zero along `axes`.

@@ -70,7 +70,7 @@ class WholeMesh:
         return components(len(self.nodes), *cells)
 
     def at_order(self, order: int) -> Self:
-        """The same cells, interpolated at another order."""
+        """This mesh, interpolated at another order."""
         nodes = values_at(self.nodes, self.order, lagrange(self.dim, order).points)
         nodes[:, : self.dim + 1] = self.nodes[:, : self.dim + 1]
         return replace(self, nodes=nodes, order=order)

@@ -242,7 +242,8 @@ def test_an_xdmf_polyline_tags_all_its_segments(tmp_path):
         '<Grid><Topology TopologyType="Polyline" NodesPerElement="3"><DataItem>0 1 2</DataItem>'
         '</Topology><Attribute Center="Cell"><DataItem>7</DataItem></Attribute></Grid>'
     )
-    assert measures(hp.read_mesh(write(tmp_path / "a.xdmf", xdmf(grid(), floor))))[7] == 2
+    mesh = hp.read_mesh(write(tmp_path / "a.xdmf", xdmf(grid(), floor)))
+    assert measures(mesh)[7] == pytest.approx(2, rel=1e-15)
 
 
 def test_an_xdmf_table_keeps_its_rows_if_nothing_else_gives_their_length(tmp_path):

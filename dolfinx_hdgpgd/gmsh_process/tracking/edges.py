@@ -159,7 +159,7 @@ def _by_parameter(curve: int, is_forward: bool) -> tuple[float, Callable[[Array]
 
 
 def _by_length(curve: int, is_forward: bool) -> tuple[float, Callable[[Array], Array]]:
-    """Like `_by_parameter`, with the length as the size."""
+    """A curve's length, and the function from a fraction of that length to its parameter."""
     grid = np.linspace(0, 1, _LENGTH_SAMPLES)
     span, parameter_at = _by_parameter(curve, is_forward)
     tangents = np.reshape(gmsh.model.getDerivative(1, curve, parameter_at(grid)), (-1, 3))

@@ -29,7 +29,7 @@ class FaceMesh:
     Args:
         face: The face in the reference shape.
         points: All the tracked nodes; shape (nodes, 3).
-        facets: Those of this face; shape (facets, nodes).
+        facets: The facets of this face; shape (facets, nodes).
         is_on_edge: Whether each node follows an edge.
         order: The degree of the facets.
 

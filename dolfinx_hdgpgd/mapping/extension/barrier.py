@@ -53,7 +53,7 @@ def untangled_modes(
         order: The degree of the cells.
         held: The rows of `points` of the boundary nodes.
         modes: The displacements of those; shape (held, modes, dim).
-        sliding: Those of them that may slide.
+        sliding: The held nodes that may slide.
         factors: The factors of the modes and of the further ones; shape (shapes, all modes).
     """
     energy = _Energy(points, cells, order)
@@ -101,7 +101,7 @@ class _Energy:
 
     Attributes:
         least: The smallest det J in the last evaluation.
-        stress: Roughly the second derivative in each cell, likewise.
+        stress: Roughly the second derivative in each cell, in the last evaluation.
     """
 
     def __init__(self, points: Array, cells: Array, order: int) -> None:

@@ -24,7 +24,7 @@ class TrackedFacets:
         keys: An ascending number for each, whatever the partition.
         entities: The entity that it lies on.
         in_cell: The index that picks their nodes from an array (cells, nodes, ...).
-        rows: Those nodes among the tracker's points; shape (facets, nodes).
+        rows: Their nodes among the tracker's points; shape (facets, nodes).
     """
 
     tracker: BoundaryTracker

@@ -187,7 +187,7 @@ class _Sets:
 
 
 def _generated(section: Keyword, numbers: Array) -> Array:
-    """Those of the `numbers` that lie in the ranges of a set with GENERATE."""
+    """The `numbers` that lie in the ranges of a set with GENERATE."""
     is_member = np.zeros(len(numbers), bool)
     for row in section.rows:
         first, last, step = section.integers([*row, "", ""][:3])

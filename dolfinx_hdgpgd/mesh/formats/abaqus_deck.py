@@ -100,7 +100,7 @@ class Keyword:
 
 
 def sections(path: Path) -> list[Keyword]:
-    """Those that bear on the mesh. A keyword that is neither read nor harmless is refused."""
+    """The keywords that bear on the mesh. One that is neither read nor harmless is refused."""
     found: list[Keyword] = []
     current, is_in_step = None, False
     for file, number, line in _lines(path, path.parent, 0):

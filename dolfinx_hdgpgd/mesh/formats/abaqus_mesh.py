@@ -29,7 +29,7 @@ class MeshedPart:
     """The one part that has a mesh.
 
     Attributes:
-        sections: Its own, and those of its instance.
+        sections: The keywords of the part and of its instance.
         instance: The *INSTANCE that places it, if any.
         assembly: The sections outside all parts and instances, unless they are the part's own.
     """
@@ -40,7 +40,7 @@ class MeshedPart:
 
     @property
     def name(self) -> str:
-        """That by which the assembly refers to it."""
+        """The name by which the assembly refers to the part."""
         return self.instance.options.get("NAME", "") if self.instance else ""
 
 

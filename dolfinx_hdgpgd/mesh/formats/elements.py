@@ -94,7 +94,7 @@ def interpolation(shape: str, order: int, reference: Array, points: Array) -> Ar
 
 
 def _exponents(shape: str, order: int) -> Array:
-    """Those of the monomials of the complete element; shape (monomials, dim)."""
+    """The exponents of the monomials of the complete element; shape (monomials, dim)."""
     powers = np.array(list(itertools.product(range(order + 1), repeat=VERTICES[shape].shape[1])))
     if shape in SIMPLICES.values():
         return powers[powers.sum(axis=1) <= order]

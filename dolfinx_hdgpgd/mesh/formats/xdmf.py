@@ -57,7 +57,7 @@ class _ElementGrid:
         return any(block.dim == dim for block in self.blocks)
 
     def attributes(self) -> list[Element]:
-        """Those that may be tags."""
+        """The attributes that may be tags."""
         found = self.xml.findall("Attribute[@Center='Cell']")
         physical = [each for each in found if each.get("Name") == "gmsh:physical"]
         return physical or [each for each in found if each.get("Name") != "gmsh:geometrical"]

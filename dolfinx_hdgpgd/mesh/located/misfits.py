@@ -72,9 +72,9 @@ def misfits(
     Args:
         comm: The ranks.
         boundaries: The functions.
-        masks: The facets of those that are to be measured; shapes (cells, dim + 1).
+        masks: The facets of the boundaries that are to be measured; shapes (cells, dim + 1).
         is_exterior: Which facets are on the boundary; shape (cells, dim + 1).
-        nodes: Those of the cells; shape (cells, nodes, dim).
+        nodes: The nodes of the cells; shape (cells, nodes, dim).
         order: The polynomial degree of the cells.
     """
     if not masks:
@@ -169,7 +169,7 @@ class _Coverage:
         size = self._areas[is_tagged].sum() - surplus.sum()
         is_spill = self._touches & ~self._continues
         if missing[is_spill].sum() < 2 * SPILL * size:
-            # The shoulder beside an inlet is short against long walls, but not against its side.
+            # The shoulder beside an inlet is short against long sides, but not against its own.
             spilt, sizes = (np.bincount(self._pieces, x) for x in (missing * is_spill, self._areas))
             missing[is_spill & ((spilt < 2 * SPILL * sizes)[self._pieces] | self.is_claimed)] = 0
         size += missing.sum()

@@ -43,7 +43,7 @@ class Tracer:
         self._ends: list[tuple[int, float, float]] = []  # as they were found, and as they were set
 
     def stretches(self, test: Test, is_eligible: Array, others: Sequence[Test]) -> Array:
-        """Those on which `test` holds, within the eligible facets. None, if it is erratic.
+        """The stretches of eligible facets on which `test` holds, and none if it is erratic.
 
         `others` are the functions of the other boundaries.
         """

@@ -153,7 +153,7 @@ def _plane(points: Array, blocks: list[Block]) -> tuple[tuple[int, ...], Array]:
 
 
 def _in_plane(facets: Array, axes: tuple[int, ...], offset: Array) -> Array:
-    """Those of the facets (facets, dim, coordinates) that lie in the plane of the cells."""
+    """The facets (facets, dim, coordinates) that lie in the plane of the cells."""
     heights = np.delete(facets - offset[: facets.shape[2]], axes, axis=2)
     return facets[(np.abs(heights) <= 1e-8 * np.abs(facets).max()).all(axis=(1, 2))]
 

@@ -1,7 +1,7 @@
-"""Bending thin layers of cells along with the curved wall that they lie on.
+"""Bending thin layers of cells along with the curved boundary that they lie on.
 
-Gmsh curves only the wall, which then cuts through every layer that is thinner than its bulge. Here
-the nodes' departures from their straight cells are extended harmonically, with the vertices held.
+Gmsh curves only the boundary, which then cuts through every layer that is thinner than its bulge.
+Here the nodes' departures from straight cells are extended harmonically, with the vertices held.
 A thin cell is stiff across, so it passes the bulge on, and the thick cells beyond take it up.
 """
 

@@ -19,7 +19,7 @@ from dolfinx_hdgpgd.mesh.formats.arrays import Block
 from dolfinx_hdgpgd.mesh.formats.elements import FACES, SIMPLICES, VERTICES, interpolation
 
 # Of a simplex's fair share of its cell, and of its Jacobian's ratio. Not tuned: it only has to
-# catch the flat simplices of cells that have two faces in one plane or on one smooth wall.
+# catch the flat simplices of cells that have two faces in one plane or on one smooth boundary.
 _POOR = 0.1
 
 

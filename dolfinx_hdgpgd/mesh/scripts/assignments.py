@@ -25,10 +25,10 @@ class _Scope:
 
 
 class GeoVariables:
-    """Is shown the statements of a script and of the files that it includes, in their order.
+    """The variables of a script. It is shown each statement in turn, included files' too.
 
     Attributes:
-        assignments: Those that are traced, by their number in the trace.
+        assignments: The traced assignments, by their number in the trace.
         words: The names in the statements.
     """
 

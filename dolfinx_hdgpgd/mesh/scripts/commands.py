@@ -94,7 +94,7 @@ def skip_structures(tokens: list[Token]) -> None:
 
 
 def _kept(tokens: list[Token]) -> list[Token]:
-    """Those that have not been dropped, and the empty last one."""
+    """The tokens that have not been dropped, and the empty last one."""
     return [token for token in tokens if token.text] + tokens[-1:]
 
 

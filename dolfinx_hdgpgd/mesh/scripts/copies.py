@@ -28,7 +28,7 @@ _EXITED = "hdgpgd_exited"
 
 
 class GmshInput:
-    """Makes the copies.
+    """Makes the checked copies of a source's files.
 
     Args:
         folder: Where they go.
