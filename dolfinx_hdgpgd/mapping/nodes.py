@@ -54,10 +54,7 @@ class Nodes:
 
     def pairs[T](self, modes: Array, factors: list[T]) -> list[tuple[dolfinx.fem.Function, T]]:
         """The `(field, factor)` pairs of `modes`, (nodes, modes, dim)."""
-        return [(self.function(modes[:, k]), factor) for k, factor in enumerate(factors)]
-
-    def function(self, values: Array) -> dolfinx.fem.Function:
-        """The DOLFINx Function with nodal `values`, (nodes, dim)."""
-        function = dolfinx.fem.Function(self.space)
-        function.x.array[:] = values.ravel()
-        return function
+        fields = [dolfinx.fem.Function(self.space) for _ in factors]
+        for field, values in zip(fields, modes.swapaxes(0, 1), strict=True):
+            field.x.array[:] = values.ravel()
+        return list(zip(fields, factors, strict=True))

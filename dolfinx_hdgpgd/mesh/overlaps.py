@@ -34,6 +34,7 @@ class Overlaps:
         self._comm, self._dim = mesh.comm, nodes.shape[2]
         self._nodes, self._order, self._cell_facets = nodes, order, cell_facets
         self._facet_map = mesh.topology.index_map(self._dim - 1)
+        self._first_cell = mesh.topology.index_map(self._dim).local_range[0]
         self._locator = Locator(nodes, order, np.arange(len(nodes)))
 
     def refuse_inverted(self) -> None:
@@ -110,19 +111,14 @@ class Overlaps:
             places = np.insert((1 - depth) * on_facet, facet, depth, axis=1)[:, 1:]
             nodes = self._nodes[cells[facets == facet]]
             points[facets == facet] = values_at(nodes, self._order, np.ascontiguousarray(places))
-        parts = self._comm.allgather((points, cells + self._first_cell()))
+        parts = self._comm.allgather((points, cells + self._first_cell))
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
-    def _hits(self, points: Array, owners: Array) -> tuple[Array, Array]:
+    def _hits(self, points: Array, owners: Array) -> Array:
         """The probes that lie in a cell other than their own, and those cells, on all ranks."""
-        first = self._first_cell()
-        skipped = np.repeat(owners - first, points.shape[1])
+        skipped = np.repeat(owners - self._first_cell, points.shape[1])
         rows, cells, *_ = self._locator.containing(points.reshape(-1, self._dim), skipped)
-        found = np.concatenate(self._comm.allgather(np.column_stack([rows, cells + first])))
-        return found[:, 0], found[:, 1]
-
-    def _first_cell(self) -> int:
-        return sum(self._comm.allgather(len(self._nodes))[: self._comm.rank])
+        return np.hstack(self._comm.allgather(np.array([rows, cells + self._first_cell])))
 
     def _pieces(self) -> Array:
         """For the cells of all ranks, the number of the connected piece that each is in."""

@@ -103,13 +103,9 @@ class BoundaryTracker(GmshSession):
         """The fractions of the `nodes` of facets, (facets, nodes, 2), along their `edges`."""
         return self.run("locate", edges, self.source.to_gmsh(nodes))
 
-    def renaming(self) -> str:
-        """How an entity has changed its physical groups in some shape so far, or else nothing."""
-        return self.run("renaming")
-
-    def clamps(self) -> dict[str, str]:
-        """How the source has clamped any of its constants in some shape so far."""
-        return self.run("clamps")
+    def remarks(self) -> tuple[str, dict[str, str]]:
+        """How an entity has changed its groups, or "", and how each constant was clamped so far."""
+        return self.run("remarks")
 
     def _positions(self, shapes: Array) -> Array:
         return self.source.to_mesh(self.run("positions", shapes[:, self.constants]))

@@ -64,7 +64,7 @@ class PersistentNaming:
         self.faces: list[Face] = topology.faces
         harmonics = {i: edge.harmonic() for i, edge in enumerate(self.edges) if edge.is_closed}
         self._free_loops = [i for i in harmonics if _starts_anywhere(self.edges[i], dim)]
-        signatures = topology.signatures()
+        signatures = topology.signatures
         numbers = [np.arange(len(each)) for each in signatures]
         self._point = np.array([*reference.values()])
         self._known = [_Known(self._point, topology.key, numbers, signatures, harmonics)]
@@ -90,12 +90,11 @@ class PersistentNaming:
         try:
             self._geometry.open(dict(zip(self._names, point, strict=True)))
             topology = Topology(self._dim)
-            signatures = topology.signatures()
         except Exception as error:  # Gmsh raises no narrower kind
             fault = f"cannot be built ({error})"
         else:
-            if (numbers := self._match(near, topology, signatures, length)) is not None:
-                return self._adopt(near, point, topology, signatures, numbers)
+            if (numbers := self._match(near, topology, length)) is not None:
+                return self._adopt(near, point, topology, numbers)
         if length < _RESOLUTION:
             raise Refusal(
                 f"{fault} at {self._describe(point, point != near.point)}. One mesh cannot serve "
@@ -103,14 +102,12 @@ class PersistentNaming:
             )
         return self._step(self._step(near, near.point + _SPLIT * (point - near.point)), point)
 
-    def _match(
-        self, near: _Known, topology: Topology, signatures: list[Array], length: float
-    ) -> list[Array] | None:
+    def _match(self, near: _Known, topology: Topology, length: float) -> list[Array] | None:
         """The numbers of the reference's entities in `topology`, or None if they are in doubt."""
         has_same_tags = topology.key == near.key
         if has_same_tags and not topology.is_occ:
             return near.numbers
-        pairs = list(zip(near.signatures, signatures, strict=True))
+        pairs = list(zip(near.signatures, topology.signatures, strict=True))
         if length > _SAME_TAGS or any(len(old) != len(new) for old, new in pairs):
             return None
         numbers = [linear_sum_assignment(cdist(*pair, "sqeuclidean"))[1] for pair in pairs]
@@ -132,12 +129,7 @@ class PersistentNaming:
         )
 
     def _adopt(
-        self,
-        near: _Known,
-        point: Array,
-        topology: Topology,
-        signatures: list[Array],
-        numbers: list[Array],
+        self, near: _Known, point: Array, topology: Topology, numbers: list[Array]
     ) -> _Known:
         """Make `topology` the open shape, in the reference's order and directions."""
         vertices, edges, faces = numbers
@@ -163,7 +155,7 @@ class PersistentNaming:
                     f"puts the boundary of {before} near {format_position(place)} in {after} for "
                     f"{self._describe(point, np.ones(len(point), bool))}"
                 )
-        ordered = [each[order] for each, order in zip(signatures, numbers, strict=True)]
+        ordered = [each[order] for each, order in zip(topology.signatures, numbers, strict=True)]
         self._known.append(_Known(point, topology.key, numbers, ordered, harmonics))
         return self._known[-1]
 

@@ -31,6 +31,7 @@ class Topology:
         is_inner: Whether each entity has a region on both sides.
         names: The physical groups of each entity.
         is_occ: Whether OpenCASCADE is at work, which chooses its own tags.
+        signatures: For the vertices, edges and faces, a row of lengths that moves with each.
         key: Tags and incidences. Shapes with equal keys are most likely numbered alike.
     """
 
@@ -63,10 +64,10 @@ class Topology:
         self.is_inner = [sides[entity.tags[0]] > 1 for entity in entities]
         self.names = [_names(dim - 1, entity.tags[0]) for entity in entities]
         edges = [(edge.tags, edge.ends) for edge in self.edges]
+        self.signatures = self._signatures()
         self.key = corners, edges, list(curves_of), self.edges_of_faces
 
-    def signatures(self) -> list[Array]:
-        """For the vertices, edges and faces, a row of lengths that moves with each."""
+    def _signatures(self) -> list[Array]:
         edges = {edge: np.r_[edge.samples.mean(0), edge.samples.std(0)] for edge in self.edges}
         faces = [
             np.r_[

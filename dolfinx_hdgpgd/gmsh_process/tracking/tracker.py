@@ -184,13 +184,9 @@ class CadTracker:
             fractions[edges == number] = found
         return fractions
 
-    def renaming(self) -> str:
-        """A description of an entity that has changed its physical groups, or else nothing."""
-        return self._model.renaming
-
-    def clamps(self) -> dict[str, str]:
-        """How the source has clamped any of its constants in some shape so far."""
-        return self._geometry.clamps
+    def remarks(self) -> tuple[str, dict[str, str]]:
+        """The `renaming` of the entities and the `clamps` of the geometry, in all shapes so far."""
+        return self._model.renaming, self._geometry.clamps
 
     def _open(self, shape: Array) -> float:
         """Open a shape. Returns its Mesh.ScalingFactor, which may vary, over the reference's."""

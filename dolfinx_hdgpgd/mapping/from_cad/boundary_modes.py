@@ -93,8 +93,8 @@ def boundary_modes(tracker: BoundaryTracker, box: Box, order: int) -> BoundaryMo
         np.linalg.norm(each, axis=3).max(axis=2) for each in (exact, total, total - exact)
     )
     shape = box.values(shapes[distances.max(axis=1).argmax()])
-    largest = (float(each.max()) for each in (distances, misses, added))
-    error = WallError(next(largest), next(largest), next(largest), shape, modes.shape[1])
+    totals = float(distances.max()), float(misses.max()), float(added.max())
+    error = WallError(*totals, shape, modes.shape[1])
 
     relative = added / facets.sizes
     if relative.max() > _HARMLESS and error.mapping > error.mesh:
@@ -108,7 +108,7 @@ def boundary_modes(tracker: BoundaryTracker, box: Box, order: int) -> BoundaryMo
         if relative.max() > _INTOLERABLE:
             raise HDGPGDError(message)
         warnings.append(message)
-    if renaming := tracker.renaming():
+    if renaming := tracker.remarks()[0]:
         warnings.append(
             f"{source} {renaming}. The mapping keeps the names from the mesh. Select boundaries "
             "in a way that holds for every shape, or a fresh mesh will be another problem."
@@ -196,7 +196,7 @@ def _idle_warnings(tracker: BoundaryTracker, box: Box, axes: list[int]) -> list[
     warnings += [
         f"{source} changes {name!r} {how}. Beyond that limit the shape stays, while data and "
         "coefficients get the parameter's own value. Narrow the range, or remove the limit."
-        for name, how in tracker.clamps().items()
+        for name, how in tracker.remarks()[1].items()
         if name in box.names
     ]
     warnings += [
