@@ -206,3 +206,15 @@ def test_a_given_value_that_is_overwritten_unseen_is_refused(tmp_path, lines):
     (tmp_path / "a.py").write_text(f"import gmsh\n{lines}\ngmsh.model.occ.addDisk(0, 0, 0, a, a)\n")
     with pytest.raises(hp.HDGPGDError, match="'a', which is overwritten"):
         hp.read_mesh(tmp_path / "a.py", constants={"a": 1.5})
+
+
+def test_the_snake_case_names_of_gmshs_functions_are_supervised_too():
+    def square():
+        gmsh.model.occ.add_rectangle(0, 0, 0, 1, 1)
+        gmsh.option.set_number("Mesh.MeshSizeMax", 0.1)
+        gmsh.option.set_number("Mesh.MeshSizeFactor", 2)
+        gmsh.option.set_number("Mesh.ElementOrder", 2)
+
+    mesh = hp.read_mesh(square, size_factor=2.5)
+    assert mesh.order == 2
+    assert mesh.comm.allreduce((mesh.boundary_tags >= 0).sum()) == 8  # facets of length 0.5

@@ -186,12 +186,12 @@ def _moving_axes(
 
 
 def _idle_warnings(tracker: BoundaryTracker, box: Box, axes: list[int]) -> list[str]:
-    source = tracker.source
+    source, others = tracker.source, tracker.source.record.variables.others
     warnings = [
-        f"The parameter {name!r} moves nothing. {source} has that name, but there it {why}. If "
-        "only data or coefficients use the parameter, give it another name."
-        for name, why in source.record.variables.others.items()
-        if name in box.names
+        f"The parameter {name!r} moves nothing. {source} has that name, but there it "
+        f"{others[name]}. If only data or coefficients use the parameter, give it another name."
+        for name in box.names
+        if name in others
     ]
     warnings += [
         f"{source} changes {name!r} {how}. Beyond that limit the shape stays, while data and "
