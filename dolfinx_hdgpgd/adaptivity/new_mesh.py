@@ -60,7 +60,7 @@ def _left(mesh: Domain, verdict: Verdict) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class MeshPlan:
     """The sizes of a new mesh, by the ids of the old cells, and its order."""
 
     estimator: Estimator
@@ -110,7 +110,7 @@ def _refuse_collapse(mesh: Domain) -> None:
 
 def plan(
     estimator: Estimator, verdict: Verdict, most_growth: float, smallest: float, may_coarsen: bool
-) -> Plan:
+) -> MeshPlan:
     """What the next mesh should be, with up to `most_growth` times as many cells."""
     layout, walls = estimator.stokes.layout, estimator.reference_walls
     mesh = layout.domain
@@ -133,7 +133,7 @@ def plan(
         cells, rate = Cells(*(each[np.argsort(ids)] for each in arrays)), 2 * layout.cell.degree + 1
         return cells.vertices, optimal_sizes(cells, rate, smallest, most_growth)
 
-    return Plan(estimator, *on_root(layout.comm, optimise), order)
+    return MeshPlan(estimator, *on_root(layout.comm, optimise), order)
 
 
 def _order(mesh: Domain, degree: int, verdict: Verdict) -> int:

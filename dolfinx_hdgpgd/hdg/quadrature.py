@@ -200,6 +200,11 @@ class Patch:
         """The index that picks the facet of each entity from an array (cells, facets, ...)."""
         return self.cells, self.rule.facets[self.entities]
 
+    @property
+    def weights(self) -> Array:
+        """The rule's weight at each site."""
+        return np.tile(self.rule.weights, len(self.cells))
+
     def by_site(self, by_entity: Array) -> Array:
         """An array (entities, ...) with the row of each entity repeated for its sites."""
         return by_entity.repeat(len(self.rule.weights), axis=0)

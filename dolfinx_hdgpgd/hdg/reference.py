@@ -10,7 +10,7 @@ import basix
 import basix.ufl
 import numpy as np
 
-from dolfinx_hdgpgd.cells.simplex import barycentric
+from dolfinx_hdgpgd.cells.simplex import barycentric, facet_corners, facet_nodes
 from dolfinx_hdgpgd.core.parallel import Array
 
 
@@ -74,8 +74,7 @@ class ReferenceCell:
 
         self.nodal_element = basix.ufl.element("DG", self.cell_type, degree, variant.gll_warped)
         self.lattice = self.nodal_element.basix_element.points
-        self.facet_vertices = np.array(basix.topology(self.cell_type)[dim - 1])
-        corners = basix.geometry(self.cell_type)[self.facet_vertices]
+        self.facet_vertices, corners = facet_nodes(dim, 1), facet_corners(dim)
         self._origins, self.facet_edges = corners[:, 0], corners[:, 1:] - corners[:, :1]
         self.restriction = self.values(self.on_facets(self.trace_element.basix_element.points))
 

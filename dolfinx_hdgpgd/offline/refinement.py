@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dolfinx_hdgpgd.adaptivity.goal import Verdict, judge, trial_shapes
 from dolfinx_hdgpgd.adaptivity.new_mesh import (
-    Plan,
+    MeshPlan,
     has_geometry,
     plan,
     reducible_excess,
@@ -118,7 +118,7 @@ class Refinement:
         return self._kept
 
     def _next(
-        self, wanted: Plan, estimator: Estimator, verdict: Verdict, growth: float
+        self, wanted: MeshPlan, estimator: Estimator, verdict: Verdict, growth: float
     ) -> Discretisation:
         """The problem on the `wanted` mesh, or on a safer one if its cells fold or collapse."""
         try:
@@ -131,7 +131,7 @@ class Refinement:
             safer = plan(estimator, verdict, growth, self._smallest, may_coarsen=False)
             return self._discretised(safer, 0.9)
 
-    def _discretised(self, wanted: Plan, factor: float) -> Discretisation:
+    def _discretised(self, wanted: MeshPlan, factor: float) -> Discretisation:
         for _ in range(4):
             try:
                 mesh = wanted.mesh(factor)

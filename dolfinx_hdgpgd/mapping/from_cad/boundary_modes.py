@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_hdgpgd.cells.simplex import lattice, values_at
+from dolfinx_hdgpgd.cells.simplex import diameters, lattice, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.linalg import pod
 from dolfinx_hdgpgd.core.parallel import Array
@@ -129,7 +129,7 @@ class _FacetErrors:
         self._tracker, self._order = tracker, order
         points, facets = tracker.points, tracker.facets
         self._probes = lattice(points.shape[1] - 1, 2 * order + (order > 1))
-        self.sizes = np.linalg.norm(np.ptp(points[facets], axis=1), axis=1)
+        self.sizes = diameters(points[facets])
         self.node_sizes, self.round_off = np.full(len(points), np.inf), np.zeros(len(points))
         np.minimum.at(self.node_sizes, facets, self.sizes[:, None])
         reach = np.zeros(tracker.entities.max() + 1)

@@ -21,6 +21,7 @@ from dolfinx_hdgpgd.cells.connectivity import (
 from dolfinx_hdgpgd.cells.ridges import CORNER_ANGLE, STRAIGHT_ANGLE
 from dolfinx_hdgpgd.cells.simplex import (
     barycentric,
+    diameters,
     facet_nodes,
     perpendicular,
     subdivision,
@@ -200,7 +201,7 @@ class _Coverage:
         samples = corners[simplices].mean(axis=1)
         if is_off:
             heights = np.outer(1 - (barycentric(samples) ** 2).sum(axis=1), _HEIGHTS / 2)
-            scales = self._bends * np.linalg.norm(np.ptp(self._facets, axis=1), axis=1)
+            scales = self._bends * diameters(self._facets)
         else:  # round-off must not take a tagged facet out of its own plane
             heights = np.tile([-1e-14, 0, 1e-14], (len(samples), 1))
             scales = np.abs(self._facets).max() * self._is_tagged

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.cells.quality import cell_quality, is_curved
-from dolfinx_hdgpgd.cells.simplex import CELL_TYPES, facet_nodes, lagrange
+from dolfinx_hdgpgd.cells.simplex import CELL_TYPES, diameters, facet_nodes, lagrange
 from dolfinx_hdgpgd.cells.stiffening import assembled
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.repair.untangling import untangled_points
@@ -54,7 +54,7 @@ def bent_layers(
 
 def _are_near(vertices: Array, curved: Array) -> Array:
     """Which cells have a vertex within one size of a `curved` cell. Both are given by vertices."""
-    sizes = np.linalg.norm(np.ptp(curved, axis=1), axis=1)
+    sizes = diameters(curved)
     distances, nearest = KDTree(curved.mean(axis=1)).query(vertices)
     return (distances < sizes[nearest]).any(axis=1)
 

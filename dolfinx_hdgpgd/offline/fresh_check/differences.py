@@ -46,7 +46,7 @@ class SampledFlow:
         layout, cell, patch = stokes.layout, stokes.layout.cell, stokes.layout.cells()
         deformed = layout.mapped(patch.sites, point[None])
         undeformed = replace(deformed, factors=np.eye(1, deformed.factors.shape[1]))
-        weights, count = np.tile(patch.rule.weights, len(patch.cells)), len(patch.rule.weights)
+        weights, count = patch.weights, len(patch.rule.weights)
         self._x, self._gauge = deformed.x[0], weights * undeformed.measure[0, :, 0]
         by_cell = [np.ones((2, len(patch.cells)))]
         cellwise = cellwise_weights(layout.comm, layout.vertices, cell.axisymmetric)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
+from dolfinx_hdgpgd.cells.simplex import in_space
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.integrals import first_moments
@@ -21,7 +22,7 @@ from dolfinx_hdgpgd.parametric.coefficient import (
 )
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition
-from dolfinx_hdgpgd.stokes.functionals.builder import Functional, Meter
+from dolfinx_hdgpgd.stokes.functionals.builder import FormBuilder, Functional
 from dolfinx_hdgpgd.stokes.functionals.joining import JoinedSurface
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.hydrostatics import Hydrostatics
@@ -134,12 +135,15 @@ class Body:
 
     def load_cases(self) -> list[Functional]:
         """The flow of each unit motion, whose form is the fluid's force or torque on the body."""
-        meter, dim = Meter(f"The body {self.key!r}", self._equations), self.boundary.mesh.cell.dim
+        builder, dim = (
+            FormBuilder(f"The body {self.key!r}", self._equations),
+            self.boundary.mesh.cell.dim,
+        )
 
         def case(velocity: Array, spin: Array) -> Functional:
             if not spin.any():
-                return meter.reaction(self.key, lambda at: velocity[:dim])
-            return meter.reaction(
+                return builder.reaction(self.key, lambda at: velocity[:dim])
+            return builder.reaction(
                 self.key, lambda at: -cross(at.x - self.pivot[:dim], spin), spin, (), self._joined
             )
 
@@ -181,7 +185,7 @@ class Body:
         normals = np.vstack(layout.comm.allgather(equations.plane_normals[touching]))
         if layout.cell.axisymmetric:
             normals = np.vstack([normals, [0.0, 1.0]])
-        normals = np.pad(np.unique(normals.round(9), axis=0), [(0, 0), (0, 3 - dim)])
+        normals = in_space(np.unique(normals.round(9), axis=0))
         if dim == 2:
             normals = np.vstack([normals, [0.0, 0.0, 1.0]])
         # A mirror image moves along its plane, and turns about that plane's normal alone.

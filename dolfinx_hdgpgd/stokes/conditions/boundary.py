@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.grading import extent
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
-from dolfinx_hdgpgd.core.parallel import Array, collective, largest
+from dolfinx_hdgpgd.core.parallel import Array, collective
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.data import Data, Given
 from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
@@ -101,9 +102,7 @@ class Boundary:
 
     def extent(self) -> float:
         """The diagonal of its bounding box on the reference mesh. Collective."""
-        x = self.patch.sites.positions[:, 0]
-        ends = [each.max(axis=0, initial=-np.inf) for each in (x, -x)]
-        return float(np.linalg.norm(largest(self.mesh.comm, ends).sum(axis=0)))
+        return extent(self.mesh.comm, self.patch.sites.positions[:, 0])
 
     def data(
         self,

@@ -153,7 +153,7 @@ class _Finder:
         # Each site takes the number of its region along, to whichever rank evaluates it.
         regions = self._regions.membership.argmax(axis=1)[datum.patch.cells]
         numbers = np.zeros((len(force.sites), 1, force.sites.data.shape[2]))
-        numbers[:, 0, 0] = regions.repeat(len(datum.patch.rule.weights))
+        numbers[:, 0, 0] = datum.patch.by_site(regions)
         sites = replace(force.sites, data=np.hstack([force.sites.data, numbers]))
 
         def borne(at: MappedPoints) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ def scaled(case: Functional, factor: Callable[[Array], Array | float]) -> Functi
 
 
 @dataclass(frozen=True)
-class Meter:
+class FormBuilder:
     """What an output may use to state its linear form. All is collective.
 
     Attributes:

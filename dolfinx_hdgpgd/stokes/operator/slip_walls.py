@@ -84,7 +84,7 @@ class WallTerm:
 
     def _integrated(self, values: Array, shares: Array) -> CellMatrices:
         cell, patch, rule = self.layout.cell, self.patch, self.patch.rule
-        facets = patch.cells, rule.facets[patch.entities]
+        facets = patch.facets
         support = np.zeros(self.layout.tags.shape, bool)
         support[facets] = True
 

@@ -36,10 +36,7 @@ class BoundaryStrain:
         # Jumps count on the surface's rim too, where it meets a wall along which the fluid slips.
         outside = layout.is_exterior & ~equations.periodic_facets.is_paired
         self._ridges = Ridges(layout, outside, [each.translation[0] for each in equations.periods])
-        ridge = self._ridges.patch
-        inside = surface[ridge.cells, ridge.rule.facets[ridge.entities]].repeat(
-            len(ridge.rule.weights)
-        )
+        inside = self._ridges.patch.by_site(surface[self._ridges.patch.facets])
         self._counts = (inside | self._ridges.opposite(inside))[:, None, None]
         self._viscosity, self.coefficients = equations.viscosity, layout.deformation.factors
 
@@ -86,5 +83,5 @@ class BoundaryStrain:
         return radii[..., None, None]
 
     def _integral(self, patch: Patch, images: Array, test: Array) -> Array:
-        weights = patch.sites.signs * np.tile(patch.rule.weights, len(patch.cells))
+        weights = patch.sites.signs * patch.weights
         return np.einsum("s,skui,svi->kuv", weights, images, self._at(patch, test), optimize=True)

@@ -26,7 +26,7 @@ from dolfinx_hdgpgd.stokes.bodies.mobility import (
     upper_triangles,
 )
 from dolfinx_hdgpgd.stokes.conditions.boundary import BoundaryKey
-from dolfinx_hdgpgd.stokes.functionals.builder import Direction, Meter
+from dolfinx_hdgpgd.stokes.functionals.builder import Direction, FormBuilder
 from dolfinx_hdgpgd.stokes.outputs.directions import direction_terms
 from dolfinx_hdgpgd.stokes.outputs.standard import Output
 
@@ -54,16 +54,16 @@ class BodyVelocity(Output):
     component: Direction
     at: Any = None
 
-    def measure(self, name: str, meter: Meter, flows: MobilityProblem) -> DiscreteOutput:
+    def measure(self, name: str, builder: FormBuilder, flows: MobilityProblem) -> DiscreteOutput:
         """The rigid motion at that point."""
-        (body, _), layout = flows.body(self.body, meter.what), meter.layout
-        along = _Scaled(self, meter, self.component, layout.cell.dim, "component")
+        (body, _), layout = flows.body(self.body, builder.what), builder.layout
+        along = _Scaled(self, builder, self.component, layout.cell.dim, "component")
         if layout.cell.axisymmetric and along.vectors[:, 1].any():
-            raise HDGPGDError(f"{meter.what}: a body of revolution moves along x alone.")
+            raise HDGPGDError(f"{builder.what}: a body of revolution moves along x alone.")
         position: Function = body.centroid
         drift, point = None, []
         if self.at is not None:
-            what = f"{meter.what}, `at`"
+            what = f"{builder.what}, `at`"
             point = component_coefficients(self.at, layout.box, layout.cell.dim, what)
             position = _moving_point(point, body)
         elif body.deforms:
@@ -89,14 +89,14 @@ class BodySpin(Output):
     body: BoundaryKey
     axis: Direction = "z"
 
-    def measure(self, name: str, meter: Meter, flows: MobilityProblem) -> DiscreteOutput:
+    def measure(self, name: str, builder: FormBuilder, flows: MobilityProblem) -> DiscreteOutput:
         """The weights of the rotations."""
-        body, _ = flows.body(self.body, meter.what)
-        axis = _Scaled(self, meter, self.axis, 3, "axis")
-        if meter.layout.cell.axisymmetric:
-            raise HDGPGDError(f"{meter.what}: a body of revolution does not turn. Solve in 3D.")
-        if meter.layout.cell.dim == 2 and axis.vectors[:, :2].any():
-            raise HDGPGDError(f"{meter.what}: in 2D the axis of a spin is z.")
+        body, _ = flows.body(self.body, builder.what)
+        axis = _Scaled(self, builder, self.axis, 3, "axis")
+        if builder.layout.cell.axisymmetric:
+            raise HDGPGDError(f"{builder.what}: a body of revolution does not turn. Solve in 3D.")
+        if builder.layout.cell.dim == 2 and axis.vectors[:, :2].any():
+            raise HDGPGDError(f"{builder.what}: in 2D the axis of a spin is z.")
         spins, unit = body.motions[:, 3:], axis.least / body.size
         found = _of_motion(flows, self.body, lambda points: axis(points) @ spins.T, unit)
         return replace(found, weights=axis.weights)
@@ -113,9 +113,9 @@ class Dissipation(Output):
         >>> outputs = {"power": hp.Dissipation()}
     """
 
-    def measure(self, name: str, meter: Meter, flows: MobilityProblem) -> DiscreteOutput:
+    def measure(self, name: str, builder: FormBuilder, flows: MobilityProblem) -> DiscreteOutput:
         """A bilinear form between the flows."""
-        return flows.power(self.weight(meter))
+        return flows.power(self.weight(builder))
 
 
 class _Scaled:
@@ -127,10 +127,12 @@ class _Scaled:
         least: The smallest magnitude of the scale.
     """
 
-    def __init__(self, output: Output, meter: Meter, direction: Any, dim: int, role: str) -> None:
-        terms, scale = direction_terms(meter, direction, dim, role), output.weight(meter)
+    def __init__(
+        self, output: Output, builder: FormBuilder, direction: Any, dim: int, role: str
+    ) -> None:
+        terms, scale = direction_terms(builder, direction, dim, role), output.weight(builder)
         self.vectors = np.array([vector for _, vector in terms]) @ np.eye(dim, 3)
-        self.weights = [output.weight(meter, share) for share, _ in terms]
+        self.weights = [output.weight(builder, share) for share, _ in terms]
         self.least = float(np.abs(scale(scale.samples())).min())
 
     def __call__(self, points: Array) -> Array:

@@ -13,17 +13,19 @@ from dolfinx_hdgpgd.parametric.coefficient import (
     stacked,
     unit_vector,
 )
-from dolfinx_hdgpgd.stokes.functionals.builder import Meter
+from dolfinx_hdgpgd.stokes.functionals.builder import FormBuilder
 
 _VANISHED = 1e-6  # of a vector's least length among the samples
 
 
-def direction_terms(meter: Meter, value: Any, dim: int, role: str) -> list[tuple[Any, Array]]:
+def direction_terms(
+    builder: FormBuilder, value: Any, dim: int, role: str
+) -> list[tuple[Any, Array]]:
     """The unit vector along `value` as a sum: coefficients, each with a fixed unit vector."""
     parts = value if isinstance(value, tuple | list) else ()
     if not callable(value) and not any(isinstance(each, str) or callable(each) for each in parts):
-        return [(1.0, meter.direction(value, dim, role))]
-    box, what = meter.layout.box, f"{meter.what}: the {role}"
+        return [(1.0, builder.direction(value, dim, role))]
+    box, what = builder.layout.box, f"{builder.what}: the {role}"
     vector = component_coefficients(value, box, dim, what)
     points = np.vstack([each.samples() for each in vector])
     values = stacked(vector, points)

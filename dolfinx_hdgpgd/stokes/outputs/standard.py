@@ -27,7 +27,7 @@ from dolfinx_hdgpgd.parametric.coefficient import (
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.stokes.bodies.mobility import DiscreteOutput, MobilityProblem
 from dolfinx_hdgpgd.stokes.conditions.boundary import BoundaryKey
-from dolfinx_hdgpgd.stokes.functionals.builder import Direction, Functional, Meter, scaled
+from dolfinx_hdgpgd.stokes.functionals.builder import Direction, FormBuilder, Functional, scaled
 from dolfinx_hdgpgd.stokes.functionals.joining import JoinedSurface
 from dolfinx_hdgpgd.stokes.functionals.sections import section_signs
 from dolfinx_hdgpgd.stokes.operator.hydrostatics import Hydrostatics
@@ -50,7 +50,7 @@ class Output(ABC):
     scale: CoefficientLike = 1.0
 
     @abstractmethod
-    def measure(self, name: str, meter: Meter, flows: MobilityProblem) -> DiscreteOutput:
+    def measure(self, name: str, builder: FormBuilder, flows: MobilityProblem) -> DiscreteOutput:
         """How it follows from the forms of the load cases, to which it may add. Collective."""
 
     def boundaries(self) -> list[BoundaryKey]:
@@ -58,56 +58,58 @@ class Output(ABC):
         names = "boundary", "inlet", "outlet"
         return [getattr(self, name) for name in names if hasattr(self, name)]
 
-    def weight(self, meter: Meter, share: CoefficientLike = 1.0) -> Coefficient:
+    def weight(self, builder: FormBuilder, share: CoefficientLike = 1.0) -> Coefficient:
         """The scale, times a further coefficient."""
-        what = f"{meter.what}: scale"
-        return checked_coefficient(product(self.scale, share), meter.layout.box, what)
+        what = f"{builder.what}: scale"
+        return checked_coefficient(product(self.scale, share), builder.layout.box, what)
 
 
 @dataclass(frozen=True)
 class LinearOutput(Output):
     """An output that is one linear form of the flow."""
 
-    def measure(self, name: str, meter: Meter, flows: MobilityProblem) -> DiscreteOutput:
+    def measure(self, name: str, builder: FormBuilder, flows: MobilityProblem) -> DiscreteOutput:
         """The form of its load case, on the whole body."""
-        terms = [(self.weight(meter, share), output) for share, output in self.terms(meter)]
-        revolution, case = meter.layout.cell.revolution, LoadCase[list[Contribution]]([], [])
+        terms = [(self.weight(builder, share), output) for share, output in self.terms(builder)]
+        revolution, case = builder.layout.cell.revolution, LoadCase[list[Contribution]]([], [])
         for weight, output in terms:
-            own = scaled(scaled(output.functional(meter), weight), lambda _: revolution)
+            own = scaled(scaled(output.functional(builder), weight), lambda _: revolution)
             case = LoadCase(case.load + own.load, case.lifting + own.lifting)
-        gain = weighted_sum((weight, output.drop_gain(meter)) for weight, output in terms)
+        gain = weighted_sum((weight, output.drop_gain(builder)) for weight, output in terms)
         found = replace(flows.linear(name, case, gain), weights=[weight for weight, _ in terms])
         if (still := flows.hydrostatics) is None:
             return found
         # The moments are summed first, so that a level which two means share cancels exactly.
-        moments = weighted_sum((w, output.static_moments(meter, still)) for w, output in terms)
+        moments = weighted_sum((w, output.static_moments(builder, still)) for w, output in terms)
         if moments is None:
             return found
         flows.static_cases[len(flows.cases) - 1] = [
-            (w, meter.facets(each.boundary)) for w, each in terms if isinstance(each, MeanPressure)
+            (w, builder.facets(each.boundary))
+            for w, each in terms
+            if isinstance(each, MeanPressure)
         ]
         return replace(
             found, static=lambda at: revolution * np.vecdot(moments(at), still.coefficients(at))
         )
 
-    def terms(self, meter: Meter) -> Terms:
+    def terms(self, builder: FormBuilder) -> Terms:
         """The output as a sum of outputs with fixed directions, each with its coefficient."""
         return [(1.0, self)]
 
-    def _along(self, meter: Meter, role: str, dim: int) -> Terms:
+    def _along(self, builder: FormBuilder, role: str, dim: int) -> Terms:
         """The `terms` of an output that is linear in the direction which it has under this name."""
-        terms = direction_terms(meter, getattr(self, role), dim, role)
+        terms = direction_terms(builder, getattr(self, role), dim, role)
         return [(share, replace(self, **dict[str, Any]({role: vector}))) for share, vector in terms]
 
-    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function | None:
+    def static_moments(self, builder: FormBuilder, still: Hydrostatics) -> Function | None:
         """The `Hydrostatics.moments` of the output, per radian, if it depends on the pressure."""
         return None
 
-    def drop_gain(self, meter: Meter) -> Function | None:
+    def drop_gain(self, builder: FormBuilder) -> Function | None:
         """What the pressure drops add to it, when the pieces of a cut body are joined."""
         return None
 
-    def functional(self, meter: Meter) -> Functional:
+    def functional(self, builder: FormBuilder) -> Functional:
         """The load and the lifting, per radian if the flow is axisymmetric. Collective."""
         raise NotImplementedError
 
@@ -131,27 +133,27 @@ class Force(LinearOutput):
     boundary: BoundaryKey
     component: Direction
 
-    def terms(self, meter: Meter) -> Terms:
+    def terms(self, builder: FormBuilder) -> Terms:
         """The force along each fixed direction."""
-        return self._along(meter, "component", meter.layout.cell.dim)
+        return self._along(builder, "component", builder.layout.cell.dim)
 
-    def functional(self, meter: Meter) -> Functional:
+    def functional(self, builder: FormBuilder) -> Functional:
         """The reaction to a translation."""
-        along = meter.direction(self.component, meter.layout.cell.dim, "component")
-        if meter.layout.cell.axisymmetric and along[1]:
-            raise HDGPGDError(f"{meter.what}: a body of revolution feels a force along x alone.")
-        return meter.as_stress(meter.reaction(self.boundary, lambda at: along))
+        along = builder.direction(self.component, builder.layout.cell.dim, "component")
+        if builder.layout.cell.axisymmetric and along[1]:
+            raise HDGPGDError(f"{builder.what}: a body of revolution feels a force along x alone.")
+        return builder.as_stress(builder.reaction(self.boundary, lambda at: along))
 
-    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
+    def static_moments(self, builder: FormBuilder, still: Hydrostatics) -> Function:
         """The buoyancy, or the thrust on a wall."""
-        along = meter.direction(self.component, meter.layout.cell.dim, "component")
-        patch = meter.layout.facets(meter.facets(self.boundary))
+        along = builder.direction(self.component, builder.layout.cell.dim, "component")
+        patch = builder.layout.facets(builder.facets(self.boundary))
         return still.moments(patch, lambda at: at.normal @ along[:, None])
 
-    def drop_gain(self, meter: Meter) -> Function | None:
+    def drop_gain(self, builder: FormBuilder) -> Function | None:
         """The thrust of the drops on the faces of the cuts."""
-        along = meter.direction(self.component, meter.layout.cell.dim, "component")
-        gains = meter.joined(self.boundary).load_gains()
+        along = builder.direction(self.component, builder.layout.cell.dim, "component")
+        gains = builder.joined(self.boundary).load_gains()
         return gains and (lambda points: gains(points)[:, : len(along)] @ along)
 
 
@@ -176,22 +178,22 @@ class Torque(LinearOutput):
     about: Any = None
     axis: Direction = "z"
 
-    def terms(self, meter: Meter) -> Terms:
+    def terms(self, builder: FormBuilder) -> Terms:
         """The torque about each fixed axis."""
-        return self._along(meter, "axis", 3)
+        return self._along(builder, "axis", 3)
 
-    def functional(self, meter: Meter) -> Functional:
+    def functional(self, builder: FormBuilder) -> Functional:
         """The reaction to a rotation."""
-        return meter.as_stress(meter.reaction(self.boundary, *self._rotation(meter)))
+        return builder.as_stress(builder.reaction(self.boundary, *self._rotation(builder)))
 
-    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
+    def static_moments(self, builder: FormBuilder, still: Hydrostatics) -> Function:
         """The torque of the buoyancy, or of the thrust on a wall."""
-        rotation, _, _, joined = self._rotation(meter)
+        rotation, _, _, joined = self._rotation(builder)
         return still.moments(joined.patch, lambda at: np.vecdot(at.normal, rotation(at))[..., None])
 
-    def drop_gain(self, meter: Meter) -> Function | None:
+    def drop_gain(self, builder: FormBuilder) -> Function | None:
         """The torque of the thrust of the drops on the faces of the cuts."""
-        _, spin, centre, joined = self._rotation(meter)
+        _, spin, centre, joined = self._rotation(builder)
         if (gains := joined.load_gains()) is None:
             return None
 
@@ -203,22 +205,24 @@ class Torque(LinearOutput):
         return gain
 
     def _rotation(
-        self, meter: Meter
+        self, builder: FormBuilder
     ) -> tuple[Callable[[MappedPoints], Array], Array, list[Coefficient], JoinedSurface]:
-        dim, spin = meter.layout.cell.dim, meter.direction(self.axis, 3, "axis")
-        if meter.layout.cell.axisymmetric:
-            raise HDGPGDError(f"{meter.what}: an axisymmetric flow exerts no torque. Solve in 3D.")
+        dim, spin = builder.layout.cell.dim, builder.direction(self.axis, 3, "axis")
+        if builder.layout.cell.axisymmetric:
+            raise HDGPGDError(
+                f"{builder.what}: an axisymmetric flow exerts no torque. Solve in 3D."
+            )
         if dim == 2 and spin[:2].any():
-            raise HDGPGDError(f"{meter.what}: in 2D the axis of a torque is z.")
+            raise HDGPGDError(f"{builder.what}: in 2D the axis of a torque is z.")
         about = np.zeros(dim) if self.about is None else self.about
-        centre = component_coefficients(about, meter.layout.box, dim, f"{meter.what}, `about`")
+        centre = component_coefficients(about, builder.layout.box, dim, f"{builder.what}, `about`")
 
         def rotation(at: MappedPoints) -> Array:
             arm = at.x - stacked(centre, at.points)[:, None]
             return -cross(arm, spin)
 
-        near = stacked(centre, meter.layout.box.centre[None])[0]
-        return rotation, spin, centre, meter.joined(self.boundary, near)
+        near = stacked(centre, builder.layout.box.centre[None])[0]
+        return rotation, spin, centre, builder.joined(self.boundary, near)
 
 
 @dataclass(frozen=True)
@@ -240,34 +244,34 @@ class FlowRate(LinearOutput):
     _: KW_ONLY
     direction: Direction | None = None
 
-    def functional(self, meter: Meter) -> Functional:
+    def functional(self, builder: FormBuilder) -> Functional:
         """∫ û·n."""
-        layout, facets = meter.layout, meter.facets(self.boundary)
-        section = facets & ~layout.is_exterior & ~meter.equations.is_at_rest
+        layout, facets = builder.layout, builder.facets(self.boundary)
+        section = facets & ~layout.is_exterior & ~builder.equations.is_at_rest
         signs = layout.is_exterior.astype(float)
-        if meter.layout.anywhere(section):
-            signs[section] = self._section_signs(meter, section) / 2  # for each side
+        if builder.layout.anywhere(section):
+            signs[section] = self._section_signs(builder, section) / 2  # for each side
         elif self.direction is not None:
             raise HDGPGDError(
-                f"{meter.what}: direction is for a section inside the fluid, and through "
+                f"{builder.what}: direction is for a section inside the fluid, and through "
                 f"{self.boundary!r} the flow counts outwards. For the opposite, give scale=-1."
             )
-        outflow = meter.integral("trace", layout.facets(facets), lambda at: at.normal)
+        outflow = builder.integral("trace", layout.facets(facets), lambda at: at.normal)
         return LoadCase([outflow.weighted(signs[facets])], [])
 
-    def _section_signs(self, meter: Meter, section: Array) -> Array:
-        layout, joined = meter.layout, JoinedSurface(meter.equations, section)
+    def _section_signs(self, builder: FormBuilder, section: Array) -> Array:
+        layout, joined = builder.layout, JoinedSurface(builder.equations, section)
         if self.direction is None:
-            return section_signs(layout, joined, None, meter.what)
-        terms = direction_terms(meter, self.direction, layout.cell.dim, "direction")
-        shares = [Coefficient.of(share, layout.box, meter.what) for share, _ in terms]
+            return section_signs(layout, joined, None, builder.what)
+        terms = direction_terms(builder, self.direction, layout.cell.dim, "direction")
+        shares = [Coefficient.of(share, layout.box, builder.what) for share, _ in terms]
         directions = stacked(shares, layout.box.sample(_SHAPES)) @ [vector for _, vector in terms]
         distinct = np.unique(directions, axis=0)
-        signs = [section_signs(layout, joined, each, meter.what) for each in distinct]
-        if meter.layout.anywhere(np.ptp(signs, axis=0)):
+        signs = [section_signs(layout, joined, each, builder.what) for each in distinct]
+        if builder.layout.anywhere(np.ptp(signs, axis=0)):
             raise HDGPGDError(
-                f"{meter.what}: as the parameters vary, the direction points to both sides of the "
-                "section in the reference mesh. Give one side, and any change of sign as scale."
+                f"{builder.what}: as the parameters vary, the direction points to both sides of "
+                "the section in the reference mesh. Give one side, and any change of sign as scale."
             )
         return signs[0]
 
@@ -284,26 +288,28 @@ class MeanPressure(LinearOutput):
 
     boundary: BoundaryKey
 
-    def functional(self, meter: Meter) -> Functional:
+    def functional(self, builder: FormBuilder) -> Functional:
         """∫ p over the area."""
-        facets = meter.facets(self.boundary)
-        integral = meter.integral("pressure", meter.layout.facets(facets), lambda at: at.measure)
-        return meter.as_stress(meter.per_area(facets, LoadCase([integral], [])))
+        facets = builder.facets(self.boundary)
+        integral = builder.integral(
+            "pressure", builder.layout.facets(facets), lambda at: at.measure
+        )
+        return builder.as_stress(builder.per_area(facets, LoadCase([integral], [])))
 
-    def static_moments(self, meter: Meter, still: Hydrostatics) -> Function:
+    def static_moments(self, builder: FormBuilder, still: Hydrostatics) -> Function:
         """Each region's share of the area, and the centroid."""
-        patch = meter.layout.facets(meter.facets(self.boundary))
+        patch = builder.layout.facets(builder.facets(self.boundary))
         moments = still.moments(patch, lambda at: at.measure)
 
         def means(points: Array) -> Array:
-            found, cell = moments(points), meter.layout.cell
+            found, cell = moments(points), builder.layout.cell
             return found / found[:, : -cell.dim].sum(axis=1, keepdims=True) / cell.revolution
 
         return means
 
-    def drop_gain(self, meter: Meter) -> Function | None:
+    def drop_gain(self, builder: FormBuilder) -> Function | None:
         """Each piece's share of the area, times its gain in pressure."""
-        return meter.joined(self.boundary).mean_gain()
+        return builder.joined(self.boundary).mean_gain()
 
 
 @dataclass(frozen=True)
@@ -317,7 +323,7 @@ class PressureDrop(LinearOutput):
     inlet: BoundaryKey
     outlet: BoundaryKey
 
-    def terms(self, meter: Meter) -> Terms:
+    def terms(self, builder: FormBuilder) -> Terms:
         """The two means."""
         return [(1.0, MeanPressure(self.inlet)), (-1.0, MeanPressure(self.outlet))]
 
@@ -340,15 +346,15 @@ class WallShear(LinearOutput):
     boundary: BoundaryKey
     component: Direction = "x"
 
-    def terms(self, meter: Meter) -> Terms:
+    def terms(self, builder: FormBuilder) -> Terms:
         """The shear along each fixed direction."""
-        return self._along(meter, "component", meter.layout.cell.dim)
+        return self._along(builder, "component", builder.layout.cell.dim)
 
-    def functional(self, meter: Meter) -> Functional:
+    def functional(self, builder: FormBuilder) -> Functional:
         """The reaction to a motion along the wall, or on a slip wall its friction."""
-        layout, equations = meter.layout, meter.equations
-        along = meter.direction(self.component, layout.cell.dim, "component")
-        facets = meter.wall_facets(self.boundary)
+        layout, equations = builder.layout, builder.equations
+        along = builder.direction(self.component, layout.cell.dim, "component")
+        facets = builder.wall_facets(self.boundary)
 
         def tangential(at: MappedPoints) -> Array:
             normal = unit(perpendicular(at.tangents))
@@ -363,15 +369,17 @@ class WallShear(LinearOutput):
                 )
                 return -equations.viscosity * at.normal * shares[:, :, direction]
 
-            return meter.integral("trace", layout.facets(moving), density, 1 + direction)
+            return builder.integral("trace", layout.facets(moving), density, 1 + direction)
 
         patch = layout.facets(facets & ~layout.walls)
-        motion = layout.integrand(patch, ("motion", meter.what), tangential)
+        motion = layout.integrand(patch, ("motion", builder.what), tangential)
         lifting = layout.projected(patch, replace(motion, is_tangential=True))
-        loads = [term.times(tangential, 1.0, True) for term in meter.wall_terms(self.boundary, "K")]
-        if meter.layout.anywhere(moving := facets & ~layout.walls & ~equations.is_at_rest):
+        loads = [
+            term.times(tangential, 1.0, True) for term in builder.wall_terms(self.boundary, "K")
+        ]
+        if builder.layout.anywhere(moving := facets & ~layout.walls & ~equations.is_at_rest):
             loads += map(turning, range(layout.cell.dim - 1))
-        return meter.as_stress(meter.per_area(facets, LoadCase(loads, [lifting])))
+        return builder.as_stress(builder.per_area(facets, LoadCase(loads, [lifting])))
 
 
 def checked_outputs(outputs: Any) -> dict[str, Output]:
@@ -396,4 +404,4 @@ def measured(name: str, output: Output, flows: MobilityProblem) -> DiscreteOutpu
     what = f"The output {name!r}"
     if flows.bodies and name in body_names.ALL:
         raise HDGPGDError(f"The output name {name!r} is taken by the bodies. Use another.")
-    return output.measure(name, Meter(what, flows.equations), flows)
+    return output.measure(name, FormBuilder(what, flows.equations), flows)
