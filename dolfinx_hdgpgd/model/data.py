@@ -12,7 +12,6 @@ from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.enclosures import ConstantVolumeBox
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.model.report import Report
-from dolfinx_hdgpgd.model.stored_modes import StoredModes
 from dolfinx_hdgpgd.parametric.online_rom import OnlineROM, ParametricFunction, ROMFunction
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.separated import Separated
@@ -71,7 +70,7 @@ class ModelData:
 
     box: Box
     shapes: Lazy[Shapes] = Lazy()
-    modes: Lazy[Modes | StoredModes] = Lazy()
+    modes: Lazy[Modes] = Lazy()
     outputs: Mapping[str, ParametricFunction]
     report: Report
     viscosity: float
@@ -110,7 +109,7 @@ class ModelData:
         return self.viscosity_ratio(points)
 
     def reference_weights(self, points: Array, ratios: Array | None = None) -> Array:
-        """Those of the modes at the reference viscosity, (points, modes), before any `scale`.
+        """The modes' weights at the reference viscosity, (points, modes), before any `scale`.
 
         The static modes are divided by the viscosity's `ratios`, by default the stored ones.
         """

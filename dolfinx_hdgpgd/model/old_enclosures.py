@@ -14,8 +14,7 @@ from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.enclosures import Enclosures, fitted
 from dolfinx_hdgpgd.model.facets import inward_normals, oriented_vertices
-from dolfinx_hdgpgd.model.parts import Shapes
-from dolfinx_hdgpgd.model.stored_modes import StoredModes
+from dolfinx_hdgpgd.model.parts import Modes, Shapes
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.separated import Separated
 
@@ -23,7 +22,7 @@ _ZERO_MEAN = 1e-6  # of the mean of |p|
 
 
 def old_enclosures(
-    bodies: Bodies, shapes: Shapes, modes: StoredModes, box: Box, periodic_tags: list[int]
+    bodies: Bodies, shapes: Shapes, modes: Modes, box: Box, periodic_tags: list[int]
 ) -> Enclosures[Separated] | None:
     """The enclosures of a file that has the `SWELLING`, and so has some enclosed fluid."""
     region = _regions(shapes, periodic_tags)
@@ -69,7 +68,7 @@ def _regions(shapes: Shapes, periodic_tags: list[int]) -> Array:
     return components(size, np.nonzero(is_link)[0], count + facet[is_link])[:count]
 
 
-def _with_zero_mean(shapes: Shapes, modes: StoredModes, region: Array) -> Array:
+def _with_zero_mean(shapes: Shapes, modes: Modes, region: Array) -> Array:
     """The regions in which every mode's pressure has a zero mean, on the reference mesh."""
     nodes, degree = shapes.nodes[0], modes.degree + 3 * shapes.order
     points, weights = basix.make_quadrature(simplex.CELL_TYPES[shapes.dim], degree)

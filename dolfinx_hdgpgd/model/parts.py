@@ -74,18 +74,14 @@ class Shapes:
         groups = self.groups
         keys = boundary if isinstance(boundary, tuple | list) and boundary else (boundary,)
         for key in keys:
-            if (
-                isinstance(key, bool)
-                or not isinstance(key, str | np.integer | int)
-                or key not in groups
-            ):
+            is_key = isinstance(key, str | np.integer | int) and not isinstance(key, bool)
+            if not is_key or key not in groups:
                 raise unknown_name("boundary", key, groups)
         return sorted({tag for key in keys for tag in groups[key]})
 
     def label(self, tag: int) -> str:
         """The names of the boundaries that a tag is part of, or else its number."""
-        groups = self.boundary_groups or {name: [n] for name, n in self.boundary_names.items()}
-        names = [key for key, tags in groups.items() if isinstance(key, str) and tag in tags]
+        names = [key for key, tags in self.groups.items() if isinstance(key, str) and tag in tags]
         return " / ".join(names) or f"tag {tag}"
 
     def deformed(self, point: Array) -> Array:
@@ -133,7 +129,7 @@ class Modes:
         return combined if cells is None else combined[..., cells, :, :]
 
     def with_coefficients(self, coefficients: ParametricFunction) -> Self:
-        """The same modes in another sum."""
+        """These modes in another sum."""
         return replace(self, coefficients=coefficients)
 
     def first(self, count: int) -> Self:

@@ -273,4 +273,4 @@ def _read_modes(archive: Archive, problem: OnlineROM | None) -> StoredModes:
     with archive.understood():
         count = archive.shape("modes/velocity")[0]
         coefficients = _read_either(archive, "modes/coefficients", count, problem)
-        return StoredModes(archive, archive.manifest["degree"], coefficients)
+        return StoredModes(archive.manifest["degree"], {}, coefficients, archive)

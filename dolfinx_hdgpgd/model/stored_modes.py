@@ -1,53 +1,46 @@
 """Modes that lie in a file."""
 
 import math
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.archive import Archive
 from dolfinx_hdgpgd.model.parts import Modes
-from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
 
 # A variable of more numbers than this (1 GiB) is read anew for each query, mode by mode.
 _MOST_KEPT = 2**27
 
 
-class StoredModes:
-    """Answers like `Modes`, reading each variable on first use. `cells` picks some of them."""
+@dataclass(frozen=True, eq=False)
+class StoredModes(Modes):
+    """Modes whose `variables` hold only what has been read from the `archive` so far.
 
-    def __init__(
-        self,
-        archive: Archive,
-        degree: int,
-        coefficients: ParametricFunction,
-        cells: Array | None = None,
-    ) -> None:
-        self.degree, self.coefficients = degree, coefficients
-        self._archive, self._cells = archive, cells
-        self._kept = Modes(degree, {}, coefficients)
-        self._last_part: tuple[bytes, StoredModes] | None = None
+    Attributes:
+        cells: The ids of the cells that they cover, or None for all.
+    """
 
-    @property
-    def count(self) -> int:
-        """The number of modes."""
-        return self._kept.count
+    archive: Archive
+    cells: Array | None = None
+    _last_part: dict[bytes, Self] = field(default_factory=dict, init=False)
 
     def shape(self, name: str) -> tuple[int, ...]:
         """The shape of a variable's array."""
-        _, cells, *rest = self._archive.shape(f"modes/{name}")
-        return self.count, cells if self._cells is None else len(self._cells), *rest
+        _, cells, *rest = self.archive.shape(f"modes/{name}")
+        return self.count, cells if self.cells is None else len(self.cells), *rest
 
     def mode(self, name: str, index: int) -> Array:
         """One mode of a variable, (cells, components, basis)."""
-        if name in self._kept.variables:
-            return self._kept.mode(name, index)
-        mode = self._archive.read(f"modes/{name}", index)
-        return mode if self._cells is None else mode[self._cells]
+        if name in self.variables:
+            return super().mode(name, index)
+        mode = self.archive.read(f"modes/{name}", index)
+        return mode if self.cells is None else mode[self.cells]
 
     def combine(self, name: str, weights: Array, cells: Array | None = None) -> Array:
         """Σ_m weights[..., m] mode(name, m), in `cells` or in all of them."""
-        if name not in self._kept.variables:
+        if name not in self.variables:
             shape = self.shape(name)
             if math.prod(shape) > _MOST_KEPT:
                 chosen = slice(None) if cells is None else cells
@@ -59,24 +52,12 @@ class StoredModes:
             modes = np.empty(shape)
             for index in range(self.count):
                 modes[index] = self.mode(name, index)
-            self._kept.variables[name] = modes
-        return self._kept.combine(name, weights, cells)
+            self.variables[name] = modes
+        return super().combine(name, weights, cells)
 
-    def with_coefficients(self, coefficients: ParametricFunction) -> "StoredModes":
-        """The same modes in another sum. They share what has been read."""
-        other = StoredModes(self._archive, self.degree, coefficients, self._cells)
-        other._kept = self._kept.with_coefficients(coefficients)
-        return other
-
-    def first(self, count: int) -> "StoredModes":
-        """The leading modes."""
-        coefficients = self._kept.first(count).coefficients
-        return StoredModes(self._archive, self.degree, coefficients, self._cells)
-
-    def part(self, cells: Array) -> "StoredModes":
+    def part(self, cells: Array) -> Self:
         """The modes of some cells, such as one rank's. The last such part is remembered."""
-        last, key = self._last_part, cells.tobytes()
-        if last is None or last[0] != key:
-            last = key, StoredModes(self._archive, self.degree, self.coefficients, cells.copy())
-            self._last_part = last
-        return last[1]
+        if (found := self._last_part.get(key := cells.tobytes())) is None:
+            self._last_part.clear()
+            found = self._last_part[key] = replace(self, variables={}, cells=cells.copy())
+        return found

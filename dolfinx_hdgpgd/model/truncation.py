@@ -11,7 +11,6 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import VARIABLES, Modes, Shapes
-from dolfinx_hdgpgd.model.stored_modes import StoredModes
 
 # The shapes on which the loss is measured, besides the corners of the box.
 _SAMPLES = 48
@@ -49,7 +48,7 @@ def truncated(data: ModelData, count: int) -> ModelData:
 
 
 def _losses(
-    points: Array, shapes: Shapes, modes: Modes | StoredModes, count: int, floor: float
+    points: Array, shapes: Shapes, modes: Modes, count: int, floor: float
 ) -> dict[str, float]:
     """The worst relative norm of the dropped modes, over the deformed shapes at `points`."""
     cell = simplex.CELL_TYPES[shapes.dim]
