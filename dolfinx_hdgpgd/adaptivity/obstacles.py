@@ -13,7 +13,7 @@ _SLOW = 1.5  # a corner whose error falls at a lower power of h is worth roundin
 
 
 def obstacle(layout: Layout, verdict: Verdict, among_stuck: bool) -> str:
-    """For the error that most exceeds its tolerance, or its part in the stuck cells. Collective."""
+    """Where the worst error arises, among all the cells or the stuck ones. Collective."""
     row, column = verdict.worst_entry
     shape = verdict.worst.shapes[row]
     shares = shape.shares[:, column] * (verdict.is_stuck | (not among_stuck))
@@ -21,7 +21,7 @@ def obstacle(layout: Layout, verdict: Verdict, among_stuck: bool) -> str:
 
 
 def worst_place(layout: Layout, shape: ShapeErrors, shares: Array) -> str:
-    """For the cell with the largest of the `shares`, over all ranks. Collective."""
+    """A sentence on the cell with the largest of the `shares`, over all ranks. Collective."""
     own = []
     if len(shares):
         rounded = shares.astype(np.float32)  # so that round-off does not choose between twins
@@ -31,7 +31,7 @@ def worst_place(layout: Layout, shape: ShapeErrors, shares: Array) -> str:
 
 
 def sliding_jump(jump: Jump) -> str:
-    """What such a jump does to a model, and what to do about it."""
+    """What a jump that slides over the mesh does to a model, and what to do about it."""
     return (
         f"{jump.what} has a jump at {format_position(jump.place)}, which slides over the mesh as "
         "the parameters change. So the flow changes in steps, and its gradients are wrong. Make "

@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.model.probing import cauchy_stress
 _BATCH = 2**15  # points
 
 
-class Samples(NamedTuple):
+class ShearSamples(NamedTuple):
     """Arrays (facets, points, ...). `measures` are areas over those of the reference facet."""
 
     points: Array
@@ -55,15 +55,15 @@ class Facets:
         copies = self[np.arange(len(corners)).repeat(len(parts))]
         return replace(copies, corners=corners.reshape(copies.corners.shape))
 
-    def at(self, local: Array) -> Samples:
-        """At points of the reference facet: (points, dim - 1), or such an array for each facet."""
+    def at(self, local: Array) -> ShearSamples:
+        """The shear at points of the reference facet, ([facets,] points, dim - 1)."""
         local = np.broadcast_to(local, (len(self.nodes), *local.shape[-2:]))
         step = max(_BATCH // local.shape[1], 1)
         batches = [slice(start, start + step) for start in range(0, len(local), step)]
         samples = [self[batch]._sampled(local[batch]) for batch in batches]
-        return Samples(*map(np.concatenate, zip(*samples, strict=True)))
+        return ShearSamples(*map(np.concatenate, zip(*samples, strict=True)))
 
-    def _sampled(self, local: Array) -> Samples:
+    def _sampled(self, local: Array) -> ShearSamples:
         dim, origins = self.nodes.shape[2], self.nodes[:, :1]
         reference = simplex.barycentric(local) @ self.corners
         geometry = simplex.lagrange_basis(self.order, reference, 1) @ (self.nodes - origins)
@@ -77,7 +77,7 @@ class Facets:
         tractions = np.einsum("fpij,fpj->fpi", stress, normals)
         vectors = tractions - np.vecdot(tractions, normals)[..., None] * normals
         magnitude = np.linalg.norm(vectors, axis=2)
-        return Samples(origins + geometry[0], normals, vectors, magnitude, measures)
+        return ShearSamples(origins + geometry[0], normals, vectors, magnitude, measures)
 
 
 def inward_normals(tangents: Array) -> Array:

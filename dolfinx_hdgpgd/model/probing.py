@@ -54,9 +54,8 @@ class Prober:
             if moving:
                 return material
             # At a fixed point, ∂u/∂μ = Du/Dμ - (∂x/∂μ)·∇u.
-            slopes = self._expand(names, self._data.reference_weights(point[None]), found, 1)[
-                :, 1:, 0
-            ]
+            weights = self._data.reference_weights(point[None])
+            slopes = self._expand(names, weights, found, 1)[:, 1:, 0]
             gradients = locator.inverse_jacobians(found.cells, found.reference) @ slopes
             table = simplex.lagrange_basis(shapes.order, found.reference)[0]
             motions = np.einsum("pn,kpni->pki", table, shapes.nodes[:, found.cells])

@@ -19,8 +19,8 @@ from dolfinx_hdgpgd.model.parts import Shapes
 # The peak is sought in this many facets, those with the largest samples. Each step halves the
 # spacing, so the value is found to about 4^-steps of its variation between two samples.
 _CANDIDATES, _STEPS = 16, 14
-# Each split cuts the error that a kink causes in the mean by four. It began at 6e-4 on a wall of
-# three facets. The second limit bounds the work where the shear is all noise, as on a free surface.
+# Each split cuts the error that a kink causes in the mean by four. The second limit bounds the work
+# where the shear is all noise, as on a free surface.
 _MOST_SPLITS, _MOST_KINKED = 8, 500
 
 
@@ -123,7 +123,7 @@ def _warn_of_lost_groups(shapes: Shapes, boundary: object) -> None:
 
 
 def _area_and_mean(facets: Facets, axisymmetric: bool) -> tuple[float, float]:
-    """By Gauss's rule. The magnitude has a kink where the shear vanishes, so facets split there."""
+    """The area and the mean shear. Facets are split where that vanishes, as it has a kink there."""
     cell = simplex.CELL_TYPES[facets.nodes.shape[2] - 1]
     gauss, weights = basix.make_quadrature(cell, 2 * (facets.degree + facets.order))
     area = integral = 0.0
@@ -171,7 +171,7 @@ def _in_order(facets: Facets, shapes: Shapes, tags: list[int]) -> tuple[Facets, 
 
 
 def _arc_lengths(facets: Facets, local: Array, pieces: Array) -> Array:
-    """From the start of each piece to evenly spaced points, (facets, points, 1), of its facets."""
+    """The distance along each piece to evenly spaced points, (facets, points, 1)."""
     gauss, weights = basix.make_quadrature(basix.CellType.interval, 5)
     between = local[:, :-1] + np.diff(local, axis=1) * gauss.T
     measures = facets.at(between.reshape(len(local), -1, 1)).measures.reshape(between.shape)

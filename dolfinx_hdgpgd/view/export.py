@@ -19,7 +19,7 @@ from dolfinx_hdgpgd.model.rates import shown_rates
 from dolfinx_hdgpgd.view import vtk_files
 
 
-class _Grid:
+class _LagrangeGrid:
     """VTK cells whose order is high enough to hold the shape and the fields exactly."""
 
     def __init__(self, data: ModelData) -> None:
@@ -33,7 +33,7 @@ class _Grid:
         self._basis = simplex.legendre(degree, both)[0]
 
     def positions(self, nodes: Array) -> Array:
-        """On rank 0, (cells, VTK nodes, dim)."""
+        """The positions of VTK's nodes in cells with these `nodes`, on rank 0."""
         return self._at_nodes(self._geometry, nodes)
 
     def values(self, field: Array) -> Array:
@@ -71,7 +71,7 @@ def write_shapes(data: ModelData, path: PathLike, parameters: Mapping[str, Array
         if len(points) > 1 and target.suffix == ".vtu":
             raise HDGPGDError(f"A .vtu file holds one shape. For these {len(points)}, name a .pvd.")
     require_same(comm, "parameter values or file types", points, np.array(target.suffix == ".vtu"))
-    grid = _Grid(data)
+    grid = _LagrangeGrid(data)
     if target.suffix == ".vtu":
         _write_shape(data, grid, target, points[0])
         return
@@ -87,19 +87,19 @@ def write_modes(data: ModelData, path: PathLike) -> None:
     shapes, modes = data.shapes, data.modes
     with collective(shapes.comm):
         target = _checked_path(path, ".vtu")
-    grid, digits = _Grid(data), len(str(modes.count))
+    grid, digits = _LagrangeGrid(data), len(str(modes.count))
 
     def arrays() -> Iterable[tuple[str, Array]]:
         for name in ("velocity", "pressure"):
             for index in range(modes.count):
                 values = grid.values(modes.mode(name, index))
-                padded = vtk_files.in_space(values) if name == "velocity" else values
+                padded = simplex.in_space(values) if name == "velocity" else values
                 yield f"{name}_{index + 1:0{digits}}", padded
 
     grid.write(target, grid.positions(shapes.nodes[0]), arrays(), {})
 
 
-def _write_shape(data: ModelData, grid: _Grid, path: Path, point: Array) -> None:
+def _write_shape(data: ModelData, grid: _LagrangeGrid, path: Path, point: Array) -> None:
     shapes, modes = data.shapes, data.modes
     dim = shapes.dim
     velocity, pressure, mixed = (
@@ -113,10 +113,10 @@ def _write_shape(data: ModelData, grid: _Grid, path: Path, point: Array) -> None
     positions = grid.positions(shapes.deformed(point))
     displacement = positions - grid.positions(shapes.nodes[0])
     arrays = {
-        "velocity": vtk_files.in_space(velocity),
+        "velocity": simplex.in_space(velocity),
         "pressure": pressure,
         "stress": stress.reshape(-1, 9),
-        "displacement": vtk_files.in_space(displacement.reshape(-1, dim)),
+        "displacement": simplex.in_space(displacement.reshape(-1, dim)),
     }
     values = data.box.values(point)
     numbers = {f"parameter {name}": value for name, value in values.items()}

@@ -62,7 +62,7 @@ class FieldNoise:
         self._error = _relative_error(data.report.field_errors[variable])
 
     def of_flow(self, point: Array) -> Array:
-        """On the shape at `point`, as (cells,)."""
+        """The noise on the shape at `point`, as (cells,)."""
         modes = self._data.modes
         weights = self._data.reference_weights(point[None])[0]
         discretisation = self._of_discretisation(lambda name: modes.combine(name, weights))
@@ -77,7 +77,7 @@ class FieldNoise:
         return float(self._error * _FADED_MARGIN * FADED * self._envelope[1])
 
     def of_mode(self, index: int) -> Array:
-        """In one spatial mode, as (cells,)."""
+        """The noise of one spatial mode, as (cells,)."""
         return self._of_discretisation(lambda name: self._data.modes.mode(name, index))
 
     def _of_discretisation(self, field_of: Callable[[str], Array]) -> Array:

@@ -109,7 +109,7 @@ def _parts(patches: int, order: int) -> int:
 
 
 def _patches(cells: Array, reference: Array, triangles: Array) -> Surface:
-    """The same `triangles` in each of the `cells`, between points (cells, points, dim)."""
+    """A surface with these `triangles` in each of the `cells`, between `reference` points."""
     _, points, dim = reference.shape
     joined = points * np.arange(len(cells))[:, None, None] + triangles
     return Surface(cells.repeat(points), reference.reshape(-1, dim), joined.reshape(-1, 3))

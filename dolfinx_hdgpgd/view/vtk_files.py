@@ -8,6 +8,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from dolfinx_hdgpgd.cells.simplex import in_space
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.summary import printable
 
@@ -75,11 +76,6 @@ def add_array(stream: BinaryIO, name: str, values: Array) -> None:
 def end_grid(stream: BinaryIO) -> None:
     """Finish a `.vtu` file."""
     stream.write(b"</PointData></Piece></UnstructuredGrid></VTKFile>\n")
-
-
-def in_space(vectors: Array) -> Array:
-    """Vectors (n, dim) with the three components that VTK wants."""
-    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
 
 def write_collection(stream: BinaryIO, times: Iterable[float], files: Iterable[str]) -> None:

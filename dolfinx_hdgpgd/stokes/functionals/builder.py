@@ -95,7 +95,7 @@ class FormBuilder:
         return [term for tag in tags for term in by_tag.get(tag, []) if term.block in blocks]
 
     def wall_facets(self, boundary: BoundaryKey) -> Array:
-        """Like `facets`, for a boundary on which the fluid exerts a force."""
+        """The `facets` of a boundary on which the fluid exerts a force."""
         facets = self.facets(boundary)
         if self.layout.anywhere(facets & ~self.layout.is_exterior & ~self.equations.is_fixed):
             raise HDGPGDError(

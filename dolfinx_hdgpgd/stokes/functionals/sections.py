@@ -34,7 +34,7 @@ def section_signs(
     local = np.take_along_axis(layout.cell.facet_vertices[facets], order, axis=1)
     corners = layout.vertices[cells[:, None], local]
     outward = corners[:, 0] - layout.vertices[cells, facets]  # from the opposite vertex
-    own_signs = np.sign((_normals(corners) * outward).sum(axis=1))
+    own_signs = np.sign((perpendicular(corners[:, 1:] - corners[:, :1]) * outward).sum(axis=1))
     corners += section.moves[section.pieces[cells, facets], :1]
 
     # A section is small beside the mesh, so every rank orients all of it.
@@ -45,12 +45,9 @@ def section_signs(
     )
     corners = np.vstack(all_corners)[first]
     pieces, signs = _consistent_signs(distinct, corners, what)
-    signs *= _facing(pieces, signs[:, None] * _normals(corners), corners, direction, what)[pieces]
+    normals = signs[:, None] * perpendicular(corners[:, 1:] - corners[:, :1])
+    signs *= _facing(pieces, normals, corners, direction, what)[pieces]
     return own_signs * signs[which.ravel()[start : start + len(cells)]]
-
-
-def _normals(corners: Array) -> Array:
-    return perpendicular(corners[:, 1:] - corners[:, :1])
 
 
 def _consistent_signs(facets: Array, corners: Array, what: str) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from dolfinx_hdgpgd.view.plot import canvas
 type Limits = tuple[float, float] | None
 
 
-class Axis(NamedTuple):
+class ChartAxis(NamedTuple):
     """A parameter or the function, with its samples. On a logarithmic axis they have one sign."""
 
     label: str
@@ -29,7 +29,7 @@ class Axis(NamedTuple):
         return np.sign(self.values) * np.log10(np.abs(self.values)) if self.is_log else self.values
 
 
-def curves(ax: Axes | None, inputs: list[Axis], result: Axis, limits: Limits) -> Axes:
+def curves(ax: Axes | None, inputs: list[ChartAxis], result: ChartAxis, limits: Limits) -> Axes:
     """Along the first parameter, with a curve for each value of the second."""
     (frame,), first = canvas.panels(ax), inputs[0]
     lines = frame.plot(first.values, np.transpose(result.values))
@@ -48,7 +48,7 @@ def curves(ax: Axes | None, inputs: list[Axis], result: Axis, limits: Limits) ->
     return frame
 
 
-def contours(ax: Axes | None, inputs: list[Axis], result: Axis, limits: Limits) -> Axes:
+def contours(ax: Axes | None, inputs: list[ChartAxis], result: ChartAxis, limits: Limits) -> Axes:
     """Filled bands over the two parameters."""
     (frame,) = canvas.panels(ax, size=(5.6, 4.2))
     # An odd number of bands puts a constant inside one.
@@ -62,7 +62,7 @@ def contours(ax: Axes | None, inputs: list[Axis], result: Axis, limits: Limits) 
     return frame
 
 
-def surface(ax: Axes | None, inputs: list[Axis], result: Axis, limits: Limits) -> Axes:
+def surface(ax: Axes | None, inputs: list[ChartAxis], result: ChartAxis, limits: Limits) -> Axes:
     """A surface in perspective."""
     (frame,) = canvas.panels(ax, size=(5.6, 4.6), projection="3d")
     if frame.name != "3d":
@@ -85,14 +85,14 @@ def surface(ax: Axes | None, inputs: list[Axis], result: Axis, limits: Limits) -
     return frame
 
 
-CHARTS: dict[str, Callable[[Axes | None, list[Axis], Axis, Limits], Axes]] = {
+CHARTS: dict[str, Callable[[Axes | None, list[ChartAxis], ChartAxis, Limits], Axes]] = {
     "curves": curves,
     "contours": contours,
     "surface": surface,
 }
 
 
-def _set_scale(frame: Any, direction: str, samples: Axis) -> None:
+def _set_scale(frame: Any, direction: str, samples: ChartAxis) -> None:
     axis, set_scale = getattr(frame, f"{direction}axis"), getattr(frame, f"set_{direction}scale")
     axis.set_label_text(samples.label)
     if samples.is_log and samples.values.min() > 0:
@@ -106,7 +106,7 @@ def _set_scale(frame: Any, direction: str, samples: Axis) -> None:
         frame.locator_params(direction, nbins=5)
 
 
-def _label_powers(axis: Any, samples: Axis) -> None:
+def _label_powers(axis: Any, samples: ChartAxis) -> None:
     """Label an axis of `samples.linear` with the values that it stands for."""
     sign = np.sign(samples.values.flat[0])
     axis.set_major_locator(MaxNLocator(5, integer=True))

@@ -14,7 +14,7 @@ from matplotlib.tri import Triangulation
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.view.noise import FLAT_MARGIN, WIDENING, is_noise
-from dolfinx_hdgpgd.view.plot.section import Section
+from dolfinx_hdgpgd.view.plot.section import PlaneSection
 
 LABELS = {"velocity": "speed", "pressure": "pressure"}
 
@@ -30,18 +30,18 @@ class Colouring:
         is_noise: Whether the speed is zero, or the pressure constant, to within its error.
     """
 
-    section: Section
+    section: PlaneSection
     values: Array
     limits: Array
     is_noise: bool
 
     def scaled(self) -> Self:
-        """With a peak of one, unless that would magnify noise."""
+        """The field with its limits scaled to one, so that noise is not magnified."""
         peak = np.abs(self.limits).max() or 1
         return replace(self, values=self.values / peak, limits=self.limits / peak)
 
 
-def colouring(section: Section, field: Array, noise: Array, degree: int) -> Colouring:
+def colouring(section: PlaneSection, field: Array, noise: Array, degree: int) -> Colouring:
     """A pressure or a velocity, (cells, components, basis), with its `noise` in each cell."""
     values, noise = section.surface.values(field, degree), noise[section.surface.cells]
     if values.shape[1] == 1:

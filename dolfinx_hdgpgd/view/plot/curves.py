@@ -112,9 +112,8 @@ def _dominant_curves(data: ModelData, axis: int, values: Array, count: int) -> A
     points = np.tile(others, (len(values), 1))
     points[:, axis] = values.repeat(len(others))
     samples = coefficients.with_weights(coefficients.weights[:, :count])(points)
-    curves = np.linalg.svd(samples.T.reshape(count, len(values), -1), full_matrices=False)[0][
-        ..., 0
-    ]
+    samples = samples.T.reshape(count, len(values), -1)
+    curves = np.linalg.svd(samples, full_matrices=False)[0][..., 0]
     return curves / curves[np.arange(count), np.abs(curves).argmax(axis=1), None]
 
 

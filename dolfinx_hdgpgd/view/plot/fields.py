@@ -10,14 +10,13 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name, whole_number
 from dolfinx_hdgpgd.core.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
-from dolfinx_hdgpgd.view.framing import around_bodies
+from dolfinx_hdgpgd.view.framing import Window, around_bodies
 from dolfinx_hdgpgd.view.noise import FieldNoise
 from dolfinx_hdgpgd.view.plot import canvas
 from dolfinx_hdgpgd.view.plot.colours import LABELS, check_colours, colouring, draw_lines, paint
 from dolfinx_hdgpgd.view.plot.section import (
     Plane,
-    Section,
-    Window,
+    PlaneSection,
     middle_plane,
     page_limits,
     plane_of,
@@ -101,7 +100,7 @@ def shapes(
         """The default slice may be a mirror, but it may also be a floor, where nothing moves."""
         if plane is None and whole.dim == 3 and variable == "velocity":
             nodes = whole.deformed(point)
-            colours = colouring(Section(whole, nodes, None), flow, noise, degree)
+            colours = colouring(PlaneSection(whole, nodes, None), flow, noise, degree)
             # A slice lies just inside the fluid, so on a fine mesh it shows a trace of the flow.
             if colours.is_noise or colours.values.max() < 1e-4 * np.abs(flow).max():
                 return middle_plane(whole, nodes)
@@ -110,7 +109,7 @@ def shapes(
     def draw() -> list[Axes]:
         tiled = tiling.mesh(without_seams(whole, data.periodic_tags))
         sections = [
-            Section(tiled, tiled.deformed(point), cut(point, flow, noise))
+            PlaneSection(tiled, tiled.deformed(point), cut(point, flow, noise))
             for point, flow, noise in zip(points, cell_flows, cell_noises, strict=True)
         ]
         bodies = None if data.periods else around_bodies(whole, whole.factors(points))
@@ -170,7 +169,7 @@ def modes(
     noises = [estimator.of_mode(index) for index in range(count)]
 
     def draw() -> list[Axes]:
-        section = Section(without_seams(whole, data.periodic_tags), whole.nodes[0], plane)
+        section = PlaneSection(without_seams(whole, data.periodic_tags), whole.nodes[0], plane)
         degree, reference = data.modes.degree, np.eye(1, len(whole.nodes))
         bodies = None if data.periods else around_bodies(whole, reference)
         titles = [f"mode {index + 1}" for index in range(count)]
@@ -215,7 +214,7 @@ def mesh(
     def draw() -> Axes:
         point = canvas.chosen_point(box, at, defaults)
         tiled = Tiling(tiles, periods).mesh(whole)
-        section = Section(tiled, tiled.deformed(point), plane_of(whole, plane))
+        section = PlaneSection(tiled, tiled.deformed(point), plane_of(whole, plane))
         bodies = None if periods else around_bodies(whole, whole.factors(point[None]))
         title = canvas.describe(box.values(point), units)
         (frame,) = frames(ax, [section], [title], page_limits([section], window, bodies), units)
@@ -248,7 +247,7 @@ def _check_variable(variable: str) -> None:
 
 def frames(
     user_axes: Any,
-    sections: list[Section],
+    sections: list[PlaneSection],
     titles: list[str],
     limits: Array,
     units: Mapping[str, str],

@@ -9,10 +9,11 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.core.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.model.distribution import gathered, whole_mesh
 from dolfinx_hdgpgd.model.report import Report
+from dolfinx_hdgpgd.view.framing import Window
 from dolfinx_hdgpgd.view.plot import canvas
 from dolfinx_hdgpgd.view.plot.colours import draw_lines
 from dolfinx_hdgpgd.view.plot.fields import frames
-from dolfinx_hdgpgd.view.plot.section import Plane, Section, Window, page_limits
+from dolfinx_hdgpgd.view.plot.section import Plane, PlaneSection, page_limits
 from dolfinx_hdgpgd.view.plot.sources import ModelLike, data_of
 
 _RANGE = 1e-4  # of the colours, below the worst cell
@@ -49,15 +50,13 @@ def mesh_errors(
     column = list(report.mesh_errors).index(name)
     require_same(comm, "names", np.array(column))
     assert data.mesh_error_shares is not None
-    whole, shares = (
-        whole_mesh(data.shapes),
-        gathered(data.shapes, data.mesh_error_shares[:, column]),
-    )
+    whole = whole_mesh(data.shapes)
+    shares = gathered(data.shapes, data.mesh_error_shares[:, column])
 
     def draw() -> Axes:
         values = report.mesh_error_shapes[name]
         nodes = whole.deformed(data.box.point(values))
-        section = Section(whole, nodes, plane or _through(nodes, shares.argmax()))
+        section = PlaneSection(whole, nodes, plane or _through(nodes, shares.argmax()))
         error = report.mesh_errors[name]
         size = f"mesh error {error:.1e}" if np.isfinite(error) else "no limit"
         title = f"{canvas.label(name)}: {size} at {canvas.describe(values, data.units)}"

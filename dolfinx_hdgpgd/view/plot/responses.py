@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.parametric.parameters import Parameter, declared_name
 from dolfinx_hdgpgd.view.framing import spans_decades, values_span_decades
 from dolfinx_hdgpgd.view.noise import FLAT_MARGIN, WIDENING, output_noise
 from dolfinx_hdgpgd.view.plot import canvas
-from dolfinx_hdgpgd.view.plot.charts import CHARTS, Axis
+from dolfinx_hdgpgd.view.plot.charts import CHARTS, ChartAxis
 from dolfinx_hdgpgd.view.plot.sources import ModelLike, data_of
 
 # The number of values that each kind of picture takes along its first and second parameters.
@@ -68,7 +68,9 @@ def response(
             can_be = each.lower * each.upper > 0
             is_log = _is_log(each.name, log, each.name in named, can_be, spans_decades(each))
             line = (np.geomspace if is_log else np.linspace)(each.lower, each.upper, count)
-            inputs.append(Axis(canvas.label(each.name, data.units.get(each.name)), line, is_log))
+            inputs.append(
+                ChartAxis(canvas.label(each.name, data.units.get(each.name)), line, is_log)
+            )
         grids = np.meshgrid(*(each.values for each in inputs))
         grid = {each.name: values for each, values in zip(varied, grids, strict=True)}
         points, shape = data.box.points({**fixed, **grid})
@@ -82,7 +84,7 @@ def response(
             should_be=values_span_decades(values, noise[np.abs(values).argmin()]),
         )
         label = canvas.label(name, unit) + ("\n(constant to within its error)" if limits else "")
-        result = Axis(label, values.reshape(shape), is_log and not limits)
+        result = ChartAxis(label, values.reshape(shape), is_log and not limits)
         frame = CHARTS[kind](ax, inputs, result, limits)
         others = {name: value for name, value in fixed.items() if name not in grid}
         frame.set_title(canvas.title(data, others), size=10)

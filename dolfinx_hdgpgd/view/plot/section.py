@@ -12,8 +12,7 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.view import surface
-from dolfinx_hdgpgd.view.framing import Window as Window
-from dolfinx_hdgpgd.view.framing import checked_window, shows_all
+from dolfinx_hdgpgd.view.framing import Window, checked_window, shows_all
 
 type Plane = Mapping[str, float] | None
 
@@ -42,7 +41,7 @@ class Grid(NamedTuple):
     noise: Array
 
 
-class Section:
+class PlaneSection:
     """The cells of a serial `mesh` with the given `nodes`, flattened.
 
     Attributes:
@@ -118,7 +117,7 @@ def _beside(segments: Array, x: Array, y: Array) -> Array:
     return is_beside
 
 
-def page_limits(sections: list[Section], window: Window, bodies: Array | None = None) -> Array:
+def page_limits(sections: list[PlaneSection], window: Window, bodies: Array | None = None) -> Array:
     """[[left, right], [bottom, top]]: the user's `window`, or the box `bodies`, or everything."""
     if window is None and bodies is not None:
         return bodies[sections[0].axes]

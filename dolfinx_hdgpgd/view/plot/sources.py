@@ -16,7 +16,7 @@ class ModelLike(Protocol):
 
     @property
     def data(self) -> ModelData:
-        """Its contents."""
+        """The model's contents."""
 
 
 class Deformable(Protocol):
@@ -24,7 +24,7 @@ class Deformable(Protocol):
 
     @property
     def deformation(self) -> Any:
-        """Its mapping on its mesh, as a `mapping.deformation.Deformation`."""
+        """The mapping on the mesh, as a `mapping.deformation.Deformation`."""
 
 
 def data_of(model: ModelLike) -> ModelData:
@@ -34,7 +34,7 @@ def data_of(model: ModelLike) -> ModelData:
     return model.data
 
 
-class Geometry(NamedTuple):
+class DrawnMesh(NamedTuple):
     """What a picture of the mesh needs. Most of it is as in `ModelData`.
 
     Attributes:
@@ -49,10 +49,10 @@ class Geometry(NamedTuple):
     defaults: dict[str, float] | None = None
 
 
-def geometry_of(source: ModelLike | Deformable) -> Geometry:
+def geometry_of(source: ModelLike | Deformable) -> DrawnMesh:
     """The shapes of a model, a problem or a distortion. Collective."""
     if isinstance(data := getattr(source, "data", None), ModelData):
-        return Geometry(data.shapes, data.box, data.periods, data.periodic_tags, data.units)
+        return DrawnMesh(data.shapes, data.box, data.periods, data.periodic_tags, data.units)
     deformation = getattr(source, "deformation", None)
     if deformation is None:
         raise HDGPGDError(
@@ -73,4 +73,4 @@ def geometry_of(source: ModelLike | Deformable) -> Geometry:
     squeeze = getattr(source, "squeeze", None)
     defaults = squeeze.parameters if squeeze else None
     periods, tags = getattr(source, "periods", []), getattr(source, "periodic_tags", [])
-    return Geometry(shapes, deformation.box, periods, tags, {}, defaults)
+    return DrawnMesh(shapes, deformation.box, periods, tags, {}, defaults)

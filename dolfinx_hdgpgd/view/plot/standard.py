@@ -1,7 +1,7 @@
 """The standard set of figures, as files."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,13 +11,16 @@ from dolfinx_hdgpgd.core.files import PathLike, as_path, replacing
 from dolfinx_hdgpgd.core.parallel import collective
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.rates import at_rates, range_rates, swelling_rates
+from dolfinx_hdgpgd.view.framing import Window
 from dolfinx_hdgpgd.view.plot import canvas, curves, fields
 from dolfinx_hdgpgd.view.plot.responses import response
-from dolfinx_hdgpgd.view.plot.section import Plane, Window
+from dolfinx_hdgpgd.view.plot.section import Plane
 from dolfinx_hdgpgd.view.plot.shear import wall_shear
 from dolfinx_hdgpgd.view.plot.sources import ModelLike, data_of
 from dolfinx_hdgpgd.view.plot.strokes import stroke_map
 from dolfinx_hdgpgd.view.tiling import Tiles
+
+type Figures = Iterator[tuple[str, Any]]  # each file's name, and its axes
 
 
 def summary(
@@ -45,8 +48,23 @@ def summary(
         '.png'
     """
     comm, paths = data_of(model).shapes.comm, []
+    view: dict[str, Any] = {"plane": plane, "window": window}
+    listed: list[Any] = list(walls) if isinstance(walls, list | tuple) else [walls]
+
+    def of_flow(flow: ModelLike) -> Figures:
+        box, outputs = flow.data.box, flow.data.outputs
+        for wall, name in zip(listed, _file_names(listed), strict=True):
+            yield f"shear-{name}", wall_shear(flow, wall)
+        three = [box.values(point) for point in (box.lower, box.centre, box.upper)]
+        for variable in ("velocity", "pressure"):
+            yield variable, fields.shapes(flow, variable, three, tiles=tiles, **view)
+        for output, name in zip(outputs, _file_names(outputs), strict=True):
+            yield f"response-{name}", response(flow, output, log=log)
+            if len(box) > 1:
+                yield f"surface-{name}", response(flow, output, kind="surface", log=log)
+
     with canvas.off_screen():
-        for name, axes in _figures(model, {"plane": plane, "window": window}, tiles, log, walls):
+        for name, axes in _figures(model, view, tiles, of_flow):
             with collective(comm):
                 paths.append(as_path(folder) / f"{name}.png")
                 if axes is not None:
@@ -57,20 +75,16 @@ def summary(
 
 
 def _figures(
-    model: ModelLike,
-    view: dict[str, Any],
-    tiles: Tiles,
-    log: bool | None,
-    walls: Sequence[str | int],
-) -> Iterator[tuple[str, Any]]:
+    model: ModelLike, view: dict[str, Any], tiles: Tiles, of_flow: Callable[[ModelLike], Figures]
+) -> Figures:
     data = model.data
     swelling = swelling_rates(data)  # alone, they have no flow
     rates = {name: rate for name, rate in range_rates(data).items() if name not in swelling}
     if not (rates or swelling) or _is_driven(data):
-        yield from _of_flow(model, view, tiles, log, walls)
-    for (name, rate), suffix in zip(rates.items(), _file_names(tuple(rates)), strict=True):
+        yield from of_flow(model)
+    for (name, rate), suffix in zip(rates.items(), _file_names(rates), strict=True):
         moving = _Source(at_rates(data, {name: rate}))
-        for figure, axes in _of_flow(moving, view, tiles, log, walls):
+        for figure, axes in of_flow(moving):
             yield f"{figure}-rate-{suffix}", axes
     if len(rates) > 1 and data.bodies and len(data.bodies.names) == 1:
         yield "stroke-map", stroke_map(model, over=list(rates)[:2])
@@ -93,30 +107,9 @@ def _is_driven(data: ModelData) -> bool:
     return bool(data.modes.coefficients(data.box.sample(16)).any())
 
 
-def _of_flow(
-    model: ModelLike,
-    view: dict[str, Any],
-    tiles: Tiles,
-    log: bool | None,
-    walls: Sequence[str | int],
-) -> Iterator[tuple[str, Any]]:
-    data = model.data
-    box = data.box
-    walls = list(walls) if isinstance(walls, list | tuple) else [walls]  # type: ignore[list-item]
-    for wall, name in zip(walls, _file_names(tuple(map(str, walls))), strict=True):
-        yield f"shear-{name}", wall_shear(model, wall)
-    three = [box.values(point) for point in (box.lower, box.centre, box.upper)]
-    for variable in ("velocity", "pressure"):
-        yield variable, fields.shapes(model, variable, three, tiles=tiles, **view)
-    for output, name in zip(data.outputs, _file_names(tuple(data.outputs)), strict=True):
-        yield f"response-{name}", response(model, output, log=log)
-        if len(box) > 1:
-            yield f"surface-{name}", response(model, output, kind="surface", log=log)
-
-
-def _file_names(outputs: tuple[str, ...]) -> list[str]:
+def _file_names(keys: Iterable[object]) -> list[str]:
     """Names that stay in the folder, and differ even where the file system ignores case."""
-    names = [re.sub(r"\W", "_", each, flags=re.ASCII)[:60] for each in outputs]
+    names = [re.sub(r"\W", "_", str(each), flags=re.ASCII)[:60] for each in keys]
     if len({each.lower() for each in names}) == len(names):
         return names
     return [f"{index + 1}-{name}" for index, name in enumerate(names)]

@@ -123,7 +123,7 @@ def _bands(values: Array) -> dict[str, Any]:
 
 
 def _draw_stroke(frame: Axes, stroke: Stroke, first: str, second: str) -> None:
-    """Its path, with a dot at the start and an arrow after a third of its length."""
+    """A stroke's path, with a dot at the start and an arrow after a third of its length."""
     path = np.column_stack([stroke.parameters[first], stroke.parameters[second]])
     path = np.vstack([path, path[:1]]) if stroke.is_closed else path
     frame.plot(*path.T, color="black", marker="o", markevery=[0], clip_on=False)
