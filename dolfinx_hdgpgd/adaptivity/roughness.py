@@ -9,12 +9,12 @@ import numpy as np
 from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.pgd.error_measure import TINY
 from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 
 _SAMPLED_CELLS = 256
-_TINY = 1e-150
 
 
 def model_roughness(estimator: Estimator, outcome: Outcome, points: Array) -> tuple[Array, Array]:
@@ -39,7 +39,7 @@ def model_roughness(estimator: Estimator, outcome: Outcome, points: Array) -> tu
         parts = cell.named(states)
         mixed, velocity = (np.square(parts[n]).sum(axis=(1, 2, 3)) for n in ("mixed", "velocity"))
         energies[row] = volumes @ (mixed / viscosity + sigma * velocity)
-    return roughness, total(layout.comm, energies) + _TINY
+    return roughness, total(layout.comm, energies) + TINY
 
 
 class Stretch:

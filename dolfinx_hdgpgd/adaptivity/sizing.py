@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from dolfinx_hdgpgd.cells.connectivity import row_numbers
 from dolfinx_hdgpgd.cells.simplex import straight_determinants
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.pgd.error_measure import TINY
 
 # The range of s in one step, within which the rates can be trusted.
 _FINEST, _COARSEST = 0.25, 2.0
@@ -128,7 +129,7 @@ class _Mesh:
         np.minimum.at(slowest, self._cells, rates)
         corners = np.flatnonzero(np.isfinite(slowest))
         is_inner = np.isin(self._cells, corners).any(axis=1)
-        weights = (errors / (errors.sum(axis=0) + 1e-300)).sum(axis=1)
+        weights = (errors / (errors.sum(axis=0) + TINY)).sum(axis=1)
         first = self._touches[corners]
         second = first @ self._touches.T @ self._touches > 0
         outer = second @ (weights * ~is_inner)

@@ -19,6 +19,7 @@ from dolfinx_hdgpgd.core.parallel import Array, collective, largest, total
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.data import Given
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
+from dolfinx_hdgpgd.pgd.error_measure import TINY
 from dolfinx_hdgpgd.stokes.estimator.data_survey import DataSurvey, Surveyor
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.full_order import Stokes
@@ -33,7 +34,6 @@ _ROUNDED = 2e-5
 _JUMP_RATE, _KINK_RATE = 1.0, 2.0
 # The solver's error in the mean of data that it resolves is far below this part of their misfit.
 _MISSED = 0.01
-_TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +142,7 @@ class _GivenData:
         with collective(comm):
             surveys = [self.surveyor(point), *self._scan]
         peaks = largest(comm, [each.peaks.max(initial=0) for each in surveys])
-        scales = np.minimum(peaks[0] / (peaks + _TINY), 1)  # a faster flow has larger defects
+        scales = np.minimum(peaks[0] / (peaks + TINY), 1)  # a faster flow has larger defects
         weights, factors = patch.rule.weights, self._layout.deformation.factors(point[None])
         at = MappedPoints(patch.sites, point[None], factors, self._layout.cell.axisymmetric)
         sensitivity = np.sum([use.sensitivity(solved, slopes) for use in self._uses], axis=0)
@@ -151,7 +151,7 @@ class _GivenData:
             sensitivity = sensitivity.sum(axis=2, keepdims=True)
         exposure = np.abs(sensitivity).sum(axis=3)
         near, layers, far = self._responses(at, resistance[patch.cells])
-        far /= solved.sizes[0, 0] + _TINY
+        far /= solved.sizes[0, 0] + TINY
 
         def errors(survey: DataSurvey, scale: float) -> Array:
             outputs = np.abs(np.einsum("oecq,ecq->eo", sensitivity, survey.defects))
@@ -193,7 +193,7 @@ class _GivenData:
         """From (surveys, entities, columns), shares in the largest sum, by each entity's worst."""
         envelope = errors.max(axis=0)
         sums = total(self._layout.comm, np.vstack([errors.sum(axis=1), envelope.sum(axis=0)]))
-        return envelope * (sums[:-1].max(axis=0) / (sums[-1] + _TINY))
+        return envelope * (sums[:-1].max(axis=0) / (sums[-1] + TINY))
 
     def _weight(self, at: MappedPoints) -> Array | float:
         """What the data are multiplied by, as (entities, components or 1, points)."""
@@ -211,7 +211,7 @@ class _GivenData:
         patch, cell = self._given.patch, self._layout.cell
         viscosity, length = self._operator.viscosity, self._operator.length
         measures = np.abs(patch.by_entity(at.measure[0, :, 0])) @ patch.rule.weights
-        radii = patch.by_entity(np.abs(at.weight[0, :, 0])).mean(axis=1) + _TINY
+        radii = patch.by_entity(np.abs(at.weight[0, :, 0])).mean(axis=1) + TINY
         dim = patch.rule.directions.shape[1]
         layers = (measures / radii / patch.rule.weights.sum()) ** (1 / dim) / (cell.degree + 1) ** 2
         layers += 1e-12 * length

@@ -11,6 +11,7 @@ from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.data import Given, PhysicalField
 from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.pgd.error_measure import TINY
 from dolfinx_hdgpgd.stokes.estimator.fine_rule import FineRule, fine_rule
 from dolfinx_hdgpgd.stokes.estimator.ufl_values import reference_field
 
@@ -137,7 +138,7 @@ class Surveyor:
             three, trend = np.insert(ends, 1, ends.mean(axis=1), axis=1), trend / 2
             halves = np.linalg.norm(np.diff(self._values(point, entities, three)) - trend, axis=1)
             ends = np.where((halves[:, :1] > halves[:, 1:])[..., None], three[:, :2], three[:, 1:])
-        along /= np.linalg.norm(along, axis=1, keepdims=True) + 1e-300
+        along /= np.linalg.norm(along, axis=1, keepdims=True) + TINY
         ends = ends[:, :1] + _BRACKET * np.array([[-1], [1]]) * along[:, None]
         box = self._layout.box
         unequal = 1 / np.sqrt(np.arange(2.0, 2 + len(box)))  # so that two motions do not cancel

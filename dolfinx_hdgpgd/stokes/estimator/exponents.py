@@ -19,6 +19,7 @@ from enum import IntEnum
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.pgd.error_measure import TINY
 
 _GRID = np.linspace(0.1, 1.0, 181)
 
@@ -50,7 +51,7 @@ def _first_root(angles: Array, slopes: Array) -> Array:
     has_changed = values * values[:, :1] <= 0
     rows, after = np.arange(len(angles)), np.maximum(has_changed.argmax(axis=1), 1)
     left, right = np.abs(values[rows, after - 1]), np.abs(values[rows, after])
-    roots = _GRID[after - 1] + (_GRID[1] - _GRID[0]) * left / (left + right + 1e-300)
+    roots = _GRID[after - 1] + (_GRID[1] - _GRID[0]) * left / (left + right + TINY)
     return np.where(has_changed.any(axis=1), roots, 1.0)
 
 

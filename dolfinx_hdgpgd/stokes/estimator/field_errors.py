@@ -9,11 +9,11 @@ from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.cells.grading import cellwise_weights, extent
 from dolfinx_hdgpgd.core.parallel import Array, largest, total
+from dolfinx_hdgpgd.pgd.error_measure import TINY
 from dolfinx_hdgpgd.stokes.estimator.data_errors import DataShares
 from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 
-_TINY = 1e-150
 # The strain that counts as none, beside the velocity over the mesh's length. A uniform flow has
 # errors in its energy, but no energy.
 _UNIFORM = 1e-4
@@ -54,7 +54,7 @@ class FieldErrors:
         """
         viscosity, length, flows = self._operator.viscosity, self._operator.length, weights.shape[1]
         energies = np.einsum("sa,ab,sb->s", weights, found.energy[:flows, :flows], weights)
-        energies = energies + viscosity * (_UNIFORM * sizes[:, 0] / length) ** 2 + _TINY
+        energies = energies + viscosity * (_UNIFORM * sizes[:, 0] / length) ** 2 + TINY
         shares = energy * damping[:, None] / energies
         shares[0, :, 0] += data.pollution
         relative = total(self._operator.comm, shares.sum(axis=(0, 1)))
@@ -65,7 +65,7 @@ class FieldErrors:
         )
         driven = 2 * self.extent * np.sqrt(friction * energies)
         exposed = sizes.copy()
-        exposed[:, 1::2] *= np.minimum(driven / (sizes[:, 1] + _TINY), 1)[:, None]
+        exposed[:, 1::2] *= np.minimum(driven / (sizes[:, 1] + TINY), 1)[:, None]
         parts = shares @ (exposed**2 * (relative / np.maximum(relative, 1) ** 2)[:, None])
 
         velocity, stress = (

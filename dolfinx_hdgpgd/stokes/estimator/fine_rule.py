@@ -7,6 +7,7 @@ from scipy import special
 
 from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.pgd.error_measure import TINY
 
 # A jump's quadrature error is at most π / (4 n) of it, and its last coefficients are 1 / (π n).
 _ERROR_PER_COEFFICIENT = 2.5
@@ -70,7 +71,7 @@ class FineRule:
             sizes.append(weights.sum(axis=axis).ravel() @ roots)
         middle, last = np.moveaxis(np.max(sizes, axis=0), 2, 0)
         last = last * (last > _ROUND_OFF * np.abs(values).max(axis=(1, 2))[:, None])
-        slowness = np.minimum(last / (_SLOW_DECAY * middle + 1e-300), 1)
+        slowness = np.minimum(last / (_SLOW_DECAY * middle + TINY), 1)
         return _ERROR_PER_COEFFICIENT * last * slowness**2, (slowness == 1).any(axis=1)
 
 

@@ -22,13 +22,13 @@ from dolfinx_hdgpgd.cells.simplex import perpendicular
 from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.mapping.from_cad.departures import Departures
+from dolfinx_hdgpgd.pgd.error_measure import TINY
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 
 # With these, fins, half discs and the tails of bodies are each covered.
 _STEEP_WEIGHT, _SLIP_WEIGHT, _SHEAR_WEIGHT = 5.0, 3.0, 4.0
 _RECEDING = 0.5  # the cosine of a gap with the outward normal. Less may be a tip beside the facet
-_TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ def weighed(layout: Layout, walls: WallFacets, pieces: Departures) -> Features:
     at_stake = _STEEP_WEIGHT * juts * depths * _sines(normals, directions) * measures
     volumes = _by_cell(layout, nodes[:, : dim + 1], cells, places, depths, at_stake)
 
-    heights = np.full(count + 1, _TINY)
+    heights = np.full(count + 1, TINY)
     np.maximum.at(heights, facets, np.maximum(depths, 1e-9 * measures ** (1 / (dim - 1))))
     sines = _sines(normals, outward)
     obstacles = _SLIP_WEIGHT * np.bincount(facets, sines**3 * measures, count + 1) / heights
@@ -99,7 +99,7 @@ def _by_cell(
 
 
 def _unit(vectors: Array) -> Array:
-    return vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + _TINY)
+    return vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + TINY)
 
 
 def _sines(first: Array, second: Array) -> Array:

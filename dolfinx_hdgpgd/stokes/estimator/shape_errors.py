@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import WallError
-from dolfinx_hdgpgd.pgd.error_measure import form_noise
+from dolfinx_hdgpgd.pgd.error_measure import TINY, form_noise
 from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.corners import Corners
@@ -19,7 +19,6 @@ from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.estimator.true_walls import TrueWalls
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 
-_TINY = 1e-300
 _ROUND_OFF = 1e-14
 # Of an output's bound. One that is zero by symmetry stays below this even on a coarse mesh.
 _SMALL = 0.03
@@ -128,8 +127,8 @@ class Estimator:
             point=point,
             errors=np.append(np.sqrt(squares), output_errors),
             sizes=np.append(solved.sizes.max(axis=0), magnitudes.min(axis=0)),
-            shares=parts.sum(axis=0) / (sums + _TINY),
-            wall_shares=parts[1] / (sums + _TINY),
+            shares=parts.sum(axis=0) / (sums + TINY),
+            wall_shares=parts[1] / (sums + TINY),
             readings=readings,
             magnitudes=magnitudes,
             noise=np.tensordot(np.abs(slopes), noise, 2),
