@@ -289,6 +289,17 @@ def test_the_missing_part_of_a_curved_wall_is_found():
     assert share == pytest.approx(true, abs=0.02) and true > 0.1
 
 
+def test_the_coarsest_circle_is_a_curved_wall_and_has_no_corners():
+    def heptagon():
+        disc()
+        gmsh.model.occ.synchronize()
+        gmsh.model.mesh.setTransfiniteCurve(1, 8)
+
+    arc = {"port": lambda x: np.isclose(np.hypot(*x), 1) & (x[1] > 0.2)}
+    mesh = hp.Domain(hp.read_mesh(heptagon, order=1).mesh, boundaries=arc)
+    assert "its facets miss" in mesh.misfits["port"]
+
+
 def test_the_refined_problem_and_its_model_keep_the_note():
     square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
     mesh = hp.Domain(square, boundaries={"port": floor(0.2, 0.8), "out": at(0, 1)})
