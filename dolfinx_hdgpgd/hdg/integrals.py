@@ -1,6 +1,7 @@
 """Integrals over a patch as functions of the parameters, which then need no communication."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,10 +9,12 @@ from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
-from dolfinx_hdgpgd.hdg.separation import separated_integrand
-from dolfinx_hdgpgd.parametric.coefficient import Function
+from dolfinx_hdgpgd.hdg.separation import factor_features, separated_integrand
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient, Function
 
 _CANCELLED = 1e-11  # of the integral of its magnitude: a moment that is zero but for round-off
+
+type Density = Callable[[MappedPoints], Array]
 
 
 def entity_integrals(
@@ -31,14 +34,16 @@ def first_moments(
     mesh: OrderedMesh,
     patch: Patch,
     what: str,
-    density: Callable[[MappedPoints], Array],
+    density: Density,
     groups: Array,
+    factors: Sequence[Coefficient] = (),
     tolerance: float = 1e-12,
 ) -> Function:
     """∫ `density` in each of some `groups` of cells, and then ∫ x `density`. Collective.
 
-    The `density` has one component, with the measure, and `groups` is (cells, groups). A moment
-    that vanishes, as that of a normal does on a closed surface, is exactly zero.
+    The `density` has one component, with the measure, and depends on the user's `factors`. The
+    `groups` are (cells, groups). A moment that vanishes, as a normal's does on a closed surface, is
+    exactly zero.
     """
     comm, x = mesh.comm, patch.sites.positions[:, 0]
     origin = total(comm, x.sum(axis=0)) / total(comm, len(x))
@@ -48,11 +53,16 @@ def first_moments(
         return density(at) * np.insert((at.x - origin) / size, 0, 1.0, axis=2)
 
     integrand = mesh.integrand(patch, ("area", what), function, 1 + len(origin), is_density=True)
-    coefficients, terms = entity_integrals(integrand, patch, tolerance)
+    coefficients, terms = entity_integrals(replace(integrand, factors=factors), patch, tolerance)
     integrals = total(comm, np.hstack([terms[..., 0] @ groups[patch.cells], terms[..., 1:].sum(1)]))
-    shares = coefficients(integrand.samples(8))
+    shares = coefficients(np.vstack([integrand.samples(8), factor_features(factors, mesh.box)]))
     gross = total(comm, np.abs(shares @ terms[..., 0]).sum(axis=1))
     integrals *= (np.abs(shares @ integrals) > _CANCELLED * gross[:, None]).any(axis=0)
     areas, arms = np.hsplit(integrals, [groups.shape[1]])
     integrals = np.hstack([areas, size * arms + np.outer(areas.sum(axis=1), origin)])
     return lambda points: coefficients(points) @ integrals
+
+
+def normal_flux(velocity: Density) -> Density:
+    """The density of the flux of a `velocity`, against which a pressure does work."""
+    return lambda at: np.vecdot(at.normal, velocity(at))[..., None]

@@ -4,15 +4,15 @@ import functools
 from typing import Any
 
 import basix
-import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh
 
-from dolfinx_hdgpgd.cells.simplex import gradients_at
+from dolfinx_hdgpgd.cells.simplex import gradients_at, lagrange
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.linalg import pivot_rows
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest, on_root
 from dolfinx_hdgpgd.mapping.fields import field_values
+from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parametric.coefficient import Coefficient, columns_of, remembering, stacked
 from dolfinx_hdgpgd.parametric.compression import prune
@@ -65,20 +65,14 @@ class Deformation:
         self._factors = remembering(functools.partial(stacked, factors))
         functions = [field for field, _ in displacement if isinstance(field, fem.Function)]
         self.order = max(domain.order, degree, *(f.ufl_element().degree for f in functions))
-        element = _lagrange(domain, self.order, (domain.dim,))
-        self.element = element.basix_element
-        space = fem.functionspace(domain.mesh, element)
-        cells, points = np.arange(domain.num_cells), self.element.points
-        self._dofs = space.dofmap.list[cells]
-
-        geometry = _lagrange(domain, domain.order, None).basix_element.tabulate(0, points)
-        position = geometry[0, :, :, 0] @ domain.cell_nodes
-        self.modes = [self._continuous(space, position, position, "The mesh")]
+        nodes, self.element = Nodes(domain, self.order), lagrange(domain.dim, self.order)
+        cells, shape = np.arange(domain.num_cells), (domain.dim,)
+        self.modes = [_continuous(nodes, nodes.positions, "The mesh")]
         for number, (field, _) in enumerate(displacement, start=1):
             what = f"Displacement {number} of the mapping"
-            values = field_values(field, domain, (domain.dim,), points, cells, what, jit_options)
-            self.modes.append(self._continuous(space, values, position, what))
-        self.nodes = np.stack([m.x.array.reshape(-1, domain.dim)[self._dofs] for m in self.modes])
+            values = field_values(field, domain, shape, nodes.points, cells, what, jit_options)
+            self.modes.append(_continuous(nodes, values, what))
+        self.nodes = np.stack([m.x.array.reshape(-1, *shape)[nodes.of_cells] for m in self.modes])
 
     def of_degree(self, degree: int, jit_options: dict[str, Any] | None) -> "Deformation":
         """This mapping, with modes of at least this degree. Collective."""
@@ -165,27 +159,6 @@ class Deformation:
         deformed.geometry.x[deformed.geometry.dofmaps[0], :dim] = nodal.reshape(-1, dim)[dofs]
         return deformed
 
-    def _continuous(
-        self, space: fem.FunctionSpace, values: Array, position: Array, what: str
-    ) -> fem.Function:
-        """The Function with `values`, (cells, nodes, dim), which must agree between cells."""
-        comm = self.domain.comm
-
-        def refuse(is_bad: Array, fault: str) -> None:
-            with collective(comm):
-                if is_bad.any():
-                    where = format_position(position[is_bad.any(axis=-1)][0])
-                    raise HDGPGDError(f"{what} is {fault} at {where}. Correct the field there.")
-
-        refuse(~np.isfinite(values), "not finite")
-        function = fem.Function(space)
-        nodal = function.x.array.reshape(-1, self.domain.dim)
-        nodal[self._dofs] = values
-        function.x.scatter_forward()
-        size = largest(comm, np.abs(values).max(initial=0))
-        refuse(np.abs(nodal[self._dofs] - values) > _JUMP * size, "not continuous")
-        return function
-
 
 def polynomial_factors(polynomials: Separated, axes: list[int], box: Box) -> list[Coefficient]:
     """The factors of all modes but the first, from `polynomials` that vary along `axes`."""
@@ -193,7 +166,20 @@ def polynomial_factors(polynomials: Separated, axes: list[int], box: Box) -> lis
     return [Coefficient(each, axes, box, "The mapping") for each in columns]
 
 
-def _lagrange(domain: Domain, order: int, shape: tuple[int] | None) -> Any:
-    variant = basix.LagrangeVariant.equispaced
-    cell = domain.mesh.basix_cell()
-    return basix.ufl.element("Lagrange", cell, order, lagrange_variant=variant, shape=shape)
+def _continuous(nodes: Nodes, values: Array, what: str) -> fem.Function:
+    """The Function with `values`, (cells, nodes, dim), which must agree between cells."""
+
+    def refuse(is_bad: Array, fault: str) -> None:
+        with collective(nodes.domain.comm):
+            if is_bad.any():
+                where = format_position(nodes.positions[is_bad.any(axis=-1)][0])
+                raise HDGPGDError(f"{what} is {fault} at {where}. Correct the field there.")
+
+    refuse(~np.isfinite(values), "not finite")
+    function = fem.Function(nodes.space)
+    nodal = function.x.array.reshape(-1, nodes.domain.dim)
+    nodal[nodes.of_cells] = values
+    function.x.scatter_forward()
+    size = largest(nodes.domain.comm, np.abs(values).max(initial=0))
+    refuse(np.abs(nodal[nodes.of_cells] - values) > _JUMP * size, "not continuous")
+    return function

@@ -89,7 +89,7 @@ class Discretisation:
         measures = body_measures(flows)
         measures |= {name: measured(name, each, flows) for name, each in statement.outputs.items()}
 
-        coefficients = flows.coefficients(measures)
+        coefficients = flows.coefficients([*measures.values()])
         tau, is_local = statement.tau, statement.has_local_lengths
         operator = StokesOperator(equations, regions, forms, modes, coefficients, tau, is_local)
         wanted = flows.cases, flows.quantities(measures), statement.petsc_options

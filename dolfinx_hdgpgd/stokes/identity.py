@@ -82,7 +82,7 @@ def identities(
     )
     points = [coordinate for each in measures.values() for coordinate in each.point]
     return {
-        ProblemPart.COEFFICIENTS: [*flows.coefficients({}), *points],
+        ProblemPart.COEFFICIENTS: [*flows.coefficients([]), *points],
         **{
             ProblemPart.OUTPUT.key(name): [*m.identity]
             for name, m in measures.items()

@@ -132,3 +132,22 @@ def test_the_direction_of_a_section_may_vary_on_one_side_of_it():
 def test_a_coefficient_that_cannot_work_is_refused(output, cause):
     with pytest.raises(hp.HDGPGDError, match=cause):
         channel({"it": output})
+
+
+@pytest.mark.filterwarnings("ignore:Nothing depends on")
+def test_a_narrow_feature_of_an_output_reaches_its_hydrostatic_part():
+    """The lid of a fluid at the pressure 5 is pushed up with that force at x = 0.5."""
+
+    def bump(centre):
+        return lambda a: 1 + np.exp(-(((a - centre) / 0.002) ** 2))
+
+    outputs = {
+        "torque": hp.Torque("top", about=(bump(1.234), 1)),
+        "force": hp.Force("top", "y", scale=bump(2.345)),
+    }
+    ambient = hp.Pressure(5)
+    problem = channel(outputs, top=hp.Velocity((1, 0)), left=ambient, right=ambient)
+    model = hp.solve_pgd(problem, mesh_errors=False, progress=False)
+    assert problem.solve(a=1.234, lambda_=0).output("torque") == pytest.approx(-7.5)
+    assert model.output("torque", a=1.234, lambda_=0) == pytest.approx(-7.5, rel=1e-5)
+    assert model.output("force", a=2.345, lambda_=0) == pytest.approx(10, rel=1e-5)

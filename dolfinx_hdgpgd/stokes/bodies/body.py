@@ -1,6 +1,5 @@
 """Bodies that are free to move."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +9,7 @@ from scipy.linalg import null_space
 from dolfinx_hdgpgd.cells.simplex import in_space
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.hdg.integrals import first_moments
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
+from dolfinx_hdgpgd.hdg.integrals import Density, first_moments, normal_flux
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.parametric.coefficient import (
     Coefficient,
@@ -83,6 +81,7 @@ class Body:
         size: About its radius.
         pivot: A fixed point inside it, about which its rotations are taken.
         motions: The unit motions, (motions, 6): a velocity, and a spin about the pivot.
+        arms: About the speed of the surface in each unit motion.
         external: The components of the force and the torque that were given, by their place in six.
     """
 
@@ -96,12 +95,13 @@ class Body:
                 "parts, so its copies cannot be told apart. Give an endless wall Velocity(data), "
                 "or move the cell so that it holds all the parts."
             )
-        self.boundary, self._drop_loads = replace(boundary, patch=joined.patch), joined.load_gains()
+        self.boundary = replace(boundary, patch=joined.patch)
         self.size = self.boundary.extent() / 2
         self.motions = self._free_motions()
+        self.arms = np.where(self.motions[:, 3:].any(axis=1), self.size, 1.0)
         mesh, what = equations.layout, f"The centroid of {key!r}"
         cells = np.ones((len(mesh.order), 1))
-        self._moments = first_moments(mesh, joined.patch, what, lambda at: at.measure, cells, 1e-11)
+        self._moments = first_moments(mesh, joined.patch, what, lambda at: at.measure, cells)
         self.pivot = self.centroid(mesh.box.centre[None])[0]
         self.external = self._external_loads(condition)
 
@@ -111,19 +111,27 @@ class Body:
         centroid = moments[:, 1:] / moments[:, :1] @ np.eye(moments.shape[1] - 1, 3)
         return centroid * [1, not self._equations.layout.cell.axisymmetric, 1]
 
-    def external_loads(self, points: Array) -> Array:
-        """The power of the known forces and torques in each unit motion, (points, motions).
+    def known_loads(self, hydrostatics: Hydrostatics | None) -> Function:
+        """The power in each unit motion of all loads that are known in advance, (points, motions).
 
-        They are the external ones, and those of the pressure drops on a cut body.
+        They are the external ones, the buoyancy, and the thrust of the drops on a cut body.
         """
-        loads = _in_six(self.external, points)
-        if self.external:
-            loads[:, 3:] += np.cross(self.centroid(points) - self.pivot, loads[:, :3])
-        if self._drop_loads:
-            gains = self._drop_loads(points)
-            loads += gains
-            loads[:, 3:] -= np.cross(self.pivot, gains[:, :3])
-        return loads @ self.motions.T
+        fluxes = [normal_flux(self._velocity(motion)) for motion in self.motions]
+        gains = [gain for flux in fluxes if (gain := self._joined.drop_gain(flux))]
+        patch, revolution = self.boundary.patch, self.boundary.mesh.cell.revolution
+        moments = [hydrostatics.moments(patch, flux) for flux in fluxes] if hydrostatics else []
+
+        def powers(points: Array) -> Array:
+            loads = _in_six(self.external, points)
+            if self.external:
+                loads[:, 3:] += np.cross(self.centroid(points) - self.pivot, loads[:, :3])
+            found = loads @ self.motions.T + (stacked(gains, points) if gains else 0)
+            if hydrostatics:
+                pressure = revolution * hydrostatics.coefficients(points)
+                found += np.column_stack([np.vecdot(each(points), pressure) for each in moments])
+            return found
+
+        return powers
 
     def offset_towards(self, near: Array) -> Function:
         """From this copy of a cut body to the one that is nearest to a point, (points, 3)."""
@@ -135,36 +143,17 @@ class Body:
 
     def load_cases(self) -> list[Functional]:
         """The flow of each unit motion, whose form is the fluid's force or torque on the body."""
-        builder, dim = (
-            FormBuilder(f"The body {self.key!r}", self._equations),
-            self.boundary.mesh.cell.dim,
-        )
+        builder = FormBuilder(f"The body {self.key!r}", self._equations)
+        return [
+            builder.reaction(self.key, self._velocity(motion), motion[3:], (), self._joined)
+            for motion in self.motions
+        ]
 
-        def case(velocity: Array, spin: Array) -> Functional:
-            if not spin.any():
-                return builder.reaction(self.key, lambda at: velocity[:dim])
-            return builder.reaction(
-                self.key, lambda at: -cross(at.x - self.pivot[:dim], spin), spin, (), self._joined
-            )
-
-        return [case(motion[:3], motion[3:]) for motion in self.motions]
-
-    def buoyancy(self, hydrostatics: Hydrostatics) -> Function:
-        """The power of the hydrostatic pressure in each unit motion, (points, motions)."""
-        cell = self.boundary.mesh.cell
-
-        def power(motion: Array) -> Callable[[MappedPoints], Array]:
-            def density(at: MappedPoints) -> Array:
-                velocity = motion[: cell.dim] - cross(at.x - self.pivot[: cell.dim], motion[3:])
-                return cell.revolution * np.vecdot(at.normal, velocity)[..., None]
-
-            return density
-
-        moments = [hydrostatics.moments(self.boundary.patch, power(m)) for m in self.motions]
-        return lambda points: np.vecdot(
-            np.stack([each(points) for each in moments], axis=1),
-            hydrostatics.coefficients(points)[:, None],
-        )
+    def _velocity(self, motion: Array) -> Density:
+        dim = self.boundary.mesh.cell.dim
+        if not motion[3:].any():
+            return lambda at: motion[:dim]
+        return lambda at: -cross(at.x - self.pivot[:dim], motion[3:])
 
     def _free_motions(self) -> Array:
         """The rigid motions that keep the body on the planes of symmetry that it touches."""

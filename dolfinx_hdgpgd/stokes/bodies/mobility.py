@@ -14,7 +14,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.parametric.coefficient import Coefficient, Function, remembering
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient, Function, remembering, stacked
 from dolfinx_hdgpgd.parametric.fingerprint import ProblemPart
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.stokes.bodies.body import Body
@@ -54,7 +54,7 @@ class DiscreteOutput:
         magnitudes: From the components and the weights of the rigid motions, to what the errors are
             relative to.
         identity: Numbers that tell it from other outputs, if it has no load case to do so.
-        weights: The coefficients of its scale and its direction.
+        weights: The coefficients of its scale, its direction and the centre of a torque.
         point: The coordinates of the point at which it is taken, if they may vary.
         static: What the hydrostatic pressure adds to its first component, (points,).
     """
@@ -81,6 +81,7 @@ class MobilityProblem:
         solutions: How many solutions they make.
         rigid: Which of the flows are rigid motions.
         hydrostatics: The pressure that the flows leave out, if any.
+        measures: The outputs, once the `quantities` have been made of them.
         static_cases: The numbers of the cases whose outputs it adds to. With each are the mean
             pressures in that output, as weights and facets.
     """
@@ -94,7 +95,6 @@ class MobilityProblem:
     ) -> None:
         self.equations, self.bodies, self.hydrostatics = equations, bodies, hydrostatics
         self.regions = regions
-        self._buoyancy = [body.buoyancy(hydrostatics) for body in bodies] if hydrostatics else []
         self.rates, self.fixed_parameters = deformation_rates(equations, regions, bodies)
         self.cases: dict[str, Functional] = {ProblemPart.DATA: equations.flow}
         for body in bodies:
@@ -106,8 +106,9 @@ class MobilityProblem:
         self._starts = np.cumsum([0, *(len(body.motions) for body in bodies)])
         self.static_cases: dict[int, list[tuple[Coefficient, Array]]] = {}
         self._first_power: int | None = None
-        self._measures: list[DiscreteOutput] = []
-        self._external_loads = remembering(self._all_external_loads)
+        self.measures: list[DiscreteOutput] = []
+        loads = [body.known_loads(hydrostatics) for body in bodies]
+        self._loads = remembering(lambda at: stacked(loads, at) / self.force_unit(at)[:, None])
 
     def body(self, key: BoundaryKey, what: str) -> tuple[Body, slice]:
         """The body that has this boundary, and its place among the rigid motions."""
@@ -166,20 +167,19 @@ class MobilityProblem:
 
     def speeds(self, body: Body, motions: Array) -> Array:
         """How fast `body` moves in each solution, from the weights of its rigid motions."""
-        lengths = np.where(body.motions[:, 3:].any(axis=1), body.size, 1.0)
         walls = _STANDING * np.array([0.0, *(rate.speed for rate in self.rates)])
-        return np.maximum(np.linalg.norm(motions * lengths, axis=2), walls)
+        return np.maximum(np.linalg.norm(motions * body.arms, axis=2), walls)
 
-    def coefficients(self, measures: dict[str, DiscreteOutput]) -> list[Function]:
+    def coefficients(self, measures: Sequence[DiscreteOutput]) -> list[Function]:
         """The coefficients of the equations, of the bodies' loads and of the `measures`."""
         loads = [load for body in self.bodies for load in body.external.values()]
-        points = [coordinate for each in measures.values() for coordinate in each.point]
-        weights = [weight for each in measures.values() for weight in each.weights if weight.axes]
+        points = [coordinate for each in measures for coordinate in each.point]
+        weights = [weight for each in measures for weight in each.weights if weight.axes]
         return [*self.equations.coefficients, *loads, *points, *weights]
 
     def quantities(self, measures: dict[str, DiscreteOutput]) -> Quantities:
         """The `measures` by name. With free bodies, the first is the rigid motions' weights."""
-        self._measures = list(measures.values())
+        self.measures = list(measures.values())
         ends = np.cumsum([0, *(each.count for each in measures.values())])
 
         def outputs(points: Array, forms: Array) -> Array:
@@ -212,9 +212,9 @@ class MobilityProblem:
 
     def static_outputs(self, points: Array) -> Array:
         """What the hydrostatic pressure adds to the outputs of the `quantities`."""
-        starts = np.cumsum([0, *(each.count for each in self._measures)])
+        starts = np.cumsum([0, *(each.count for each in self.measures)])
         found = np.zeros((len(points), starts[-1]))
-        for start, measure in zip(starts, self._measures, strict=False):
+        for start, measure in zip(starts, self.measures, strict=False):
             if measure.static:
                 found[:, start] = measure.static(points)
         return found
@@ -225,15 +225,9 @@ class MobilityProblem:
         weights[:, np.arange(self.solutions), driving] = 1.0
         if self.bodies:
             forces = forms[:, self.rigid][..., driving]
-            forces[..., 0] += self._external_loads(points)
+            forces[..., 0] += self._loads(points)
             weights[..., self.rigid] = -np.linalg.solve(forms[:, self.rigid, self.rigid], forces).mT
         return weights
-
-    def _all_external_loads(self, points: Array) -> Array:
-        loads = np.hstack([body.external_loads(points) for body in self.bodies])
-        if self._buoyancy:
-            loads += np.hstack([each(points) for each in self._buoyancy])
-        return loads / self.force_unit(points)[:, None]
 
 
 def upper_triangles(matrices: Array) -> Array:

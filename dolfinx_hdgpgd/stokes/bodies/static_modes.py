@@ -40,9 +40,8 @@ def with_hydrostatics(flows: MobilityProblem, outcome: Outcome) -> tuple[Outcome
 
     def fit() -> tuple[Separated, Array, Array, float]:
         box, breaks = layout.box, [space.breaks for space in spaces]
-        points = np.vstack(
-            [box.sample(_CHECKS), factor_features(flows.equations.coefficients, box)]
-        )
+        features = factor_features(flows.coefficients(flows.measures), box)
+        points = np.vstack([box.sample(_CHECKS), features])
         # A small mode of the mapping counts for what it moves.
         allowed = np.zeros(len(reach))
         heads = (np.abs(still.weights(points)) * reach)[:, regions:].max()

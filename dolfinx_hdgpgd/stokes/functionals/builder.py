@@ -108,9 +108,9 @@ class FormBuilder:
         self,
         boundary: BoundaryKey,
         motion: Callable[[MappedPoints], Array],
-        spin: Array | None = None,
-        factors: Sequence[Coefficient] = (),
-        joined: JoinedSurface | None = None,
+        spin: Array,
+        factors: Sequence[Coefficient],
+        joined: JoinedSurface,
     ) -> Functional:
         """The power of the fluid's stress on `boundary`, in a rigid `motion` with this `spin`.
 
@@ -120,7 +120,7 @@ class FormBuilder:
         layout, equations, facets = self.layout, self.equations, self.wall_facets(boundary)
 
         def on(patch: Patch, quantity: str, function: Callable) -> tuple[Patch, Integrand]:
-            patch = joined.moved(patch) if joined else patch
+            patch = joined.moved(patch)
             integrand = layout.integrand(patch, (quantity, self.what), function)
             return patch, replace(integrand, factors=factors)
 
@@ -131,21 +131,18 @@ class FormBuilder:
         lifting.integrand(layout.box.centre[None])
         if self.layout.anywhere(moving := facets & layout.is_exterior & ~equations.is_at_rest):
             rim = layout.facet_sides(moving, uses=1)
-            is_seamless = spin is None or (joined and joined.is_cut and not joined.is_endless)
+            is_seamless = not spin.any() or (joined.is_cut and not joined.is_endless)
             if is_seamless and equations.kinks and equations.has_kinks:  # a seam is no rim
                 rim &= ~equations.kinks.ridges.seams_within(moving)
             loads.append(on(layout.sides(rim), "rim", along_rim))
-            if spin is not None:
+            if spin.any():
                 loads.append(on(layout.facets(moving), "spin", lambda at: cross(at.normal, spin)))
         viscosity = equations.viscosity
         tested = [layout.tested("trace", *each).times(lambda _: -viscosity) for each in loads]
         # A slip wall's own terms are in the reaction too, and are no part of the fluid's stress.
-        speed = 1.0 if spin is None else Boundary.named(layout, boundary).extent()
+        speed = Boundary.named(layout, boundary).extent() if spin.any() else 1.0
         for term in self.wall_terms(boundary, "CK"):
-            sites = term.matrix.sites
-            matrix = replace(
-                term.matrix, sites=joined.moved_sites(term.patch, sites) if joined else sites
-            )
+            matrix = replace(term.matrix, sites=joined.moved_sites(term.patch, term.matrix.sites))
             tested.append(replace(term, matrix=matrix).times(motion, speed, False))
         return LoadCase(tested, [lifting])
 

@@ -8,22 +8,21 @@ is it in one along which the surface runs straight, as the floor between two rib
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from dolfinx_hdgpgd.cells.connectivity import components
-from dolfinx_hdgpgd.cells.simplex import in_space, unit
+from dolfinx_hdgpgd.cells.simplex import unit
 from dolfinx_hdgpgd.core.parallel import Array, total
-from dolfinx_hdgpgd.hdg.integrals import entity_integrals
+from dolfinx_hdgpgd.hdg.integrals import Density, entity_integrals
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, Sites
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient, Function, stacked
 from dolfinx_hdgpgd.stokes.conditions.drops import NEGLIGIBLE, relations
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
 _TIE = 1e-2  # of the distance: copies that are equally near, whatever the mesh
-
-type Function = Callable[[Array], Array]
 
 
 class JoinedSurface:
@@ -73,60 +72,31 @@ class JoinedSurface:
         """The `sites` of a `patch`, with any data that they carry, moved as in `moved`."""
         return replace(sites, positions=sites.positions + self.moves[self._pieces_of(patch)])
 
-    def load_gains(self) -> Function | None:
-        """What the drops add to the force and to the torque about the origin, (points, 6)."""
-        if not self._has_gains:
+    def drop_gain(
+        self, density: Density, factors: Sequence[Coefficient] = (), is_mean: bool = False
+    ) -> Function | None:
+        """What the drops add to ∫ p `density` over the whole surface, or to its mean, if anything.
+
+        The `density` has one component, with the measure, and depends on the user's `factors`.
+        """
+        layout, periods = self._layout, self._equations.periods
+        if not self._steps[:, [each.has_drop for each in periods]].any():
             return None
-        patch, comm = self.patch, self._layout.comm
-        x = patch.sites.positions[:, 0]
-        middle = total(comm, x.sum(axis=0)) / total(comm, len(x))
-        size = np.sqrt(total(comm, ((x - middle) ** 2).sum()) / total(comm, len(x)))
+        patch, names = self.patch, ("area", "The pressure on a body that periodic sides cut")
+        integrand = layout.integrand(patch, names, density, components=1, is_density=True)
+        coefficients, terms = entity_integrals(replace(integrand, factors=factors), patch)
+        weights = np.insert(self._steps, 0, 1.0, axis=1)[self.pieces[self.facets]]
+        sums = total(layout.comm, terms[..., 0] @ weights)
 
-        def density(at: MappedPoints) -> Array:
-            normals, arms = in_space(at.normal), in_space((at.x - middle) / size)
-            return np.concatenate([normals, np.cross(arms, normals)], axis=2)
+        def gain(points: Array) -> Array:
+            found, drops = coefficients(points) @ sums, [each.pressure_drop for each in periods]
+            scale = 1 / found[:, 0] if is_mean else layout.cell.revolution
+            return -scale * np.vecdot(stacked(drops, points), found[:, 1:])
 
-        integrals = self._integrals(density, 6)
-
-        def gains(points: Array) -> Array:
-            forces, torques = np.hsplit(self._layout.cell.revolution * integrals(points)[0], 2)
-            if self._layout.cell.axisymmetric:
-                return np.pad(forces[:, :1], [(0, 0), (0, 5)])
-            return np.hstack([forces, size * torques + np.cross(in_space(middle), forces)])
-
-        return gains
-
-    def mean_gain(self) -> Function | None:
-        """What the drops add to the mean pressure, (points,)."""
-        if not self._has_gains:
-            return None
-        integrals = self._integrals(lambda at: at.measure, 1)
-        return lambda points: np.divide(*integrals(points))[:, 0]
-
-    @property
-    def _has_gains(self) -> bool:
-        return bool(self._steps[:, [each.has_drop for each in self._equations.periods]].any())
+        return gain
 
     def _pieces_of(self, patch: Patch) -> Array:
         return patch.by_site(self.pieces[patch.facets])
-
-    def _integrals(
-        self, density: Callable[[MappedPoints], Array], width: int
-    ) -> Callable[[Array], tuple[Array, Array]]:
-        """The integrals of `density` times the gain in pressure, and of `density` alone."""
-        layout, patch, periods = self._layout, self.patch, self._equations.periods
-        names = "area", "The pressure on a body that periodic sides cut"
-        integrand = layout.integrand(patch, names, density, components=width, is_density=True)
-        coefficients, terms = entity_integrals(integrand, patch)
-        weights = np.insert(self._steps, 0, 1.0, axis=1)[self.pieces[self.facets]]
-        sums = total(layout.comm, weights.T @ terms)
-
-        def integrals(points: Array) -> tuple[Array, Array]:
-            found = np.tensordot(coefficients(points), sums, 1)
-            drops = np.column_stack([each.pressure_drop(points) for each in periods])
-            return -(drops[..., None] * found[:, 1:]).sum(axis=1), found[:, 0]
-
-        return integrals
 
     def _join(self, near: Array | None) -> None:
         """Find the piece of each facet, and by how many periods of each pair each piece moves."""

@@ -4,15 +4,15 @@ P = level + g·x moves nothing, but it can be a million times the pressure that 
 solver finds p - P, and every tolerance and every error refers to that.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, largest, total
-from dolfinx_hdgpgd.hdg.integrals import first_moments
+from dolfinx_hdgpgd.hdg.integrals import Density, first_moments
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, cell_rule
-from dolfinx_hdgpgd.parametric.coefficient import Function
+from dolfinx_hdgpgd.hdg.quadrature import Patch, cell_rule
+from dolfinx_hdgpgd.parametric.coefficient import Coefficient, Function
 from dolfinx_hdgpgd.stokes.operator.components import Components
 
 STORED_TO = 1e-12  # of its size: how closely a model holds each part of it
@@ -78,7 +78,9 @@ class Hydrostatics:
         norm = np.sqrt(total(layout.comm, (weights * misses**2).sum()))
         return float(norm), float(largest(layout.comm, misses.max(initial=0)))
 
-    def moments(self, patch: Patch, density: Callable[[MappedPoints], Array]) -> Function:
+    def moments(
+        self, patch: Patch, density: Density, factors: Sequence[Coefficient] = ()
+    ) -> Function:
         """What multiplies the `coefficients` in ∫ P `density` over some facets. Collective."""
         what, regions = "The hydrostatic load", self.regions.membership
-        return first_moments(self.layout, patch, what, density, regions)
+        return first_moments(self.layout, patch, what, density, regions, factors)

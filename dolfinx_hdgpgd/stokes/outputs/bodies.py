@@ -146,11 +146,10 @@ def body_measures(flows: MobilityProblem) -> dict[str, DiscreteOutput]:
     count = flows.rigid.stop - flows.rigid.start
 
     def speeds(values: Array, motions: Array) -> Array:
-        magnitudes = []
-        for body in flows.bodies:
-            lengths = np.where(body.motions[:, 3:].any(axis=1), body.size, 1.0)
-            own = flows.body(body.key, "")[1]
-            magnitudes.append(flows.speeds(body, motions[..., own])[..., None] / lengths)
+        magnitudes = [
+            flows.speeds(body, motions[..., flows.body(body.key, "")[1]])[..., None] / body.arms
+            for body in flows.bodies
+        ]
         return np.concatenate(magnitudes, axis=2).reshape(values.shape)
 
     def motions(found: MobilitySolution) -> Array:

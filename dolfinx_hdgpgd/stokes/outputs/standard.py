@@ -1,9 +1,9 @@
 """Outputs. A linear one states, in `functional`, the linear form that it is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dolfinx_hdgpgd.core import body_names
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.contributions import Contribution
+from dolfinx_hdgpgd.hdg.integrals import Density, normal_flux
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.parametric.coefficient import (
@@ -114,8 +115,42 @@ class LinearOutput(Output):
         raise NotImplementedError
 
 
+class _RigidMotion(NamedTuple):
+    """A velocity on a `surface`, with its spin and the user's coefficients that it depends on."""
+
+    velocity: Density
+    spin: Array
+    factors: list[Coefficient]
+    surface: JoinedSurface
+
+
 @dataclass(frozen=True)
-class Force(LinearOutput):
+class _Reaction(LinearOutput):
+    """The power of the fluid's stress on `boundary` in a rigid motion."""
+
+    boundary: BoundaryKey
+
+    def functional(self, builder: FormBuilder) -> Functional:
+        """The reaction to the motion."""
+        return builder.as_stress(builder.reaction(self.boundary, *self._motion(builder)))
+
+    def static_moments(self, builder: FormBuilder, still: Hydrostatics) -> Function:
+        """The power of the buoyancy, or of the thrust on a wall."""
+        velocity, _, factors, surface = self._motion(builder)
+        return still.moments(surface.patch, normal_flux(velocity), factors)
+
+    def drop_gain(self, builder: FormBuilder) -> Function | None:
+        """The power of the thrust of the drops on the faces of the cuts."""
+        velocity, _, factors, surface = self._motion(builder)
+        return surface.drop_gain(normal_flux(velocity), factors)
+
+    @abstractmethod
+    def _motion(self, builder: FormBuilder) -> _RigidMotion:
+        """The motion, on the surface in one piece. Collective."""
+
+
+@dataclass(frozen=True)
+class Force(_Reaction):
     """The force of the fluid on `boundary`, from the Cauchy stress. A thin wall has two sides.
 
     On a body that periodic sides cut, it is the force on the whole body.
@@ -130,35 +165,21 @@ class Force(LinearOutput):
         >>> outputs = {"drag": hp.Force("body", "x"), "oblique": hp.Force("body", (1, 1))}
     """
 
-    boundary: BoundaryKey
     component: Direction
 
     def terms(self, builder: FormBuilder) -> Terms:
         """The force along each fixed direction."""
         return self._along(builder, "component", builder.layout.cell.dim)
 
-    def functional(self, builder: FormBuilder) -> Functional:
-        """The reaction to a translation."""
+    def _motion(self, builder: FormBuilder) -> _RigidMotion:
         along = builder.direction(self.component, builder.layout.cell.dim, "component")
         if builder.layout.cell.axisymmetric and along[1]:
             raise HDGPGDError(f"{builder.what}: a body of revolution feels a force along x alone.")
-        return builder.as_stress(builder.reaction(self.boundary, lambda at: along))
-
-    def static_moments(self, builder: FormBuilder, still: Hydrostatics) -> Function:
-        """The buoyancy, or the thrust on a wall."""
-        along = builder.direction(self.component, builder.layout.cell.dim, "component")
-        patch = builder.layout.facets(builder.facets(self.boundary))
-        return still.moments(patch, lambda at: at.normal @ along[:, None])
-
-    def drop_gain(self, builder: FormBuilder) -> Function | None:
-        """The thrust of the drops on the faces of the cuts."""
-        along = builder.direction(self.component, builder.layout.cell.dim, "component")
-        gains = builder.joined(self.boundary).load_gains()
-        return gains and (lambda points: gains(points)[:, : len(along)] @ along)
+        return _RigidMotion(lambda at: along, np.zeros(3), [], builder.joined(self.boundary))
 
 
 @dataclass(frozen=True)
-class Torque(LinearOutput):
+class Torque(_Reaction):
     """The torque of the fluid on `boundary`, from the Cauchy stress.
 
     On a body that periodic sides cut, it is the torque on the whole copy nearest to `about`.
@@ -174,7 +195,6 @@ class Torque(LinearOutput):
         >>> torque = hp.Torque("inner", about=lambda offset: (offset, 0))
     """
 
-    boundary: BoundaryKey
     about: Any = None
     axis: Direction = "z"
 
@@ -182,31 +202,17 @@ class Torque(LinearOutput):
         """The torque about each fixed axis."""
         return self._along(builder, "axis", 3)
 
-    def functional(self, builder: FormBuilder) -> Functional:
-        """The reaction to a rotation."""
-        return builder.as_stress(builder.reaction(self.boundary, *self._rotation(builder)))
+    def measure(self, name: str, builder: FormBuilder, flows: MobilityProblem) -> DiscreteOutput:
+        """The form of its load case, with the centre among the coefficients to follow."""
+        found = super().measure(name, builder, flows)
+        return replace(found, weights=[*found.weights, *self._centre(builder)])
 
-    def static_moments(self, builder: FormBuilder, still: Hydrostatics) -> Function:
-        """The torque of the buoyancy, or of the thrust on a wall."""
-        rotation, _, _, joined = self._rotation(builder)
-        return still.moments(joined.patch, lambda at: np.vecdot(at.normal, rotation(at))[..., None])
+    def _centre(self, builder: FormBuilder) -> list[Coefficient]:
+        layout, what = builder.layout, f"{builder.what}, `about`"
+        about = np.zeros(layout.cell.dim) if self.about is None else self.about
+        return component_coefficients(about, layout.box, layout.cell.dim, what)
 
-    def drop_gain(self, builder: FormBuilder) -> Function | None:
-        """The torque of the thrust of the drops on the faces of the cuts."""
-        _, spin, centre, joined = self._rotation(builder)
-        if (gains := joined.load_gains()) is None:
-            return None
-
-        def gain(points: Array) -> Array:
-            forces, torques = np.hsplit(gains(points), 2)
-            about = stacked(centre, points) @ np.eye(len(centre), 3)
-            return (torques - np.cross(about, forces)) @ spin
-
-        return gain
-
-    def _rotation(
-        self, builder: FormBuilder
-    ) -> tuple[Callable[[MappedPoints], Array], Array, list[Coefficient], JoinedSurface]:
+    def _motion(self, builder: FormBuilder) -> _RigidMotion:
         dim, spin = builder.layout.cell.dim, builder.direction(self.axis, 3, "axis")
         if builder.layout.cell.axisymmetric:
             raise HDGPGDError(
@@ -214,15 +220,13 @@ class Torque(LinearOutput):
             )
         if dim == 2 and spin[:2].any():
             raise HDGPGDError(f"{builder.what}: in 2D the axis of a torque is z.")
-        about = np.zeros(dim) if self.about is None else self.about
-        centre = component_coefficients(about, builder.layout.box, dim, f"{builder.what}, `about`")
+        centre = self._centre(builder)
 
         def rotation(at: MappedPoints) -> Array:
-            arm = at.x - stacked(centre, at.points)[:, None]
-            return -cross(arm, spin)
+            return -cross(at.x - stacked(centre, at.points)[:, None], spin)
 
         near = stacked(centre, builder.layout.box.centre[None])[0]
-        return rotation, spin, centre, builder.joined(self.boundary, near)
+        return _RigidMotion(rotation, spin, centre, builder.joined(self.boundary, near))
 
 
 @dataclass(frozen=True)
@@ -309,7 +313,7 @@ class MeanPressure(LinearOutput):
 
     def drop_gain(self, builder: FormBuilder) -> Function | None:
         """Each piece's share of the area, times its gain in pressure."""
-        return builder.joined(self.boundary).mean_gain()
+        return builder.joined(self.boundary).drop_gain(lambda at: at.measure, is_mean=True)
 
 
 @dataclass(frozen=True)
