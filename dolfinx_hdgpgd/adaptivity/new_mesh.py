@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.adaptivity.wall_layers import layer_rates
 from dolfinx_hdgpgd.cells.grading import cell_sizes, extent
 from dolfinx_hdgpgd.cells.simplex import diameters
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
-from dolfinx_hdgpgd.core.parallel import Array, largest, on_root
+from dolfinx_hdgpgd.core.parallel import Array, gathered, largest, on_root
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.mesh.source import SizeField
@@ -126,11 +126,10 @@ def plan(
     data_rates = np.min([data_rates, layers, estimator.true_walls.rates], axis=0)
     corner_rates = np.min([each.corner_rates for each in verdict.worst.shapes], axis=0)
     own = layout.cell_ids, layout.vertices, errors, corner_rates, data_rates, coarsest
-    parts = layout.comm.gather(own)
+    whole = gathered(layout.comm, *own)
 
     def optimise() -> tuple[Array, Sizes]:
-        ids, *arrays = map(np.concatenate, zip(*parts, strict=True))
-        cells, rate = Cells(*(each[np.argsort(ids)] for each in arrays)), 2 * layout.cell.degree + 1
+        cells, rate = Cells(*whole[1:]), 2 * layout.cell.degree + 1
         return cells.vertices, optimal_sizes(cells, rate, smallest, most_growth)
 
     return MeshPlan(estimator, *on_root(layout.comm, optimise), order)

@@ -84,10 +84,8 @@ def _seams(
         return seams, shifts
     rim = layout.rim(surface)
     middles = rim.by_entity(rim.sites.positions[:, 0]).mean(axis=1)
-    everywhere, sizes = (
-        np.vstack(layout.comm.allgather(middles)),
-        diameters(layout.vertices[rim.cells]),
-    )
+    everywhere = np.vstack(layout.comm.allgather(middles))
+    sizes = diameters(layout.vertices[rim.cells])
     # A wall may leave through a corner of the cell, and so across several pairs at once.
     for steps in itertools.product((-1, 0, 1), repeat=len(translations)):
         if any(steps) and len(middles):

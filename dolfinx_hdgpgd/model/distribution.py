@@ -6,22 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_hdgpgd.core import parallel
 from dolfinx_hdgpgd.core.parallel import Array, Communicator, Serial, collective
 from dolfinx_hdgpgd.model.parts import Shapes
 
 
-def _in_order(pieces: list[tuple[Array, Array]]) -> Array:
-    first = pieces[0][1]
-    whole = np.empty((sum(len(ids) for ids, _ in pieces), *first.shape[1:]), first.dtype)
-    for ids, rows in pieces:
-        whole[ids] = rows
-    return whole
-
-
 def gathered(shapes: Shapes, rows: Array) -> Array:
     """On rank 0, the rows of all cells in the order of their ids. Elsewhere, no rows."""
-    pieces = shapes.comm.gather((shapes.cell_ids, rows))
-    return rows[:0] if pieces is None else _in_order(pieces)
+    whole = parallel.gathered(shapes.comm, shapes.cell_ids, rows)
+    return whole[1] if whole else rows[:0]
 
 
 def whole_mesh(shapes: Shapes) -> Shapes:
