@@ -36,7 +36,7 @@ def record(name: str, **mesh: float) -> dict:
     system = SeparatedStokes(discretisation_of(problem).stokes, 0.0)
     lines = map(np.linspace, system.box.lower, system.box.upper, GRIDS[name])
     points = np.array(list(itertools.product(*lines)))
-    progress = Progress(system, False, time.perf_counter())
+    progress = Progress(system.comm, False, time.perf_counter())
     settings = hp.Greedy(norm="l2", amplitude_tol=PAPER[name][0])
     run = ProgressiveRun(system, settings, Tolerances(None, None), Limits(60, 1000), progress)
     steps: dict[str, list] = {form: [] for form in FORMS}
@@ -48,7 +48,8 @@ def record(name: str, **mesh: float) -> dict:
         for form, update in FORMS.items() if name == "channel" or not goes_on else ():
             outcome = run.outcome(update)
             outputs = np.hstack([each(points) for each in outcome.outputs]).tolist()
-            step = {"modes": len(outcome.modes), "velocity": outcome.errors[0], "outputs": outputs}
+            velocity = outcome.errors.fields[0]
+            step = {"modes": len(outcome.modes), "velocity": velocity, "outputs": outputs}
             steps[form].append(step)
     exact = [list(problem.solve(**system.box.values(at)).outputs.values()) for at in points]
     return steps | {

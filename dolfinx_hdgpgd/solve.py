@@ -5,7 +5,7 @@ import datetime
 import os
 import time
 import warnings
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Literal
 
@@ -17,7 +17,7 @@ from dolfinx_hdgpgd.core.errors import ConvergenceWarning, HDGPGDError, unknown_
 from dolfinx_hdgpgd.core.parallel import on_root, one_blas_thread
 from dolfinx_hdgpgd.core.version import __version__
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.model.report import Report, field_key
+from dolfinx_hdgpgd.model.report import Report, field_key, listed_errors
 from dolfinx_hdgpgd.offline.advice import small_outputs, unused_parameters
 from dolfinx_hdgpgd.offline.compatibility.releases import Releases
 from dolfinx_hdgpgd.offline.mesh_errors import with_mesh_errors
@@ -32,7 +32,7 @@ from dolfinx_hdgpgd.pgd.error_measure import (
     field_floor,
     worst_by_name,
 )
-from dolfinx_hdgpgd.pgd.progress import TOLERANCES_MET, Outcome, Progress
+from dolfinx_hdgpgd.pgd.progress import Outcome, Progress, Stop
 from dolfinx_hdgpgd.pgd.progressive.loop import Greedy, progressive
 from dolfinx_hdgpgd.pgd.reduced_basis.greedy import weak_greedy
 from dolfinx_hdgpgd.problem import OUTPUT_TOL, TOL, StokesProblem, discretisation_of
@@ -129,7 +129,7 @@ def solve_pgd(
         notes = on_root(system.comm, unused_parameters, system)
         for note in notes:  # before the time is spent
             warnings.warn(note, stacklevel=2)
-        with contextlib.closing(Progress(system, progress, start)) as account:
+        with contextlib.closing(Progress(system.comm, progress, start)) as account:
             if settings:
                 outcome = progressive(system, settings, tolerances, limits, account)
             else:
@@ -137,9 +137,8 @@ def solve_pgd(
                 old = Releases(discretisation)
                 steps = Checkpoint(folder, system, account, old.owns_step, old.earlier_fingerprint)
                 outcome = weak_greedy(system, tolerances, limits, account, steps)
-        report = _report(
-            method if isinstance(method, str) else "greedy", system, tolerances, outcome, account
-        )
+        name = method if isinstance(method, str) else "greedy"
+        report = _report(name, system, tolerances, limits, outcome, account)
         if report.converged and tolerances.outputs:
             for note in on_root(system.comm, small_outputs, system, outcome):
                 warnings.warn(note, stacklevel=2)
@@ -172,18 +171,19 @@ def _report(
     method: str,
     system: SeparatedStokes,
     tolerances: Tolerances,
+    limits: Limits,
     outcome: Outcome,
     account: Progress,
 ) -> Report:
-    fields, names, errors = len(system.norms.fields), system.quantities.names, outcome.errors
-    are_met = bool((outcome.errors <= tolerances.each(fields, len(names))).all())
-    reason = outcome.reason
-    if not are_met and reason == TOLERANCES_MET:
+    fields, names, errors = system.norms.fields, system.quantities.names, outcome.errors
+    are_met, verified = bool(errors.excess(tolerances.allowed) <= 1), outcome.verified.worst
+    reason = outcome.stop.value.format(limits=limits)
+    if not are_met and outcome.stop is Stop.TOLERANCES_MET:
         reason = "polynomials in the parameters cannot follow the solution closely enough"
         if 3 * system.separation_error > tolerances.finest:
             reason = "the operator or the data cannot be separated closely enough"
     groups = system.quantities.groups
-    keys = [*(field_key(name, groups) for name in system.norms.fields), *groups]
+    keys = [field_key(name, groups) for name in fields]
     curve_peaks = np.abs(outcome.coefficients(system.box.sample(1000))).max(axis=0)
     curve_peaks = curve_peaks.reshape(-1, len(outcome.modes)).max(axis=0)
     peaks = [system.peaks(mode) for mode in outcome.modes]
@@ -193,8 +193,8 @@ def _report(
         reason=reason,
         tol=tolerances.fields,
         output_tol=tolerances.outputs,
-        field_errors=worst_by_name(system.norms.fields, errors[:fields]),
-        output_errors=worst_by_name(groups, errors[fields:]),
+        field_errors=worst_by_name(fields, errors.fields),
+        output_errors=worst_by_name(groups, errors.outputs),
         modes=len(outcome.modes),
         factorisations=account.work.factorisations,
         back_solves=account.work.back_solves,
@@ -203,17 +203,17 @@ def _report(
         history=account.work.history,
         pointwise=tolerances.pointwise,
         output_floors=dict(zip(names, outcome.floors.tolist(), strict=True)),
+        strategy=asdict(outcome.strategy) if outcome.strategy else {},
         field_floor=field_floor(system.spacing),
-        verified=worst_by_name(keys, outcome.verified.max(axis=0)),
+        verified=worst_by_name(keys, verified.fields) | worst_by_name(groups, verified.outputs),
         verified_shapes=[system.box.values(point) for point in outcome.verified_points],
     )
 
 
 def _shortfall(report: Report) -> str:
-    errors = [*report.field_errors.items(), *report.output_errors.items()]
     return (
         f"The run stopped short, because {report.reason}. Its estimated errors are: "
-        f"{', '.join(f'{name} {error:.1e}' for name, error in errors)}. Use the model as it is, "
+        f"{listed_errors(report.field_errors, report.output_errors)}. Use the model as it is, "
         "or loosen the tolerances, raise the limits, or narrow the parameters' ranges."
     )
 

@@ -40,6 +40,10 @@ class Whole:
         yield self.terms, vectors @ self.matrices
 
 
+def flat(errors):
+    return np.append(errors.fields, errors.outputs)
+
+
 def constant(vector):
     return SeparatedVector(np.atleast_2d(vector), lambda points: np.ones((len(points), 1)))
 
@@ -126,7 +130,7 @@ class Rod:
         factorisations=1000,
     ):
         """The outcome of one of the loops, and what it spent."""
-        progress = Progress(self, False, time.perf_counter())
+        progress = Progress(self.comm, False, time.perf_counter())
         arguments = Tolerances(tol, output_tol, pointwise), Limits(modes, factorisations), progress
         if settings is None:
             return weak_greedy(

@@ -9,6 +9,7 @@ from dolfinx_hdgpgd.adaptivity.worst_shapes import WorstErrors
 from dolfinx_hdgpgd.cells.grading import cell_sizes
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.model.report import meaning
 from dolfinx_hdgpgd.parametric.designs import some_corners, thinned
 from dolfinx_hdgpgd.pgd.error_measure import Tolerances, output_floors
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator, ShapeErrors
@@ -52,7 +53,8 @@ class Verdict:
     def describe(self) -> str:
         """The error that most exceeds its tolerance, in words."""
         shape, column = self.worst_entry
-        return f"{self.worst.relative[shape, column]:.1e} in {self.names[column]!r}"
+        name = self.names[column]
+        return f"{self.worst.relative[shape, column]:.1e} in {name!r}{meaning(name)}"
 
     def lasting(self, with_walls: bool) -> Array:
         """The part of the excess that smaller cells would not lower."""

@@ -1,7 +1,28 @@
 """The account of an offline run."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
+
+from dolfinx_hdgpgd.core import body_names
+
+# What a model with free bodies computes besides a user's outputs, and reports the errors of.
+_MEANINGS = {
+    body_names.MOTION: "the velocities and spins of the free bodies",
+    body_names.RESISTANCE: "the forces and torques on the free bodies for each unit motion",
+    body_names.POWER: "the power that deforming the bodies takes",
+    body_names.SWELLING: "the rate at which the bodies change their volume",
+}
+
+
+def meaning(name: str) -> str:
+    """What to write after the name of an error: nothing for a field or a user's own output."""
+    return f" ({_MEANINGS[name]})" if name in _MEANINGS else ""
+
+
+def listed_errors(*errors: Mapping[str, float]) -> str:
+    """Each of these errors after its name, on one line."""
+    pairs = (pair for each in errors for pair in each.items())
+    return ", ".join(f"{name}{meaning(name)} {error:.1e}" for name, error in pairs)
 
 
 def field_key(name: str, outputs: Container[str]) -> str:
@@ -24,7 +45,10 @@ class Report:
         tol: The tolerance asked for the fields.
         output_tol: The tolerance asked for the outputs.
         field_errors: The errors of "velocity" and "pressure".
-        output_errors: The error of each output.
+        output_errors: The error of each output. With free bodies it also has "motion of the bodies"
+            (their velocities and spins) and "resistance matrix" (the forces and torques for each
+            unit motion). Deforming ones add "power of a stroke" and "swelling of the bodies" (the
+            rate at which their volume changes).
         modes: The number of spatial modes in the model.
         factorisations: The number of numeric factorisations of the global system.
         back_solves: The number of right-hand sides solved with them.
@@ -52,6 +76,8 @@ class Report:
             ended the run, with the keys of `mesh_errors`. The estimates are never below these.
             Empty in a file from before such solves were made.
         verified_shapes: The parameter values of those solves, whose flows are not in the model.
+        strategy: What the reduced basis method chose from the sizes of the problem. The manual's
+            page on the method explains each entry. Empty for Algorithm 1, and in older files.
 
     Examples:
         >>> model.report.converged
@@ -88,6 +114,7 @@ class Report:
     verified_shapes: list[dict[str, float]] = field(default_factory=list)
     mesh_obstacles: dict[str, str] = field(default_factory=dict)
     field_floor: float = 0.0
+    strategy: dict[str, int | None] = field(default_factory=dict)
 
     @property
     def error(self) -> float:

@@ -31,13 +31,13 @@ class Response:
         return self.function(points)[:, 0]
 
     def moments(self, box: Box) -> Moments:
-        """Exact for a separated function, and else sampled."""
+        """The moments: exact for a separated function, and else sampled."""
         if isinstance(self.function, ROMFunction):
             return sampled_moments(self, box)
         return moments(self.function)
 
     def sobol(self, box: Box) -> Sobol:
-        """Likewise."""
+        """Sobol's indices: exact for a separated function, and else sampled."""
         if isinstance(self.function, ROMFunction):
             return sampled_sobol(self, box)
         return sobol(self.function, box.names)

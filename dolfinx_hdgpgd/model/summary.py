@@ -7,14 +7,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.model.report import Report, field_key
+from dolfinx_hdgpgd.model.report import Report, field_key, meaning
 
 type Rows = list[tuple[str, str]]
 type Sections = dict[str, Rows]
 
 _ROUND_OFF = 1e-11  # a smaller error of the mesh, or change of the shape, is not worth a word
 _VERIFIED = "against {} full-order solves, at shapes that the model was not built from"
-_SOLVED = "solve the reduced problem, as no small explicit form exists"
+_SOLVED = "solve the reduced problem, as no small polynomial follows it"
 
 
 def printable(text: str) -> str:
@@ -93,7 +93,7 @@ def mesh_advice(report: Report) -> list[str]:
     name = max(larger, key=larger.__getitem__)
     error, is_output = report.mesh_errors[name], name in report.output_errors
     tolerance = report.output_tol if is_output else report.tol
-    line = f"The mesh's error is the larger: {error:.1e} in {name!r}"
+    line = f"The mesh's error is the larger: {error:.1e} in {name!r}{meaning(name)}"
     if tolerance is not None and error <= tolerance:
         return [f"{line}, which is within the tolerance."]
     if obstacle := report.mesh_obstacles.get(name):
@@ -102,6 +102,20 @@ def mesh_advice(report: Report) -> list[str]:
     argument += ", pointwise=True" * (is_output and report.pointwise)
     doubt = ", which may be zero" if name in report.zero_outputs else ""
     return [f"{line}{doubt}. To lower it, solve problem.refined({argument})."]
+
+
+def strategy_rows(report: Report) -> Rows:
+    """`Report.strategy` in words, if the report has one."""
+    if not (chosen := report.strategy):
+        return []
+    batch, modes = chosen["factorisations_per_step"], chosen["modes_per_factorisation"] or 0
+    parts = [
+        f"training sets of {chosen['training_points']} points and the corners",
+        *(["a POD start"] if chosen["pod_start"] else []),
+        *([f"up to {batch} factorisations in a step"] if batch != 1 else []),
+        *([f"up to {modes} modes from a factorisation"] if modes > 2 else []),
+    ]
+    return [("strategy", ", ".join(parts))]
 
 
 def sections(data: ModelData) -> Sections:
@@ -130,6 +144,7 @@ def sections(data: ModelData) -> Sections:
             ("converged", f"{'yes' if report.converged else 'NO'}: {report.reason}"),
             *([("verified", _VERIFIED.format(solves))] if report.verified else []),
             ("method", report.method),
+            *strategy_rows(report),
             ("modes", str(report.modes)),
             *([("queries", _SOLVED)] if data.reduced_problem else []),
             ("cost", f"{cost}, {report.seconds:.3g} s"),

@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import format_position
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.model.report import meaning
 from dolfinx_hdgpgd.pgd.error_measure import changes_sign, output_scales
 from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
@@ -40,15 +41,17 @@ def unused_parameters(system: ParametricSystem) -> list[str]:
 def no_limit(output: str, place: Array) -> str:
     """The note for an output that diverges, because of a jump at this `place`."""
     return (
-        f"The output {output!r} has no limit as the mesh is refined, because the given velocity "
-        f"jumps at {format_position(place)}. Make it continuous there, or measure away from there."
+        f"The output {output!r}{meaning(output)} has no limit as the mesh is refined, because the "
+        f"given velocity jumps at {format_position(place)}. Make it continuous there, or measure "
+        "away from there."
     )
 
 
 def no_digit(outputs: list[str], error: float, shape: str, place: str, is_stuck: bool) -> str:
     """The note for outputs that the mesh's `error` swamps. `place` says where that arises."""
+    names = ", ".join(f"{name!r}{meaning(name)}" for name in outputs)
     return (
-        f"There may be no correct digit in {', '.join(map(repr, outputs))}: the mesh's error is "
+        f"There may be no correct digit in {names}: the mesh's error is "
         f"{error:.3g} times the value, for {shape}. {place}"
     ) + ("" if is_stuck else " Solve problem.refined() instead.")
 
@@ -71,15 +74,15 @@ def small_outputs(system: ParametricSystem, outcome: Outcome) -> list[str]:
     values = np.hstack([each(points) for each in outcome.outputs])
     scales = output_scales(system.quantities, points, values, outcome.floors)
     (_, values), (_, magnitudes) = system.quantities.readings(points, values)
-    errors = outcome.errors[len(system.norms.fields) :] * scales
+    errors = outcome.errors.outputs * scales
     is_lost = (magnitudes < _UNDERRATED * errors).any(axis=0) & ~changes_sign(values, errors)
     is_zero = (magnitudes < _UNDERRATED * errors).all(axis=0) | (
         outcome.floors > 2 * magnitudes.max(axis=0)
     )
     return [
-        f"The output {name!r} gets smaller than its error of {errors[row, column]:.1e} near "
-        f"{box.describe(points[row])}, where even its sign may be wrong. Pass pointwise=True, or a "
-        "smaller output_tol."
+        f"The output {name!r}{meaning(name)} gets smaller than its error of "
+        f"{errors[row, column]:.1e} near {box.describe(points[row])}, where even its sign may be "
+        "wrong. Pass pointwise=True, or a smaller output_tol."
         for column, name in enumerate(system.quantities.groups)
         if is_lost[column] and not is_zero[column]
         for row in [magnitudes[:, column].argmin()]

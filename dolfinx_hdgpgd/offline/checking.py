@@ -9,15 +9,16 @@ import numpy as np
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.rates import at_rates
+from dolfinx_hdgpgd.model.report import listed_errors
 from dolfinx_hdgpgd.offline.compatibility.format_1 import is_format_1
 from dolfinx_hdgpgd.offline.compatibility.recognition import Recogniser
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parametric.online_rom import values_of
-from dolfinx_hdgpgd.pgd import error_measure
 from dolfinx_hdgpgd.pgd.error_measure import (
     Tolerances,
     field_norms,
     field_scales,
+    form_noise,
     output_floors,
     worst_by_name,
 )
@@ -50,20 +51,16 @@ class Check:
     notes: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
-        errors = _listed([*self.field_errors.items(), *self.output_errors.items()])
+        errors = listed_errors(self.field_errors, self.output_errors)
         if not self.reference_errors:
             return f"Worst errors against {len(self.points)} full-order solves: {errors}"
         return "\n".join(
             [
                 f"Worst errors against {len(self.points)} solves on fresh meshes: {errors}",
-                f"Estimated errors of those solves: {_listed([*self.reference_errors.items()])}",
+                f"Estimated errors of those solves: {listed_errors(self.reference_errors)}",
                 *self.notes,
             ]
         )
-
-
-def _listed(errors: list[tuple[str, float]]) -> str:
-    return ", ".join(f"{name} {error:.1e}" for name, error in errors)
 
 
 class Candidate:
@@ -145,9 +142,8 @@ class Candidate:
 
 def output_noise(stokes: Stokes, point: Array, solved: FullOrder) -> Array:
     """The round-off in each output of a solve. Collective."""
-    space = stokes.layout.comm, stokes.diagonal.ravel()
-    solution = solved.cases, solved.flows, solved.forms
-    return error_measure.output_noise(*space, stokes.quantities, point, *solution)
+    noise = form_noise(stokes.layout.comm, stokes.diagonal.ravel(), solved.cases, solved.flows)
+    return stokes.quantities.propagated(point, solved.forms, noise)
 
 
 def check_model(recogniser: Recogniser, model: Model, points: Array) -> Check:

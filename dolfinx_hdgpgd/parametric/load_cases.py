@@ -143,6 +143,10 @@ class Quantities:
         largest = (sizes[:, 1:] * spans).max(axis=1, keepdims=True, initial=0)
         return np.hstack([sizes[:, :1], largest / spans])
 
+    def propagated(self, point: Array, forms: Array, errors: Array) -> Array:
+        """The error of each output at one point, to first order, if its `forms` have `errors`."""
+        return np.tensordot(self.sensitivities(point[None], forms[None])[0], errors, 2)
+
     def sensitivities(self, points: Array, forms: Array) -> Array:
         """The magnitudes of the `slopes`."""
         return np.abs(self.slopes(points, forms))

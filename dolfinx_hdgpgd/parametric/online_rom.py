@@ -10,6 +10,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrt
 
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.parametric.separated import Separated
@@ -18,7 +19,23 @@ from dolfinx_hdgpgd.parametric.separated import Separated
 type Axes = tuple[int, ...]
 
 _BATCH = 32  # points: enough for quick products of matrices, and their work arrays stay small
-_SYMMETRIC = 1e-11
+_QR_BLOCK = 16
+
+
+def least_squares(rows: Array, sides: Array, by_qr: bool = False) -> Array:
+    """At each point, the combination of `rows` that is nearest to each of `sides`.
+
+    Both are (points, count, length). The normal equations square the condition number, which is
+    about the contrast of an operator's coefficients. A QR factorisation does not.
+    """
+    count = rows.shape[1]
+    if not (by_qr and count):
+        return np.linalg.solve(rows @ rows.mT, rows @ sides.mT).mT
+    # LAPACK's recursive QR is quicker on these tall matrices than NumPy's.
+    stacked, block = np.hstack([rows, sides]), min(_QR_BLOCK, count)
+    factors = [dgeqrt(block, each.T, overwrite_a=True)[0][:count] for each in stacked]
+    triangles, projected = np.dsplit(np.triu(factors), [count])
+    return np.linalg.solve(triangles, projected).mT
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +73,8 @@ class OnlineROM:
         scales = self.outputs * len(self.forms) * self.cases
         return [len(self.matrices), *map(len, self.forms), self.cases * self.given, scales]
 
-    @functools.cached_property
-    def folded_forms(self) -> list["_Folded"]:
-        """The `forms`, arranged for a value without derivatives."""
-        return [_Folded(each) for each in self.forms]
-
     def solution(self, points: Array) -> "OnlineSolution":
-        """The last one is remembered, since a gradient asks for one derivative after another."""
+        """The solution at `points`. The last is remembered, since a gradient asks again."""
         last = vars(self).get("_last")
         if last is None or not np.array_equal(last.points, points):
             last = vars(self)["_last"] = OnlineSolution(self, points.copy())
@@ -71,24 +83,6 @@ class OnlineROM:
     def __reduce__(self) -> tuple[type, tuple]:
         """A copy takes no cache."""
         return type(self), tuple(getattr(self, each.name) for each in fields(self))
-
-
-class _Folded:
-    """Square terms, of which the symmetric ones are kept by half: a query's time is their size."""
-
-    def __init__(self, terms: Array) -> None:
-        sizes = np.abs(terms).max(axis=(1, 2))
-        self._is_half = np.abs(terms - terms.mT).max(axis=(1, 2)) <= _SYMMETRIC * sizes
-        rows, columns = np.triu_indices(terms.shape[1])
-        self._halves = np.ascontiguousarray(terms[self._is_half][:, rows, columns])
-        self._wholes = terms[~self._is_half]
-        self._places = np.empty(terms.shape[1:], np.intp)
-        self._places[rows, columns] = self._places[columns, rows] = np.arange(len(rows))
-
-    def sums(self, coefficients: Array) -> Array:
-        """The sum of the terms for each row of `coefficients`."""
-        sums = (coefficients[:, self._is_half] @ self._halves).take(self._places, axis=1)
-        return sums + np.tensordot(coefficients[:, ~self._is_half], self._wholes, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +115,7 @@ class ROMFunction:
         return replace(self, axes=tuple(sorted((*self.axes, axis))))
 
     def with_weights(self, weights: Array) -> Self:
-        """The same results with other weights: a linear map of the components."""
+        """The function of the same results with other weights."""
         return replace(self, weights=weights)
 
 
@@ -159,13 +153,12 @@ class OnlineSolution:
         self._function, self._ends = problem.coefficients, np.cumsum([0, *problem.sizes]).tolist()
         self._matrices, self._forms = problem.matrices, problem.forms
         self._cases, self._given, self._outputs = problem.cases, problem.given, problem.outputs
-        self._folded, self.points = problem.folded_forms, points
+        self.points = points
         self.known: dict[tuple, Any] = {}
         self._curves = self._function.curve_values(points)
         summed = self._coefficients(())[0] @ self._matrices.reshape(len(self._matrices), -1)
         self._matrix = summed.reshape(len(points), *self._matrices.shape[1:])
         self._free = self._matrix[:, self._given :]
-        self._normal = self._free @ self._free.mT
 
     def vectors(self, axes: Axes) -> Array:
         """The y_c, (points, cases, entries)."""
@@ -204,19 +197,21 @@ class OnlineSolution:
         for first, rest in _splits(axes):
             if first:
                 terms = self._coefficients(first)[0][:, None]
-                of_vectors, of_residuals = self._term_images(rest)
+                of_vectors, of_residuals = self._term_products(rest)
                 residuals += _summed(terms, of_vectors)
                 sides += _summed(terms, of_residuals)
-        sides += residuals @ self._free.mT
-        free = -(sides @ self._inverse() if axes else np.linalg.solve(self._normal, sides.mT).mT)
+        if axes:
+            free = -(sides + residuals @ self._free.mT) @ self._inverse()
+        else:
+            free = -least_squares(self._free, residuals)
         return np.concatenate([given, free], axis=2), residuals + free @ self._free
 
     @_remembered
     def _inverse(self) -> Array:
-        return np.linalg.inv(self._normal)
+        return np.linalg.inv(self._free @ self._free.mT)
 
     @_remembered
-    def _term_images(self, axes: Axes) -> tuple[Array, Array]:
+    def _term_products(self, axes: Axes) -> tuple[Array, Array]:
         """Each term of Mᵀ times the y_c, and of F times their residuals."""
         vectors, residuals = self._solution(axes)
         of_residuals = np.tensordot(residuals, self._matrices, (2, 2))[..., self._given :]
@@ -226,28 +221,28 @@ class OnlineSolution:
     def _form(self, number: int, axes: Axes) -> Array:
         """The y_cᵀ G y_0 of one form, (points, cases)."""
         if not axes:
-            matrix = self._folded[number].sums(self._coefficients(())[1 + number])
+            matrix = np.tensordot(self._coefficients(())[1 + number], self._forms[number], 1)
             return (self.vectors(()) @ (matrix @ self.vectors(())[:, 0, :, None]))[..., 0]
         values = np.zeros((len(self.points), self._cases))
         for first, rest in _splits(axes):
             terms = self._coefficients(first)[1 + number]
             for left, right in _splits(rest):
                 if len(right) <= len(left):
-                    image = _summed(terms, self._right_images(number, right))
-                    values += np.vecdot(self.vectors(left), image[:, None])
+                    product = _summed(terms, self._right_products(number, right))
+                    values += np.vecdot(self.vectors(left), product[:, None])
                 else:
-                    images = _summed(terms[:, None], self._left_images(number, left))
-                    values += np.vecdot(images, self.vectors(right)[:, :1])
+                    products = _summed(terms[:, None], self._left_products(number, left))
+                    values += np.vecdot(products, self.vectors(right)[:, :1])
         return values
 
     @_remembered
-    def _right_images(self, number: int, axes: Axes) -> Array:
+    def _right_products(self, number: int, axes: Axes) -> Array:
         terms, entries, _ = self._forms[number].shape
-        images = self.vectors(axes)[:, 0] @ self._forms[number].reshape(-1, entries).T
-        return images.reshape(-1, terms, entries)
+        products = self.vectors(axes)[:, 0] @ self._forms[number].reshape(-1, entries).T
+        return products.reshape(-1, terms, entries)
 
     @_remembered
-    def _left_images(self, number: int, axes: Axes) -> Array:
+    def _left_products(self, number: int, axes: Axes) -> Array:
         return _rows_times(self.vectors(axes), self._forms[number])
 
 

@@ -49,19 +49,19 @@ class CheckpointedSystem(ParametricSystem, Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """What one factorisation gave.
+    """What one step of the weak greedy method gave.
 
     Attributes:
-        point: Where it was made.
-        noise: The round-off in each output there.
+        points: Where it factorised, (points, parameters).
+        noise: The round-off in each output at the first point.
         vectors: The new free vectors of the basis.
-        exact: How many of them, at the front, come from exact solutions at `point`.
+        exact: How many of them, at the front, come from exact solutions at `points`.
         is_current: Whether they were made with today's discretisation, which format 1 lacks, and
             after the very steps that now come before them. If not, they are good vectors for the
             basis, but not exact.
     """
 
-    point: Array
+    points: Array
     noise: Array
     vectors: Array
     exact: int
@@ -111,11 +111,12 @@ class Checkpoint:
             "number": number,
             "lineage": self._saved.lineage(number),
             "signature": self._signature(),
-            "point": step.point.tolist(),
+            "point": step.points[0].tolist(),
+            "more_points": step.points[1:].tolist(),
             "noise": step.noise.tolist(),
             "exact": step.exact,
             "vectors": len(vectors),
-            "fingerprint": self._fingerprint(step.point),
+            "fingerprint": self._fingerprint(step.points[0]),
             "work": dataclasses.asdict(self._progress.work),
         }
         path = self._path(number)
@@ -131,7 +132,7 @@ class Checkpoint:
         if number not in self._saved.accounts:
             return None
         path, account = self._path(number), self._account(number)
-        point, noise = np.array(account["point"]), np.array(account["noise"])
+        points = np.array([account["point"], *account.get("more_points", [])])
         has_fingerprint, is_current = account["version"] > 1, self._is_of_today(account)
         blocks = []
         for index in range(account["vectors"]):
@@ -153,7 +154,9 @@ class Checkpoint:
         vectors = by_block.reshape(len(blocks), len(self._system.norms.weights))
         is_current = is_current and number not in self._saved.stale
         # Its round-off may have been that of a far larger pressure.
-        return Step(point, noise * is_current, vectors, account["exact"], is_current)
+        return Step(
+            points, np.multiply(account["noise"], is_current), vectors, account["exact"], is_current
+        )
 
     def _account(self, number: int) -> dict[str, Any]:
         account = self._saved.accounts[number]

@@ -1,12 +1,13 @@
 """What the tolerances mean.
 
-Errors travel as one array: an entry for each field, and then one for each output. An output's
-error is relative to its own magnitude, or to its floor where that is larger. An output with a
-static part has two `Quantities.readings`, and the smaller counts.
+A field's error is relative to its size on the same shape. An output's error is relative to its own
+magnitude, or to its floor where that is larger. An output with a static part has two
+`Quantities.readings`, and the smaller counts.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -36,6 +37,44 @@ _LEFT_OVER = np.array([[1e-12], [1e-8]])
 _SIGNIFICANT = 10  # times its error: a value that has a sign of its own
 
 
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """Relative errors, or numbers that go with each. Arithmetic acts on both kinds alike.
+
+    Attributes:
+        fields: (..., fields). A first axis, if there is one, is that of some points.
+        outputs: (..., outputs).
+    """
+
+    fields: Array
+    outputs: Array
+
+    def map(self, function: Callable[..., Array], *others: "Errors | float") -> Self:
+        """`function` of the fields' array, and of the outputs', with that of each of `others`."""
+        fields = [each.fields if isinstance(each, Errors) else each for each in others]
+        outputs = [each.outputs if isinstance(each, Errors) else each for each in others]
+        return type(self)(function(self.fields, *fields), function(self.outputs, *outputs))
+
+    def __add__(self, other: "Errors | float") -> Self:
+        return self.map(np.add, other)
+
+    def __mul__(self, other: "Errors | float") -> Self:
+        return self.map(np.multiply, other)
+
+    def __truediv__(self, other: "Errors | float") -> Self:
+        return self.map(np.divide, other)
+
+    @property
+    def worst(self) -> Self:
+        """The largest of each error over the points."""
+        return self.map(lambda each: each.max(axis=0))
+
+    def excess(self, allowed: "Errors") -> Array:
+        """The largest ratio of any error to what is `allowed`, at each point if there are some."""
+        ratios = self / allowed
+        return np.maximum(ratios.fields.max(axis=-1), ratios.outputs.max(axis=-1, initial=0))
+
+
 @dataclass(frozen=True)
 class Tolerances:
     """The worst relative errors allowed over the box. None allows any.
@@ -48,8 +87,13 @@ class Tolerances:
     outputs: float | None
     pointwise: bool = False
 
+    @property
+    def allowed(self) -> Errors:
+        """The two tolerances, which are infinite if they are not given."""
+        return Errors(np.array([self.fields or np.inf]), np.array([self.outputs or np.inf]))
+
     def each(self, fields: int, outputs: int) -> Array:
-        """The tolerance of every error."""
+        """The tolerance of each column of a table of so many `fields`, and then `outputs`."""
         return np.repeat([self.fields or np.inf, self.outputs or np.inf], [fields, outputs])
 
     @property
@@ -155,20 +199,6 @@ def form_noise(
     squares = [each.load**2 @ (1 / weights) + each.lifting**2 @ weights for each in cases]
     norms = np.sqrt(total(comm, np.append(squares, flows**2 @ weights)))
     return _ROUND_OFF * np.outer(norms[: len(cases)], norms[len(cases) :])
-
-
-def output_noise(
-    comm: Communicator,
-    weights: Array,
-    quantities: Quantities,
-    point: Array,
-    cases: Sequence[LoadCase[Array]],
-    flows: Array,
-    forms: Array,
-) -> Array:
-    """The round-off in each output at one point, from the `form_noise` there. Collective."""
-    sensitivities = quantities.sensitivities(point[None], forms[None])[0]
-    return np.tensordot(sensitivities, form_noise(comm, weights, cases, flows), 2)
 
 
 def changes_sign(outputs: Array, errors: Array) -> Array:

@@ -1,22 +1,33 @@
-"""The running account of an enrichment loop, and its result."""
+"""The running account of a reduction method, and its result."""
 
 import sys
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 
 import numpy as np
 from tqdm import tqdm
 
-from dolfinx_hdgpgd.core.parallel import Array, largest
+from dolfinx_hdgpgd.core.parallel import Array, Communicator, largest
 from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
-from dolfinx_hdgpgd.pgd.system import ParametricSystem
-
-TOLERANCES_MET = "the tolerances are met"  # the one `Outcome.reason` that callers act on
+from dolfinx_hdgpgd.pgd.error_measure import Errors
+from dolfinx_hdgpgd.pgd.strategy import Strategy
 
 _FORMAT = "PGD [{elapsed}] factorisations={n}{postfix}"
 _QUIET_SECONDS = 2.0
 _COLUMNS = ("factorisations", "modes", "seconds", "field_error", "output_error")
+
+
+class Stop(Enum):
+    """Why a run ends. Each value says so in words, once it is formatted with the `Limits`."""
+
+    TOLERANCES_MET = "the tolerances are met"
+    AMPLITUDE = "the last mode's amplitude is negligible"
+    MAX_MODES = "max_modes={limits.modes} was reached"
+    MAX_FACTORISATIONS = "max_factorisations={limits.factorisations} was reached"
+    NO_ROOM_FOR_A_MODE = "another mode could exceed max_factorisations={limits.factorisations}"
+    ROUND_OFF = "round-off keeps the errors from falling further"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +40,10 @@ class Outcome:
             lifting belongs to the first solution alone.
         outputs: A scalar function for each output.
         floors: The least that each output's error is relative to.
-        errors: The estimated error of each field, and then of each output.
-        finished: Whether the loop's own criterion was met.
-        reason: Why the loop ended.
-        verified: The true errors, (points, errors), at the `verified_points`.
+        errors: The estimated worst errors.
+        stop: Why the run ended.
+        strategy: What the reduced basis method chose. None for Algorithm 1.
+        verified: The true errors at each of the `verified_points`, once they are known.
         verified_points: The shapes of the full-order solves that ended the run.
     """
 
@@ -40,11 +51,16 @@ class Outcome:
     coefficients: ParametricFunction
     outputs: Sequence[ParametricFunction]
     floors: Array
-    errors: Array
-    finished: bool
-    reason: str
-    verified: Array = field(default_factory=lambda: np.empty((0, 0)))
+    errors: Errors
+    stop: Stop
+    strategy: Strategy | None = None
+    verified: Errors = field(default_factory=lambda: Errors(np.empty((0, 0)), np.empty((0, 0))))
     verified_points: Array = field(default_factory=lambda: np.empty((0, 0)))
+
+    @property
+    def finished(self) -> bool:
+        """Whether the method's own criterion was met."""
+        return self.stop in (Stop.TOLERANCES_MET, Stop.AMPLITUDE)
 
 
 @dataclass
@@ -60,14 +76,14 @@ class Progress:
     """Holds the count of a run's work, and shows it on rank 0.
 
     Args:
-        system: The system.
+        comm: The ranks.
         shown: Whether to show a progress line.
         start: When the run began, by `time.perf_counter`.
     """
 
-    def __init__(self, system: ParametricSystem, shown: bool, start: float) -> None:
-        self._system, self._start, self.work = system, start, Work()
-        shown = shown and system.comm.rank == 0
+    def __init__(self, comm: Communicator, shown: bool, start: float) -> None:
+        self._comm, self._start, self.work = comm, start, Work()
+        shown = shown and comm.rank == 0
         self._is_logged = shown and not sys.stderr.isatty()  # a log file cannot redraw a line
         self._line = tqdm(bar_format=_FORMAT, disable=not shown or self._is_logged)
         self._interpolation_start = 0.0
@@ -80,15 +96,11 @@ class Progress:
 
     def seconds(self) -> float:
         """The time since the start. Collective, so that all ranks agree on it."""
-        return float(largest(self._system.comm, time.perf_counter() - self._start))
+        return float(largest(self._comm, time.perf_counter() - self._start))
 
-    def record(self, modes: int, errors: Array | None) -> None:
+    def record(self, modes: int, errors: Errors | None) -> None:
         """Add a step to the history. Collective."""
-        parts = (
-            [np.empty(0)] * 2
-            if errors is None
-            else np.split(errors, [len(self._system.norms.fields)])
-        )
+        parts = (errors.fields, errors.outputs) if errors else (np.empty(0), np.empty(0))
         worst = [float(each.max()) if len(each) else np.nan for each in parts]
         row = self.work.factorisations, modes, self.seconds(), *worst
         for column, value in zip(self.work.history.values(), row, strict=True):
@@ -98,7 +110,7 @@ class Progress:
         self._show(postfix, row[2])
 
     def interpolating(self, terms: int, error: float) -> None:
-        """Show how the explicit form is getting on, once that takes a while. On rank 0 alone."""
+        """Show how the surrogate is getting on, once that takes a while. On rank 0 alone."""
         now = time.perf_counter()
         self._interpolation_start = self._interpolation_start or now
         if now - self._interpolation_start > _QUIET_SECONDS:

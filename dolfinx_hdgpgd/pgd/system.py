@@ -17,9 +17,6 @@ from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.spacing import Spacing
 from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
 
-# Up to here, hundreds of points cover the box, and polynomials of thousands of terms follow a flow.
-FEW_PARAMETERS = 4
-
 _SKEW = 1e-8  # of the operator: more is no round-off
 _ON_FACE = 0.005  # of a range. That puts about one sample in twenty on each face.
 
@@ -174,12 +171,6 @@ def require_symmetric(system: ParametricSystem) -> None:
             "The operator is not symmetric, and the reduced problem takes it for its own adjoint. "
             "Its outputs and its errors would be wrong. Leave out the terms that are not symmetric."
         )
-
-
-def training_count(system: ParametricSystem) -> int:
-    """How many points to spread over its box. With many parameters, the corners matter more."""
-    decades = system.spacing.lengths.max() - 1
-    return int(100 * min(len(system.box), FEW_PARAMETERS) * (1 + decades / 4))
 
 
 def training_points(system: ParametricSystem, count: int, seed: int) -> Array:

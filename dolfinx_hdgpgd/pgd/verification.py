@@ -10,11 +10,12 @@ from dolfinx_hdgpgd.parametric.designs import farthest_points
 from dolfinx_hdgpgd.parametric.online_rom import values_of
 from dolfinx_hdgpgd.pgd.error_measure import (
     ERROR,
+    Errors,
     Scales,
     Tolerances,
     changes_sign,
+    form_noise,
     output_floors,
-    output_noise,
     output_scales,
     solution_sizes,
     vector_norms,
@@ -62,6 +63,7 @@ class Verification:
             return
         system, (cases, flows, forms) = self._system, self._system.solver.full_order(point)
         quantities, terms = system.quantities, system.operator.coefficients(point[None])[0]
+        noise = form_noise(system.comm, system.norms.weights, cases, flows)
         truth = _Truth(
             point,
             flows,
@@ -69,7 +71,7 @@ class Verification:
             quantities.superposition(point[None], forms[None])[0],
             solution_sizes(quantities, point, flows, forms, system.norms.field_products, terms),
             quantities.outputs(point[None], forms[None])[0],
-            output_noise(system.comm, system.norms.weights, quantities, point, cases, flows, forms),
+            quantities.propagated(point, forms, noise),
         )
         self._truths.append(truth)
 
@@ -98,7 +100,7 @@ class Verification:
 
     def errors(
         self, modes: Array, coefficients: Callable[[Array], Array], outputs: Array, scales: Scales
-    ) -> Array:
+    ) -> Errors:
         """The true errors at the `points` of a solution like an `Outcome`, with these `outputs`."""
         system, points, in_fields = self._system, self.points, []
         rows = self._truths, coefficients(points), system.operator.coefficients(points)
@@ -112,13 +114,12 @@ class Verification:
         sizes = scales.of_fields(points, np.array([each.sizes for each in self._truths]))
         exact = np.array([each.outputs for each in self._truths])
         units = output_scales(system.quantities, points, exact, scales.floors)
-        return system.comm.bcast(
-            np.hstack([(in_fields / sizes).max(axis=1), np.abs(outputs - exact) / units])
-        )
+        errors = Errors((in_fields / sizes).max(axis=1), np.abs(outputs - exact) / units)
+        return system.comm.bcast(errors)
 
     def measured(self, outcome: Outcome, scales: Scales) -> Outcome:
         """The result of a run with its true errors, below which none of its estimates stays."""
         outputs = values_of(outcome.outputs, self.points)
         true = self.errors(outcome.modes, outcome.coefficients, outputs, scales)
-        errors = np.maximum(outcome.errors, true.max(axis=0))
+        errors = outcome.errors.map(np.maximum, true.worst)
         return replace(outcome, errors=errors, verified=true, verified_points=self.points)

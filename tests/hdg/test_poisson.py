@@ -138,7 +138,7 @@ def error_of_the_model(cells, degree, point):
     bend = (lambda X: (X[1] ** 2, X[0] * X[1]), "bend")
     mapping = hp.Mapping([hp.Parameter("bend", 0, 0.5)], [bend])
     system = Poisson(unit_box(2, cells), mapping, degree)
-    layout, progress = system.layout, Progress(system, False, 0.0)
+    layout, progress = system.layout, Progress(system.comm, False, 0.0)
     goal = Tolerances(1e-7, None), Limits(50, 50)
     outcome = weak_greedy(system, *goal, progress, Checkpoint(None, system, progress))
     assert outcome.finished

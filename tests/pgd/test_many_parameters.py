@@ -9,16 +9,15 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
-from rod import Rod
+from rod import Rod, flat
 from view.test_explorer import browser, settled, show  # noqa: F401
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cli import main
 from dolfinx_hdgpgd.parametric.online_rom import ROMFunction
 from dolfinx_hdgpgd.parametric.separated import Separated
+from dolfinx_hdgpgd.pgd import strategy
 from dolfinx_hdgpgd.pgd.projection import products as projection
-from dolfinx_hdgpgd.pgd.reduced_basis import pod_start
-from dolfinx_hdgpgd.pgd.surrogate import polynomial
 
 SCRIPT = """SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 4, 1}; MeshSize{:} = 0.5;
 Physical Curve("bottom") = {1}; Physical Curve("outlet") = {2}; Physical Curve("top") = {3};
@@ -30,33 +29,33 @@ POINTS = [[1.1, 0.3], [2.9, 0.6]]
 serial = pytest.mark.skipif(MPI.COMM_WORLD.size > 1, reason="it needs one rank")
 
 
-def test_sketches_and_products_find_the_same_solutions(monkeypatch):
-    rod, found = Rod(5), []
-    vectors, points = np.random.default_rng(0).normal(size=(14, 61)), rod.box.random(70, seed=0)
+@pytest.mark.parametrize("most_condition", [1e9, 0])  # normal equations, and QR
+def test_nested_bases_have_the_residuals_of_dense_least_squares(monkeypatch, most_condition):
+    monkeypatch.setattr(projection, "_FIRST_ROWS", 24)  # so that the sketch grows, to all rows
+    monkeypatch.setattr(projection, "_ROWS_PER_VECTOR", 4)
+    monkeypatch.setattr(projection, "_MOST_CONDITION", most_condition)
+    monkeypatch.setattr(projection, "_SMOOTH_WEIGHT", 0)
+    rod, vectors = Rod(5), np.random.default_rng(0).normal(size=(14, 61))
     vectors[:, 0] = 0
-    monkeypatch.setattr(projection, "_FIRST_ROWS", 8)  # so that the sketch has to grow, to all rows
-    for few in 40, 0:
-        monkeypatch.setattr(projection, "_FEW_TERMS", few)
-        grown = projection.Projection(rod)
-        for some in np.vsplit(vectors, [2, 4, 11]):
-            old = grown.reduced
-            grown.extend(grown.basis.new_directions(some, np.zeros(len(some))))
-        before, after = grown.reduced.solve_with(old, points)
-        residuals = old.residuals(before), grown.reduced.residuals(after)
-        found.append([before.coordinates, after.coordinates, *residuals])
-    for by_products, by_sketches in zip(*found, strict=True):
-        assert_allclose(by_sketches, by_products, atol=1e-9 * np.abs(by_products).max())
+    grown, points = projection.Projection(rod), rod.box.random(70, seed=0)
+    for some in np.vsplit(vectors, [2, 4, 11]):
+        old = grown.reduced
+        grown.add(some)
+    matrices = rod.sketch.toarray() @ np.tensordot(rod.coefficients(points), rod.matrices, 1)
+    load = rod.sketch @ rod.cases[1].load.vectors[0]
+    for count, found in zip([11, 14], grown.reduced.solve_with(old, points), strict=True):
+        least = [np.linalg.lstsq(each @ vectors[:count].T, load)[1][0] for each in matrices]
+        assert_allclose((found.residuals[:, 1] ** 2).sum(axis=1), least, rtol=1e-9)
 
 
-@pytest.mark.parametrize(("few_terms", "tol"), [(40, 1e-4), (0, None)])
-def test_a_rod_of_many_pieces_keeps_its_reduced_problem(monkeypatch, few_terms, tol):
-    monkeypatch.setattr(projection, "_FEW_TERMS", few_terms)
+@pytest.mark.parametrize("tol", [1e-4, None])
+def test_a_rod_of_many_pieces_stores_its_reduced_problem(tol):
     rod = Rod(12)
     outcome, _ = rod.run(tol, 1e-4)
     allowed = np.array([tol or np.inf, 1e-4, 1e-4])
     assert all(isinstance(each, ROMFunction) for each in (outcome.coefficients, *outcome.outputs))
-    assert outcome.finished and (outcome.errors <= allowed).all()
-    assert (rod.true_errors(outcome) <= 1.5 * np.minimum(allowed, outcome.errors)).all()
+    assert outcome.finished and (flat(outcome.errors) <= allowed).all()
+    assert (rod.true_errors(outcome) <= 1.5 * np.minimum(allowed, flat(outcome.errors))).all()
 
 
 def test_outputs_stay_explicit_if_only_the_fields_need_many_terms():
@@ -86,8 +85,8 @@ def test_cheap_factorisations_come_in_batches_and_within_the_limit():
 
 
 @pytest.mark.parametrize(("tol", "output_tol"), [(1e-3, None), (None, 1e-4), (1e-5, 1e-7)])
-def test_a_seeded_run_meets_the_request_and_resumes(monkeypatch, tmp_path, tol, output_tol):
-    monkeypatch.setattr(pod_start, "_MANY_TERMS", 5)
+def test_a_run_from_a_pod_meets_the_request_and_resumes(monkeypatch, tmp_path, tol, output_tol):
+    monkeypatch.setattr(strategy, "_MANY_TERMS", 5)
     rod = Rod(12, cheap=1)
     outcome, work = rod.run(tol, output_tol, checkpoint=tmp_path)
     allowed = np.array([tol or np.inf, *[output_tol or np.inf] * 2])
@@ -99,8 +98,8 @@ def test_a_seeded_run_meets_the_request_and_resumes(monkeypatch, tmp_path, tol, 
     )
 
 
-def test_seeding_keeps_within_the_limits(monkeypatch):
-    monkeypatch.setattr(pod_start, "_MANY_TERMS", 5)
+def test_the_pod_start_keeps_within_the_limits(monkeypatch):
+    monkeypatch.setattr(strategy, "_MANY_TERMS", 5)
     for count in 2, 9:
         assert Rod(12, cheap=1).run(1e-9, None, factorisations=count)[1].factorisations == count
         assert Rod(12, cheap=1).run(1e-9, None, modes=count)[1].history["modes"][-1] == count
@@ -129,17 +128,16 @@ def channel(tmp_path_factory):
         outputs={"drop": hp.PressureDrop("inlet", "outlet"), "power": hp.Dissipation()},
     )
     with pytest.MonkeyPatch.context() as patch:  # a small problem then goes the way of large ones
-        patch.setattr(projection, "_FEW_TERMS", 0)
-        patch.setattr(pod_start, "_MANY_TERMS", 0)
-        patch.setattr(polynomial, "_SMALL_TERMS", 64)
-        patch.setattr(polynomial, "_SOME_PARAMETERS", 0)
+        patch.setattr(strategy, "_MANY_TERMS", 0)
+        patch.setattr(strategy, "_SMALL_TERMS", 64)
+        patch.setattr(strategy, "_SOME_PARAMETERS", 0)
         model = hp.solve_pgd(problem, tol=3e-2, output_tol=2e-3, progress=False)
     assert all(isinstance(each, ROMFunction) for each in model.data.outputs.values())
     return problem, model
 
 
 @pytest.mark.parallel
-def test_the_kept_problem_meets_the_request(channel):
+def test_the_online_rom_meets_the_request(channel):
     problem, model = channel
     check = problem.check(model, points=12)
     assert model.report.converged and "solve the reduced problem" in repr(model)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from flows import SIDES, cavity, stretched_channel
-from rod import Rod
+from rod import Rod, flat
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.problem import discretisation_of
@@ -43,7 +43,7 @@ def test_the_update_mends_the_outputs_and_reports_its_errors(pieces):
     )
     errors = rod.true_errors(updated)
     assert (errors < rod.true_errors(plain))[1:].all() and errors[1:].max() < 0.02
-    assert (errors < 3 * updated.errors).all()
+    assert (errors < 3 * flat(updated.errors)).all()
     assert more_work.factorisations == work.factorisations + 1
     spanned = np.linalg.lstsq(plain.modes.T, updated.modes.T)[0].T @ plain.modes
     np.testing.assert_allclose(spanned, updated.modes, atol=1e-9)

@@ -1,13 +1,17 @@
 """The weak greedy loop, on an equation that is not Stokes's and has no mesh."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from rod import Rod
+from rod import Rod, flat
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
-from dolfinx_hdgpgd.pgd.surrogate import polynomial
+from dolfinx_hdgpgd.pgd import strategy
+from dolfinx_hdgpgd.pgd.progress import Stop
+from dolfinx_hdgpgd.pgd.reduced_basis import greedy
 
 
 @settings(max_examples=20)
@@ -22,7 +26,7 @@ def test_the_true_errors_meet_the_request(pieces, tol, output_tol, contrast, che
     rod = Rod(pieces, law=lambda points: np.exp(contrast / pieces * points), cheap=cheap)
     outcome, _ = rod.run(tol, output_tol)
     allowed = np.array([tol, output_tol, output_tol])
-    assert outcome.finished and (outcome.errors <= allowed).all()
+    assert outcome.finished and (flat(outcome.errors) <= allowed).all()
     assert (rod.true_errors(outcome) <= 1.5 * allowed).all()
 
 
@@ -42,10 +46,12 @@ def test_the_adjoint_squares_the_error_of_an_output():
     assert max(outputs) < min(1e-6, 1e-2 * field)
 
 
+def polynomial_only(*arguments):
+    return replace(strategy.choose_strategy(*arguments), online_rom_above=None)
+
+
 def test_eight_parameters_need_no_tensor_grid(monkeypatch):
-    monkeypatch.setattr(
-        polynomial, "FEW_PARAMETERS", 8
-    )  # the explicit form, as free bodies need it
+    monkeypatch.setattr(greedy, "choose_strategy", polynomial_only)  # as free bodies need it
     rod = Rod(8, law=lambda points: 1 + points / 4)
     outcome, work = rod.run(1e-3, 1e-4)
     assert (rod.true_errors(outcome) <= [1e-3, 1e-4, 1e-4]).all()
@@ -55,17 +61,6 @@ def test_eight_parameters_need_no_tensor_grid(monkeypatch):
 def test_cheap_back_solves_stand_in_for_factorisations():
     plain, cheap = (Rod(3, cheap=cheap).run(1e-6, None)[1] for cheap in (0, 12))
     assert cheap.factorisations < plain.factorisations / 2
-
-
-def test_modes_from_residuals_can_end_a_run_that_still_meets_the_request():
-    endings = 0
-    for tol in np.geomspace(1e-2, 1e-7, 11):
-        rod = Rod(3, cheap=8)
-        outcome, work = rod.run(tol, None)
-        if work.history["factorisations"][-1] == work.history["factorisations"][-2]:
-            endings += 1
-            assert rod.true_errors(outcome)[0] <= tol
-    assert endings
 
 
 def test_a_kink_in_a_factor_is_followed():
@@ -87,7 +82,7 @@ def test_a_solution_that_vanishes_over_half_the_box():
 def test_an_unreachable_tolerance_ends_with_the_best_model():
     rod = Rod(2)
     outcome, work = rod.run(1e-16, 1e-16)
-    assert not outcome.finished and "round-off" in outcome.reason and work.factorisations < 60
+    assert not outcome.finished and outcome.stop is Stop.ROUND_OFF and work.factorisations < 60
     assert rod.true_errors(outcome).max() < 1e-8
 
 

@@ -5,13 +5,15 @@ import itertools
 
 import numpy as np
 import pytest
-from rod import Rod
+from rod import Rod, flat
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.parametric.online_rom import ROMFunction
 from dolfinx_hdgpgd.parametric.separated import Separated
+from dolfinx_hdgpgd.pgd import strategy
+from dolfinx_hdgpgd.pgd.progress import Stop
 from dolfinx_hdgpgd.pgd.reduced_basis import greedy
-from dolfinx_hdgpgd.pgd.surrogate import compressed_rom, polynomial
+from dolfinx_hdgpgd.pgd.surrogate import compressed_rom
 from dolfinx_hdgpgd.pgd.verification import Verification
 
 
@@ -26,7 +28,7 @@ def test_no_estimate_is_under_half_of_the_true_error(contrast, tol, cheap):
     rod = Rod(2, law=steep(contrast), cheap=cheap)
     outcome, _ = rod.run(tol, None)
     true = rod.true_errors(outcome, 400)
-    assert outcome.finished and true[0] <= tol and (true <= 2 * outcome.errors).all()
+    assert outcome.finished and true[0] <= tol and (true <= 2 * flat(outcome.errors)).all()
 
 
 @pytest.mark.parametrize("settings", [None, hp.Greedy(degree=12)])
@@ -35,8 +37,8 @@ def test_the_verified_errors_are_those_of_dense_solves(settings):
     outcome, _ = rod.run(1e-3, 1e-3, settings)
     true = rod.true_errors(outcome, points=outcome.verified_points)
     assert len(np.unique(outcome.verified_points, axis=0)) == rod.verifying_solves
-    assert outcome.verified[:, 0].max() == pytest.approx(true[0], rel=1e-6)
-    assert true[0] > 1e-6 and (outcome.verified.max(axis=0) <= outcome.errors).all()
+    assert outcome.verified.fields.max() == pytest.approx(true[0], rel=1e-6)
+    assert true[0] > 1e-6 and (flat(outcome.verified.worst) <= flat(outcome.errors)).all()
 
 
 def test_a_run_goes_on_when_its_estimate_was_far_too_low(monkeypatch):
@@ -47,7 +49,7 @@ def test_a_run_goes_on_when_its_estimate_was_far_too_low(monkeypatch):
         if new.modes - old.modes > len(rod.cases):  # only the true flows add so many
             return estimate
         return greedy.replace(
-            estimate, constants=1e-4 * estimate.constants, measured=0 * estimate.measured
+            estimate, constants=estimate.constants * 1e-4, measured=estimate.measured * 0
         )
 
     monkeypatch.setattr(greedy, "calibrated", blind)
@@ -62,13 +64,13 @@ class Misseparated(Rod):
 
 def test_algorithm_1_names_the_limit_that_left_a_miss_uncured():
     outcome, _ = Misseparated(1).run(1e-3, None, hp.Greedy(degree=12), modes=8)
-    assert outcome.errors[0] > 1e-3
-    assert (outcome.finished, outcome.reason) == (False, "max_modes=8 was reached")
+    assert outcome.errors.fields[0] > 1e-3
+    assert not outcome.finished and outcome.stop is Stop.MAX_MODES
 
 
 def test_terms_that_differ_from_the_full_order_system_are_noticed():
     outcome, _ = Misseparated(1).run(1e-5, None)
-    assert outcome.errors[0] == outcome.verified[:, 0].max() > 1e-3
+    assert outcome.errors.fields[0] == outcome.verified.fields.max() > 1e-3
 
 
 @pytest.mark.parametrize("law", [steep(np.log(1e4)), lambda points: 1e-3 + 5e4 * (1 + points)])
@@ -76,13 +78,13 @@ def test_a_conductivity_of_eight_decades(law):
     rod = Rod(1, law=law)
     outcome, _ = rod.run(1e-4, 1e-6)
     points = np.append(np.linspace(-1, 1, 40), np.geomspace(1e-9, 2, 60) - 1)[:, None]
-    assert outcome.finished and (outcome.errors <= [1e-4, 1e-6, 1e-6]).all()
+    assert outcome.finished and (flat(outcome.errors) <= [1e-4, 1e-6, 1e-6]).all()
     assert (rod.true_errors(outcome, points=points) <= [1e-4, 1e-6, 1e-6]).all()
 
 
-def test_outputs_are_interpolated_if_a_kept_problem_cannot_hold_its_coefficients(monkeypatch):
-    monkeypatch.setattr(polynomial, "_SOME_PARAMETERS", 0)
-    monkeypatch.setattr(polynomial, "_SMALL_TERMS", 16)
+def test_outputs_are_interpolated_if_an_online_rom_cannot_hold_its_coefficients(monkeypatch):
+    monkeypatch.setattr(strategy, "_SOME_PARAMETERS", 0)
+    monkeypatch.setattr(strategy, "_SMALL_TERMS", 16)
     monkeypatch.setattr(
         compressed_rom, "approximate", functools.partial(compressed_rom.approximate, most_terms=30)
     )

@@ -21,12 +21,14 @@ from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction, values_of
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
 from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
-from dolfinx_hdgpgd.pgd.error_measure import Limits, Scales, Tolerances
-from dolfinx_hdgpgd.pgd.progress import TOLERANCES_MET, Outcome, Progress
+from dolfinx_hdgpgd.pgd.error_measure import Errors, Limits, Scales, Tolerances
+from dolfinx_hdgpgd.pgd.progress import Outcome, Progress, Stop
 from dolfinx_hdgpgd.pgd.progressive.alternating import Expansion, ProgressiveSystem
 from dolfinx_hdgpgd.pgd.projection.products import Projection
-from dolfinx_hdgpgd.pgd.surrogate.polynomial import explicit_solution, fit_outputs, smooth_pieces
-from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_count, training_points
+from dolfinx_hdgpgd.pgd.strategy import choose_strategy
+from dolfinx_hdgpgd.pgd.surrogate.choice import build_surrogate
+from dolfinx_hdgpgd.pgd.surrogate.polynomial import fit_outputs, smooth_pieces
+from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
 from dolfinx_hdgpgd.pgd.verification import Verification
 
 _MOST_CORNERS, _MOST_FEATURES = 16, 13  # among the shapes on which errors are measured
@@ -130,10 +132,11 @@ class ProgressiveRun:
         spaces = [_space(each, settings) for each in self._breaks]
         self._expansion = Expansion(system, spaces, self._breaks, progress, settings.norm)
         self._probes = Verification(system)
-        self._allowed = tolerances.each(len(system.norms.fields), len(system.quantities.names))
+        self._allowed = tolerances.allowed
+        self._strategy = choose_strategy(system, tolerances)
         finest = min(tolerances.finest or 1, settings.amplitude_tol or 1, 1e-3)
         self._compression_loss = max(finest / 100, _ROUND_OFF)
-        self._finished, self._reason = False, ""
+        self._stop: Stop | None = None
         self.amplitudes: list[float] = []
 
     def add_mode(self) -> bool:
@@ -147,10 +150,10 @@ class ProgressiveRun:
             self._compress()
         errors = self._errors_of(self._expansion) if self._tolerances.finest else None
         self._progress.record(len(self._expansion.modes), errors)
-        self._finished, self._reason = self._verdict(errors)
-        if self._reason and settings.compress_every and not is_due:
+        self._stop = self._stop_for(errors)
+        if self._stop and settings.compress_every and not is_due:
             self._compress()
-        return not self._reason
+        return not self._stop
 
     def outcome(self, update: bool) -> Outcome:
         """The solution so far, with its own parametric functions or with updated ones."""
@@ -158,24 +161,22 @@ class ProgressiveRun:
         can_update = update and any(self.amplitudes)
         modes, coefficients, outputs, errors = self._updated() if can_update else self._as_found()
         errors = errors + self._system.separation_error
-        finished, reason = self._finished, self._reason
-        if self._tolerances.finest and (errors <= self._allowed).all():
-            finished, reason = True, TOLERANCES_MET  # if without the margin that the loop seeks
-        return Outcome(modes, coefficients, outputs, self._scales.floors, errors, finished, reason)
+        # The tolerances may be met without the margin that the loop seeks.
+        is_met = self._tolerances.finest and errors.excess(self._allowed) <= 1
+        stop = Stop.TOLERANCES_MET if is_met else self._stop or Stop.MAX_MODES
+        return Outcome(modes, coefficients, outputs, self._scales.floors, errors, stop)
 
     def verified(self, outcome: Outcome) -> tuple[Outcome, bool]:
-        """With its true errors away from the probes, and whether those call for more modes."""
-        system, probes = self._system, self._probes
-        verification = Verification(system)
-        candidates = training_points(system, training_count(system), seed=len(self.amplitudes))
-        verification.solve_farthest(candidates, probes.points, system.solver.verifying_solves)
+        """`outcome` with its true errors away from the probes, and whether to add more modes."""
+        strategy, verification = self._strategy, Verification(self._system)
+        candidates = training_points(self._system, strategy.training_points, len(self.amplitudes))
+        verification.solve_farthest(candidates, self._probes.points, strategy.verifying_solves)
         measured = verification.measured(outcome, self._scales)
-        is_missed = (measured.verified > self._allowed).any(axis=1)
-        if not is_missed.any() or (outcome.errors > self._allowed).any():
+        is_missed = measured.verified.excess(self._allowed) > 1
+        if not is_missed.any() or outcome.errors.excess(self._allowed) > 1:
             return measured, False
-        finished, reason = self._verdict(None)
-        if reason:
-            return replace(measured, finished=finished, reason=reason), False
+        if stop := self._stop_for(None):
+            return replace(measured, stop=stop), False
         self._add_probes(measured.verified_points[is_missed])
         del self._scales
         return measured, True
@@ -201,13 +202,13 @@ class ProgressiveRun:
 
     def _errors(
         self, modes: Array, coefficients: Callable[[Array], Array], fits: Sequence[Separated] = ()
-    ) -> Array:
+    ) -> Errors:
         """The worst errors at the probes. The outputs are the `fits`, or else those of the sum."""
         scales, points = self._scales, self._probes.points
         outputs = values_of(fits or [_output_function(self._system, modes, coefficients)], points)
-        return self._probes.errors(modes, coefficients, outputs, scales).max(axis=0)
+        return self._probes.errors(modes, coefficients, outputs, scales).worst
 
-    def _errors_of(self, expansion: Expansion) -> Array:
+    def _errors_of(self, expansion: Expansion) -> Errors:
         return self._errors(expansion.modes, _curves(expansion))
 
     def _compress(self) -> None:
@@ -215,67 +216,69 @@ class ProgressiveRun:
         shorter = copy.copy(self._expansion)
         shorter.compress(self._compression_loss)
         if self._tolerances.finest:
-            allowed = np.maximum(self._allowed / 2, _HARMLESS * self._errors_of(self._expansion))
-            if (self._errors_of(shorter) > allowed).any():
+            allowed = (self._errors_of(self._expansion) * _HARMLESS).map(
+                np.maximum, self._allowed / 2
+            )
+            if self._errors_of(shorter).excess(allowed) > 1:
                 return
         self._expansion = shorter
 
-    def _verdict(self, errors: Array | None) -> tuple[bool, str]:
-        """Whether the goal is met, and why the loop must end, if it must."""
+    def _stop_for(self, errors: Errors | None) -> Stop | None:
+        """Why the loop must end, if it must."""
         settings, limits = self._settings, self._limits
-        if errors is not None and (errors <= self._allowed / 2).all():
-            return True, TOLERANCES_MET
+        if errors and errors.excess(self._allowed / 2) <= 1:
+            return Stop.TOLERANCES_MET
         if self.amplitudes[-1] <= (settings.amplitude_tol or _ROUND_OFF) * self.amplitudes[0]:
-            return True, "the last mode's amplitude is negligible"
+            return Stop.AMPLITUDE
         if self._progress.work.factorisations + settings.alternations >= limits.factorisations:
-            return False, f"another mode could exceed max_factorisations={limits.factorisations}"
-        if len(self.amplitudes) >= limits.modes:
-            return False, f"max_modes={limits.modes} was reached"
-        return False, ""
+            return Stop.NO_ROOM_FOR_A_MODE
+        return Stop.MAX_MODES if len(self.amplitudes) >= limits.modes else None
 
-    def _as_found(self) -> tuple[Array, Separated, list[Separated], Array]:
+    def _as_found(self) -> tuple[Array, Separated, list[Separated], Errors]:
         """The modes, their coefficients, the outputs and the errors of the sum (32) itself."""
-        system, expansion, fields = self._system, self._expansion, len(self._system.norms.fields)
-        coefficients, breaks = _curves(expansion), self._breaks
-        errors = self._errors_of(expansion)
+        expansion, breaks = self._expansion, self._breaks
+        coefficients, errors = _curves(expansion), self._errors_of(expansion)
         if max(space.elements for space in expansion.spaces) <= _MOST_FITTED_ELEMENTS:
             breaks = [space.breaks for space in expansion.spaces]
-        outputs = _output_function(system, expansion.modes, coefficients)
-        targets = np.minimum(errors, self._allowed)[fields:].clip(max=_LOOSEST_FIT)
-        floors = self._scales.floors
-        arguments = system, floors, targets, breaks, self._progress.interpolating
-        fits, losses = on_root(system.comm, fit_outputs, outputs, *arguments)
-        errors[fields:] += losses
-        return expansion.modes, coefficients, fits, errors
+        outputs = _output_function(self._system, expansion.modes, coefficients)
+        targets = np.minimum(errors.outputs, self._allowed.outputs).clip(max=_LOOSEST_FIT)
+        fits, losses = self._fitted(outputs, targets, breaks)
+        return expansion.modes, coefficients, fits, replace(errors, outputs=errors.outputs + losses)
 
-    def _updated(self) -> tuple[Array, ParametricFunction, list[Separated], Array]:
+    def _updated(self) -> tuple[Array, ParametricFunction, list[Separated], Errors]:
         """What `_as_found` gives, for the least residual in the span of the spatial modes."""
-        system, watcher = self._system, self._progress.interpolating
-        projection, fields = Projection(system), len(system.norms.fields)
-
-        def extend(vectors: Array) -> None:
-            projection.extend(projection.basis.new_directions(vectors, np.zeros(len(vectors))))
+        system, projection = self._system, Projection(self._system)
 
         def coordinates(points: Array) -> Array:
             return projection.reduced.wanted_solutions(points)[:, 0, projection.basis.liftings :]
 
         def outputs(points: Array) -> Array:
-            forms = projection.reduced.forms(projection.reduced.solve(points))
-            return system.quantities.outputs(points, forms)
+            return projection.reduced.outputs(projection.reduced.solve(points))
 
-        extend(self._expansion.modes)
+        projection.add(self._expansion.modes)
         # The fits must lose little beside these errors, and nothing that the tolerances need.
-        reached = np.minimum(self._errors(projection.basis.free, coordinates), self._allowed)
-        targets = (reached / 10).clip(_ROUND_OFF, _LOOSEST_FIT)
-        no_outputs = np.empty(0)
-        modes, coefficients, *_ = explicit_solution(
-            projection, no_outputs, targets[:fields], targets[:fields], watcher
+        reached = self._errors(projection.basis.free, coordinates).map(np.minimum, self._allowed)
+        targets = (reached / 10).map(np.clip, _ROUND_OFF, _LOOSEST_FIT)
+        of_fields, watcher = replace(targets, outputs=np.empty(0)), self._progress.interpolating
+        modes, coefficients, *_ = build_surrogate(
+            projection, self._strategy, np.empty(0), of_fields, of_fields, watcher
         )
         if len(system.cases) > 1:
-            extend(self._adjoints)
-        arguments = system, self._scales.floors, targets[fields:], self._breaks, watcher
-        fits, _ = on_root(system.comm, fit_outputs, outputs, *arguments)
+            projection.add(self._adjoints)
+        fits, _ = self._fitted(outputs, targets.outputs, self._breaks)
         return modes, coefficients, fits, self._errors(modes, coefficients, fits)
+
+    def _fitted(
+        self, outputs: Callable[[Array], Array], targets: Array, breaks: list[Array]
+    ) -> tuple[list[Separated], Array]:
+        system, floors, watcher = self._system, self._scales.floors, self._progress.interpolating
+        points = training_points(system, self._strategy.training_points, seed=1000)
+
+        def fit() -> tuple[list[Separated], Array]:
+            checks = points, outputs(points)
+            return fit_outputs(outputs, system, floors, targets, breaks, watcher, checks)
+
+        return on_root(system.comm, fit)
 
     @functools.cached_property
     def _adjoints(self) -> Array:

@@ -23,12 +23,12 @@ class Basis:
 
     @property
     def vectors(self) -> Array:
-        """All of them, (vectors, size)."""
+        """The liftings and the free vectors, (vectors, size)."""
         return self._storage[: self._count]
 
     @property
     def free(self) -> Array:
-        """The orthonormal ones."""
+        """The orthonormal vectors."""
         return self.vectors[self.liftings :]
 
     def append(self, vectors: Array) -> None:
@@ -42,7 +42,7 @@ class Basis:
         self._storage[self._count : count] = vectors
         self._count = count
 
-    def new_directions(self, candidates: Array, sizes: Array) -> Array:
+    def new_directions(self, candidates: Array, sizes: Array | float) -> Array:
         """An orthonormal basis of what `candidates` add, less round-off on these `sizes`."""
         floors = RESOLUTION * sizes
         while len(candidates):

@@ -10,15 +10,14 @@ from scipy.linalg import solve_triangular
 from scipy.sparse import csc_array
 
 from dolfinx_hdgpgd.core.parallel import Array, on_root, total
+from dolfinx_hdgpgd.pgd.error_measure import SIZE
 from dolfinx_hdgpgd.pgd.projection.basis import Basis
-from dolfinx_hdgpgd.pgd.projection.least_squares import ImageProducts, ImageSketches
+from dolfinx_hdgpgd.pgd.projection.least_squares import SketchedResidual
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, require_symmetric
 
 _SMOOTH_WEIGHT = 2.0  # errors change little from 1 to 3
 _LEAST_ENERGY = 1e-6  # of a unit vector
-_FOLDED_ROWS = 256  # enough for the norm of a residual, though not for minimising it
-_FEW_TERMS = 40  # at which the two ways of `least_squares` cost the same, for 100 to 200 vectors
 # The least residual of a sketch is about √(1 - vectors / rows) of the true one, and the true one of
 # its solution is larger by as much. These keep that within a fifth.
 _FIRST_ROWS, _ROWS_PER_VECTOR = 512, 3
@@ -31,7 +30,7 @@ class Projection:
 
     Attributes:
         basis: The spatial vectors.
-        reduced: The reduced problem on them, which each extension replaces.
+        reduced: The reduced problem on them, which is replaced when the basis grows.
     """
 
     def __init__(self, system: ParametricSystem) -> None:
@@ -40,8 +39,8 @@ class Projection:
         self._loads = np.vstack([case.load.vectors for case in cases])
         liftings = np.vstack([case.lifting.vectors for case in cases])
         self.basis = Basis(system.comm, system.norms.weights, liftings)
-        self._uses_products, self._is_ill_conditioned = system.operator.terms <= _FEW_TERMS, False
-        self._start_sketch(system.norms.sketch.shape[0] if self._uses_products else _FIRST_ROWS)
+        self._by_qr = False
+        self._start_sketch(_FIRST_ROWS)
         box = system.box
         self._extremes = system.operator.coefficients(
             np.vstack([box.lower, box.upper, box.random(8, 0)[:4]])
@@ -53,8 +52,9 @@ class Projection:
         self._project(liftings)
         self.reduced = self._reduced()
 
-    def extend(self, vectors: Array) -> None:
-        """Add `vectors` from `Basis.new_directions`. Collective."""
+    def add(self, vectors: Array, sizes: Array | float = 0.0) -> None:
+        """Add what is new in free `vectors`, less the round-off on these `sizes`. Collective."""
+        vectors = self.basis.new_directions(vectors, sizes)
         self._lengthen_sketch(len(self.basis.free) + len(vectors))
         for start in range(0, len(vectors), _AT_ONCE):
             self.basis.append(vectors[start : start + _AT_ONCE])
@@ -62,9 +62,8 @@ class Projection:
         if not len(vectors):
             return
         self.reduced = self._reduced()
-        if not self._is_ill_conditioned and on_root(self._system.comm, self._loses_digits):
-            self._uses_products, self._is_ill_conditioned = False, True
-            self._sketch_again(_rows_for(len(self.basis.free)))
+        if not self._by_qr and on_root(self._system.comm, self._loses_digits):
+            self._by_qr = True
             self.reduced = self._reduced()
 
     def residuals(self, terms: Array, loads: Array, coordinates: Array) -> Array:
@@ -72,64 +71,55 @@ class Projection:
         residuals = np.empty((len(terms), self._loads.shape[1]))
         for batch in self._system.operator.batches:
             vectors = coordinates @ self.basis.vectors[: coordinates.shape[1], batch.rows]
-            images = batch.apply_sum(terms, vectors)
-            np.subtract(loads @ self._loads[:, batch.rows], images, out=residuals[:, batch.rows])
+            applied = batch.apply_sum(terms, vectors)
+            np.subtract(loads @ self._loads[:, batch.rows], applied, out=residuals[:, batch.rows])
         return residuals
 
-    def images(self) -> tuple[Array, Array]:
-        """The loads, and then each term times each vector, on the norm's two levels."""
-        if isinstance(sketches := self.reduced.least_squares, ImageSketches):
-            return sketches.rough, sketches.smooth
-        return self._images, self._smooth_images()
-
     @property
-    def _images(self) -> Array:
+    def _rough(self) -> Array:
         return self._storage[: self._count]
 
     def _start_sketch(self, rows: int) -> None:
-        """Begin the images again, with the loads. Rows of a sketch add up to a shorter sketch."""
+        """Begin the sketches again, with the loads. Rows of a sketch add up to a shorter sketch."""
         system, sketch = self._system, self._system.norms.sketch
         if rows < (count := sketch.shape[0]):
             sums = np.ones(count), (np.arange(count) % rows, np.arange(count))
             sketch = csc_array(sums) @ sketch
         self._sketches = [sketch[:, batch.rows] for batch in system.operator.batches]
-        self._inert = np.linalg.qr(total(system.comm, sketch @ system.norms.null_loads.T))[0]
-        self._folds = np.arange(0, sketch.shape[0], -(-sketch.shape[0] // _FOLDED_ROWS))
+        self._null = np.linalg.qr(total(system.comm, sketch @ system.norms.null_loads.T))[0]
         self._storage, self._count = np.empty((0, sketch.shape[0])), 0
-        self._gram, self._folded = np.empty((0, 0)), np.empty((0, len(self._folds)))
-        self._add_images(total(system.comm, sketch @ self._loads.T).T)
+        self._add_sketches(total(system.comm, sketch @ self._loads.T).T)
 
     def _lengthen_sketch(self, modes: int) -> None:
         """Make enough rows for so many `modes`, which may mean sketching the basis again."""
-        if min(_rows_for(modes), self._system.norms.sketch.shape[0]) > self._images.shape[1]:
-            self._sketch_again(_rows_for(modes))
-
-    def _sketch_again(self, rows: int) -> None:
-        old = self.basis.vectors
-        self._start_sketch(rows)
-        for start in range(0, len(old), _AT_ONCE):
-            self._add_terms(old[start : start + _AT_ONCE], old[:0])
+        rows, old = self._rough.shape[1], self.basis.vectors
+        while rows < _ROWS_PER_VECTOR * modes:
+            rows *= 2
+        if min(rows, self._system.norms.sketch.shape[0]) > self._rough.shape[1]:
+            self._start_sketch(rows)
+            for start in range(0, len(old), _AT_ONCE):
+                self._add_terms(old[start : start + _AT_ONCE], old[:0])
 
     def _loses_digits(self) -> bool:
         """Whether the normal equations are ill conditioned at some corners of the box."""
-        matrices = self.reduced.least_squares.normal_matrices(self._extremes)
-        scales = np.abs(np.einsum("pii->pi", matrices)) ** -0.5
-        values = np.linalg.eigvalsh(matrices * scales[:, None] * scales[..., None])
+        matrices = self.reduced.residual.matrices(self._extremes, self.reduced.modes)
+        matrices /= np.linalg.norm(matrices, axis=2, keepdims=True)
+        values = np.linalg.eigvalsh(matrices @ matrices.mT)
         return bool((_MOST_CONDITION * values[:, 0] < values[:, -1]).any())
 
     def _add_terms(self, new: Array, vectors: Array) -> Array:
-        """Add the images of `new`. Returns this rank's share of their products with `vectors`."""
+        """Sketch each term times `new`. Returns this rank's share of those times `vectors`."""
         system = self._system
-        sketches = np.zeros((len(new), system.operator.terms, self._images.shape[1]))
+        sketches = np.zeros((len(new), system.operator.terms, self._rough.shape[1]))
         galerkin = np.zeros((system.operator.terms, len(new), len(vectors)))
         for batch, sketch in zip(system.operator.batches, self._sketches, strict=True):
             part = new[:, batch.rows]
-            for terms, images in batch.apply_each(part) if part.any() else ():
-                shape, images = images.shape[:2], images.reshape(-1, part.shape[1])
-                sketches[:, terms] += (sketch @ images.T).reshape(-1, *shape).T
-                products = images @ vectors[:, batch.rows].T
+            for terms, applied in batch.apply_each(part) if part.any() else ():
+                shape, applied = applied.shape[:2], applied.reshape(-1, part.shape[1])
+                sketches[:, terms] += (sketch @ applied.T).reshape(-1, *shape).T
+                products = applied @ vectors[:, batch.rows].T
                 galerkin[terms] += products.reshape(*shape, len(vectors))
-        self._add_images(total(system.comm, sketches).reshape(-1, sketches.shape[2]))
+        self._add_sketches(total(system.comm, sketches).reshape(-1, sketches.shape[2]))
         return galerkin
 
     def _project(self, new: Array) -> None:
@@ -151,60 +141,40 @@ class Projection:
         return ReducedProblem(
             self._system,
             self.basis.liftings,
-            self._least_squares(),
+            SketchedResidual(self._rough, self._smooth(), self._by_qr),
             self._galerkin,
             self._load_products,
             self._field_products,
             self._bilinear,
         )
 
-    def _least_squares(self) -> ImageProducts | ImageSketches:
-        smooth, modes = self._smooth_images(), len(self.basis.free)
-        if not self._uses_products:
-            return ImageSketches(modes, self._images, smooth, self._is_ill_conditioned)
-        gram = self._gram + smooth @ smooth.T
-        return ImageProducts(
-            self._system.operator.terms, modes, gram, np.hstack([self._folded, smooth])
-        )
-
-    def _add_images(self, sketches: Array) -> None:
-        if self._inert.size:
-            sketches = sketches - sketches @ self._inert @ self._inert.T
+    def _add_sketches(self, sketches: Array) -> None:
+        if self._null.size:
+            sketches = sketches - sketches @ self._null @ self._null.T
         count = self._count + len(sketches)
         if count > len(self._storage):
             # Pages that are never written take no memory, so room to grow is free.
             larger = np.empty((2 * count, sketches.shape[1]))
-            larger[: self._count] = self._images
+            larger[: self._count] = self._rough
             self._storage = larger
         self._storage[self._count : count], self._count = sketches, count
-        if self._uses_products:
-            self._folded = np.vstack([self._folded, np.add.reduceat(sketches, self._folds, 1)])
-            self._gram = _bordered(self._gram, sketches @ self._images.T)
 
-    def _smooth_images(self) -> Array:
-        """The products of each image with free vectors that are orthonormal in energy."""
+    def _smooth(self) -> Array:
+        """The smooth level of the norm: products with free vectors, orthonormal in energy."""
         system, free, modes = self._system, slice(self.basis.liftings, None), len(self.basis.free)
         if not modes:
-            return np.empty((len(self._images), 0))
+            return np.empty((len(self._rough), 0))
         weights = np.outer(
             system.norms.energy, system.operator.coefficients(system.box.centre[None])[0]
         )
-        energy = np.tensordot(weights, self._field_products[1], 2)[free, free]
+        energy = np.tensordot(weights, self._field_products[SIZE], 2)[free, free]
         root = np.linalg.cholesky(energy + _LEAST_ENERGY * np.eye(modes))
         whitening = solve_triangular(root, _SMOOTH_WEIGHT * np.eye(modes), lower=True).T
-        images, loads = np.empty((len(self._images), modes)), len(self._loads)
-        images[:loads] = self._load_products[:, free] @ whitening
-        by_term = images[loads:].reshape(-1, system.operator.terms, modes).swapaxes(0, 1)
+        smooth, loads = np.empty((len(self._rough), modes)), len(self._loads)
+        smooth[:loads] = self._load_products[:, free] @ whitening
+        by_term = smooth[loads:].reshape(-1, system.operator.terms, modes).swapaxes(0, 1)
         np.matmul(self._galerkin[:, :, free], whitening, out=by_term)
-        return images
-
-
-def _rows_for(modes: int) -> int:
-    """How many rows a sketch needs for so many `modes`."""
-    rows = _FIRST_ROWS
-    while rows < _ROWS_PER_VECTOR * modes:
-        rows *= 2
-    return rows
+        return smooth
 
 
 def _bordered(matrices: Array, rows: Array) -> Array:

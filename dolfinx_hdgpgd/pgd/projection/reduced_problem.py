@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, group_size
-from dolfinx_hdgpgd.pgd.projection.least_squares import ImageProducts, ImageSketches, Solutions
+from dolfinx_hdgpgd.pgd.error_measure import SIZE
+from dolfinx_hdgpgd.pgd.projection.least_squares import SketchedResidual, Solutions
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
 
 _CHUNK_POINTS = 128
@@ -24,8 +25,8 @@ class Superposed:
     Attributes:
         forms: The form of each case on each flow, (points, cases, flows).
         outputs: (points, outputs).
-        weights: That of each flow in each wanted solution, (points, solutions, flows).
-        coordinates: Those solutions in the basis, (points, solutions, vectors).
+        weights: The weight of each flow in each wanted solution, (points, solutions, flows).
+        coordinates: The wanted solutions in the basis, (points, solutions, vectors).
     """
 
     forms: Array
@@ -41,16 +42,16 @@ class ReducedProblem:
     Attributes:
         system: The system, for its coefficients.
         liftings: The number of liftings, which begin the basis.
-        least_squares: Finds the combination whose residual is least.
+        residual: Finds the combination whose residual is least.
         galerkin: Each vector times each term times each vector, (terms, vectors, vectors).
         load_products: Each load times each vector, (loads, vectors).
-        field_products: The system's, of the basis with itself.
+        field_products: The `Norms.field_products` of the basis with itself.
         bilinear: The products of the basis with itself in `Quantities.bilinear`, if there is one.
     """
 
     system: ParametricSystem
     liftings: int
-    least_squares: ImageProducts | ImageSketches
+    residual: SketchedResidual
     galerkin: Array
     load_products: Array
     field_products: Array
@@ -63,25 +64,20 @@ class ReducedProblem:
 
     def solve(self, points: Array, count: int | None = None) -> Solutions:
         """The reduced solutions at `points`, of the first `count` cases or of all."""
-        return self.least_squares.solve(self.data(points, count))
+        return self.residual.solve(self.data(points, count), [self.modes])[0]
 
     def data(self, points: Array, count: int | None = None) -> Solutions:
         """All the coefficients at `points`. The coordinates are those of the liftings alone."""
         cases = self.system.cases
         loads = _side_by_side([case.load.coefficients(points) for case in cases])[:, :count]
         lifted = _side_by_side([case.lifting.coefficients(points) for case in cases])[:, :count]
-        return Solutions(points, self.system.operator.coefficients(points), loads, lifted)
+        return Solutions(
+            points, self.system.operator.coefficients(points), loads, lifted, loads[..., :0]
+        )
 
     def solve_with(self, old: "ReducedProblem", points: Array) -> list[Solutions]:
         """The solutions of `old`, whose basis begins this one, and then those of this problem."""
-        data = self.data(points)
-        if isinstance(self.least_squares, ImageSketches):
-            return self.least_squares.solve_nested(data, [old.modes, self.modes])
-        return [each.least_squares.solve(data) for each in (old, self)]
-
-    def residuals(self, solutions: Solutions) -> Array:
-        """Short vectors that stand for the residuals, (points, cases, rows)."""
-        return self.least_squares.residuals(solutions)
+        return self.residual.solve(self.data(points), [old.modes, self.modes])
 
     def forms(self, solutions: Solutions) -> Array:
         """f_aᵀx_b - g_aᵀA x_b + (x_a - g_a)ᵀ(f_b - A x_b), as (points, cases a, flows b)."""
@@ -105,6 +101,10 @@ class ReducedProblem:
         terms = quantities.bilinear[1].coefficients(solutions.points)
         return applied(self.bilinear, terms, flows) @ flows.mT
 
+    def outputs(self, solutions: Solutions) -> Array:
+        """The outputs of `solutions`, (points, outputs)."""
+        return self.system.quantities.outputs(solutions.points, self.forms(solutions))
+
     def superposed(self, solutions: Solutions) -> Superposed:
         """The outputs, and the solutions whose fields are wanted."""
         quantities, forms = self.system.quantities, self.forms(solutions)
@@ -122,7 +122,7 @@ class ReducedProblem:
         """`Quantities.field_sizes` of the flows among `solutions`, summed with these `weights`."""
         flows = solutions.coordinates[:, : self.system.quantities.flows]
         return self.system.quantities.field_sizes(
-            lambda each: self.field_norms(solutions.terms, each @ flows, 1), weights
+            lambda each: self.field_norms(solutions.terms, each @ flows, SIZE), weights
         )
 
     def field_norms(self, terms: Array, coordinates: Array, half: int) -> Array:
@@ -138,19 +138,14 @@ def weighted_norms(products: Array, terms: Array, vectors: Array) -> Array:
 
 def applied(matrices: Array, terms: Array, vectors: Array) -> Array:
     """Σ_q terms[p, q] matrices[q] times each of `vectors`, (points, count, size)."""
-    size, images = matrices.shape[1], np.empty(vectors.shape)
-    by_term = len(matrices) * vectors.shape[1]
-    slab = group_size(_CHUNK_POINTS * min(size, by_term))
+    size, results = matrices.shape[1], np.empty(vectors.shape)
+    slab = group_size(_CHUNK_POINTS * size)
     starts = itertools.product(range(0, len(terms), _CHUNK_POINTS), range(0, size, slab))
     for start, first in starts:
         here, rows = slice(start, start + _CHUNK_POINTS), slice(first, first + slab)
-        if by_term < size <= slab:  # whichever has the smaller work array
-            each = np.tensordot(vectors[here], matrices, (2, 2))
-            images[here] = (terms[here, None, None] @ each)[:, :, 0]
-        else:
-            sums = terms[here] @ matrices[:, rows].reshape(len(matrices), -1)
-            images[here, :, rows] = vectors[here] @ sums.reshape(len(sums), -1, size).mT
-    return images
+        sums = terms[here] @ matrices[:, rows].reshape(len(matrices), -1)
+        results[here, :, rows] = vectors[here] @ sums.reshape(len(sums), -1, size).mT
+    return results
 
 
 def _side_by_side(blocks: list[Array]) -> Array:

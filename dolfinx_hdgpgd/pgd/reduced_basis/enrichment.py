@@ -1,4 +1,4 @@
-"""The ways in which the default loop adds vectors to its basis. Everything is collective."""
+"""The ways in which the weak greedy method adds vectors to its basis. Everything is collective."""
 
 import copy
 
@@ -8,16 +8,14 @@ from dolfinx_hdgpgd.core.linalg import new_columns
 from dolfinx_hdgpgd.core.parallel import Array, on_root
 from dolfinx_hdgpgd.pgd.checkpoint import Step
 from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
-from dolfinx_hdgpgd.pgd.error_measure import output_noise
+from dolfinx_hdgpgd.pgd.error_measure import form_noise
 from dolfinx_hdgpgd.pgd.progress import Progress
+from dolfinx_hdgpgd.pgd.projection.least_squares import Solutions
 from dolfinx_hdgpgd.pgd.projection.products import Projection
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
-from dolfinx_hdgpgd.pgd.reduced_basis.selection import Plan, Rows
-from dolfinx_hdgpgd.pgd.system import FEW_PARAMETERS, ParametricSystem, case_at
+from dolfinx_hdgpgd.pgd.system import Accuracy, ParametricSystem, case_at
 
-_DEPENDENT = 1e-5  # a residual this close to the span of others brings nothing
-# With many parameters a vector costs more than a factorisation, so it has to bring this much.
-_NEARLY_DEPENDENT = 0.2
+_NEW = 0.2  # of its residual: an adjoint is solved only if the other cases leave this much of it
 
 
 class Enrichment(Projection):
@@ -29,12 +27,8 @@ class Enrichment(Projection):
 
     @property
     def room(self) -> int:
-        """How many more modes it may take."""
+        """How many more modes the basis may take."""
         return self._most_modes - self.reduced.modes
-
-    def add(self, vectors: Array) -> None:
-        """Add any free vectors."""
-        self.extend(self.basis.new_directions(vectors, np.zeros(len(vectors))))
 
     def with_more(self, vectors: Array) -> ReducedProblem:
         """The reduced problem that these free vectors would give. The basis stays as it is."""
@@ -43,50 +37,43 @@ class Enrichment(Projection):
         other.add(vectors)
         return other.reduced
 
-    def carry_out(self, plan: Plan) -> Step:
-        """Factorise at its points, and make the basis exact there."""
-        system, known = self._system, self.reduced.solve(plan.points)
-        wanted = np.flatnonzero(
-            plan.needed | (np.arange(len(plan.needed)) < system.quantities.flows)
-        )
-        # Cases can depend on each other: a drag's adjoint is the flow less a uniform stream.
-        least = _DEPENDENT if len(system.box) <= FEW_PARAMETERS else _NEARLY_DEPENDENT
-        corrections, sizes = [], list[float]()
-        for number, residuals in enumerate(self.reduced.residuals(known)[:, wanted]):
-            independent = on_root(system.comm, _independent, residuals, least)
-            cases, point = wanted[independent[: self.room - len(sizes)]], plan.points[number]
-            rows = Rows.of(known, np.full(len(cases), number), cases)
-            self._solver.factorise(known.terms[number])
-            corrections.append(self._solver.solve(self.residuals(*rows), "correction"))
-            sizes.extend(self._sizes(rows))
-            if len(sizes) >= self.room:
+    def solve_at(self, points: Array, adjoints: Array) -> Step:
+        """Factorise at each point, and make the basis hold the flows there, and the `adjoints`."""
+        system, known, before = self._system, self.reduced.solve(points), self.reduced.modes
+        flows, errors = system.quantities.flows, list[tuple[Array, Array]]()
+        wanted, room = flows + np.flatnonzero(adjoints[flows:]), self.room
+        for row, residuals in enumerate(known.residuals.mT):
+            # Cases can depend on each other: a drag's adjoint is the flow less a uniform stream.
+            new = on_root(
+                system.comm, new_columns, residuals[:, :flows], residuals[:, wanted], _NEW
+            )
+            cases = np.append(np.arange(flows), wanted[new])[:room]
+            self._solver.factorise(known.terms[row])
+            errors.append(self._errors(known, np.full(len(cases), row), cases, "correction"))
+            if (room := room - len(cases)) <= 0:
                 break
-        candidates = np.vstack(corrections) if number else corrections[0]  # they can be large
-        vectors = self.basis.new_directions(candidates, np.array(sizes))
-        self.extend(vectors)
-        return Step(point, self._output_noise(point), vectors, len(vectors))
+        self.add(*map(np.concatenate, zip(*errors, strict=True)))
+        vectors = self.basis.free[before:]
+        return Step(points[: len(errors)], self._output_noise(points[0]), vectors, len(vectors))
 
-    def precondition(self, rows: Rows) -> None:
-        """Add what the last factorisation makes of the residuals of solutions on other shapes."""
-        corrections = self._solver.solve(self.residuals(*rows), "rough")
-        self.extend(self.basis.new_directions(corrections, self._sizes(rows)))
+    def add_residuals(self, points: Array, cases: Array) -> None:
+        """Add what the last factorisation makes of the residual of one case at each point."""
+        self.add(*self._errors(self.reduced.solve(points), np.arange(len(points)), cases, "rough"))
 
-    def _sizes(self, rows: Rows) -> Array:
-        return np.linalg.norm(rows.coordinates[:, self.basis.liftings :], axis=1)
+    def _errors(
+        self, known: Solutions, rows: Array, cases: Array, accuracy: Accuracy
+    ) -> tuple[Array, Array]:
+        """The last factorisation's solutions for some residuals, and the sizes they correct."""
+        coordinates = known.coordinates[rows, cases]
+        residuals = self.residuals(known.terms[rows], known.loads[rows, cases], coordinates)
+        sizes = np.linalg.norm(coordinates[:, self.basis.liftings :], axis=1)
+        return self._solver.solve(residuals, accuracy), sizes
 
     def _output_noise(self, point: Array) -> Array:
         """The round-off in each output at a point where the basis holds the flows."""
-        system, reduced = self._system, self.reduced
-        solutions = reduced.solve(point[None])
+        system, solutions = self._system, self.reduced.solve(point[None])
         flows = solutions.coordinates[0, : system.quantities.flows] @ self.basis.vectors
-        cases, forms = [case_at(each, point) for each in system.cases], reduced.forms(solutions)[0]
-        return system.comm.bcast(
-            output_noise(
-                system.comm, system.norms.weights, system.quantities, point, cases, flows, forms
-            )
-        )
-
-
-def _independent(residuals: Array, least: float) -> list[int]:
-    """The first of `residuals`, and those of which the earlier ones leave more than `least`."""
-    return [0, *(1 + each for each in new_columns(residuals[:1].T, residuals[1:].T, least))]
+        cases = [case_at(each, point) for each in system.cases]
+        noise = form_noise(system.comm, system.norms.weights, cases, flows)
+        forms = self.reduced.forms(solutions)[0]
+        return system.comm.bcast(system.quantities.propagated(point, forms, noise))

@@ -14,7 +14,9 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, on_root, spread
 from dolfinx_hdgpgd.pgd.error_measure import (
+    ERROR,
     TINY,
+    Errors,
     Scales,
     Tolerances,
     changes_sign,
@@ -24,7 +26,6 @@ from dolfinx_hdgpgd.pgd.error_measure import (
     starts_from_zero,
 )
 from dolfinx_hdgpgd.pgd.projection.basis import RESOLUTION
-from dolfinx_hdgpgd.pgd.projection.least_squares import Solutions
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
 
 # Unlike a norm, the error of an output can be small by chance where it is measured. The estimate of
@@ -35,7 +36,7 @@ _FIELD_DAMPING, _OUTPUT_DAMPING = 1e-3, 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Indicators:
+class ResidualIndicators:
     """The relative errors, but for their stability constants, from the residuals' norms.
 
     Attributes:
@@ -50,77 +51,73 @@ class Indicators:
     output_weights: Array
     offsets: Array
 
-    def __call__(self, residuals: Array) -> Array:
-        """The indicator of each error, (points, errors), for `residuals` (points, cases)."""
+    def __call__(self, residuals: Array) -> Errors:
+        """The indicator of each error at each point, for `residuals` (points, cases)."""
         flows = residuals[:, : self.field_weights.shape[-1]]
-        fields = np.einsum("psfb,pb->psf", self.field_weights, flows).max(axis=1)
-        return np.hstack(
-            [
-                fields,
-                np.einsum("poab,pa,pb->po", self.output_weights, residuals + self.offsets, flows),
-            ]
+        return Errors(
+            np.einsum("psfb,pb->psf", self.field_weights, flows).max(axis=1),
+            np.einsum("poab,pa,pb->po", self.output_weights, residuals + self.offsets, flows),
         )
 
-    def shares(self, residuals: Array) -> Array:
-        """How much of each indicator involves each case, from 0 to 1: (points, errors, cases)."""
-        count, fields = self.field_weights.shape[-1], self.field_weights.shape[2]
-        flows = residuals[:, None, :count]
-        products = (
-            self.output_weights * (residuals + self.offsets)[:, None, :, None] * flows[:, :, None]
+    def by_case(self, residuals: Array) -> Errors:
+        """The part of each indicator that involves each case, as (cases, points, errors)."""
+        count = self.field_weights.shape[-1]
+        flows, adjoints = residuals[:, None, :count], (residuals + self.offsets)[:, None, :, None]
+        fields = self.field_weights.max(axis=1) * flows
+        fields = np.pad(fields, [(0, 0), (0, 0), (0, len(self.offsets) - count)])
+        products = self.output_weights * adjoints * flows[:, :, None]
+        outputs = products.sum(axis=3)
+        outputs[..., :count] += products.sum(axis=2)
+        return Errors(*(np.moveaxis(each, 2, 0) for each in (fields, outputs))).map(
+            np.minimum, self(residuals)
         )
-        parts = np.zeros((len(residuals), fields + products.shape[1], residuals.shape[1]))
-        parts[:, :fields, :count] = self.field_weights.max(axis=1) * flows
-        parts[:, fields:] = products.sum(axis=3)
-        parts[:, fields:, :count] += products.sum(axis=2)
-        return np.minimum(parts / (self(residuals)[..., None] + TINY**2), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Relative errors, with an entry for each field and then one for each output.
+    """The estimated relative errors on a training set.
 
     Attributes:
-        points: Where they are estimated.
+        points: The training set.
         residuals: The norm of each case's residual there, (points, cases).
         indicators: What the errors are proportional to.
-        constants: The ratios of the errors to those, (points, errors).
+        constants: The ratios of the errors to those, at each point.
         measured: The worst errors of the basis as it was before the last factorisation.
         scales: What the errors are relative to.
     """
 
     points: Array
     residuals: Array
-    indicators: Indicators
-    constants: Array
-    measured: Array
+    indicators: ResidualIndicators
+    constants: Errors
+    measured: Errors
     scales: Scales
 
     @property
-    def by_point(self) -> Array:
-        """The errors, (points, errors)."""
+    def by_point(self) -> Errors:
+        """The errors at each point."""
         return self.constants * self.indicators(self.residuals)
 
     @property
-    def errors(self) -> Array:
-        """The worst errors over the box."""
-        return np.maximum(self.by_point.max(axis=0), RESOLUTION)
+    def by_case(self) -> Errors:
+        """The part of each error that involves each case, as (cases, points, errors)."""
+        return self.constants * self.indicators.by_case(self.residuals)
 
-    def at(self, chosen: Array) -> Self:
-        """The estimate at some of the points."""
-        rows = {name: getattr(self, name)[chosen] for name in ("points", "residuals", "constants")}
-        weights = self.indicators.field_weights[chosen], self.indicators.output_weights[chosen]
-        return replace(self, indicators=Indicators(*weights, self.indicators.offsets), **rows)
+    @property
+    def errors(self) -> Errors:
+        """The worst errors over the box."""
+        return self.by_point.worst.map(np.maximum, RESOLUTION)
 
     def at_least(self, other: Self) -> Self:
         """With constants that make no error smaller than in an `other` estimate at these points."""
         least = other.by_point / (self.indicators(self.residuals) + TINY)
-        return replace(self, constants=np.maximum(self.constants, least))
+        return replace(self, constants=self.constants.map(np.maximum, least))
 
     def for_larger(self, reduced: ReducedProblem) -> Self:
-        """The same calibration, applied to a basis that has grown. Collective."""
+        """The estimate with these constants, for a basis that has grown. Collective."""
         (residuals,) = spread(
             reduced.system.comm,
-            lambda share: (_residual_norms(reduced, reduced.solve(share)),),
+            lambda share: (np.linalg.norm(reduced.solve(share).residuals, axis=2),),
             self.points,
         )
         return replace(self, residuals=residuals)
@@ -139,9 +136,9 @@ def calibrated(
         now = new.superposed(after)
         moved = now.coordinates.copy()
         moved[..., : was.coordinates.shape[-1]] -= was.coordinates
-        left, now_left = old.residuals(before), new.residuals(after)
+        left, now_left = before.residuals, after.residuals
         return (
-            new.field_norms(after.terms, moved, 0),
+            new.field_norms(after.terms, moved, ERROR),
             new.field_sizes(after, now.weights),
             np.abs(now.weights),
             np.abs(now.outputs - np.where(np.isfinite(was.outputs), was.outputs, 0.0)),
@@ -165,31 +162,29 @@ def calibrated(
     output_units = output_scales(quantities, points, outputs, floors)
     offsets = np.zeros(residuals.shape[1])
     if quantities.bilinear:
-        first, peaks = quantities.bilinear[0], old_residuals[:, : quantities.flows].max(axis=0)
-        offsets[first : first + len(peaks)] = (
-            drifts.max(axis=0) / np.where(peaks > 0, peaks, np.inf)
-        ).max(axis=1)
-    indicators = Indicators(
+        first, largest = quantities.bilinear[0], old_residuals[:, : quantities.flows].max(axis=0)
+        ratios = drifts.max(axis=0) / np.where(largest > 0, largest, np.inf)
+        offsets[first : first + len(largest)] = ratios.max(axis=1)
+    indicators = ResidualIndicators(
         weights[:, :, None] / field_units[..., None],
         sensitivities / output_units[..., None, None],
         offsets,
     )
-    changes = np.hstack([(moves / field_units).max(axis=1), changes / output_units])
-    fields, before = sizes.shape[2], indicators(old_residuals)
-    peaks = spacing.peaks(before, points) + TINY
-    causes = before + _OUTPUT_DAMPING * peaks
-    causes[:, :fields] = (indicators(removed) + _FIELD_DAMPING * peaks)[:, :fields]
+    observed = Errors((moves / field_units).max(axis=1), changes / output_units)
+    before = indicators(old_residuals)
+    peaks = before.map(lambda each: spacing.peaks(each, points)) + TINY
+    causes = Errors(
+        indicators(removed).fields + _FIELD_DAMPING * peaks.fields,
+        before.outputs + _OUTPUT_DAMPING * peaks.outputs,
+    )
     # The ratio of the peaks stands in where a change is small by chance.
-    constants = np.maximum(changes / causes, spacing.peaks(changes, points) / peaks)
-    constants[:, fields:] *= _OUTPUT_CAUTION
-    return Estimate(points, residuals, indicators, constants, changes.max(axis=0), scales)
+    typical = observed.map(lambda each: spacing.peaks(each, points)) / peaks
+    constants = (observed / causes).map(np.maximum, typical)
+    constants = replace(constants, outputs=_OUTPUT_CAUTION * constants.outputs)
+    return Estimate(points, residuals, indicators, constants, observed.worst, scales)
 
 
 def _starts_from_zero(reduced: ReducedProblem) -> Array:
     points = corner_pairs(reduced.system.spacing)
     outputs = reduced.superposed(reduced.solve(points)).outputs
     return starts_from_zero(reduced.system.quantities.readings(points, outputs)[1])
-
-
-def _residual_norms(reduced: ReducedProblem, solutions: Solutions) -> Array:
-    return np.linalg.norm(reduced.residuals(solutions), axis=2)

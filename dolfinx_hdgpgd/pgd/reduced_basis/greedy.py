@@ -1,7 +1,7 @@
-"""The default loop: factorise where the error is worst, and get the most out of it.
+"""The default method: a goal-oriented reduced basis, built by the weak greedy algorithm.
 
-This is a goal-oriented reduced basis, built by the weak greedy method (Veroy and others, 2003),
-and then put in separated form.
+Each step solves where the estimated error is worst (Veroy and others, 2003). The change that this
+makes calibrates the estimator. Full-order solves on other shapes verify it before the run ends.
 """
 
 from dataclasses import replace
@@ -10,27 +10,28 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, on_root
 from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint, Step
-from dolfinx_hdgpgd.pgd.error_measure import SHARE, Limits, Tolerances
-from dolfinx_hdgpgd.pgd.progress import TOLERANCES_MET, Outcome, Progress
+from dolfinx_hdgpgd.pgd.error_measure import SHARE, Errors, Limits, Tolerances
+from dolfinx_hdgpgd.pgd.progress import Outcome, Progress, Stop
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
 from dolfinx_hdgpgd.pgd.reduced_basis.enrichment import Enrichment
 from dolfinx_hdgpgd.pgd.reduced_basis.estimator import Estimate, calibrated
-from dolfinx_hdgpgd.pgd.reduced_basis.pod_start import is_worth_seeding, leading_modes
-from dolfinx_hdgpgd.pgd.reduced_basis.selection import Chooser, Plan
-from dolfinx_hdgpgd.pgd.surrogate.polynomial import explicit_solution
-from dolfinx_hdgpgd.pgd.system import FEW_PARAMETERS, ParametricSystem
+from dolfinx_hdgpgd.pgd.reduced_basis.pod_start import leading_modes
+from dolfinx_hdgpgd.pgd.reduced_basis.selection import (
+    first_selection,
+    greedy_selection,
+    training_sets,
+    worst_nearby,
+)
+from dolfinx_hdgpgd.pgd.strategy import choose_strategy
+from dolfinx_hdgpgd.pgd.surrogate.choice import build_surrogate
+from dolfinx_hdgpgd.pgd.system import ParametricSystem
 from dolfinx_hdgpgd.pgd.verification import Verification
 
 _TRUSTED_GAIN = 30  # the most by which an estimate may claim to improve on the measured error
 _ROUND = 6  # modes found together from residuals
+_BATCH_GROWTH = 8  # a step may make one more factorisation for every so many before it
 _PATIENCE = 8  # steps without progress
 _FINE = 1e-6  # a plateau above this error is the problem's own, and not round-off
-# With many parameters, one factorisation shows the error near its own point alone, and an output's
-# constant varies threefold from point to point. So the median of this many steps' is a floor.
-_REMEMBERED = 5
-
-type _Ending = tuple[bool, str] | None  # whether the targets are met, and why the run ends
-_MET = True, TOLERANCES_MET
 
 
 def weak_greedy(
@@ -40,15 +41,15 @@ def weak_greedy(
     progress: Progress,
     checkpoint: Checkpoint,
 ) -> Outcome:
-    """Enrich until the estimated errors meet `tolerances`, and return the separated solution."""
+    """Enrich a basis until its errors meet `tolerances`, and return its surrogate. Collective."""
     run = _Run(system, tolerances, limits, progress)
-    estimate, finished, reason = run.enrich(checkpoint)
-    floors = estimate.scales.floors
-    modes, coefficients, outputs, losses = explicit_solution(
-        run.enrichment, floors, run.allowed, estimate.errors, progress.interpolating
+    estimate, stop = run.enrich(checkpoint)
+    floors, errors, watcher = estimate.scales.floors, estimate.errors, progress.interpolating
+    modes, coefficients, outputs, losses = build_surrogate(
+        run.enrichment, run.strategy, floors, tolerances.allowed, errors, watcher
     )
-    errors = estimate.errors + losses + system.separation_error
-    outcome = Outcome(modes, coefficients, outputs, floors, errors, finished, reason)
+    errors = errors + losses + system.separation_error
+    outcome = Outcome(modes, coefficients, outputs, floors, errors, stop, run.strategy)
     return run.verification.measured(outcome, estimate.scales)
 
 
@@ -57,151 +58,124 @@ class _Run:
         self, system: ParametricSystem, tolerances: Tolerances, limits: Limits, progress: Progress
     ) -> None:
         self._system, self._tolerances = system, tolerances
-        self._limits, self._progress, self._fields = limits, progress, len(system.norms.fields)
+        self._limits, self._progress = limits, progress
+        self.strategy = choose_strategy(system, tolerances)
         self.enrichment = Enrichment(system, limits.modes, progress)
         self.verification = Verification(system)
-        self._visited: list[Array] = []  # the point of each step
-        self._shortfall: Array | float = 1.0  # of the estimate, when it was last verified
-        self.allowed = tolerances.each(self._fields, len(system.quantities.names))
         # With no tolerance at all, the limits are spent on every error alike.
-        self._targets = SHARE * self.allowed if tolerances.finest else self.allowed.clip(max=1e-20)
-        self._is_seeded = bool(tolerances.finest) and is_worth_seeding(system)
-        self._chooser = Chooser(system, self._targets, self._is_seeded)
+        allowed = tolerances.allowed
+        self._targets = allowed * SHARE if tolerances.finest else allowed.map(np.minimum, 1e-20)
+        self._shortfall: Errors | float = 1.0  # of the estimate, when it was last verified
         self._noise = np.zeros(len(system.quantities.names))
-        self._excesses, self._constants = list[float](), list[Array]()  # of each step
+        self._visited = np.empty((0, len(system.box)))  # where the steps have factorised
+        self._excesses: list[float] = []  # the largest error over its target, after each step
 
-    def enrich(self, checkpoint: Checkpoint) -> tuple[Estimate, bool, str]:
-        """The last estimate, whether it meets the targets, and why it is the last."""
-        enrichment, progress, plan = self.enrichment, self._progress, self._chooser.first_plan()
+    def enrich(self, checkpoint: Checkpoint) -> tuple[Estimate, Stop]:
+        """The last estimate, and why it is the last. Saved steps are replayed with no solve."""
+        enrichment, selection = self.enrichment, first_selection(self._system, self._targets)
         while True:
-            number, before = len(self._excesses), enrichment.reduced
-            if saved := checkpoint.read(number):
-                enrichment.add(saved.vectors[: saved.exact])
-            step = saved or enrichment.carry_out(plan)
-            estimate, ending = self._judge(number, before, step, plan)
-            if saved is None:
-                progress.record(enrichment.reduced.modes, estimate.errors)
-                if not ending:
-                    is_first = self._is_seeded and not number
-                    estimate = self._seed(estimate) if is_first else self._reuse(estimate, step)
-                vectors = enrichment.basis.free[before.modes :]
-                checkpoint.write(number, replace(step, vectors=vectors))
-            elif len(saved.vectors) > saved.exact:
-                enrichment.add(saved.vectors[saved.exact :])
-                estimate = estimate.for_larger(enrichment.reduced)
-            if not ending and number and self._needs_no_confirming(estimate):
-                ending = _MET
-            # Only a step that is exact for this very operator can vouch for the estimate.
-            is_vouched = step.is_current or enrichment.room <= 0
-            if ending and is_vouched and not checkpoint.has(number + 1):
-                if progress.work.history["modes"][-1] < enrichment.reduced.modes:
-                    progress.record(enrichment.reduced.modes, estimate.errors)
-                estimate, missed = self._verify(estimate)
-                if not (ending[0] and missed):
-                    return estimate, *ending
-                if ending := self._limit_reached():
-                    return estimate, *ending
-            arguments = number + 1, enrichment.reduced, estimate, self._factorisations_left
-            plan = on_root(self._system.comm, self._chooser.plan, *arguments)
+            number, old = len(self._excesses), enrichment.reduced
+            if step := checkpoint.read(number):
+                enrichment.add(step.vectors[: step.exact])
+                estimate, stop = self._estimate(old, step, selection.points)
+                estimate = self._with(step.vectors[step.exact :], estimate)
+            else:
+                step = enrichment.solve_at(selection.points[: self._batch], selection.adjoints)
+                estimate, stop = self._estimate(old, step, selection.points)
+                self._progress.record(enrichment.reduced.modes, estimate.errors)
+                if not stop:
+                    estimate = self._with_cheap_modes(step, estimate)
+                checkpoint.write(number, replace(step, vectors=enrichment.basis.free[old.modes :]))
 
-    def _judge(
-        self, number: int, before: ReducedProblem, step: Step, plan: Plan
-    ) -> tuple[Estimate, _Ending]:
-        """The errors that `step` has left, calibrated by those that it has removed."""
+            # Only a step that is exact for this very operator calibrates the estimator.
+            is_calibrated = step.is_current or enrichment.room <= 0
+            if stop and is_calibrated and not checkpoint.has(number + 1):
+                estimate = self._verify(estimate)
+                if stop is Stop.TOLERANCES_MET and estimate.errors.excess(self._targets) > 1:
+                    stop = self._limit_reached()
+                if stop:
+                    return estimate, stop
+            selection = on_root(self._system.comm, greedy_selection, estimate, self._targets)
+
+    def _estimate(
+        self, old: ReducedProblem, step: Step, worst: Array
+    ) -> tuple[Estimate, Stop | None]:
+        """The errors that `step` has left, calibrated by those that it has removed from `old`."""
+        number, new = len(self._excesses), self.enrichment.reduced
         self._noise = np.maximum(self._noise, step.noise)
-        self._visited += [step.point, *plan.points[:-1]]
-        self.verification.forget(np.array(self._visited))
-        for points in self._chooser.trials(number, plan.suspects):
-            points, after = (
-                np.vstack([step.point, points, self.verification.points]),
-                self.enrichment.reduced,
-            )
-            estimate = calibrated(before, after, points, self._noise, self._tolerances)
-            if len(self._system.box) > FEW_PARAMETERS:
-                self._constants[number:] = [estimate.constants[0]]
-                least = np.median(self._constants[-_REMEMBERED:], axis=0)
-                estimate = replace(estimate, constants=np.maximum(estimate.constants, least))
-            estimate = replace(estimate, constants=self._shortfall * estimate.constants)
-            self._excesses[number:] = [self._excess(estimate)]
-            if not (ending := self._ending(step.exact, estimate)):
-                return self._chooser.candidates(estimate), None
-        return estimate, ending
+        self._visited = np.vstack([self._visited, step.points])
+        self.verification.forget(self._visited)
+        for points in training_sets(self._system, self.strategy, number, worst):
+            points = np.vstack([step.points, points, self.verification.points])
+            estimate = calibrated(old, new, points, self._noise, self._tolerances)
+            estimate = replace(estimate, constants=estimate.constants * self._shortfall)
+            trusted = estimate.errors.map(np.maximum, estimate.measured / _TRUSTED_GAIN)
+            self._excesses[number:] = [float(trusted.excess(self._targets))]
+            if not (stop := self._stop(step, estimate)):
+                break
+        return estimate, stop
 
-    def _verify(self, estimate: Estimate) -> tuple[Estimate, bool]:
-        """The estimate as true errors correct it, and whether it then misses the targets."""
-        verification, count = self.verification, self._system.solver.verifying_solves
-        visited = np.array(self._visited)
-        is_new = (estimate.points[:, None] != visited).any(axis=2).all(axis=1)
-        excess = np.where(is_new, (estimate.by_point / self._targets).max(axis=1), -1)
+    def _with_cheap_modes(self, step: Step, estimate: Estimate) -> Estimate:
+        """Add the modes that need no step of their own: the POD start, or those from residuals."""
+        system, enrichment, targets = self._system, self.enrichment, self._targets
+        if self.strategy.pod_start and len(self._excesses) == 1:
+            limits = Limits(enrichment.room, self._factorisations_left)
+            return self._with(leading_modes(system, targets, limits, self._progress), estimate)
+        left = self.strategy.modes_per_factorisation - step.exact
+        while (count := min(_ROUND, left, enrichment.room - 1)) > 1:
+            if estimate.errors.excess(targets) <= 0.5:
+                break
+            chosen = on_root(
+                system.comm, worst_nearby, system, estimate, targets, step.points[-1], count
+            )
+            enrichment.add_residuals(*chosen)
+            estimate, left = estimate.for_larger(enrichment.reduced), left - count
+        return estimate
+
+    def _with(self, vectors: Array, estimate: Estimate) -> Estimate:
+        """Add `vectors` to the basis, and return what they leave of the errors."""
+        self.enrichment.add(vectors)
+        return estimate.for_larger(self.enrichment.reduced) if len(vectors) else estimate
+
+    def _verify(self, estimate: Estimate) -> Estimate:
+        """The estimate as full-order solves correct it: one where it is worst, others far off."""
+        verification, count = self.verification, self.strategy.verifying_solves
+        is_new = (estimate.points[:, None] != self._visited).any(axis=2).all(axis=1)
+        excess = np.where(is_new, estimate.by_point.excess(self._targets), -1)
         fresh = max(count - 1 - len(verification.points), count // 3, 1)
         verification.solve_at(self._system.comm.bcast(estimate.points[excess.argmax()]))
-        verification.solve_farthest(estimate.points, visited, fresh)
+        verification.solve_farthest(estimate.points, self._visited, fresh)
         # A basis that holds the true flows too shows the error between their shapes as well.
-        reduced, richer = (
-            self.enrichment.reduced,
-            self.enrichment.with_more(verification.free_flows),
-        )
+        reduced = self.enrichment.reduced
+        richer = self.enrichment.with_more(verification.free_flows)
         found = calibrated(reduced, richer, estimate.points, self._noise, self._tolerances)
         plain = replace(estimate, constants=estimate.constants / self._shortfall)
         better = plain.at_least(replace(found, residuals=estimate.residuals))
-        self._shortfall = np.minimum(better.errors / plain.errors, _TRUSTED_GAIN)
-        return better, bool((better.errors > self._targets).any())
-
-    def _seed(self, estimate: Estimate) -> Estimate:
-        """Add the POD modes that should about meet the targets."""
-        limits = Limits(self.enrichment.room, self._factorisations_left)
-        modes = leading_modes(self._system, self._targets, limits, self._progress)
-        self.enrichment.add(modes)
-        return estimate.for_larger(self.enrichment.reduced)
-
-    def _reuse(self, estimate: Estimate, step: Step) -> Estimate:
-        """Use the factorisation as a preconditioner, for about as long as a new one would take."""
-        enrichment, budget = self.enrichment, int(self._system.solver.modes_per_factorisation)
-        spent = step.exact
-        while True:
-            # Once the targets are met, a margin is all that is missing, and it spares a whole step.
-            allowed = budget * (2 if self._excess(estimate) <= 1 else 1)
-            count = min(_ROUND, budget, allowed - spent, enrichment.room - 1)
-            if count < 2 or self._is_well_met(estimate):
-                return estimate
-            arguments = enrichment.reduced, estimate, step.point, count
-            enrichment.precondition(on_root(self._system.comm, self._chooser.nearby, *arguments))
-            estimate, spent = estimate.for_larger(enrichment.reduced), spent + count
+        self._shortfall = (better.errors / plain.errors).map(np.minimum, _TRUSTED_GAIN)
+        return better
 
     @property
     def _factorisations_left(self) -> int:
         return self._limits.factorisations - self._progress.work.factorisations
 
-    def _excess(self, estimate: Estimate) -> float:
-        """The largest ratio of an error to its target."""
-        trusted = np.maximum(estimate.errors, estimate.measured / _TRUSTED_GAIN)
-        return float((trusted / self._targets).max())
+    @property
+    def _batch(self) -> int:
+        """How many factorisations the next step makes."""
+        grown = 1 + self._progress.work.factorisations // _BATCH_GROWTH
+        return max(min(grown, self.strategy.factorisations_per_step, self._factorisations_left), 1)
 
-    def _is_well_met(self, estimate: Estimate) -> bool:
-        return bool((estimate.errors <= self._targets / 2).all())
-
-    def _needs_no_confirming(self, estimate: Estimate) -> bool:
-        """Whether the modes from `_reuse` have met the targets by a margin, all over the box."""
-        is_whole = len(self._system.box) <= FEW_PARAMETERS
-        return is_whole and self._is_well_met(estimate) and self._excess(estimate) <= 1
-
-    def _limit_reached(self) -> _Ending:
+    def _limit_reached(self) -> Stop | None:
         if self._factorisations_left <= 0:
-            return False, f"max_factorisations={self._limits.factorisations} was reached"
-        if self.enrichment.room <= 0:
-            return False, f"max_modes={self._limits.modes} was reached"
-        return None
+            return Stop.MAX_FACTORISATIONS
+        return Stop.MAX_MODES if self.enrichment.room <= 0 else None
 
-    def _ending(self, gained: int, estimate: Estimate) -> _Ending:
-        """Whether the targets are met, and why the run ends, if it does."""
+    def _stop(self, step: Step, estimate: Estimate) -> Stop | None:
+        """Why the run may end after `step`, if it may. The first step calibrates too little."""
         excesses = self._excesses
         if len(excesses) > 1 and excesses[-1] <= 1:
-            return _MET
-        if ending := self._limit_reached():
-            return ending
+            return Stop.TOLERANCES_MET
         recent, earlier = excesses[-_PATIENCE:], excesses[1:-_PATIENCE]
-        is_fine = estimate.errors[: self._fields].max() < _FINE
+        is_fine = estimate.errors.fields.max() < _FINE
         has_stalled = is_fine and min(recent) > min(earlier, default=np.inf)
-        if has_stalled or (len(excesses) > 1 and not gained):
-            return False, "round-off keeps the errors from falling further"
-        return None
+        is_stuck = has_stalled or (len(excesses) > 1 and not step.exact)
+        return self._limit_reached() or (Stop.ROUND_OFF if is_stuck else None)

@@ -10,11 +10,10 @@ import numpy as np
 from dolfinx_hdgpgd.core.parallel import Array, on_root, total
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
-from dolfinx_hdgpgd.pgd.error_measure import Limits
+from dolfinx_hdgpgd.pgd.error_measure import Errors, Limits
 from dolfinx_hdgpgd.pgd.progress import Progress
-from dolfinx_hdgpgd.pgd.system import FEW_PARAMETERS, ParametricSystem
+from dolfinx_hdgpgd.pgd.system import ParametricSystem
 
-_MANY_TERMS = 45  # for each mode that a factorisation is worth
 _SHAPES_PER_MODE = 5
 _SHARE = 0.75  # of each limit, so that the loop has room to go on
 _MEAN_ERROR = 0.06  # of the POD, beside the worst error that is allowed
@@ -23,23 +22,14 @@ _MARGIN = 0.3  # of the accuracy, to which those updates keep the solutions
 _FINEST = 1e-6  # what a POD by inner products can resolve
 
 
-def is_worth_seeding(system: ParametricSystem) -> bool:
-    """Judged from sizes alone."""
-    has_many_terms = system.operator.terms > _MANY_TERMS * max(
-        system.solver.modes_per_factorisation, 1
-    )
-    return len(system.box) > FEW_PARAMETERS and has_many_terms
-
-
 def leading_modes(
-    system: ParametricSystem, targets: Array, limits: Limits, progress: Progress
+    system: ParametricSystem, targets: Errors, limits: Limits, progress: Progress
 ) -> Array:
     """Free vectors with which the errors should about meet their `targets`. Collective."""
     solver = CountedSolver(system, progress)
-    fields, outputs = np.split(targets, [len(system.norms.fields)])
     # An output's error is a product of two, and without outputs no adjoint is solved.
-    accuracies = np.full(len(system.cases), np.sqrt(outputs.min(initial=np.inf)))
-    accuracies[: system.quantities.flows] = min(accuracies[0], fields.min())
+    accuracies = np.full(len(system.cases), np.sqrt(targets.outputs.min()))
+    accuracies[: system.quantities.flows] = min(accuracies[0], targets.fields.min())
     accuracies = np.maximum(_MEAN_ERROR * accuracies, _FINEST)
     limits = Limits(int(_SHARE * limits.modes), int(_SHARE * limits.factorisations))
     wanted, root = np.flatnonzero(np.isfinite(accuracies)), np.sqrt(system.norms.weights)

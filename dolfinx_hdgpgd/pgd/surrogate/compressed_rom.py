@@ -1,15 +1,15 @@
-"""The reduced problem as data, for a model in which no small explicit form exists.
+"""The reduced problem as an online ROM, for a model in which no small polynomial exists.
 
 A query then solves it, in a time that follows its size. So its basis is cut to the leading POD
-modes of all the cases, its residuals to the few rows that hold most of the images, and its terms
-to their leading combinations. Each cut is as deep as the errors allow, which are measured against
+modes of all the cases, its residual to the leading rows, and its terms to their leading
+combinations. Each cut in turn is as deep as the allowed loss permits, which is measured against
 the whole reduced problem.
 """
 
 import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -18,34 +18,25 @@ from dolfinx_hdgpgd.core.linalg import metric_root, pod
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.parametric.compression import prune
 from dolfinx_hdgpgd.parametric.interpolation import approximate
-from dolfinx_hdgpgd.parametric.online_rom import OnlineROM, ROMFunction
-from dolfinx_hdgpgd.pgd.projection.least_squares import Solutions
+from dolfinx_hdgpgd.parametric.online_rom import OnlineROM, ROMFunction, least_squares
+from dolfinx_hdgpgd.pgd.projection.least_squares import CHUNK_POINTS, Solutions
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem, applied
 from dolfinx_hdgpgd.pgd.system import training_points
 
-# How much of the allowed loss may be spent after each cut. These shift the size by some tenths.
-_AFTER_MODES, _AFTER_ROWS, _AFTER_TERMS, _AFTER_FORMS = 0.8, 0.86, 0.92, 0.97
+_MOST_LOSS = 0.97  # of what is allowed. The rest is for the polynomials of the coefficients
 _GROWTH = 1.08  # between the sizes that are tried
 _SPARE_ROWS = 1.1
-_ROW_SHAPES = 48  # whose images choose the rows
+_ROW_SHAPES = 48  # whose matrices choose the rows
 _COEFFICIENT_FIT = 1e-3  # of the least allowed loss. Polynomial coefficients are exact anyway
 _FINEST_FIT = 1e-12
-_CHUNK_POINTS = 64
 
 # From the first flow's coordinates and the outputs, at the sample, to the largest ratio of a loss
 # to what is allowed. Either may be None, and is then not judged.
 type Judge = Callable[[Array | None, Array | None], float]
 
 
-class Kept(NamedTuple):
-    """The first flow's coordinates in the basis, and each output."""
-
-    coordinates: ROMFunction
-    outputs: list[ROMFunction]
-
-
 def is_linear(reduced: ReducedProblem, sample: Solutions) -> bool:
-    """Whether there is one flow, and the outputs are linear in its forms, as `keep` needs."""
+    """Whether there is one flow, with outputs linear in its forms, as an online ROM needs."""
     quantities = reduced.system.quantities
     if quantities.flows > 1:
         return False
@@ -56,20 +47,18 @@ def is_linear(reduced: ReducedProblem, sample: Solutions) -> bool:
     return bool((misses <= 1e-12 * np.abs(parts).sum(axis=(2, 3))).all())
 
 
-def keep(
+def compress(
     reduced: ReducedProblem,
-    images: Sequence[Array],
     sample: Solutions,
     output_scales: Array | None,
     judge: Judge,
     finest: float,
     breaks: list[Array],
-) -> Kept:
-    """The smallest problem that satisfies `judge`, or else the whole one.
+) -> tuple[ROMFunction, list[ROMFunction]]:
+    """The flow's coordinates and each output, from the smallest problem that satisfies `judge`.
 
     Args:
         reduced: The reduced problem, which `is_linear`.
-        images: Its `Projection.images`.
         sample: Its solutions at points all over the box.
         output_scales: What the outputs' errors there are relative to. None leaves them out.
         judge: See `Judge`.
@@ -81,9 +70,9 @@ def keep(
         sample, loads=sample.loads[:, :cases], coordinates=sample.coordinates[:, :cases]
     )
     loads = sample.loads.shape[2]
-    given, basis = loads + reduced.liftings, _pod_basis(reduced, images, sample)
+    given, basis = loads + reduced.liftings, _pod_basis(reduced, sample)
     more = reduced.data(training_points(system, 4 * system.operator.terms + 500, seed=1002), cases)
-    matrix = _residuals(reduced, images, basis)
+    matrix = _residuals(reduced, basis)
     entry_units = _entry_units(matrix, _entries(sample)[..., :given])
     forms = [] if output_scales is None else _forms(reduced, basis)
 
@@ -104,15 +93,15 @@ def keep(
         coordinates = vectors[:, 0] @ basis[: vectors.shape[2], loads:]
         return judge(coordinates, outputs(forms, vectors))
 
-    modes = _least(1, reduced.modes, lambda n: loss(matrix.entries(given + n)) <= _AFTER_MODES)
+    modes = _least(1, reduced.modes, lambda n: loss(matrix.entries(given + n)) <= _MOST_LOSS)
     matrix = _by_leading_rows(matrix.entries(given + modes), sample.points, given)
     basis, forms = basis[: given + modes], [each.corner(given + modes) for each in forms]
     # A square matrix could be singular on a shape between those of the sample.
     fewest = min(round(_SPARE_ROWS * modes), matrix.shape[2])
-    rows = _least(fewest, matrix.shape[2], lambda n: loss(matrix.rows(n)) <= _AFTER_ROWS)
+    rows = _least(fewest, matrix.shape[2], lambda n: loss(matrix.rows(n)) <= _MOST_LOSS)
     matrix = replace(matrix, terms=matrix.rows(rows).terms.copy())
     matrix = matrix.principal(more.points, _residual_metric(matrix, solved(matrix, sample), given))
-    matrix = matrix.first(_least(1, len(matrix), lambda n: loss(matrix.first(n)) <= _AFTER_TERMS))
+    matrix = matrix.first(_least(1, len(matrix), lambda n: loss(matrix.first(n)) <= _MOST_LOSS))
 
     if output_scales is not None:
         vectors, others = solved(matrix, sample), solved(matrix, more)
@@ -124,7 +113,7 @@ def keep(
 
         def is_enough(count: int) -> bool:
             shorter = [each.first(count) for each in forms]
-            return judge(None, outputs(shorter, vectors)) <= _AFTER_FORMS
+            return judge(None, outputs(shorter, vectors)) <= _MOST_LOSS
 
         count = _least(1, max(map(len, forms)), is_enough)
         forms = [each.first(count) for each in forms]
@@ -156,7 +145,7 @@ def keep(
         count,
     )
     results = np.eye(len(basis) + count)
-    return Kept(
+    return (
         ROMFunction(problem, results[:, : len(basis)] @ basis[:, loads:]),
         [ROMFunction(problem, column[:, None]) for column in results[len(basis) :]],
     )
@@ -202,21 +191,21 @@ class _Sum:
     def solve(self, points: Array, given: Array) -> Array:
         """The vectors of an `OnlineROM` with this matrix, (points, cases, entries)."""
         count, coefficients, found = given.shape[2], self.coefficients(points), []
-        work = np.empty((_CHUNK_POINTS, *self.shape[1:]))
-        for start in range(0, len(points), _CHUNK_POINTS):
-            here = slice(start, start + _CHUNK_POINTS)
+        work = np.empty((CHUNK_POINTS, *self.shape[1:]))
+        for start in range(0, len(points), CHUNK_POINTS):
+            here = slice(start, start + CHUNK_POINTS)
             sums = work[: len(coefficients[here])]
             np.matmul(coefficients[here], self.terms.swapaxes(0, 1), out=sums.swapaxes(0, 1))
             known, free = np.split(sums, [count], axis=1)
-            found.append(-np.linalg.solve(free @ free.mT, free @ (given[here] @ known).mT).mT)
+            found.append(-least_squares(free, given[here] @ known))
         return np.concatenate([given, np.vstack(found)], axis=2)
 
     def form(self, points: Array, vectors: Array) -> Array:
-        """Its value between each of `vectors` and the first, (points, cases)."""
-        images = applied(
+        """The form between each of `vectors` and the first, (points, cases)."""
+        products = applied(
             self.corner(vectors.shape[2]).terms, self.coefficients(points), vectors[:, :1]
         )
-        return np.vecdot(vectors, images)
+        return np.vecdot(vectors, products)
 
 
 def _entries(solutions: Solutions) -> Array:
@@ -227,21 +216,14 @@ def _after_one(coefficients: Callable[[Array], Array]) -> Callable[[Array], Arra
     return lambda points: np.column_stack([np.ones(len(points)), coefficients(points)])
 
 
-def _by_vector(reduced: ReducedProblem, images: Array) -> Array:
-    """The images of the terms, (vectors, terms, rows)."""
-    return images[len(reduced.load_products) :].reshape(
-        -1, reduced.system.operator.terms, images.shape[1]
-    )
-
-
-def _pod_basis(reduced: ReducedProblem, images: Sequence[Array], sample: Solutions) -> Array:
+def _pod_basis(reduced: ReducedProblem, sample: Solutions) -> Array:
     """New entries, a row each: the loads and liftings, and then the POD modes of all the cases.
 
-    The modes' images on the mean shape are orthonormal, so the normal matrix is well conditioned.
+    The mean operator makes the modes orthonormal, so the normal matrix is well conditioned.
     """
     loads, modes = sample.loads.shape[2], reduced.modes
-    mean = [sample.terms.mean(axis=0) @ _by_vector(reduced, level)[-modes:] for level in images]
-    triangle = np.linalg.qr(np.hstack(mean).T, mode="r")
+    mean = reduced.residual.matrices(sample.terms.mean(axis=0)[None], modes)[0]
+    triangle = np.linalg.qr(mean.T, mode="r")
     whitened = sample.coordinates[..., -modes:] @ triangle.T
     sizes = np.linalg.norm(whitened, axis=2, keepdims=True).max(axis=0)
     snapshots = (whitened / np.where(sizes > 0, sizes, 1.0)).reshape(-1, modes)
@@ -251,23 +233,23 @@ def _pod_basis(reduced: ReducedProblem, images: Sequence[Array], sample: Solutio
     return basis
 
 
-def _residuals(reduced: ReducedProblem, images: Sequence[Array], basis: Array) -> _Sum:
+def _residuals(reduced: ReducedProblem, basis: Array) -> _Sum:
     """The matrix that takes entries in `basis` to their residual."""
     system, loads = reduced.system, len(reduced.load_products)
-    terms = np.zeros(
-        (1 + system.operator.terms, len(basis), sum(level.shape[1] for level in images))
-    )
-    for level, part in zip(images, np.dsplit(terms, [images[0].shape[1]]), strict=True):
+    levels, count = (reduced.residual.rough, reduced.residual.smooth), system.operator.terms
+    terms = np.zeros((1 + count, len(basis), sum(level.shape[1] for level in levels)))
+    for level, part in zip(levels, np.dsplit(terms, [levels[0].shape[1]]), strict=True):
         part[0, :loads] = level[:loads]
-        np.matmul(-basis[:, loads:], _by_vector(reduced, level).swapaxes(0, 1), out=part[1:])
+        by_term = level[loads:].reshape(-1, count, level.shape[1]).swapaxes(0, 1)
+        np.matmul(-basis[:, loads:], by_term, out=part[1:])
     return _Sum(terms, _after_one(system.operator.coefficients))
 
 
 def _by_leading_rows(matrix: _Sum, points: Array, given: int) -> _Sum:
-    """The same residuals, with the rows turned so that the first hold the most of the images."""
+    """`matrix` with its rows turned, so that the first hold most of it on typical shapes."""
     shapes = matrix.coefficients(points[:: len(points) // _ROW_SHAPES + 1])
-    images = np.tensordot(shapes, matrix.terms, 1)[:, given:].reshape(-1, matrix.shape[2])
-    turn = np.linalg.eigh(images.T @ images)[1][:, ::-1].copy()
+    products = np.tensordot(shapes, matrix.terms, 1)[:, given:].reshape(-1, matrix.shape[2])
+    turn = np.linalg.eigh(products.T @ products)[1][:, ::-1].copy()
     for term in matrix.terms:  # in place, as this is the largest array of the run
         term[...] = term @ turn
     return matrix
@@ -289,7 +271,7 @@ def _forms(reduced: ReducedProblem, basis: Array) -> list[_Sum]:
 
 
 def _output_weights(reduced: ReducedProblem, points: Array) -> Array:
-    """That of each form of each case in each output, (points, outputs, forms, cases)."""
+    """The weight of each form of each case in each output, (points, outputs, forms, cases)."""
     quantities, cases = reduced.system.quantities, len(reduced.system.cases)
     slopes = quantities.slopes(points, np.zeros((len(points), cases, 1)))[..., 0]
     if not quantities.bilinear:
@@ -308,13 +290,13 @@ def _entry_units(matrix: _Sum, given: Array) -> Array:
 
 
 def _residual_metric(matrix: _Sum, entries: Array, given: int) -> Array:
-    """The mean products of the terms' images of solutions, each case's against its own load."""
+    """The mean products of the terms times solutions, each case's against its own load."""
     driving = np.linalg.norm(matrix.terms[:, :given], axis=(0, 2))
     sizes = np.linalg.norm(entries[..., :given] * driving, axis=2).max(axis=0)
     scaled = (entries / np.where(sizes > 0, sizes, 1.0)[:, None]).reshape(-1, entries.shape[2])
     typical = np.linalg.qr(scaled, mode="r") / np.sqrt(len(entries))
-    images = (typical @ matrix.terms).reshape(len(matrix), -1)
-    return images @ images.T
+    products = (typical @ matrix.terms).reshape(len(matrix), -1)
+    return products @ products.T
 
 
 def _form_metric(form: _Sum, vectors: Array, weights: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.linalg import metric_root, pod
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.pgd.error_measure import field_scales
+from dolfinx_hdgpgd.pgd.error_measure import ERROR, SIZE, field_scales
 from dolfinx_hdgpgd.pgd.projection.least_squares import Solutions
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem, weighted_norms
 
@@ -20,12 +20,15 @@ class FieldModes:
         combinations: The modes, (modes, the other vectors of the basis).
         sizes: (solutions, 1). Coefficients are those of the solutions over these, which are near 1
             in size, so that a weak solution is held as well as a strong one.
-        sampled: The `coefficients` of the sample.
+        box: The parameters.
+        points: The points of the sample.
+        sampled: The `coefficients` there.
     """
 
     def __init__(self, reduced: ReducedProblem, sample: Solutions, allowed: float) -> None:
         self._reduced, self._terms, system = reduced, sample.terms, reduced.system
-        self._skipped = skipped = len(reduced.system.cases[0].lifting.vectors)
+        self._skipped = skipped = len(system.cases[0].lifting.vectors)
+        self.box = system.box
         superposed = reduced.superposed(sample)
         coordinates, sizes = superposed.coordinates, reduced.field_sizes(sample, superposed.weights)
         scales = field_scales(sizes, system.spacing.peaks(sizes, sample.points))
@@ -39,7 +42,8 @@ class FieldModes:
         logarithms = np.log(self._scales[:, is_driven])
         typical = logarithms.mean(axis=0)
         weights = np.outer(np.exp(-2 * typical).sum(axis=0), sample.terms.mean(axis=0))
-        metric = np.tensordot(weights, reduced.field_products[1, :, :, skipped:, skipped:], 2)
+        products = reduced.field_products[SIZE, :, :, skipped:, skipped:]
+        metric = np.tensordot(weights, products, 2)
         snapshots = exact[:, is_driven] / np.exp((logarithms - typical).mean(axis=2))[..., None]
         snapshots = snapshots.reshape(len(exact) * is_driven.sum(), len(metric))
         if snapshots.any():
@@ -49,12 +53,11 @@ class FieldModes:
 
         def is_enough(rank: int) -> bool:
             kept = exact @ projection[:, :rank] @ combinations[:rank]
-            return bool(self._misses(kept, 1).max() <= allowed)
+            return bool(self._misses(kept, SIZE).max() <= allowed)
 
         rank = 1 + bisect.bisect_left(range(1, len(combinations)), True, key=is_enough)
         self.combinations, self._projection = combinations[:rank], projection[:, :rank]
-        self.sampled, self._points = self.coefficients(coordinates), sample.points
-        products = reduced.field_products[1, :, :, skipped:, skipped:]
+        self.sampled, self.points = self.coefficients(coordinates), sample.points
         self._products = self.combinations @ products @ self.combinations.T
 
     def norm(self, points: Array, coefficients: Array, misfits: Array) -> Array:
@@ -63,9 +66,13 @@ class FieldModes:
         both = np.hstack([coefficients, misfits]).reshape(len(points), 2 * len(self.sizes), -1)
         norms = weighted_norms(self._products, system.operator.coefficients(points), both)
         sizes, errors = np.hsplit(norms, 2)
-        peaks = system.spacing.peaks(self._scales, self._points, points)
+        peaks = system.spacing.peaks(self._scales, self.points, points)
         sizes[:, 1:] = peaks[:, 1:]  # a later solution may vanish, and has the size of the others
         return (errors / field_scales(sizes, peaks)).max(axis=(1, 2))
+
+    def at(self, points: Array) -> Array:
+        """The `coefficients` of the reduced solutions at `points`."""
+        return self.coefficients(self._reduced.wanted_solutions(points))
 
     def coefficients(self, coordinates: Array) -> Array:
         """From (points, solutions, vectors) to the coefficients of the modes, a row a point."""
@@ -75,11 +82,11 @@ class FieldModes:
     def losses(self, coefficients: Array) -> Array:
         """The worst error of each field, if the sample had these `coefficients`."""
         by_solution = coefficients.reshape(len(coefficients), len(self.sizes), -1)
-        return self._misses(by_solution @ self.combinations, 0)
+        return self._misses(by_solution @ self.combinations, ERROR)
 
     def errors(self, coordinates: Array) -> Array:
-        """The same, if it had these `coordinates` in the basis."""
-        return self._misses(coordinates[..., self._skipped :] / self.sizes, 0)
+        """The worst error of each field, if the sample had these `coordinates` in the basis."""
+        return self._misses(coordinates[..., self._skipped :] / self.sizes, ERROR)
 
     def _misses(self, approximation: Array, half: int) -> Array:
         misfit = np.pad(approximation - self._exact, [(0, 0), (0, 0), (self._skipped, 0)])

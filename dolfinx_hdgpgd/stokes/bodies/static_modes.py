@@ -49,8 +49,7 @@ def with_hydrostatics(flows: MobilityProblem, outcome: Outcome) -> tuple[Outcome
         weights, fields, error = _fitted(
             lambda at: still.weights(at) * (reach > 0), box, breaks, points, allowed
         )
-        errors = outcome.errors[len(outcome.errors) - len(outcome.floors) :]
-        allowed = _SHARE * errors * outcome.floors
+        allowed = _SHARE * outcome.errors.outputs * outcome.floors
         offsets, columns, miss = _fitted(flows.static_outputs, box, breaks, points, allowed)
         return joined(weights, offsets), fields, columns, max(error, miss)
 
