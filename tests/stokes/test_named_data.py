@@ -8,7 +8,7 @@ from flows import SIDES, divided_box, unit_box
 import dolfinx_hdgpgd as hp
 
 
-def channel(outputs, source=None, **sides):
+def channel(outputs, source=None, parameters=2, **sides):
     still = {
         "left": hp.Traction(),
         "right": hp.Traction(),
@@ -17,7 +17,7 @@ def channel(outputs, source=None, **sides):
     }
     return hp.StokesProblem(
         unit_box(2, 2),
-        hp.Mapping([hp.Parameter("a", 1, 3), hp.Parameter("lambda", 0, 1)]),
+        hp.Mapping([hp.Parameter("a", 1, 3), hp.Parameter("lambda", 0, 1)][:parameters]),
         degree=2,
         source=source,
         boundaries=still | sides,
@@ -134,7 +134,6 @@ def test_a_coefficient_that_cannot_work_is_refused(output, cause):
         channel({"it": output})
 
 
-@pytest.mark.filterwarnings("ignore:Nothing depends on")
 def test_a_narrow_feature_of_an_output_reaches_its_hydrostatic_part():
     """The lid of a fluid at the pressure 5 is pushed up with that force at x = 0.5."""
 
@@ -146,8 +145,8 @@ def test_a_narrow_feature_of_an_output_reaches_its_hydrostatic_part():
         "force": hp.Force("top", "y", scale=bump(2.345)),
     }
     ambient = hp.Pressure(5)
-    problem = channel(outputs, top=hp.Velocity((1, 0)), left=ambient, right=ambient)
+    problem = channel(outputs, parameters=1, top=hp.Velocity((1, 0)), left=ambient, right=ambient)
     model = hp.solve_pgd(problem, mesh_errors=False, progress=False)
-    assert problem.solve(a=1.234, lambda_=0).output("torque") == pytest.approx(-7.5)
-    assert model.output("torque", a=1.234, lambda_=0) == pytest.approx(-7.5, rel=1e-5)
-    assert model.output("force", a=2.345, lambda_=0) == pytest.approx(10, rel=1e-5)
+    assert problem.solve(a=1.234).output("torque") == pytest.approx(-7.5)
+    assert model.output("torque", a=1.234) == pytest.approx(-7.5, rel=1e-5)
+    assert model.output("force", a=2.345) == pytest.approx(10, rel=1e-5)
