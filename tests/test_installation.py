@@ -15,7 +15,7 @@ FENICSX = {"dolfinx", "gmsh", "mpi4py", "petsc4py", "ufl"}
 WITHOUT_FENICSX = {
     "ConvergenceWarning", "Greedy", "HDGPGDError", "Model", "Parameter", "Report", "load", "plot",
 }  # fmt: skip
-CHECK = "from dolfinx_hdgpgd.installation import require_fenicsx; require_fenicsx()"
+CHECK = "from dolfinx_hdgpgd.core.installation import require_fenicsx; require_fenicsx()"
 
 
 def python(code, **variables):

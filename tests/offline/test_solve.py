@@ -221,7 +221,7 @@ def test_greedy_says_when_it_stops_short(problem):
         ({"method": "gready"}, "Did you mean 'greedy'"),
         ({"tol": None, "output_tol": None}, "Nothing would end this run"),
         ({"max_modes": 0}, "max_modes"),
-        ({"method": "greedy", "checkpoint": "folder"}, "accelerated method alone"),
+        ({"method": "greedy", "checkpoint": "folder"}, "reduced basis method alone"),
         ({"checkpoint": __file__}, "cannot be used"),
     ],
 )
