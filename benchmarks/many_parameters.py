@@ -59,7 +59,7 @@ def measure(count: int) -> dict[str, object]:
         "Factorisations": report.factorisations,
         "`solve_pgd`": f"{report.seconds:.1f} s" + ("" if report.converged else ", not converged"),
         "Peak memory": f"{peak:.1f} GB",
-        "Form": "reduced" if model.data.reduced_problem else "explicit",
+        "Form": "Online ROM" if model.data.reduced_problem else "Polynomial",
         "Estimated error": report.output_errors["drop"],
         "True error": check.output_errors["drop"],
         "`output`": query_time(model.output, check.points),

@@ -37,7 +37,7 @@ class Survey:
     """What a folder holds, by the numbers of the steps.
 
     Attributes:
-        accounts: Those of the sound steps.
+        accounts: The account of each sound step.
         digests: A digest of each sound step's file.
         damage: What is wrong with each of the other files.
         stale: The sound steps that were made after other steps than those now before them.

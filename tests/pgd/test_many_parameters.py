@@ -58,7 +58,7 @@ def test_a_rod_of_many_pieces_stores_its_reduced_problem(tol):
     assert (rod.true_errors(outcome) <= 1.5 * np.minimum(allowed, flat(outcome.errors))).all()
 
 
-def test_outputs_stay_explicit_if_only_the_fields_need_many_terms():
+def test_outputs_stay_polynomial_if_only_the_fields_need_many_terms():
     rod = Rod(10, law=lambda points: 1 + points / 4)
     outcome, _ = rod.run(1e-7, 3e-2)
     assert isinstance(outcome.coefficients, ROMFunction) and isinstance(

@@ -9,6 +9,16 @@ RESOLUTION = 1e-11
 _PART = 2048  # entries at a time: BLAS has quicker kernels for small products, which stay in cache
 
 
+def appended(storage: Array, count: int, rows: Array) -> Array:
+    """`storage`, or a larger copy of it, with `rows` after its first `count`."""
+    if count + len(rows) > len(storage):
+        # Pages that are never written take no memory, so room to grow is free.
+        storage, old = np.empty((max(2 * (count + len(rows)), 64), rows.shape[1])), storage
+        storage[:count] = old[:count]
+    storage[count : count + len(rows)] = rows
+    return storage
+
+
 class Basis:
     """The liftings, followed by free vectors that are orthonormal.
 
@@ -33,14 +43,8 @@ class Basis:
 
     def append(self, vectors: Array) -> None:
         """Add `vectors`, which are orthonormal to the free ones and to each other."""
-        count = self._count + len(vectors)
-        if count > len(self._storage):
-            # Pages that are never written take no memory, so room to grow is free.
-            larger = np.empty((max(2 * count, 64), vectors.shape[1]))
-            larger[: self._count] = self.vectors
-            self._storage = larger
-        self._storage[self._count : count] = vectors
-        self._count = count
+        self._storage = appended(self._storage, self._count, vectors)
+        self._count += len(vectors)
 
     def new_directions(self, candidates: Array, sizes: Array | float) -> Array:
         """An orthonormal basis of what `candidates` add, less round-off on these `sizes`."""

@@ -23,7 +23,7 @@ class Solutions:
         points: (points, parameters).
         terms: The operator's coefficients, (points, terms).
         loads: Each case's coefficients of all the load vectors, (points, cases, loads).
-        coordinates: Its solution in the basis, the lifting included, (points, cases, vectors).
+        coordinates: Each solution in the basis, the lifting included, (points, cases, vectors).
         residuals: The sketch of its residual, (points, cases, rows). No rows before it is solved.
     """
 
@@ -39,7 +39,7 @@ class SketchedResidual:
     """The loads, and then each term times each vector in turn, on the two levels of the norm.
 
     Attributes:
-        rough: Their sketches, (loads + vectors * terms, rows).
+        rough: The sketches, (loads + vectors * terms, rows).
         smooth: More rows, one for each free vector. The norm of both levels is minimised.
         by_qr: Whether to avoid the normal equations, at up to twice their cost.
     """

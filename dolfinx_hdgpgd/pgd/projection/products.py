@@ -10,8 +10,9 @@ from scipy.linalg import solve_triangular
 from scipy.sparse import csc_array
 
 from dolfinx_hdgpgd.core.parallel import Array, on_root, total
+from dolfinx_hdgpgd.parametric.designs import some_corners
 from dolfinx_hdgpgd.pgd.error_measure import SIZE
-from dolfinx_hdgpgd.pgd.projection.basis import Basis
+from dolfinx_hdgpgd.pgd.projection.basis import Basis, appended
 from dolfinx_hdgpgd.pgd.projection.least_squares import SketchedResidual
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, require_symmetric
@@ -41,10 +42,6 @@ class Projection:
         self.basis = Basis(system.comm, system.norms.weights, liftings)
         self._by_qr = False
         self._start_sketch(_FIRST_ROWS)
-        box = system.box
-        self._extremes = system.operator.coefficients(
-            np.vstack([box.lower, box.upper, box.random(8, 0)[:4]])
-        )
         self._galerkin = np.empty((system.operator.terms, 0, 0))
         self._load_products = np.empty((len(self._loads), 0))
         self._field_products = np.empty((2, len(system.norms.fields), system.operator.terms, 0, 0))
@@ -102,7 +99,9 @@ class Projection:
 
     def _loses_digits(self) -> bool:
         """Whether the normal equations are ill conditioned at some corners of the box."""
-        matrices = self.reduced.residual.matrices(self._extremes, self.reduced.modes)
+        box, reduced = self._system.box, self.reduced
+        corners = np.vstack([box.lower, box.upper, some_corners(box, 4)])
+        matrices = reduced.residual.matrices(reduced.data(corners).terms, reduced.modes)
         matrices /= np.linalg.norm(matrices, axis=2, keepdims=True)
         values = np.linalg.eigvalsh(matrices @ matrices.mT)
         return bool((_MOST_CONDITION * values[:, 0] < values[:, -1]).any())
@@ -129,10 +128,8 @@ class Projection:
         self._galerkin = _bordered(self._galerkin, total(system.comm, galerkin))
         products = total(system.comm, self._loads @ new.T)
         self._load_products = np.hstack([self._load_products, products])
-        self._field_products = _bordered(
-            self._field_products, system.norms.field_products(new, vectors)
-        )
-
+        rows = system.norms.field_products(new, vectors)
+        self._field_products = _bordered(self._field_products, rows)
         if system.quantities.bilinear:
             rows = system.quantities.bilinear[1].products(new, vectors)
             self._bilinear = rows if self._bilinear is None else _bordered(self._bilinear, rows)
@@ -151,22 +148,16 @@ class Projection:
     def _add_sketches(self, sketches: Array) -> None:
         if self._null.size:
             sketches = sketches - sketches @ self._null @ self._null.T
-        count = self._count + len(sketches)
-        if count > len(self._storage):
-            # Pages that are never written take no memory, so room to grow is free.
-            larger = np.empty((2 * count, sketches.shape[1]))
-            larger[: self._count] = self._rough
-            self._storage = larger
-        self._storage[self._count : count], self._count = sketches, count
+        self._storage = appended(self._storage, self._count, sketches)
+        self._count += len(sketches)
 
     def _smooth(self) -> Array:
         """The smooth level of the norm: products with free vectors, orthonormal in energy."""
         system, free, modes = self._system, slice(self.basis.liftings, None), len(self.basis.free)
         if not modes:
             return np.empty((len(self._rough), 0))
-        weights = np.outer(
-            system.norms.energy, system.operator.coefficients(system.box.centre[None])[0]
-        )
+        terms = system.operator.coefficients(system.box.centre[None])[0]
+        weights = np.outer(system.norms.energy, terms)
         energy = np.tensordot(weights, self._field_products[SIZE], 2)[free, free]
         root = np.linalg.cholesky(energy + _LEAST_ENERGY * np.eye(modes))
         whitening = solve_triangular(root, _SMOOTH_WEIGHT * np.eye(modes), lower=True).T

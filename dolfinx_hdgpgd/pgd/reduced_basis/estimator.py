@@ -81,7 +81,7 @@ class Estimate:
         points: The training set.
         residuals: The norm of each case's residual there, (points, cases).
         indicators: What the errors are proportional to.
-        constants: The ratios of the errors to those, at each point.
+        constants: The ratios of the errors to the indicators, at each point.
         measured: The worst errors of the basis as it was before the last factorisation.
         scales: What the errors are relative to.
     """

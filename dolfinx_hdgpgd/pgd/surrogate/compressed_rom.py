@@ -59,10 +59,10 @@ def compress(
 
     Args:
         reduced: The reduced problem, which `is_linear`.
-        sample: Its solutions at points all over the box.
+        sample: The reduced solutions at points all over the box.
         output_scales: What the outputs' errors there are relative to. None leaves them out.
-        judge: See `Judge`.
-        finest: The least relative loss that it allows.
+        judge: Weighs the losses against what is allowed.
+        finest: The least relative loss that is allowed.
         breaks: For each parameter, the ends of the intervals on which the system is smooth.
     """
     system, cases = reduced.system, 1 if output_scales is None else len(reduced.system.cases)
