@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.mesh.source import SizeField
 from dolfinx_hdgpgd.mesh.subdivision import subdivided
-from dolfinx_hdgpgd.mesh.tagging import NotLocated
+from dolfinx_hdgpgd.mesh.tags.tagging import NotLocated
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator
 
 # Of a tolerance, so that most new meshes meet it. The error of a coarser mesh is harder to foresee.

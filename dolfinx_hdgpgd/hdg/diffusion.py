@@ -11,7 +11,7 @@ from dolfinx_hdgpgd.hdg.forms import Fields, ScalarForms
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.terms import CellMatrices, Terms
 from dolfinx_hdgpgd.mapping.affine import ModeJacobians, SeparatedJacobian
-from dolfinx_hdgpgd.mapping.empirical import Snapshots
+from dolfinx_hdgpgd.mapping.empirical import InterpolatedGeometry
 
 # The exact products are kept if they are this few, or if snapshots would save under a fifth of
 # them. Products have smaller supports, so there is then nothing to gain.
@@ -42,7 +42,7 @@ class MappedBlocks:
         if products <= _FEW_TERMS:
             return self._products
         if tolerance not in self._separations:
-            snapshots = Snapshots(self._modes, tolerance)
+            snapshots = InterpolatedGeometry(self._modes, tolerance)
             most = max(_FEW_TERMS, len(snapshots.shapes) / _WORTHWHILE)
             is_exact = products <= most or (
                 products <= _MOST_PRODUCTS
@@ -72,7 +72,7 @@ class MappedBlocks:
         ]
         return Terms(matrices, jacobian.coefficients)
 
-    def _sum(self, snapshots: Snapshots) -> Terms:
+    def _sum(self, snapshots: InterpolatedGeometry) -> Terms:
         """A(μ_0), and its differences to the other shapes on the cells that move."""
         moving = self._modes.moving[1:].any(axis=0)[self._layout.order]
         centre, *others = snapshots.shapes

@@ -53,7 +53,7 @@ class _Points:
         return values, scales
 
 
-class Snapshots:
+class InterpolatedGeometry:
     """The shapes and their coefficients, to a relative `tolerance` at every point. Collective.
 
     Attributes:

@@ -12,7 +12,7 @@ from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
-from dolfinx_hdgpgd.mesh.tagging import shared_sums
+from dolfinx_hdgpgd.mesh.tags.tagging import shared_sums
 
 _FLAT = 1e-6  # of a facet's size
 _STILL = 1e-6  # of the largest displacement

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_hdgpgd.cells.simplex import facet_nodes, lagrange, values_at
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.mesh.tagging import shared_sums
+from dolfinx_hdgpgd.mesh.tags.tagging import shared_sums
 
 
 class Nodes:

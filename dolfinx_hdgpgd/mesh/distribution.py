@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.core.parallel import collective
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
 from dolfinx_hdgpgd.mesh.source import Source
-from dolfinx_hdgpgd.mesh.tagging import facet_meshtags
+from dolfinx_hdgpgd.mesh.tags.tagging import facet_meshtags
 
 
 def distribute(

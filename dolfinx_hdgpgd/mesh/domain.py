@@ -15,11 +15,11 @@ from dolfinx_hdgpgd.cells.quality import check_untangled
 from dolfinx_hdgpgd.cells.simplex import lagrange
 from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.core.parallel import Array, collective
-from dolfinx_hdgpgd.mesh.groups import NO_TAG, Groups
 from dolfinx_hdgpgd.mesh.located.misfits import misfits
-from dolfinx_hdgpgd.mesh.overlaps import Overlaps
 from dolfinx_hdgpgd.mesh.source import Extent, Regions, Source
-from dolfinx_hdgpgd.mesh.tagging import (
+from dolfinx_hdgpgd.mesh.tags.groups import NO_TAG, Groups
+from dolfinx_hdgpgd.mesh.tags.overlaps import Overlaps
+from dolfinx_hdgpgd.mesh.tags.tagging import (
     UNTAGGED,
     Tagging,
     check_locators,

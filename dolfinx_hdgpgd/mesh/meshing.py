@@ -6,7 +6,7 @@ from typing import Any
 
 from dolfinx_hdgpgd.cells.quality import cell_quality
 from dolfinx_hdgpgd.core.errors import HDGPGDError
-from dolfinx_hdgpgd.mesh.gmsh_reader import read_gmsh
+from dolfinx_hdgpgd.mesh.gmsh_client.reader import read_gmsh
 from dolfinx_hdgpgd.mesh.located.ends import with_located_ends
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh, clean
 from dolfinx_hdgpgd.mesh.source import Source

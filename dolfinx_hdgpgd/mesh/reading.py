@@ -24,12 +24,12 @@ from dolfinx_hdgpgd.mesh.formats.medit import read_medit
 from dolfinx_hdgpgd.mesh.formats.su2 import read_su2
 from dolfinx_hdgpgd.mesh.formats.text import MOST_BYTES
 from dolfinx_hdgpgd.mesh.formats.xdmf import read_xdmf
-from dolfinx_hdgpgd.mesh.gmsh_reader import SAVED_SUFFIXES, read_gmsh
-from dolfinx_hdgpgd.mesh.groups import NO_TAG
+from dolfinx_hdgpgd.mesh.gmsh_client.reader import SAVED_SUFFIXES, read_gmsh
 from dolfinx_hdgpgd.mesh.meshing import mesh_geometry
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh, clean
 from dolfinx_hdgpgd.mesh.source import CAD_SUFFIXES, Locators, Regions, Source
-from dolfinx_hdgpgd.mesh.tagging import check_locators, everywhere
+from dolfinx_hdgpgd.mesh.tags.groups import NO_TAG
+from dolfinx_hdgpgd.mesh.tags.tagging import check_locators, everywhere
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 _XDMF, _DOLFIN = (".xdmf", ".xmf"), (".xml", ".xml.gz")

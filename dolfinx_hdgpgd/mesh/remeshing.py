@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.formats.arrays import MeshArrays, check_size
-from dolfinx_hdgpgd.mesh.gmsh_reader import read_gmsh
+from dolfinx_hdgpgd.mesh.gmsh_client.reader import read_gmsh
 from dolfinx_hdgpgd.mesh.meshing import mesh_geometry
 from dolfinx_hdgpgd.mesh.source import SizeField, Source
 

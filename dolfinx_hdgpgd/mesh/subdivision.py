@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from dolfinx_hdgpgd.core.parallel import Array, gathered
-from dolfinx_hdgpgd.mesh.bisection import Pieces, refined
 from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.repair.bisection import Pieces, refined
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
 
 

@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.cells.connectivity import multiplicities, row_numbers, side_
 from dolfinx_hdgpgd.cells.periodic import matched_nodes
 from dolfinx_hdgpgd.cells.simplex import facet_nodes
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.tracker import BoundaryTracker
+from dolfinx_hdgpgd.mesh.gmsh_client.tracker import BoundaryTracker
 
 _SAME, _NEARLY_AFFINE = 1e-8, 0.01  # of an entity's size
 _NEARBY = 2.0  # times the distance of the nearest flat entity

@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.cells.simplex import diameters, lattice, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.linalg import pod
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.tracker import BoundaryTracker
+from dolfinx_hdgpgd.mesh.gmsh_client.tracker import BoundaryTracker
 from dolfinx_hdgpgd.parametric.breaks import find_noisy_breaks
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.parametric.parameters import Box

@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, collective, gathered, on_root
 from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
-from dolfinx_hdgpgd.mesh.tracker import BoundaryTracker
+from dolfinx_hdgpgd.mesh.gmsh_client.tracker import BoundaryTracker
 from dolfinx_hdgpgd.parametric.parameters import Box
 
 

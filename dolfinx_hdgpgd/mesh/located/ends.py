@@ -16,13 +16,13 @@ from dolfinx_hdgpgd.cells.quality import cell_quality
 from dolfinx_hdgpgd.cells.simplex import barycentric, determinant, facet_nodes, lagrange, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.bisection import Pieces, bisected
+from dolfinx_hdgpgd.mesh.gmsh_client.tracker import BoundaryTracker
 from dolfinx_hdgpgd.mesh.located.misfits import tester
 from dolfinx_hdgpgd.mesh.located.tracing import Tracer, within
+from dolfinx_hdgpgd.mesh.repair.bisection import Pieces, bisected
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
 from dolfinx_hdgpgd.mesh.source import Extent, Locators, Source
-from dolfinx_hdgpgd.mesh.tagging import holds_at
-from dolfinx_hdgpgd.mesh.tracker import BoundaryTracker
+from dolfinx_hdgpgd.mesh.tags.tagging import holds_at
 from dolfinx_hdgpgd.parametric.parameters import Box
 
 _AT_VERTEX = 1e-6  # of a facet

@@ -30,7 +30,7 @@ from dolfinx_hdgpgd.cells.simplex import (
 from dolfinx_hdgpgd.core.errors import format_position
 from dolfinx_hdgpgd.core.parallel import Array, on_root
 from dolfinx_hdgpgd.mesh.source import Locators
-from dolfinx_hdgpgd.mesh.tagging import holds_at
+from dolfinx_hdgpgd.mesh.tags.tagging import holds_at
 
 # Of a boundary's size. An end that is nearer to a vertex is at it, and a piece round a corner that
 # is smaller than `SPILL` and covers no facet is the function's tolerance.

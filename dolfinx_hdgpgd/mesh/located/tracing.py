@@ -11,8 +11,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.mesh.gmsh_client.tracker import BoundaryTracker
 from dolfinx_hdgpgd.mesh.located.misfits import SAME_EXTENT, SPILL, Test
-from dolfinx_hdgpgd.mesh.tracker import BoundaryTracker
 
 _SAMPLES = 256  # on each facet. A port or a gap that falls between them is missed
 _BISECTIONS = 44

@@ -18,9 +18,9 @@ from dolfinx_hdgpgd.cells.locator import Locator, nearest_places
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.gmsh_client.tracker import BoundaryTracker
 from dolfinx_hdgpgd.mesh.located.tracing import within
-from dolfinx_hdgpgd.mesh.tagging import holds_at
-from dolfinx_hdgpgd.mesh.tracker import BoundaryTracker
+from dolfinx_hdgpgd.mesh.tags.tagging import holds_at
 from dolfinx_hdgpgd.mesh.whole import WholeMesh
 from dolfinx_hdgpgd.offline.stored_mesh import other_shapes
 from dolfinx_hdgpgd.parametric.parameters import Box

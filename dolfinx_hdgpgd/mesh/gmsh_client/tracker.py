@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells.simplex import values_at
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mesh.gmsh_session import GmshSession
+from dolfinx_hdgpgd.mesh.gmsh_client.session import GmshSession
 from dolfinx_hdgpgd.mesh.source import Source
 from dolfinx_hdgpgd.parametric.parameters import Box
 

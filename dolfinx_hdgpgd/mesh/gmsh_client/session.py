@@ -129,7 +129,7 @@ class GmshSession:
     ) -> None:
         """Start an interpreter that finds the modules which this one finds."""
         environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
-        paths = [*filter(None, sys.path), str(Path(__file__).parents[2])]
+        paths = [*filter(None, sys.path), str(Path(__file__).parents[3])]
         environment |= {
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, paths)),
             "GMSH_HOME": str(self._log.parent),

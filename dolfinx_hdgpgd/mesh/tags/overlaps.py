@@ -8,8 +8,8 @@ from dolfinx_hdgpgd.cells.locator import Locator
 from dolfinx_hdgpgd.cells.simplex import barycentric, chord_normals, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, total
-from dolfinx_hdgpgd.mesh.groups import Groups
-from dolfinx_hdgpgd.mesh.tagging import shared_sums
+from dolfinx_hdgpgd.mesh.tags.groups import Groups
+from dolfinx_hdgpgd.mesh.tags.tagging import shared_sums
 
 OVERLAP_CURE = (
     "Subtract an obstacle from the region around it, with a second Curve Loop or Surface Loop or "

@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, collective, total
-from dolfinx_hdgpgd.mesh.groups import NO_TAG, Groups, only_present
 from dolfinx_hdgpgd.mesh.source import Extent, Locators
+from dolfinx_hdgpgd.mesh.tags.groups import NO_TAG, Groups, only_present
 
 UNTAGGED = "untagged"
 

@@ -15,8 +15,8 @@ from dolfinx_hdgpgd.cells.periodic import images
 from dolfinx_hdgpgd.cells.simplex import barycentric, lagrange, lagrange_basis
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.formats.arrays import check_size
-from dolfinx_hdgpgd.mesh.groups import NO_TAG
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
+from dolfinx_hdgpgd.mesh.tags.groups import NO_TAG
 
 # Equal edges are told apart by their direction, so that translates are bisected alike.
 _SKEW = np.array([1.0, 0.618034, 0.381966]) * 1e-2

@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.formats.arrays import MOST_CELLS, Block, MeshArrays, check_size, rows_of
 from dolfinx_hdgpgd.mesh.formats.elements import SHAPES, VERTICES
 from dolfinx_hdgpgd.mesh.formats.msh import with_own_groups
-from dolfinx_hdgpgd.mesh.gmsh_session import GmshCrash, GmshSession
+from dolfinx_hdgpgd.mesh.gmsh_client.session import GmshCrash, GmshSession
 from dolfinx_hdgpgd.mesh.source import Source
 
 SAVED_SUFFIXES = (".msh", ".med", ".unv")
