@@ -87,6 +87,13 @@ def test_scales_and_directions_follow_their_coefficients(method):
         channel(other, top=hp.Velocity((1, 0)), left=ambient, right=ambient).check(model, 1)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_direction_may_be_constant_where_it_is_shortest():
+    force = hp.Force("top", lambda a: (1, max(a - 2, 0)))
+    problem = channel({"force": force}, top=hp.Velocity((1, 0)))
+    assert problem.solve(a=3, lambda_=0).output("force") == pytest.approx(-(0.5**0.5))
+
+
 def test_the_motion_of_a_body_follows_its_coefficients():
     """The torque turns the inner of two circles, of radii 1 and 5, at a unit rate."""
     problem = hp.StokesProblem(

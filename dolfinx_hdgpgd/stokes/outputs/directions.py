@@ -16,6 +16,7 @@ from dolfinx_hdgpgd.parametric.coefficient import (
 from dolfinx_hdgpgd.stokes.functionals.builder import FormBuilder
 
 _VANISHED = 1e-6  # of a vector's least length among the samples
+_LEVEL = 1e-15  # a slope at which the search stops, as it must where the vector is constant
 
 
 def direction_terms(
@@ -37,7 +38,7 @@ def direction_terms(
             point,
             bounds=(box.lower, box.upper),
             x_scale=box.upper - box.lower,
-            gtol=None,
+            gtol=_LEVEL,
         ).x
     if np.linalg.norm(stacked(vector, point[None])) <= _VANISHED * least:
         raise HDGPGDError(
