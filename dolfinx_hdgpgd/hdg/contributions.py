@@ -29,7 +29,6 @@ class Integrand:
         components: The number of values at a site.
         function: Returns (points, sites, components).
         factors: The user's functions of the parameters that it involves.
-        is_physical: Whether it involves a user's function of the deformed position too.
         noise: The round-off of a difference of larger values, in its `units`.
         is_density: Whether it includes the measure of its entities.
         floor: In separating it, errors are relative to this at least, in its `units`.
@@ -45,12 +44,16 @@ class Integrand:
     components: int
     function: Callable[[MappedPoints], Array]
     factors: Sequence[Coefficient] = ()
-    is_physical: bool = False
     noise: float = 0.0
     is_density: bool = False
     floor: float = 0.0
     given: Given | None = None
     is_tangential: bool = False
+
+    @property
+    def is_physical(self) -> bool:
+        """Whether it involves a user's function of the deformed position."""
+        return self.given is not None and self.given.is_physical
 
     @property
     def units(self) -> Array:

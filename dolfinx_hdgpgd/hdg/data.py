@@ -132,36 +132,29 @@ def _components(result: Any, shape: tuple[int, ...], count: int) -> Array:
     return np.full(count, row)
 
 
-@dataclass(frozen=True, eq=False)
 class Given:
-    """A user's data as they came, so that they can be looked at between the quadrature points.
+    """A user's data, in any of their forms, on one patch. Construction is collective.
 
     Attributes:
-        fields: The field of each factor.
-        shape: The shape of a value.
         patch: Where they hold.
+        shape: The shape of a value.
         weight: The measure or normal by which they are multiplied, if they are a load.
-    """
-
-    fields: list[Any]
-    shape: tuple[int, ...]
-    patch: Patch
-    weight: Callable[[MappedPoints], Array] | None
-
-
-class Data:
-    """Separated data, in any of their forms, on one patch. Construction is collective.
-
-    Attributes:
         sites: The patch's sites, with the values of the fields that are in reference coordinates.
         fields: The user's fields, with a `PhysicalField` for each in deformed coordinates.
-        factors: The parametric factors.
+        factors: The parametric factor of each.
         is_physical: Whether any field is in deformed coordinates.
     """
 
     def __init__(
-        self, data: Any, patch: Patch, shape: tuple[int, ...], what: str, jit_options: Any
+        self,
+        data: Any,
+        patch: Patch,
+        shape: tuple[int, ...],
+        weight: Callable[[MappedPoints], Array] | None,
+        what: str,
+        jit_options: Any,
     ) -> None:
+        self.patch, self.shape, self.weight = patch, shape, weight
         self._box, self._what = patch.deformation.box, what
         pairs = separated_pairs(data, self._box, what)
         self.factors = [factor for _, factor in pairs]
@@ -176,13 +169,14 @@ class Data:
         self.sites = replace(patch.sites, data=values)
         self.is_physical = bool(self._physical)
         if self._physical:
-            self._check_across_ranks(patch)
+            self._check_across_ranks()
 
-    def _check_across_ranks(self, patch: Patch) -> None:
+    def _check_across_ranks(self) -> None:
         """Try the functions on the outermost sites of all ranks, which no one rank may hold."""
-        comm, points = patch.deformation.domain.comm, self._box.arbitrary[None]
+        deformation = self.patch.deformation
+        comm, points = deformation.domain.comm, self._box.arbitrary[None]
         with collective(comm):
-            x = patch.deformation.factors(points)[0] @ self.sites.positions
+            x = deformation.factors(points)[0] @ self.sites.positions
         outermost = x[[*x.argmin(axis=0), *x.argmax(axis=0)]] if len(x) else x
         outermost = np.vstack(comm.allgather(outermost))
         with collective(comm):
@@ -190,6 +184,10 @@ class Data:
                 field(outermost[None], points)
 
     def __call__(self, placed: MappedPoints) -> Array:
+        """The `values`, times any weight."""
+        return self.values(placed) * self.weight(placed) if self.weight else self.values(placed)
+
+    def values(self, placed: MappedPoints) -> Array:
         """The values, (points, sites, components), which are checked to be finite."""
         points = placed.points
         factors = np.reshape([factor(points) for factor in self.factors], (-1, len(points))).T

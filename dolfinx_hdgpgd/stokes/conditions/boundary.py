@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.cells.grading import extent
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, collective
 from dolfinx_hdgpgd.hdg.contributions import Integrand
-from dolfinx_hdgpgd.hdg.data import Data, Given
+from dolfinx_hdgpgd.hdg.data import Given
 from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.mesh.domain import Domain
@@ -23,18 +23,6 @@ def tags_of(domain: Domain, boundary: BoundaryKey) -> list[int]:
     boundary = boundary.tolist() if isinstance(boundary, np.ndarray) else boundary
     keys = boundary if isinstance(boundary, tuple | list) and boundary else [boundary]
     return sorted({tag for key in keys for tag in domain.all_tags_of(key)})  # type: ignore[arg-type]
-
-
-@dataclass(frozen=True, eq=False)
-class Weighted:
-    """Some data, times a measure or a normal."""
-
-    values: Callable[[MappedPoints], Array]
-    weight: Callable[[MappedPoints], Array]
-
-    def __call__(self, at: MappedPoints) -> Array:
-        """The product."""
-        return self.values(at) * self.weight(at)
 
 
 def data_integrand(
@@ -51,15 +39,9 @@ def data_integrand(
     are refused here.
     """
     shape = () if scalar else (mesh.cell.dim,)
-    values = Data(data, patch, shape, names[1], mesh.jit_options)
-    function = values if weight is None else Weighted(values, weight)
-    integrand = replace(
-        mesh.integrand(patch, names, function, is_density=weight is not None),
-        sites=values.sites,
-        factors=values.factors,
-        is_physical=values.is_physical,
-        given=Given(values.fields, shape, patch, weight),
-    )
+    given = Given(data, patch, shape, weight, names[1], mesh.jit_options)
+    integrand = mesh.integrand(patch, names, given, is_density=weight is not None)
+    integrand = replace(integrand, sites=given.sites, factors=given.factors, given=given)
     integrand(mesh.box.centre[None])
     return integrand
 

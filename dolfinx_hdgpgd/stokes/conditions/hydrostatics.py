@@ -13,10 +13,11 @@ import numpy as np
 from dolfinx_hdgpgd.cells.simplex import unit
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest
 from dolfinx_hdgpgd.hdg.contributions import Integrand
+from dolfinx_hdgpgd.hdg.data import Given
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, Sites
 from dolfinx_hdgpgd.parametric.coefficient import Function, columns_of
 from dolfinx_hdgpgd.parametric.fingerprint import fingerprint_points
-from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, Weighted
+from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 from dolfinx_hdgpgd.stokes.operator.components import Components
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
@@ -78,13 +79,13 @@ class _Load:
     force: Integrand
 
     @property
-    def weighted(self) -> Weighted:
-        assert isinstance(self.force.function, Weighted)
-        return self.force.function
+    def given(self) -> Given:
+        assert self.force.given is not None
+        return self.force.given
 
     def pressure(self, at: MappedPoints) -> Array:
         """The pressure on an opening, (points, sites)."""
-        values = self.weighted.values(at)
+        values = self.given.values(at)
         return values[..., 0] if values.shape[2] == 1 else -np.vecdot(values, unit(at.normal))
 
 
@@ -123,7 +124,7 @@ class _Finder:
         def component(axis: int) -> Function | None:
             if cell.axisymmetric and axis == RADIAL:
                 return None
-            scan = self._scan(source, lambda at: source.weighted.values(at)[..., axis], everywhere)
+            scan = self._scan(source, lambda at: source.given.values(at)[..., axis], everywhere)
             return _common([scan])
 
         components = [component(axis) for axis in range(cell.dim)]
@@ -148,7 +149,8 @@ class _Finder:
 
     def remainder(self, datum: _Load, still: Hydrostatics) -> Integrand:
         """The datum's force, less the part that `still` bears."""
-        force, values = datum.force, datum.weighted.values
+        force, values, weight = datum.force, datum.given.values, datum.given.weight
+        assert weight is not None
         is_source = force.quantity == "source"
         # Each site takes the number of its region along, to whichever rank evaluates it.
         regions = self._regions.membership.argmax(axis=1)[datum.patch.cells]
@@ -168,15 +170,14 @@ class _Finder:
 
         def difference(at: MappedPoints) -> Array:
             given = values(replace(at, sites=replace(at.sites, data=at.sites.data[:, :-1])))
-            return _difference(given, *borne(at))
+            return _difference(given, *borne(at)) * weight(at)
 
         sizes = [
             borne(self._layout.mapped(sites, point))[1].max(initial=0)
             for point in self._points[:, None]
         ]
         noise = 4 * _CANCELLED * float(largest(self._layout.comm, max(sizes)))
-        function = Weighted(difference, datum.weighted.weight)
-        return replace(force, sites=sites, function=function, noise=noise)
+        return replace(force, sites=sites, function=difference, noise=noise)
 
     def _across_periods(self, points: Array, gravity: Array) -> Array:
         """A pressure that repeats can bear no force along a translation."""
