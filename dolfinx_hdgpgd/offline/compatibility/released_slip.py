@@ -16,7 +16,6 @@ from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import Ridges, cross, ridge_step
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary
-from dolfinx_hdgpgd.stokes.conditions.planes import axis_facets
 from dolfinx_hdgpgd.stokes.conditions.slip import RidgeForce
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition, Slip
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
@@ -40,7 +39,7 @@ class _ReleasedSlip(Slip):
             for angle in (_PARALLEL, RELEASED_CORNER_ANGLE)
         ]
         if not all(boundary.mesh.comm.allgather(np.array_equal(*near))):
-            walls[boundary.facets] = ~axis_facets(boundary)
+            walls[boundary.facets] = ~boundary.axis_facets()
         return walls
 
     def _ridge_force(self, wall: Boundary, equations: Equations) -> RidgeForce:

@@ -11,7 +11,6 @@ from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tags_of
 from dolfinx_hdgpgd.stokes.conditions.periodic import translations
-from dolfinx_hdgpgd.stokes.conditions.planes import lies_on
 from dolfinx_hdgpgd.stokes.conditions.standard import Condition
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
@@ -80,7 +79,7 @@ class AssignedConditions:
         for tag in self._by_tag if mesh.cell.axisymmetric else ():
             boundary = Boundary.tagged(mesh, tag)
             boundary.refuse(
-                lies_on(boundary, RADIAL) & ~equations.on_axis[boundary.facets],
+                boundary.lies_on(RADIAL) & ~equations.on_axis[boundary.facets],
                 f"The boundary {boundary.name} lies on the axis",
                 "Give the axis, y = 0, a boundary of its own with Axis().",
             )

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from dolfinx_hdgpgd.cells.grading import extent
+from dolfinx_hdgpgd.cells.simplex import perpendicular, unit
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, collective
 from dolfinx_hdgpgd.hdg.contributions import Integrand
@@ -14,6 +15,9 @@ from dolfinx_hdgpgd.hdg.data import Given
 from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
+
+_ANGLE = 1e-6  # normals closer than this are equal
 
 type BoundaryKey = str | int | tuple[str | int, ...] | list[str | int]
 
@@ -104,3 +108,36 @@ class Boundary:
                 positions = self.patch.by_entity(self.patch.sites.positions)
                 place = format_position(positions[is_bad.argmax(), :, 0].mean(axis=0))
                 raise HDGPGDError(f"{fault} at {place}. {cure}")
+
+    def lies_on(self, coordinate: int) -> Array:
+        """Whether this coordinate is zero on each facet of a 2D boundary."""
+        positions = self.patch.by_entity(self.patch.sites.positions)
+        return np.abs(positions[:, :, 0, coordinate]).max(axis=1) <= _ANGLE * self._lengths()
+
+    def axis_facets(self) -> Array:
+        """Whether each facet lies on the axis, where it must stay. Collective."""
+        patch, deformation = self.patch, self.mesh.deformation
+        if not self.mesh.cell.axisymmetric:
+            return np.zeros(len(patch.cells), bool)
+        on_axis = self.lies_on(RADIAL)
+        radii = patch.by_entity(patch.sites.positions)[..., RADIAL] @ deformation.spanning_factors.T
+        moved = on_axis & (np.abs(radii).max(axis=(1, 2)) > 2 * _ANGLE * self._lengths())
+        fault = f"The mapping moves the axis {self.name}"
+        self.refuse(moved, fault, "Its y displacement must be zero there.")
+        return on_axis
+
+    def plane_normals(self) -> Array | None:
+        """The normal of each facet, if it consists of planes that no shape turns. Collective."""
+        patch, mesh = self.patch, self.mesh
+        tangents = patch.by_entity(patch.sites.tangents)
+        pointwise = unit(perpendicular(tangents[:, :, 0]))
+        normals = unit(pointwise.mean(axis=1))
+        is_curved = np.abs(pointwise - normals[:, None]).max(initial=0) > _ANGLE
+        moved = np.einsum("sk,fqktd->fsqtd", mesh.deformation.spanning_factors, tangents)
+        tilt = np.abs(np.einsum("fsqtd,fd->fsqt", unit(moved), normals)).max(initial=0)
+        is_flat = not is_curved and tilt <= 10 * _ANGLE
+        return normals if all(mesh.comm.allgather(is_flat)) else None
+
+    def _lengths(self) -> Array:
+        tangents = self.patch.by_entity(self.patch.sites.tangents)
+        return np.linalg.norm(tangents[:, 0, 0, 0], axis=1)

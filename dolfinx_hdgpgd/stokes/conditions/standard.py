@@ -10,7 +10,6 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.parametric.coefficient import CoefficientLike, checked_coefficient
 from dolfinx_hdgpgd.stokes.conditions.boundary import Boundary, BoundaryKey, tags_of
-from dolfinx_hdgpgd.stokes.conditions.planes import axis_facets, lies_on, plane_normals
 from dolfinx_hdgpgd.stokes.conditions.slip import RidgeForce, wall_terms
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 
@@ -132,7 +131,7 @@ class Slip(Condition):
 
     def multiplier_facets(self, boundary: Boundary) -> Array:
         """A plane with no friction, which no shape turns, merely loses a component of û."""
-        is_plane = self._is_free and plane_normals(boundary) is not None
+        is_plane = self._is_free and boundary.plane_normals() is not None
         return _off_axis(boundary) & (not is_plane)
 
     def slip_facets(self, boundary: Boundary) -> Array:
@@ -142,9 +141,9 @@ class Slip(Condition):
     def impose(self, boundary: Boundary, equations: Equations) -> None:
         """Keep û in its plane, or else add the wall's terms."""
         layout = equations.layout
-        equations.on_axis[boundary.facets] = axis_facets(boundary)
+        equations.on_axis[boundary.facets] = boundary.axis_facets()
         wall, length = boundary.only(layout.walls), None
-        if self._is_free and (normals := plane_normals(boundary)) is not None:
+        if self._is_free and (normals := boundary.plane_normals()) is not None:
             equations.plane_normals[boundary.facets] = normals
             equations.plane_normals[wall.facets] = 0.0
         if not layout.anywhere(wall.facets):
@@ -174,7 +173,7 @@ class Slip(Condition):
 
 def _off_axis(boundary: Boundary) -> Array:
     facets = boundary.facets.copy()
-    facets[boundary.facets] = ~axis_facets(boundary)
+    facets[boundary.facets] = ~boundary.axis_facets()
     return facets
 
 
@@ -193,9 +192,9 @@ class Axis(Condition):
                 f"Axis() on {boundary.name} needs axisymmetric=True. For a line of symmetry use "
                 "Slip()."
             )
-        is_off = ~axis_facets(boundary)
+        is_off = ~boundary.axis_facets()
         fault = f"Axis() is given on {boundary.name}, but y is not zero"
         swap = "The axis must be the line y = 0, and this is x = 0: swap x and y in the geometry."
-        boundary.refuse(is_off & lies_on(boundary, 0), fault, swap)
+        boundary.refuse(is_off & boundary.lies_on(0), fault, swap)
         boundary.refuse(is_off, fault, "The axis must be the line y = 0.")
         equations.on_axis |= boundary.facets
