@@ -25,12 +25,11 @@ from dolfinx_hdgpgd.model.bodies import component_weights, solution_weights
 from dolfinx_hdgpgd.offline.affine import AffineSystem
 from dolfinx_hdgpgd.offline.checking import Candidate, Check, check_model
 from dolfinx_hdgpgd.offline.compatibility.recognition import Recogniser
-from dolfinx_hdgpgd.offline.discretisation import Discretisation
+from dolfinx_hdgpgd.offline.discretisation import Discretisation, set_up
 from dolfinx_hdgpgd.offline.flow import Flow
 from dolfinx_hdgpgd.offline.fresh_check.references import FreshCheck
 from dolfinx_hdgpgd.offline.fresh_check.shapes import FreshShapes
 from dolfinx_hdgpgd.offline.refinement import MOST_UNKNOWNS, Refinement
-from dolfinx_hdgpgd.offline.set_up import set_up
 from dolfinx_hdgpgd.offline.to_model import exact_enclosures
 from dolfinx_hdgpgd.online import Model
 from dolfinx_hdgpgd.parametric.coefficient import CoefficientLike

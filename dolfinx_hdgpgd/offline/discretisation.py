@@ -1,11 +1,12 @@
 """A user's problem, discretised on one mesh.
 
-Set-up goes one way. `set_up.py` fixes the mesh and the mapping. Here the conditions say which
-facets need multipliers. Then follow the layout, the equations, which are frozen, the load cases of
-the bodies and the outputs, and the operator.
+Set-up goes one way. `set_up` fixes the mesh and the mapping, and the conditions say which facets
+need multipliers. Then follow the layout, the equations, which are frozen, the load cases of the
+bodies and the outputs, and the operator.
 """
 
 import functools
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,7 +19,17 @@ from dolfinx_hdgpgd.hdg.memory import check_memory
 from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
 from dolfinx_hdgpgd.mapping.affine import ModeJacobians
 from dolfinx_hdgpgd.mapping.deformation import Deformation
-from dolfinx_hdgpgd.mapping.mapping import Mapping
+from dolfinx_hdgpgd.mapping.distortion import check_unfolded
+from dolfinx_hdgpgd.mapping.mapping import (
+    Mapping,
+    deformation_of,
+    known_distortion,
+    remade,
+    unfollowed_constants,
+    with_periodic_sides,
+)
+from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.offline.to_model import model_function, model_shapes
 from dolfinx_hdgpgd.stokes.bodies.balance import refuse_net_inflow, refuse_pistons
 from dolfinx_hdgpgd.stokes.bodies.body import free_bodies
@@ -26,10 +37,12 @@ from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
 from dolfinx_hdgpgd.stokes.conditions.assignment import AssignedConditions
 from dolfinx_hdgpgd.stokes.conditions.drops import impose_drops
 from dolfinx_hdgpgd.stokes.conditions.hydrostatics import take_out_hydrostatics
+from dolfinx_hdgpgd.stokes.conditions.periodic import periodic_pairs, periodic_tags, sides_match
 from dolfinx_hdgpgd.stokes.conditions.volume import add_resistance, add_source
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 from dolfinx_hdgpgd.stokes.identity import identities
+from dolfinx_hdgpgd.stokes.interfaces import with_interfaces_held
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 from dolfinx_hdgpgd.stokes.operator.blocks import stokes_cell
 from dolfinx_hdgpgd.stokes.operator.components import Components
@@ -133,3 +146,29 @@ class Discretisation:
     def estimator(self) -> Estimator:
         """What estimates the error of the mesh and of the mapping's walls. Collective."""
         return Estimator(self.stokes, self.flows, self.statement.tau, self.mapping.wall_error)
+
+
+def set_up(
+    statement: Statement, mesh: Domain, mapping: Mapping, remake: bool = False
+) -> Discretisation:
+    """The problem on `mesh`, or on a new mesh of its script if periodic sides do not match.
+
+    The mapping is made again for a new mesh or if told to `remake`, and if it lets interfaces drift
+    or periodic sides slide apart.
+    """
+    pairs = periodic_pairs(statement.boundaries)
+    if mesh.source and mesh.source.has_geometry and not sides_match(mesh, pairs):
+        mesh, remake = remesh(mesh, periodic=pairs), True
+    mapping = remade(mapping, mesh) if remake else mapping
+    mapping, drifts = with_interfaces_held(mapping, mesh, statement)
+    notes = [*mesh.misfits.values(), *drifts, *unfollowed_constants(mapping, mesh)]
+    mapping = with_periodic_sides(mapping, mesh, periodic_tags(mesh, statement.boundaries))
+    deformation = deformation_of(mapping, mesh, statement.degree, statement.jit_options)
+    check_unfolded(deformation, statement.axisymmetric, known_distortion(mapping, mesh))
+    return Discretisation(statement, mapping, deformation, notes)
+
+
+def set_up_again(statement: Statement, mesh: Domain, mapping: Mapping) -> Discretisation:
+    """The problem with the `mapping` of another mesh, whose warnings the user has had already."""
+    with warnings.catch_warnings(action="ignore"):
+        return set_up(statement, mesh, mapping, remake=True)

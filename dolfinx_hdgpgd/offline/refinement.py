@@ -15,8 +15,7 @@ from dolfinx_hdgpgd.adaptivity.new_mesh import (
 from dolfinx_hdgpgd.adaptivity.obstacles import obstacle
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.offline.discretisation import Discretisation
-from dolfinx_hdgpgd.offline.set_up import set_up_again
+from dolfinx_hdgpgd.offline.discretisation import Discretisation, set_up_again
 from dolfinx_hdgpgd.pgd.error_measure import Tolerances
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator
 

@@ -11,8 +11,7 @@ from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.mapping.mapping import is_from_boundaries
 from dolfinx_hdgpgd.offline.compatibility import format_1
 from dolfinx_hdgpgd.offline.compatibility.released_slip import with_released_slip
-from dolfinx_hdgpgd.offline.discretisation import Discretisation
-from dolfinx_hdgpgd.offline.set_up import set_up_again
+from dolfinx_hdgpgd.offline.discretisation import Discretisation, set_up_again
 from dolfinx_hdgpgd.parametric.fingerprint import Fingerprint, Generation, first_difference
 from dolfinx_hdgpgd.stokes.conditions.boundary import tags_of
 from dolfinx_hdgpgd.stokes.functionals.joining import JoinedSurface
