@@ -10,8 +10,7 @@ import stored_physics
 from common import MESHES
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.offline.compatibility.released_faults import released_fault
-from dolfinx_hdgpgd.offline.compatibility.releases import Releases
+from dolfinx_hdgpgd.offline.compatibility.releases import Releases, released_fault
 from dolfinx_hdgpgd.problem import discretisation_of
 
 DATA = Path(__file__).parents[1] / "data"

@@ -11,8 +11,7 @@ from dolfinx_hdgpgd.model.cells import fields_in_cells, nodes_in_cells
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.offline.compatibility import format_1
-from dolfinx_hdgpgd.offline.compatibility.released_faults import released_fault
-from dolfinx_hdgpgd.offline.compatibility.releases import Releases
+from dolfinx_hdgpgd.offline.compatibility.releases import Releases, released_fault
 from dolfinx_hdgpgd.offline.discretisation import Discretisation
 from dolfinx_hdgpgd.offline.stored_mesh import other_shapes
 from dolfinx_hdgpgd.offline.stored_mesh.rebuilding import on_stored_mesh
@@ -134,12 +133,9 @@ def _refuse_other_settings(stokes: Stokes, data: ModelData) -> None:
 
 def _has_same_nodes(layout: Layout, data: ModelData) -> bool:
     """Compare the nodes themselves, for a model whose fingerprint does not cover them."""
-    deformation, nodes = layout.deformation, nodes_in_cells(data.shapes, layout.cell_ids)
-    points = fingerprint_points(data.box)
-    for factors, stored in zip(
-        deformation.factors(points), data.shapes.factors(points), strict=True
-    ):
-        ours = np.tensordot(factors, deformation.nodes[:, layout.order], 1)
+    nodes, points = nodes_in_cells(data.shapes, layout.cell_ids), fingerprint_points(data.box)
+    for point, stored in zip(points, data.shapes.factors(points), strict=True):
+        ours = layout.nodes_at(point)
         gaps = ours - np.tensordot(stored, nodes, 1)
         size, gap = largest(layout.comm, [np.abs(each).max(initial=0) for each in (ours, gaps)])
         if gap > _SAME_SHAPE * size:

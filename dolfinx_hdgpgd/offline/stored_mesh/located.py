@@ -1,20 +1,11 @@
 """Stored meshes on which located boundaries have other extents. All is collective."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dolfinx_hdgpgd.cells.simplex import facet_nodes, values_at
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
 from dolfinx_hdgpgd.mesh.located.misfits import SAME_EXTENT, misfits
-from dolfinx_hdgpgd.mesh.remeshing import meshed
-
-
-def unfitted(domain: Domain) -> Domain:
-    """The mesh as earlier releases made it, with no vertices put at those boundaries' ends."""
-    assert domain.source is not None
-    return meshed(domain.comm, replace(domain.source, extents={}))
 
 
 def wrong_extents(stored: Domain, own: Domain) -> list[str]:

@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +15,13 @@ from dolfinx_hdgpgd.mapping.deformation import Deformation, polynomial_factors
 from dolfinx_hdgpgd.mapping.mapping import Mapping, deformation_of, remade, with_periodic_sides
 from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import Domain
+from dolfinx_hdgpgd.mesh.remeshing import meshed
 from dolfinx_hdgpgd.mesh.whole import WholeMesh, distributed
 from dolfinx_hdgpgd.model.cells import nodes_in_cells
 from dolfinx_hdgpgd.model.distribution import fetched
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.offline.discretisation import Discretisation
-from dolfinx_hdgpgd.offline.stored_mesh.located import unfitted, wrong_extents
+from dolfinx_hdgpgd.offline.stored_mesh.located import wrong_extents
 from dolfinx_hdgpgd.offline.stored_mesh.motion import refuse_other_motion
 from dolfinx_hdgpgd.offline.stored_mesh.walls import marked_facets, with_groups
 from dolfinx_hdgpgd.parametric.parameters import Box
@@ -44,7 +46,10 @@ def on_stored_mesh(own: Discretisation, shapes: Shapes, is_released: bool) -> Di
         if not (is_released and like.source and like.source.extents):
             raise
         try:
-            found, faults = _rebuilt(own, unfitted(like), shapes, is_released)
+            unfitted = meshed(
+                like.comm, replace(like.source, extents={})
+            )  # no vertices at the ends
+            found, faults = _rebuilt(own, unfitted, shapes, is_released)
         except HDGPGDError:
             raise refusal from None
     for fault in [*wrong_extents(found.layout.domain, like), *faults]:
