@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.core.errors import (
     positive_number,
     whole_number,
 )
-from dolfinx_hdgpgd.core.parallel import Array, agreed, one_blas_thread, require_same
+from dolfinx_hdgpgd.core.parallel import Array, one_blas_thread, require_same
 from dolfinx_hdgpgd.hdg.memory import MOST_DEGREE, MOST_PARAMETERS
 from dolfinx_hdgpgd.mapping.mapping import (
     Mapping,
@@ -169,7 +169,7 @@ class StokesProblem:
             >>> list(problem.solve(radius=2).outputs)
             ['torque']
         """
-        point = self._point(parameters)
+        point = self._stokes.layout.point(parameters)
         solved = self._stokes.solve(point)
         states, values = solved.states, solved.outputs
         groups = np.array(self._stokes.quantities.groups, object)
@@ -220,7 +220,7 @@ class StokesProblem:
             >>> flow.output("torque") == model.output("torque", radius=2)
             True
         """
-        point = self._point(parameters)
+        point = self._stokes.layout.point(parameters)
         state = self._recogniser.state(model, point)
         if model.data.bodies and (rates := model.data.bodies.given_rates):
             self._solution_weights(point, rates)  # an older file may not know every enclosure
@@ -271,7 +271,7 @@ class StokesProblem:
             listed = [points] if isinstance(points, abc.Mapping) else list(points)
             if not all(isinstance(values, abc.Mapping) for values in listed):
                 raise HDGPGDError("points must be a count, or a list of dicts of parameter values.")
-            chosen = np.array([self._point(values) for values in listed])
+            chosen = np.array([self._stokes.layout.point(values) for values in listed])
             whole_number("The number of points", len(chosen))
         else:
             count = whole_number("The number of points", points)
@@ -384,9 +384,6 @@ class StokesProblem:
         if enclosures := exact_enclosures(flows):
             enclosures.refuse_change(self._box, point[None], weights[1:])
         return weights
-
-    def _point(self, values: abc.Mapping[str, float]) -> Array:
-        return agreed(self._mesh.comm, "parameter values", lambda: self._box.point(values))
 
 
 def discretisation_of(problem: StokesProblem) -> Discretisation:

@@ -1,14 +1,14 @@
 """The cells of a deforming mesh in the solver's order, with quadrature on them and their facets."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dolfinx_hdgpgd.cells.ridges import RidgePairs
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, agreed
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.quadrature import (
     MappedPoints,
@@ -51,6 +51,10 @@ class OrderedMesh:
     def anywhere(self, chosen: Array) -> bool:
         """Whether any rank has `chosen` any cell or facet. Collective."""
         return any(self.comm.allgather(chosen.any()))
+
+    def point(self, values: Mapping[str, float]) -> Array:
+        """A user's parameter values, which must be the same on all ranks. Collective."""
+        return agreed(self.comm, "parameter values", lambda: self.box.point(values))
 
     def mapped(self, sites: Sites, points: Array) -> MappedPoints:
         """Some `sites` on the shapes at these parameter `points`."""

@@ -45,11 +45,8 @@ def separated_vector(parts: Sequence[Contribution], tolerance: float, size: int)
 def separated_integrand(integrand: Integrand, tolerance: float, size: float) -> SeparatedVector:
     """The values as a short sum, to a relative `tolerance` or to round-off on `size`."""
     comm, box = integrand.deformation.domain.comm, integrand.deformation.box
-    basis, units = (
-        EmpiricalBasis(comm, len(integrand.sites) * integrand.components),
-        integrand.units,
-    )
-    features = _features(integrand)
+    units, features = integrand.units, _features(integrand)
+    basis = EmpiricalBasis(comm, len(units))
     floor = max(_NOISE_FLOOR * size, tolerance * integrand.floor, integrand.noise)
     points = np.vstack([integrand.samples(16 * len(box)), features])
     for seed in itertools.count(1):  # until fresh points teach it nothing

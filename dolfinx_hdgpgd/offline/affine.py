@@ -1,7 +1,7 @@
 """The paper's affine system in DOLFINx and PETSc, for a solver or a reduction of one's own."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
-from dolfinx_hdgpgd.core.parallel import Array, agreed, collective, largest
+from dolfinx_hdgpgd.core.parallel import Array, collective, largest
 from dolfinx_hdgpgd.hdg.separation import separated_vector
 from dolfinx_hdgpgd.mapping.jit import compiler_options
 from dolfinx_hdgpgd.offline.discretisation import Discretisation
@@ -68,7 +68,7 @@ class AffineSystem:
 
     def coefficients(self, /, **parameters: float) -> Array:
         """The θ_q of one shape. The first is 1."""
-        point = self._point(parameters)
+        point = self._layout.point(parameters)[None]
         factors, ratio = self._layout.deformation.factors(point)[0], self._ratio(point)[0]
         return np.array([factors[list(modes)].prod() * ratio**n for modes, n in self._terms])
 
@@ -79,7 +79,7 @@ class AffineSystem:
 
     def load_coefficients(self, /, **parameters: float) -> Array:
         """The β_t of one shape."""
-        return self._load_terms[1](self._point(parameters))
+        return self._load_terms[1](self._layout.point(parameters)[None])
 
     def assemble(self, /, **parameters: float) -> tuple[PETSc.Mat, PETSc.Vec]:
         """A new matrix and load for one shape, with the boundary values and any gauge imposed."""
@@ -92,7 +92,7 @@ class AffineSystem:
 
     def flow(self, solution: PETSc.Vec | Array, /, **parameters: float) -> Flow:
         """The fields and outputs of a `solution`, or of an array of this rank's entries of one."""
-        point, stokes = self._point(parameters)[0], self._stokes
+        point, stokes = self._layout.point(parameters), self._stokes
         with collective(self._layout.comm):
             entries = solution.array_r if isinstance(solution, PETSc.Vec) else np.asarray(solution)
             if entries.shape != (sum(self._sizes),):
@@ -108,10 +108,6 @@ class AffineSystem:
         solved = stokes.solve(point, flows=state[None])
         outputs = dict(zip(stokes.quantities.names, solved.outputs.tolist(), strict=True))
         return Flow(stokes.operator, point, solved.states[0], outputs)
-
-    def _point(self, values: Mapping[str, float]) -> Array:
-        layout = self._layout
-        return agreed(layout.comm, "parameter values", lambda: layout.box.point(values))[None]
 
     @functools.cached_property
     def _pattern(self) -> PETSc.Mat:

@@ -94,14 +94,10 @@ def _lost_outputs(
 
 def _projected_heads(stokes: Stokes, worst: WorstErrors, tol: float) -> list[str]:
     """A note, if the polynomials of the pressure miss g·x by more than its other errors."""
-    layout, still, column = (
-        stokes.layout,
-        stokes.hydrostatics,
-        stokes.norms.fields.index("pressure"),
-    )
+    layout, still = stokes.layout, stokes.hydrostatics
     if still is None or layout.deformation.order <= layout.cell.degree:
         return []
-    misses = []
+    misses, column = [], stokes.norms.fields.index("pressure")
     for shape in worst.shapes:
         norm, peak = still.projection_error(shape.point)
         allowed = max(shape.errors[column], tol * shape.sizes[column])

@@ -122,10 +122,8 @@ class _Extension:
             on_boundary, nodes = self._tracked.tracker.points, whole[1]
             everything = np.vstack([on_boundary, *nodes])
             points, rows = np.unique(everything, axis=0, return_inverse=True)
-            held, cells = (
-                rows[: len(on_boundary)],
-                rows[len(on_boundary) :].reshape(nodes.shape[:2]),
-            )
+            held, cells = np.split(rows, [len(on_boundary)])
+            cells = cells.reshape(nodes.shape[:2])
             modes = untangled_modes(points, cells, domain.order, held, self._modes, sliding, values)
             return modes, cells
 

@@ -92,10 +92,9 @@ class SampledFlow:
     def _probed(self, stokes: Stokes, solved: FullOrder) -> tuple[Array, Array, Array]:
         """The samples in the fluid of `stokes`, its fields there, and their enclosed regions."""
         layout, regions = stokes.layout, stokes.operator.regions
-        factors = layout.deformation.factors(self._point[None])[0]
         own = (
             layout.cell_ids,
-            np.tensordot(factors, layout.deformation.nodes[:, layout.order], 1),
+            layout.nodes_at(self._point),
             _fields(stokes, list(solved.states), self._point).swapaxes(0, 1),
             regions.membership[:, regions.enclosed],
         )

@@ -50,8 +50,10 @@ class ExactSolution:
         found = {name: table @ found[name].mT for name in self.names[:-1]}
         trace = cell.by_facet(cell.by_cell(state)).reshape(-1, cell.dim, cell.facet_basis)
         found["trace"] = cell.trace_values(self._facets.rule.on_facet[0]) @ trace.mT
-        if "pressure" in exact:
-            exact["pressure"] = self._in_gauge(exact["pressure"], table)
+        if "pressure" in exact:  # in enclosed fluid, it is shifted into the discrete one's gauge
+            regions, pressure = self._operator.regions, exact["pressure"]
+            levels = regions.gauges((pressure[..., 0] * self._cells.rule.weights) @ table)
+            exact["pressure"] = pressure - (regions.membership @ levels)[:, None, None]
         squares = [
             [(weights[name] * each**2).sum() for each in (found[name] - exact[name], exact[name])]
             for name in self.names
@@ -75,16 +77,6 @@ class ExactSolution:
         exact["trace"] = self._facets.by_entity(self._fields["velocity"](facets.x, points)[0])
         weights["trace"] = _weights(self._facets, facets)
         return exact, weights
-
-    def _in_gauge(self, pressure: Array, table: Array) -> Array:
-        """Shift the exact pressure of enclosed fluid into the gauge of the discrete one."""
-        cell = self._operator.cell
-        state = np.zeros((1, self._operator.layout.size))
-        projection = cell.split(cell.by_cell(state[0])).pressure
-        projection[...] = (pressure[..., 0] * self._cells.rule.weights) @ table
-        before = projection[:, 0].copy()
-        self._operator.regions.level(state)
-        return pressure + cell.constant * (projection[:, 0] - before)[:, None, None]
 
 
 def relative_errors(names: list[str], squares: Array) -> dict[str, float]:
