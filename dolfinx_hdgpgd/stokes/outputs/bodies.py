@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from dolfinx_hdgpgd.cells.simplex import in_space
 from dolfinx_hdgpgd.core.body_names import MOTION, POWER, RESISTANCE, SWELLING
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, on_root
@@ -57,7 +58,7 @@ class BodyVelocity(Output):
     def measure(self, name: str, builder: FormBuilder, flows: MobilityProblem) -> DiscreteOutput:
         """The rigid motion at that point."""
         (body, _), layout = flows.body(self.body, builder.what), builder.layout
-        along = _Scaled(self, builder, self.component, layout.cell.dim, "component")
+        along = _Scaled(self, builder, self.component, "component")
         if layout.cell.axisymmetric and along.vectors[:, 1].any():
             raise HDGPGDError(f"{builder.what}: a body of revolution moves along x alone.")
         position: Function = body.centroid
@@ -92,7 +93,7 @@ class BodySpin(Output):
     def measure(self, name: str, builder: FormBuilder, flows: MobilityProblem) -> DiscreteOutput:
         """The weights of the rotations."""
         body, _ = flows.body(self.body, builder.what)
-        axis = _Scaled(self, builder, self.axis, 3, "axis")
+        axis = _Scaled(self, builder, self.axis, "axis")
         if builder.layout.cell.axisymmetric:
             raise HDGPGDError(f"{builder.what}: a body of revolution does not turn. Solve in 3D.")
         if builder.layout.cell.dim == 2 and axis.vectors[:, :2].any():
@@ -127,11 +128,9 @@ class _Scaled:
         least: The smallest magnitude of the scale.
     """
 
-    def __init__(
-        self, output: Output, builder: FormBuilder, direction: Any, dim: int, role: str
-    ) -> None:
-        terms, scale = direction_terms(builder, direction, dim, role), output.weight(builder)
-        self.vectors = np.array([vector for _, vector in terms]) @ np.eye(dim, 3)
+    def __init__(self, output: Output, builder: FormBuilder, direction: Any, role: str) -> None:
+        terms, scale = direction_terms(builder, direction, role), output.weight(builder)
+        self.vectors = in_space(np.array([vector for _, vector in terms]))
         self.weights = [output.weight(builder, share) for share, _ in terms]
         self.least = float(np.abs(scale(scale.samples())).min())
 

@@ -19,10 +19,9 @@ _VANISHED = 1e-6  # of a vector's least length among the samples
 _LEVEL = 1e-15  # a slope at which the search stops, as it must where the vector is constant
 
 
-def direction_terms(
-    builder: FormBuilder, value: Any, dim: int, role: str
-) -> list[tuple[Any, Array]]:
+def direction_terms(builder: FormBuilder, value: Any, role: str) -> list[tuple[Any, Array]]:
     """The unit vector along `value` as a sum: coefficients, each with a fixed unit vector."""
+    dim = 3 if role == "axis" else builder.layout.cell.dim
     parts = value if isinstance(value, tuple | list) else ()
     if not callable(value) and not any(isinstance(each, str) or callable(each) for each in parts):
         return [(1.0, builder.direction(value, dim, role))]

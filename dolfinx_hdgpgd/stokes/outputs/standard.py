@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,13 @@ class Output(ABC):
 
 @dataclass(frozen=True)
 class LinearOutput(Output):
-    """An output that is one linear form of the flow."""
+    """An output that is one linear form of the flow.
+
+    Attributes:
+        linear_in: The name of the direction along which it is resolved, if it has one.
+    """
+
+    linear_in: ClassVar[str | None] = None
 
     def measure(self, name: str, builder: FormBuilder, flows: MobilityProblem) -> DiscreteOutput:
         """The form of its load case, on the whole body."""
@@ -95,11 +101,9 @@ class LinearOutput(Output):
 
     def terms(self, builder: FormBuilder) -> Terms:
         """The output as a sum of outputs with fixed directions, each with its coefficient."""
-        return [(1.0, self)]
-
-    def _along(self, builder: FormBuilder, role: str, dim: int) -> Terms:
-        """The `terms` of an output that is linear in the direction which it has under this name."""
-        terms = direction_terms(builder, getattr(self, role), dim, role)
+        if (role := self.linear_in) is None:
+            return [(1.0, self)]
+        terms = direction_terms(builder, getattr(self, role), role)
         return [(share, replace(self, **dict[str, Any]({role: vector}))) for share, vector in terms]
 
     def static_moments(self, builder: FormBuilder, still: Hydrostatics) -> Function | None:
@@ -166,10 +170,7 @@ class Force(_Reaction):
     """
 
     component: Direction
-
-    def terms(self, builder: FormBuilder) -> Terms:
-        """The force along each fixed direction."""
-        return self._along(builder, "component", builder.layout.cell.dim)
+    linear_in = "component"
 
     def _motion(self, builder: FormBuilder) -> _RigidMotion:
         along = builder.direction(self.component, builder.layout.cell.dim, "component")
@@ -197,10 +198,7 @@ class Torque(_Reaction):
 
     about: Any = None
     axis: Direction = "z"
-
-    def terms(self, builder: FormBuilder) -> Terms:
-        """The torque about each fixed axis."""
-        return self._along(builder, "axis", 3)
+    linear_in = "axis"
 
     def measure(self, name: str, builder: FormBuilder, flows: MobilityProblem) -> DiscreteOutput:
         """The form of its load case, with the centre among the coefficients to follow."""
@@ -267,7 +265,7 @@ class FlowRate(LinearOutput):
         layout, joined = builder.layout, JoinedSurface(builder.equations, section)
         if self.direction is None:
             return section_signs(layout, joined, None, builder.what)
-        terms = direction_terms(builder, self.direction, layout.cell.dim, "direction")
+        terms = direction_terms(builder, self.direction, "direction")
         shares = [Coefficient.of(share, layout.box, builder.what) for share, _ in terms]
         directions = stacked(shares, layout.box.sample(_SHAPES)) @ [vector for _, vector in terms]
         distinct = np.unique(directions, axis=0)
@@ -349,10 +347,7 @@ class WallShear(LinearOutput):
 
     boundary: BoundaryKey
     component: Direction = "x"
-
-    def terms(self, builder: FormBuilder) -> Terms:
-        """The shear along each fixed direction."""
-        return self._along(builder, "component", builder.layout.cell.dim)
+    linear_in = "component"
 
     def functional(self, builder: FormBuilder) -> Functional:
         """The reaction to a motion along the wall, or on a slip wall its friction."""
