@@ -46,9 +46,8 @@ def on_stored_mesh(own: Discretisation, shapes: Shapes, is_released: bool) -> Di
         if not (is_released and like.source and like.source.extents):
             raise
         try:
-            unfitted = meshed(
-                like.comm, replace(like.source, extents={})
-            )  # no vertices at the ends
+            # Those releases put no vertices at the ends of located boundaries.
+            unfitted = meshed(like.comm, replace(like.source, extents={}))
             found, faults = _rebuilt(own, unfitted, shapes, is_released)
         except HDGPGDError:
             raise refusal from None
