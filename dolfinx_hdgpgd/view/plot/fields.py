@@ -129,9 +129,7 @@ def shapes(
         if streamlines and variable == "velocity":
             for ax, colours, flow, noise in zip(axes, colourings, flows, noises, strict=True):
                 if not colours.is_noise:
-                    draw_streamlines(
-                        ax, colours.section.on_grid(flow, noise, degree, limits), image
-                    )
+                    draw_streamlines(ax, colours.section, flow, noise, degree, limits, image)
         return axes
 
     return canvas.drawn(comm, draw)
@@ -208,11 +206,14 @@ def mesh(
         >>> sorted(text.get_text() for text in ax.get_legend().get_texts())
         ['inner', 'outer']
     """
-    shapes, box, periods, periodic_tags, units, defaults = geometry_of(source)
+    owner = data if isinstance(data := getattr(source, "data", None), ModelData) else source
+    shapes, box = geometry_of(owner)
+    periods, periodic_tags = getattr(owner, "periods", []), getattr(owner, "periodic_tags", [])
+    units, squeeze = getattr(owner, "units", {}), getattr(owner, "squeeze", None)
     comm, whole = shapes.comm, whole_mesh(shapes)
 
     def draw() -> Axes:
-        point = canvas.chosen_point(box, at, defaults)
+        point = canvas.chosen_point(box, at, squeeze.parameters if squeeze else None)
         tiled = Tiling(tiles, periods).mesh(whole)
         section = PlaneSection(tiled, tiled.deformed(point), plane_of(whole, plane))
         bodies = None if periods else around_bodies(whole, whole.factors(point[None]))

@@ -2,12 +2,10 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_hdgpgd.cells import simplex
-from dolfinx_hdgpgd.cells.locator import Locator
+from dolfinx_hdgpgd.cells.locator import Located, Locator
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.parts import Shapes
@@ -17,28 +15,9 @@ from dolfinx_hdgpgd.view.framing import Window, checked_window, shows_all
 type Plane = Mapping[str, float] | None
 
 _AXES = "xyz"
-_GRID_POINTS = 12_000
 # A slice is moved by this fraction of the thickness, so that it never lies along facets, where
 # rounding would decide which cells it cuts.
 _INSET = 1e-7
-
-
-class Grid(NamedTuple):
-    """A flow at evenly spaced points of the page. Values are NaN where there is no fluid.
-
-    Attributes:
-        x: The points' coordinates along the page.
-        y: Those up the page.
-        in_plane: (2, y, x): the velocity along x and y.
-        speed: (y, x): the full speed.
-        noise: (y, x): how much of the velocity may be error.
-    """
-
-    x: Array
-    y: Array
-    in_plane: Array
-    speed: Array
-    noise: Array
 
 
 class PlaneSection:
@@ -58,7 +37,7 @@ class PlaneSection:
                 raise HDGPGDError("Only a 3D flow has slices. Leave out `plane`.")
             self.axes, self.surface, self.caption = [0, 1], surface.plane_cells(mesh), ""
         else:
-            normal, level = _default_plane(mesh) if plane is None else _checked_plane(plane)
+            normal, level = _checked_plane(plane_of(mesh, plane))
             self.axes = [axis for axis in range(3) if axis != normal]
             self.caption = f"{_AXES[normal]} = {level:.4g}"
             low, high = nodes[..., normal].min(), nodes[..., normal].max()
@@ -83,38 +62,11 @@ class PlaneSection:
         edges, found = self.surface.facet_edges(tags)
         return self.points[edges[found >= 0]]
 
-    def on_grid(self, velocity: Array, noise: Array, degree: int, limits: Array) -> Grid:
-        """A velocity, (cells, dim, basis), and its noise, (cells,), on a grid within `limits`."""
-        sides = np.diff(limits)[:, 0]
-        counts = np.clip(sides * np.sqrt(_GRID_POINTS / sides.prod()), 30, 600).astype(int)
-        x, y = (np.linspace(limits[i, 0], limits[i, 1], counts[i]) for i in range(2))
-        points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+    def locate(self, points: Array) -> Located:
+        """The cells at `points` of the page, (points, 2)."""
         if self.mesh.dim == 3:
             points = np.insert(points, self._normal, self._level, axis=1)
-        found = Locator(self._nodes, self.mesh.order, self.mesh.cell_ids).locate(points)
-        table = simplex.legendre(degree, found.reference)[0]
-        values = np.full((self.mesh.dim + 1, len(y), len(x)), np.nan)
-        rows, columns = np.divmod(found.points, len(x))
-        values[:-1, rows, columns] = np.einsum("pb,pcb->cp", table, velocity[found.cells])
-        values[-1, rows, columns] = noise[found.cells]
-        # A thin wall lies between the points, where nothing else would stop a streamline.
-        values[:, _beside(self.edges(surface.thin_wall_tags(self.mesh)), x, y)] = np.nan
-        return Grid(x, y, values[self.axes], np.linalg.norm(values[:-1], axis=0), values[-1])
-
-
-def _beside(segments: Array, x: Array, y: Array) -> Array:
-    """(y, x): whether each point of a grid is a corner of a square that a segment passes."""
-    shape = np.array([len(x), len(y)])
-    ends = (segments - [x[0], y[0]]) / [x[1] - x[0], y[1] - y[0]]  # in the grid's steps
-    ends = ends[((ends.max(axis=1) >= 0) & (ends.min(axis=1) <= shape)).all(axis=1)]
-    longest = np.abs(np.diff(ends, axis=1)).max(initial=0)
-    shares = np.linspace(0, 1, int(min(2 * longest, _GRID_POINTS)) + 2)[:, None, None]
-    squares = np.floor((1 - shares) * ends[:, 0] + shares * ends[:, 1]).reshape(-1, 1, 2)
-    corners = (squares + np.array([[0, 0], [0, 1], [1, 0], [1, 1]])).reshape(-1, 2)
-    columns, rows = corners[((corners >= 0) & (corners < shape)).all(axis=1)].astype(int).T
-    is_beside = np.zeros((len(y), len(x)), bool)
-    is_beside[rows, columns] = True
-    return is_beside
+        return Locator(self._nodes, self.mesh.order, self.mesh.cell_ids).locate(points)
 
 
 def page_limits(sections: list[PlaneSection], window: Window, bodies: Array | None = None) -> Array:
@@ -128,28 +80,26 @@ def page_limits(sections: list[PlaneSection], window: Window, bodies: Array | No
 
 
 def plane_of(mesh: Shapes, plane: Plane) -> Plane:
-    """The user's `plane`, or the default slice of a 3D mesh."""
+    """The user's `plane`, or the default slice of a 3D mesh.
+
+    That lies across the thinnest direction, through the origin, where bodies and mirrors often are.
+    """
     if plane is not None or mesh.dim == 2:
         return plane
-    normal, level = _default_plane(mesh)
-    return {_AXES[normal]: level}
-
-
-def middle_plane(mesh: Shapes, nodes: Array) -> Plane:
-    """Parallel to the default slice, and halfway through the shape with these `nodes`."""
-    normal, _ = _default_plane(mesh)
-    return {_AXES[normal]: (nodes[..., normal].min() + nodes[..., normal].max()) / 2}
-
-
-def _default_plane(mesh: Shapes) -> tuple[int, float]:
-    """Across the thinnest direction, through the origin, where bodies and mirrors tend to be."""
     sides = np.ptp(mesh.nodes[0], axis=(0, 1))
     normal = 2 - int(np.argmin((sides / sides.max()).round(3)[::-1]))
     heights, motions = mesh.nodes[0, ..., normal], mesh.nodes[1:, ..., normal]
     low, high, inset = heights.min(), heights.max(), _INSET * sides[normal]
     on_plane = np.abs(heights) <= inset
     fixed_wall = on_plane.any() and (np.abs(motions[:, on_plane]) <= inset).all()
-    return normal, 0.0 if fixed_wall or low + inset < 0 < high - inset else (low + high) / 2
+    level = 0.0 if fixed_wall or low + inset < 0 < high - inset else (low + high) / 2
+    return {_AXES[normal]: level}
+
+
+def middle_plane(mesh: Shapes, nodes: Array) -> Plane:
+    """Parallel to the default slice, and halfway through the shape with these `nodes`."""
+    normal, _ = _checked_plane(plane_of(mesh, None))
+    return {_AXES[normal]: (nodes[..., normal].min() + nodes[..., normal].max()) / 2}
 
 
 def _checked_plane(plane: Plane) -> tuple[int, float]:

@@ -1,6 +1,6 @@
 """What can be drawn. The pictures lie below these classes, so they know them only by protocol."""
 
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -34,25 +34,10 @@ def data_of(model: ModelLike) -> ModelData:
     return model.data
 
 
-class DrawnMesh(NamedTuple):
-    """What a picture of the mesh needs. Most of it is as in `ModelData`.
-
-    Attributes:
-        defaults: The values of the parameters to show, if not the middle ones.
-    """
-
-    shapes: Shapes
-    box: Box
-    periods: list
-    periodic_tags: list[int]
-    units: dict[str, str]
-    defaults: dict[str, float] | None = None
-
-
-def geometry_of(source: ModelLike | Deformable) -> DrawnMesh:
-    """The shapes of a model, a problem or a distortion. Collective."""
-    if isinstance(data := getattr(source, "data", None), ModelData):
-        return DrawnMesh(data.shapes, data.box, data.periods, data.periodic_tags, data.units)
+def geometry_of(source: object) -> tuple[Shapes, Box]:
+    """The shapes and parameters of a model's data, a problem or a distortion. Collective."""
+    if isinstance(source, ModelData):
+        return source.shapes, source.box
     deformation = getattr(source, "deformation", None)
     if deformation is None:
         raise HDGPGDError(
@@ -70,7 +55,4 @@ def geometry_of(source: ModelLike | Deformable) -> DrawnMesh:
         boundary_names=domain.names,
         axisymmetric=getattr(source, "axisymmetric", False),
     )
-    squeeze = getattr(source, "squeeze", None)
-    defaults = squeeze.parameters if squeeze else None
-    periods, tags = getattr(source, "periods", []), getattr(source, "periodic_tags", [])
-    return DrawnMesh(shapes, deformation.box, periods, tags, {}, defaults)
+    return shapes, deformation.box

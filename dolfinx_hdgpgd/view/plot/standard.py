@@ -1,7 +1,7 @@
 """The standard set of figures, as files."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,7 +47,7 @@ def summary(
         >>> hp.plot.summary(model, "figures")[0].suffix
         '.png'
     """
-    comm, paths = data_of(model).shapes.comm, []
+    data, paths = data_of(model), []
     view: dict[str, Any] = {"plane": plane, "window": window}
     listed: list[Any] = list(walls) if isinstance(walls, list | tuple) else [walls]
 
@@ -63,39 +63,35 @@ def summary(
             if len(box) > 1:
                 yield f"surface-{name}", response(flow, output, kind="surface", log=log)
 
+    def figures() -> Figures:
+        swelling = swelling_rates(data)  # alone, they have no flow
+        rates = {name: rate for name, rate in range_rates(data).items() if name not in swelling}
+        if not (rates or swelling) or _is_driven(data):
+            yield from of_flow(model)
+        for (name, rate), suffix in zip(rates.items(), _file_names(rates), strict=True):
+            moving = _Source(at_rates(data, {name: rate}))
+            for figure, axes in of_flow(moving):
+                yield f"{figure}-rate-{suffix}", axes
+        if len(rates) > 1 and data.bodies and len(data.bodies.names) == 1:
+            yield "stroke-map", stroke_map(model, over=list(rates)[:2])
+        yield "mesh", fields.mesh(model, tiles=tiles, **view)
+        if data.modes.count:
+            for variable in ("velocity", "pressure"):
+                yield f"modes-{variable}", fields.modes(model, variable, **view)
+            typical = _Source(at_rates(data, range_rates(data))) if rates or swelling else model
+            yield "modes-parametric", curves.parametric_modes(typical)
+            yield "amplitudes", curves.amplitudes(model)
+        yield "convergence", curves.convergence(model)
+
     with canvas.off_screen():
-        for name, axes in _figures(model, view, tiles, of_flow):
-            with collective(comm):
+        for name, axes in figures():
+            with collective(data.shapes.comm):
                 paths.append(as_path(folder) / f"{name}.png")
                 if axes is not None:
                     with replacing(paths[-1]) as stream:
                         figure = np.ravel(axes)[0].figure
                         figure.savefig(stream, format="png", dpi=130, bbox_inches="tight")
     return paths
-
-
-def _figures(
-    model: ModelLike, view: dict[str, Any], tiles: Tiles, of_flow: Callable[[ModelLike], Figures]
-) -> Figures:
-    data = model.data
-    swelling = swelling_rates(data)  # alone, they have no flow
-    rates = {name: rate for name, rate in range_rates(data).items() if name not in swelling}
-    if not (rates or swelling) or _is_driven(data):
-        yield from of_flow(model)
-    for (name, rate), suffix in zip(rates.items(), _file_names(rates), strict=True):
-        moving = _Source(at_rates(data, {name: rate}))
-        for figure, axes in of_flow(moving):
-            yield f"{figure}-rate-{suffix}", axes
-    if len(rates) > 1 and data.bodies and len(data.bodies.names) == 1:
-        yield "stroke-map", stroke_map(model, over=list(rates)[:2])
-    yield "mesh", fields.mesh(model, tiles=tiles, **view)
-    if data.modes.count:
-        for variable in ("velocity", "pressure"):
-            yield f"modes-{variable}", fields.modes(model, variable, **view)
-        typical = _Source(at_rates(data, range_rates(data))) if rates or swelling else model
-        yield "modes-parametric", curves.parametric_modes(typical)
-        yield "amplitudes", curves.amplitudes(model)
-    yield "convergence", curves.convergence(model)
 
 
 class _Source(NamedTuple):
