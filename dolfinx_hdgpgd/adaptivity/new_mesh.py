@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_hdgpgd.adaptivity.goal import Verdict
-from dolfinx_hdgpgd.adaptivity.sizing import Cells, Sizes, optimal_sizes
+from dolfinx_hdgpgd.adaptivity.sizing import Sizes, optimal_sizes
 from dolfinx_hdgpgd.adaptivity.wall_layers import layer_rates
 from dolfinx_hdgpgd.cells.grading import cell_sizes, extent
 from dolfinx_hdgpgd.cells.simplex import diameters
@@ -129,8 +129,10 @@ def plan(
     whole = gathered(layout.comm, *own)
 
     def optimise() -> tuple[Array, Sizes]:
-        cells, rate = Cells(*whole[1:]), 2 * layout.cell.degree + 1
-        return cells.vertices, optimal_sizes(cells, rate, smallest, most_growth)
+        cells, rate = whole[1:], 2 * layout.cell.degree + 1
+        return cells[0], optimal_sizes(
+            *cells, rate=rate, smallest=smallest, most_growth=most_growth
+        )
 
     return MeshPlan(estimator, *on_root(layout.comm, optimise), order)
 

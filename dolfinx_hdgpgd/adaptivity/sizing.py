@@ -47,47 +47,42 @@ class Sizes:
     is_limited: bool
 
 
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """What is known of the old cells.
+def optimal_sizes(
+    vertices: Array,
+    errors: Array,
+    corner_rates: Array,
+    data_rates: Array,
+    coarsest: Array,
+    *,
+    rate: int,
+    smallest: float,
+    most_growth: float,
+) -> Sizes:
+    """The sizes with which each column of the errors adds up to 1 at most.
 
-    Attributes:
-        vertices: Their positions, (cells, dim + 1, dim).
+    Args:
+        vertices: Those of the old cells, (cells, dim + 1, dim).
         errors: Each cell's part in each error, (cells, bounds).
         corner_rates: The p of a corner at each vertex, or infinity: (cells, dim + 1).
         data_rates: That of the cell's data if they are rough, likewise: (cells,).
         coarsest: The largest s that each cell allows.
-    """
-
-    vertices: Array
-    errors: Array
-    corner_rates: Array
-    data_rates: Array
-    coarsest: Array
-
-
-def optimal_sizes(cells: Cells, rate: int, smallest: float, most_growth: float) -> Sizes:
-    """The sizes with which each column of the errors adds up to 1 at most.
-
-    Args:
-        cells: The old mesh.
         rate: The p of a smooth flow.
         smallest: The size below which no cell is to shrink.
         most_growth: The limit of `Sizes.growth`.
     """
-    mesh = _Mesh(cells.vertices)
-    corner_rates = mesh.singular_rates(cells.corner_rates, cells.errors)
-    is_singular, is_rough = np.isfinite(corner_rates), np.isfinite(cells.data_rates)
+    mesh = _Mesh(vertices)
+    corner_rates = mesh.singular_rates(corner_rates, errors)
+    is_singular, is_rough = np.isfinite(corner_rates), np.isfinite(data_rates)
     is_beside = is_singular.any(axis=1)
-    rates = np.minimum(np.minimum(corner_rates.min(axis=1), cells.data_rates), rate)
+    rates = np.minimum(np.minimum(corner_rates.min(axis=1), data_rates), rate)
     # Where a jump happens to lie in its cell says nothing of a larger one.
-    coarsest = np.where(is_beside | is_rough, 1.0, np.minimum(cells.coarsest, _COARSEST))
+    coarsest = np.where(is_beside | is_rough, 1.0, np.minimum(coarsest, _COARSEST))
     costs = np.where(is_beside, _CORNER_COST[mesh.dim], mesh.dim - is_rough)
     least = np.minimum(smallest / mesh.sizes, 1.0)
     finest = np.maximum(np.where(is_beside, _CORNER_FINEST[mesh.dim], _FINEST), least)
 
     def sizes(slack: float) -> Sizes:
-        ratios = _ratios(cells.errors / 2**slack, rates, costs, least, coarsest)
+        ratios = _ratios(errors / 2**slack, rates, costs, least, coarsest)
         new = mesh.at_vertices(np.maximum(ratios, finest), is_singular, is_rough)
         growth = float(np.mean((mesh.sizes / new.mean(axis=1)) ** mesh.dim))
         return Sizes(mesh.sizes, new, growth, slack > 0)

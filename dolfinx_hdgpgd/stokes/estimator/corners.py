@@ -19,7 +19,6 @@ from scipy.spatial import KDTree
 from dolfinx_hdgpgd.cells.ridges import STRAIGHT_ANGLE, largest_at_vertices
 from dolfinx_hdgpgd.cells.simplex import diameters, unit
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.discontinuities import sticking
 from dolfinx_hdgpgd.stokes.estimator.exponents import Kind, exponents
@@ -99,8 +98,7 @@ class Corners:
         """Each cell's part in the errors of the forms, and λ at its vertices."""
         point, relative = self._solved.point, self._solved.solutions - self._solved.liftings
         layout, cell, patch = self._layout, self._layout.cell, kinks.ridges.patch
-        factors, rule = layout.deformation.factors(point[None]), patch.rule
-        at = MappedPoints(patch.sites, point[None], factors, cell.axisymmetric)
+        at, rule = layout.mapped(patch.sites, point[None]), patch.rule
         turns, outward = (patch.by_entity(each[0]) for each in kinks.turns(at))
         facets, largest = patch.facets, np.abs(turns).max(axis=1)
         corners = self._true_corners(kinks, largest)

@@ -18,6 +18,7 @@ import numpy as np
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest, total
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.data import Given
+from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.pgd.error_measure import TINY
 from dolfinx_hdgpgd.stokes.estimator.data_survey import DataSurvey, Surveyor
@@ -53,7 +54,6 @@ class Jump:
     slides: bool
 
 
-@dataclass(eq=False)
 class DataShares:
     """What the data add to the errors on one shape, by this rank's cells.
 
@@ -69,40 +69,25 @@ class DataShares:
         wall_cases: Which load cases have them, (jumps, cases).
     """
 
-    outputs: Array
-    velocity: Array
-    stress: Array
-    pollution: Array
-    rates: Array
-    jumps: list[Jump]
-    wall_jumps: Array
-    wall_places: Array
-    wall_cases: Array
+    def __init__(self, layout: Layout, outputs: int, cases: int) -> None:
+        cells = len(layout.order)
+        self.outputs, self.rates = np.zeros((cells, outputs)), np.full(cells, np.inf)
+        self.velocity, self.stress, self.pollution = np.zeros((3, cells))
+        self.jumps: list[Jump] = []
+        self.wall_jumps, self.wall_places = np.empty(0), np.empty((0, layout.cell.dim))
+        self.wall_cases = np.empty((0, cases), bool)
 
 
-class DataErrors:
-    """Makes the `DataShares` of any shape. All is collective."""
-
-    def __init__(self, stokes: Stokes, extent: float) -> None:
-        uses: dict[Given, list[_Use]] = {}
-        for number, case in enumerate(stokes.cases.values()):
-            for parts, is_lifting in ((case.load, False), (case.lifting, True)):
-                for part in parts:
-                    if (given := part.integrand.given) is not None:
-                        uses.setdefault(given, []).append(_Use(number, is_lifting, part))
-        data = [_GivenData(stokes, extent, given, each) for given, each in uses.items()]
-        self._data = [each for each in data if each.surveyor.is_needed]
-        self._cells, self._dim = len(stokes.layout.order), stokes.layout.cell.dim
-
-    def __call__(self, solved: Solved, slopes: Array, resistance: Array) -> DataShares:
-        """The shares, given the outputs' `slopes` in the forms, and σ in each cell."""
-        outputs, rates = np.zeros((self._cells, len(slopes))), np.full(self._cells, np.inf)
-        velocity, stress, pollution = np.zeros((3, self._cells))
-        no_jumps = np.empty(0), np.empty((0, self._dim)), np.empty((0, len(solved.cases)), bool)
-        shares = DataShares(outputs, velocity, stress, pollution, rates, [], *no_jumps)
-        for datum in self._data:
-            datum.add_to(shares, solved, slopes, resistance)
-        return shares
+def given_data(stokes: Stokes, extent: float) -> list["GivenData"]:
+    """The user's data that may hide something between the solver's points. Collective."""
+    uses: dict[Given, list[_Use]] = {}
+    for number, case in enumerate(stokes.cases.values()):
+        for parts, is_lifting in ((case.load, False), (case.lifting, True)):
+            for part in parts:
+                if (given := part.integrand.given) is not None:
+                    uses.setdefault(given, []).append(_Use(number, is_lifting, part))
+    data = [GivenData(stokes, extent, given, each) for given, each in uses.items()]
+    return [each for each in data if each.surveyor.is_needed]
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +113,7 @@ class _Use:
         return self.part.scale(solved.point[None])[0] * by_slot @ self.part.table.mT
 
 
-class _GivenData:
+class GivenData:
     """One velocity, traction, pressure or source. Its first use is in the flow that it drives."""
 
     def __init__(self, stokes: Stokes, extent: float, given: Given, uses: Sequence[_Use]) -> None:
@@ -138,13 +123,13 @@ class _GivenData:
         self.surveyor = Surveyor(stokes.layout, self._integrand, given)
 
     def add_to(self, shares: DataShares, solved: Solved, slopes: Array, resistance: Array) -> None:
+        """Add to the `shares`, given the outputs' `slopes` in the forms, and σ. Collective."""
         comm, patch, point = self._layout.comm, self._given.patch, solved.point
         with collective(comm):
             surveys = [self.surveyor(point), *self._scan]
         peaks = largest(comm, [each.peaks.max(initial=0) for each in surveys])
         scales = np.minimum(peaks[0] / (peaks + TINY), 1)  # a faster flow has larger defects
-        weights, factors = patch.rule.weights, self._layout.deformation.factors(point[None])
-        at = MappedPoints(patch.sites, point[None], factors, self._layout.cell.axisymmetric)
+        weights, at = patch.rule.weights, self._layout.mapped(patch.sites, point[None])
         sensitivity = np.sum([use.sensitivity(solved, slopes) for use in self._uses], axis=0)
         sensitivity *= self._weight(at)
         if not self._given.shape:

@@ -1,7 +1,6 @@
 """What a user's data do between the solver's quadrature points, on any shape."""
 
 import contextlib
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,7 +24,6 @@ _BISECTIONS = 24
 _NUDGE, _BRACKET = 1e-4, 1e-6
 
 
-@dataclass(frozen=True, eq=False)
 class DataSurvey:
     """The data of one shape, by this rank's facets or cells.
 
@@ -40,13 +38,11 @@ class DataSurvey:
         slides: Whether it moves over the mesh as the parameters change.
     """
 
-    defects: Array
-    doubts: Array
-    misfits: Array
-    peaks: Array
-    jumps: Array
-    places: Array
-    slides: Array
+    def __init__(self, entities: int, components: int, points: int, dim: int) -> None:
+        self.defects = np.zeros((entities, components, points))
+        self.doubts, self.places = np.zeros((entities, components)), np.zeros((entities, dim))
+        self.misfits, self.peaks, self.jumps = np.zeros((3, entities))
+        self.slides = np.zeros(entities, bool)
 
     def mean_defects(self, weights: Array) -> Array:
         """How far the mean that the solver's `weights` give may be off, (entities,)."""
@@ -81,11 +77,8 @@ class Surveyor:
 
     def __call__(self, point: Array) -> DataSurvey:
         """The survey of the shape at `point`. It does not communicate."""
-        count = len(self._mesh_cells)
-        defects = np.zeros((count, self._components, len(self._solver_points)))
-        doubts, places = np.zeros(defects.shape[:2]), np.zeros((count, self._layout.cell.dim))
-        (misfits, peaks, jumps), slides = np.zeros((3, count)), np.zeros(count, bool)
-        survey = DataSurvey(defects, doubts, misfits, peaks, jumps, places, slides)
+        shape = len(self._mesh_cells), self._components, len(self._solver_points)
+        survey = DataSurvey(*shape, self._layout.cell.dim)
         step = max(_POINTS // self._count**self._dim, 1)
         for side in range(len(self._origins)):
             alike = np.flatnonzero(self._patch.entities == side)

@@ -11,14 +11,11 @@ high. So each piece dS of the true wall, at a distance δ and an angle θ from i
     sin² θ dS       times the shear, in an output that measures that along the facets.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.cells.grading import cell_sizes
-from dolfinx_hdgpgd.cells.simplex import perpendicular
 from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.mapping.from_cad.departures import Departures
@@ -31,9 +28,8 @@ _STEEP_WEIGHT, _SLIP_WEIGHT, _SHEAR_WEIGHT = 5.0, 3.0, 4.0
 _RECEDING = 0.5  # the cosine of a gap with the outward normal. Less may be a tip beside the facet
 
 
-@dataclass(frozen=True, eq=False)
 class Features:
-    """The weights that a wall's features give to the densities of the error.
+    """What `pieces` of the true walls add to the error on the shape of `walls`. Collective.
 
     Attributes:
         distances: The weight of `Slivers.strains`, (facets, points).
@@ -42,45 +38,38 @@ class Features:
         slants: That of `Slivers.shears`, (facets,).
     """
 
-    distances: Array
-    volumes: Array
-    obstacles: Array
-    slants: Array
+    def __init__(self, layout: Layout, walls: WallFacets, pieces: Departures) -> None:
+        dim, count, nodes, points = layout.cell.dim, len(walls.cells), walls.nodes, walls.points
+        numbers = np.full(layout.tags.shape, count)  # one more, for the facets that are no walls
+        numbers[layout.order[walls.cells], walls.sides] = np.arange(count)
+        facets, in_state = numbers[pieces.cells, pieces.sides], np.argsort(layout.order)
+        cells = in_state[pieces.cells]
+        feet, jacobians = pieces.frames(nodes[in_state], layout.deformation.order)
+        outward = _unit(simplex.outward_normals(jacobians, pieces.sides))
+        normals, directions = simplex.perpendicular(pieces.spans), _unit(pieces.directions)
+        measures, normals = np.linalg.norm(normals, axis=1) * (facets < count), _unit(normals)
+        depths = np.abs(np.vecdot(pieces.gaps, directions))
+        cosines = np.abs(np.vecdot(normals, directions))
+        recedes = np.vecdot(pieces.gaps, outward) > _RECEDING * depths
 
+        distances = np.zeros((count + 1, len(points)))
+        sliver = depths * measures * np.where(recedes, cosines**2, -cosines)
+        np.add.at(distances, (facets, KDTree(points).query(pieces.feet)[1]), sliver)
+        self.distances = distances[:count] / walls.areas
 
-def weighed(layout: Layout, walls: WallFacets, pieces: Departures) -> Features:
-    """The features that `pieces` of the true walls make on the shape of `walls`. Collective."""
-    dim, count, nodes, points = layout.cell.dim, len(walls.cells), walls.nodes, walls.points
-    numbers = np.full(layout.tags.shape, count)  # one more, for the facets that are no walls
-    numbers[layout.order[walls.cells], walls.sides] = np.arange(count)
-    facets, in_state = numbers[pieces.cells, pieces.sides], np.argsort(layout.order)
-    cells = in_state[pieces.cells]
-    feet, jacobians = pieces.frames(nodes[in_state], layout.deformation.order)
-    outward = _unit(simplex.outward_normals(jacobians, pieces.sides))
-    normals, directions = perpendicular(pieces.spans), _unit(pieces.directions)
-    measures, normals = np.linalg.norm(normals, axis=1) * (facets < count), _unit(normals)
-    depths = np.abs(np.vecdot(pieces.gaps, directions))
-    cosines = np.abs(np.vecdot(normals, directions))
-    recedes = np.vecdot(pieces.gaps, outward) > _RECEDING * depths
+        places = feet + pieces.gaps
+        if layout.cell.axisymmetric:
+            measures *= np.abs(places[:, RADIAL])
+        juts = ~recedes | ~layout.is_exterior[cells, pieces.sides]
+        at_stake = _STEEP_WEIGHT * juts * depths * _sines(normals, directions) * measures
+        self.volumes = _by_cell(layout, nodes[:, : dim + 1], cells, places, depths, at_stake)
 
-    distances = np.zeros((count + 1, len(points)))
-    sliver = depths * measures * np.where(recedes, cosines**2, -cosines)
-    np.add.at(distances, (facets, KDTree(points).query(pieces.feet)[1]), sliver)
-    distances = distances[:count] / walls.areas
-
-    places = feet + pieces.gaps
-    if layout.cell.axisymmetric:
-        measures *= np.abs(places[:, RADIAL])
-    juts = ~recedes | ~layout.is_exterior[cells, pieces.sides]
-    at_stake = _STEEP_WEIGHT * juts * depths * _sines(normals, directions) * measures
-    volumes = _by_cell(layout, nodes[:, : dim + 1], cells, places, depths, at_stake)
-
-    heights = np.full(count + 1, TINY)
-    np.maximum.at(heights, facets, np.maximum(depths, 1e-9 * measures ** (1 / (dim - 1))))
-    sines = _sines(normals, outward)
-    obstacles = _SLIP_WEIGHT * np.bincount(facets, sines**3 * measures, count + 1) / heights
-    slants = _SHEAR_WEIGHT * np.bincount(facets, sines**2 * measures, count + 1)
-    return Features(distances, volumes, obstacles[:count], slants[:count])
+        heights = np.full(count + 1, TINY)
+        np.maximum.at(heights, facets, np.maximum(depths, 1e-9 * measures ** (1 / (dim - 1))))
+        sines = _sines(normals, outward)
+        cubes, squares = (np.bincount(facets, sines**n * measures, count + 1) for n in (3, 2))
+        self.obstacles = (_SLIP_WEIGHT * cubes / heights)[:count]
+        self.slants = _SHEAR_WEIGHT * squares[:count]
 
 
 def _by_cell(

@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.pgd.error_measure import TINY, form_noise
 from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.corners import Corners
-from dolfinx_hdgpgd.stokes.estimator.data_errors import DataErrors, DataShares, Jump
+from dolfinx_hdgpgd.stokes.estimator.data_errors import DataShares, Jump, given_data
 from dolfinx_hdgpgd.stokes.estimator.discontinuities import is_large, velocity_jumps
 from dolfinx_hdgpgd.stokes.estimator.field_errors import FieldErrors
 from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators, Residuals
@@ -93,7 +93,7 @@ class Estimator:
         self.reference_walls = WallFacets(equations)
         self.true_walls = TrueWalls(stokes.layout, self.reference_walls, wall_error)
         self._fields = FieldErrors(stokes.operator)
-        self._data = DataErrors(stokes, self._fields.extent)
+        self._data = given_data(stokes, self._fields.extent)
 
     def __call__(self, solved: Solved) -> ShapeErrors:
         """The errors of these solutions."""
@@ -107,7 +107,9 @@ class Estimator:
         found, corner_rates = Corners(self.equations, walls, solved).completed(found, at_ridges)
         in_energy, in_outputs = self._form_errors(solved, walls, found, weights, slopes)
         in_energy = np.maximum(in_energy, self._speed_errors(found, weights, in_outputs))
-        data = self._data(solved, slopes, found.resistance)
+        data = DataShares(self._layout, len(slopes), len(solved.cases))
+        for datum in self._data:
+            datum.add_to(data, solved, slopes, found.resistance)
         in_outputs[0] += data.outputs + self._open_strain_errors(solved, slopes)
         jumps, unbounded = self._divergences(solved, slopes, walls, np.isinf(at_ridges), data)
         damping = self._fields.away_from(jumps, walls.nodes.mean(axis=1))

@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.mapping.from_cad.departures import Departures, departures
 from dolfinx_hdgpgd.mapping.from_cad.tracked_facets import TrackedFacets, boundary_distances
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
-from dolfinx_hdgpgd.stokes.estimator.hidden_features import Features, weighed
+from dolfinx_hdgpgd.stokes.estimator.hidden_features import Features
 from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators
 from dolfinx_hdgpgd.stokes.estimator.slivers import Slivers
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
@@ -172,7 +172,7 @@ class TrueWalls:
                 lambda cad: departures(layout.comm, cad, np.empty(0), reference, order)
             )
             pieces = self._on_reference and self._on_reference.carried(reference, in_mesh, order)
-        return weighed(layout, walls, pieces) if pieces else None
+        return Features(layout, walls, pieces) if pieces else None
 
     def _ask[T](self, question: Callable[[TrackedFacets], T]) -> T | None:
         """The geometry's answer. After a failure, which is warned of, it is not asked again."""
