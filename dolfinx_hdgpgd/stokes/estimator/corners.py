@@ -11,7 +11,9 @@ whatever part of that force `stokes/operator/kinks.py` leaves out, or applies wh
 is smooth.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from enum import IntEnum
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -19,9 +21,9 @@ from scipy.spatial import KDTree
 from dolfinx_hdgpgd.cells.ridges import STRAIGHT_ANGLE, largest_at_vertices
 from dolfinx_hdgpgd.cells.simplex import diameters, unit
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.pgd.error_measure import TINY
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.discontinuities import sticking
-from dolfinx_hdgpgd.stokes.estimator.exponents import Kind, exponents
 from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
@@ -30,6 +32,7 @@ from dolfinx_hdgpgd.stokes.operator.kinks import Kinks
 _SLOWEST = 0.02  # a lower rate would magnify the residuals of the smooth flow beside the corner
 _MARGIN = 1.5  # on the force at a slip corner, which is right to first order in the angle
 _SAME = 1e-3  # of a facet's size: how far its vertex may be from a joint of the geometry
+_GRID = np.linspace(0.1, 1.0, 181)
 
 
 class Corners:
@@ -164,3 +167,57 @@ class Corners:
         ends = layout.vertex_numbers(cells, facets)[far[:, None] != np.arange(dim)]
         ends, vertices = ends.reshape(-1, dim - 1), layout.cell_vertices
         return -largest_at_vertices(layout.comm, ends, -values, vertices, -np.inf)
+
+
+class Kind(IntEnum):
+    """What holds on one side of a corner."""
+
+    FIXED = 0
+    SLIP = 1
+    OPEN = 2
+
+
+def exponents(angles: Array, ours: Array, theirs: Array, dim: int) -> Array:
+    """The power λ at corners between two `Kind`s, but at most 1, as in a smooth flow.
+
+    At the angle α, it is the smallest root with a positive real part of
+
+        given velocity on both sides         sin(λ α) = ± λ sin α
+        given velocity, and slip             sin(2 λ α) = λ sin 2α
+        slip on both sides                   λ = |π / α - 1| or 2 π / α - 1
+        open on both sides                   3 sin(λ α) = ± λ sin α
+        slip, and open                       3 sin(2 λ α) = -λ sin 2α
+        given velocity, and open             5 + 3 cos(2 λ α) = 2 λ² sin² α
+
+    An opening has a given pseudo-traction. The last has complex roots, of real part near π / 2α.
+    Along an edge in 3D the velocity is harmonic: λ is π / α for like conditions, and else π / 2α.
+    """
+    found = np.ones(angles.shape)
+    first, second = np.minimum(ours, theirs), np.maximum(ours, theirs)
+    for (one, other), function in _EXPONENTS.items():
+        chosen = (first == one) & (second == other)
+        found[chosen] = function(angles[chosen])
+    if dim == 3:
+        is_mixed = (first == Kind.FIXED) & (second != Kind.FIXED)
+        found = np.minimum(found, np.pi / angles / (1 + is_mixed))
+    return np.minimum(found, 1.0)
+
+
+def _first_root(angles: Array, slopes: Array) -> Array:
+    """The first root of sin(λ angle) = λ slope, or 1 if there is none below that."""
+    values = np.sin(np.outer(angles, _GRID)) - np.outer(slopes, _GRID)
+    has_changed = values * values[:, :1] <= 0
+    rows, after = np.arange(len(angles)), np.maximum(has_changed.argmax(axis=1), 1)
+    left, right = np.abs(values[rows, after - 1]), np.abs(values[rows, after])
+    roots = _GRID[after - 1] + (_GRID[1] - _GRID[0]) * left / (left + right + TINY)
+    return np.where(has_changed.any(axis=1), roots, 1.0)
+
+
+_EXPONENTS: dict[tuple[Kind, Kind], Callable[[Array], Array]] = {
+    (Kind.FIXED, Kind.FIXED): lambda a: _first_root(a, -np.sin(a)),
+    (Kind.FIXED, Kind.SLIP): lambda a: _first_root(2 * a, np.sin(2 * a)),
+    (Kind.FIXED, Kind.OPEN): lambda a: np.pi / (2 * a),
+    (Kind.SLIP, Kind.SLIP): lambda a: np.minimum(np.abs(np.pi / a - 1), 2 * np.pi / a - 1),
+    (Kind.SLIP, Kind.OPEN): lambda a: _first_root(2 * a, -np.sin(2 * a) / 3),
+    (Kind.OPEN, Kind.OPEN): lambda a: _first_root(a, -np.sin(a) / 3),
+}

@@ -10,7 +10,7 @@ from adaptivity.problems import QUIET, estimate
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.adaptivity import new_mesh
-from dolfinx_hdgpgd.stokes.estimator.exponents import Kind, exponents
+from dolfinx_hdgpgd.stokes.estimator.corners import Kind, exponents
 
 
 def conditions(kind, power, angle):
