@@ -12,7 +12,7 @@ from dolfinx_hdgpgd.core.parallel import Array, collective, largest
 from dolfinx_hdgpgd.mapping.boundary_roles import MotionTerm, Roles
 from dolfinx_hdgpgd.mapping.fields import field_values
 from dolfinx_hdgpgd.mapping.interfaces import held_directions
-from dolfinx_hdgpgd.mapping.motion_fields import Formula, NormalOffset
+from dolfinx_hdgpgd.mapping.motions import Formula, NormalOffset
 from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
 from dolfinx_hdgpgd.parametric.coefficient import Coefficient

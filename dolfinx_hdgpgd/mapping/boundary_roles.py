@@ -8,7 +8,7 @@ from typing import Any, Self
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mapping.fields import separated_pairs
-from dolfinx_hdgpgd.mapping.motion_fields import NormalOffset
+from dolfinx_hdgpgd.mapping.motions import NormalOffset
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parametric.coefficient import Coefficient
 from dolfinx_hdgpgd.parametric.parameters import Box

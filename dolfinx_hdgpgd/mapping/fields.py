@@ -15,7 +15,7 @@ from dolfinx import fem
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, collective, on_root
 from dolfinx_hdgpgd.mapping.jit import compiler_options
-from dolfinx_hdgpgd.mapping.motion_fields import NormalOffset
+from dolfinx_hdgpgd.mapping.motions import NormalOffset
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parametric.coefficient import (
     Coefficient,

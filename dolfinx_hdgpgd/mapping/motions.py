@@ -13,6 +13,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,6 @@ from scipy.interpolate import BSpline
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError, whole_number
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.mapping.motion_fields import Formula, NormalOffset
 from dolfinx_hdgpgd.parametric.coefficient import (
     COEFFICIENT_FORMS,
     Coefficient,
@@ -37,6 +37,39 @@ __all__ = ["apply", "free_form", "offset", "rotate", "scale", "translate"]
 
 type _Point = Sequence[CoefficientLike] | ArrayLike
 type _Motion = list[tuple[Any, Any]]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A vector field in plain arithmetic, so it takes NumPy coordinates as well as UFL ones.
+
+    Attributes:
+        dim: The number of coordinates.
+        components: From the coordinates to the components.
+    """
+
+    dim: int
+    components: Callable[[Sequence[Any]], Sequence[Any]]
+
+    def __call__(self, position: Any) -> tuple[Any, ...]:
+        """The components at `position`, whose first index is the coordinate."""
+        if len(position) != self.dim:
+            raise HDGPGDError(f"The motion is in {self.dim}D, but is used in {len(position)}D.")
+        return tuple(self.components([position[i] for i in range(self.dim)]))
+
+    def at(self, points: Array) -> Array:
+        """The vectors at `points`; both have the shape (..., dim)."""
+        return np.stack([np.broadcast_to(c, points.T.shape[1:]).T for c in self(points.T)], axis=-1)
+
+
+@dataclass(frozen=True)
+class NormalOffset:
+    """A scalar field, `profile`, times the boundary's unit normal into the fluid."""
+
+    profile: Any
+
+    def __repr__(self) -> str:
+        return "offset(), which only Mapping.from_boundaries accepts,"
 
 
 def translate(*amounts: CoefficientLike) -> _Motion:

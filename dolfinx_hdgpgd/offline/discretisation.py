@@ -31,14 +31,16 @@ from dolfinx_hdgpgd.mapping.mapping import (
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import remesh
 from dolfinx_hdgpgd.offline.to_model import model_function, model_shapes
-from dolfinx_hdgpgd.stokes.bodies.balance import refuse_net_inflow, refuse_pistons
 from dolfinx_hdgpgd.stokes.bodies.body import free_bodies
 from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
-from dolfinx_hdgpgd.stokes.conditions.assignment import AssignedConditions
+from dolfinx_hdgpgd.stokes.conditions.assignment import (
+    AssignedConditions,
+    add_resistance,
+    add_source,
+)
 from dolfinx_hdgpgd.stokes.conditions.drops import impose_drops
 from dolfinx_hdgpgd.stokes.conditions.hydrostatics import take_out_hydrostatics
 from dolfinx_hdgpgd.stokes.conditions.periodic import periodic_pairs, periodic_tags, sides_match
-from dolfinx_hdgpgd.stokes.conditions.volume import add_resistance, add_source
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 from dolfinx_hdgpgd.stokes.identity import identities
@@ -47,9 +49,9 @@ from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 from dolfinx_hdgpgd.stokes.operator.blocks import stokes_cell
 from dolfinx_hdgpgd.stokes.operator.components import Components
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
-from dolfinx_hdgpgd.stokes.operator.rigid_motions import refuse_free_motion
 from dolfinx_hdgpgd.stokes.outputs.bodies import body_measures
 from dolfinx_hdgpgd.stokes.outputs.standard import measured
+from dolfinx_hdgpgd.stokes.solvability import refuse_free_motion, refuse_net_inflow, refuse_pistons
 from dolfinx_hdgpgd.stokes.solver.driver import Solver
 from dolfinx_hdgpgd.stokes.statement import Statement
 

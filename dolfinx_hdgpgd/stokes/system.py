@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.pgd.system import Accuracy
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 from dolfinx_hdgpgd.stokes.identity import fingerprint
-from dolfinx_hdgpgd.stokes.operator.trace_norm import TraceNorm
+from dolfinx_hdgpgd.stokes.operator.norms import TraceNorm
 
 # Shares of the finest tolerance, for separating the data and the operator. The errors that follow
 # in a flow are of the same size or smaller, so they take up a few percent of the tolerance.

@@ -17,8 +17,7 @@ from dolfinx_hdgpgd.mapping.affine import ModeJacobians
 from dolfinx_hdgpgd.parametric.coefficient import Function, stacked
 from dolfinx_hdgpgd.stokes.operator.blocks import StokesBatch
 from dolfinx_hdgpgd.stokes.operator.components import Components
-from dolfinx_hdgpgd.stokes.operator.constraints import Constraints
-from dolfinx_hdgpgd.stokes.operator.equations import Equations
+from dolfinx_hdgpgd.stokes.operator.equations import Constraints, Equations
 from dolfinx_hdgpgd.stokes.operator.resistance import Resistance
 
 

@@ -1,4 +1,4 @@
-"""The norms in which tolerances are meant, separated like the operator."""
+"""The norms in which tolerances are meant, and in which Algorithm 1 measures its modes."""
 
 import itertools
 from collections.abc import Sequence
@@ -6,7 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_hdgpgd.cells.grading import cellwise_weights
+from dolfinx_hdgpgd.cells.simplex import perpendicular
 from dolfinx_hdgpgd.core.parallel import Array, group_size, total
+from dolfinx_hdgpgd.hdg.layout import Layout
+from dolfinx_hdgpgd.hdg.quadrature import facet_rule
 from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 
@@ -18,7 +21,8 @@ _FEW_ROWS = 100  # terms times new vectors. For more, it pays to pack the old ve
 class FieldNorms:
     """L² over the deformed domain and, on a graded mesh, L² with every cell counting alike.
 
-    The second is needed because a large box would otherwise hide any error beside a body.
+    The second is needed because a large box would otherwise hide any error beside a body. Both are
+    separated like the operator.
 
     Attributes:
         fields: "velocity" and "pressure", once for each kind of norm.
@@ -64,6 +68,29 @@ class FieldNorms:
         )
         halves = np.array([(velocity, pressure), sizes]).swapaxes(1, 2)
         return self._operator.viscosity * halves.reshape(2, len(self.fields), *halves.shape[3:])
+
+
+class TraceNorm:
+    """(Σ_facets ∫ |û|²)^½ on the reference mesh, whose facets are taken to be straight.
+
+    An axisymmetric mesh counts as plane: weighting by the radius would hide the bodies on the axis.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, cell = layout, layout.cell
+        rule = facet_rule(cell, 2 * cell.degree)
+        self._table = cell.trace_values(rule.on_facet[0]).T
+        corners = layout.vertices[:, cell.facet_vertices]
+        areas = np.linalg.norm(perpendicular(corners[:, :, 1:] - corners[:, :, :1]), axis=-1)
+        shares = np.where(layout.is_exterior, 1.0, 0.5)  # both cells of a facet hold its û
+        self._weights = (shares * areas)[..., None] * rule.weights
+
+    def __call__(self, vector: Array) -> float:
+        """The norm of a state vector's û. Collective."""
+        cell = self._layout.cell
+        values = cell.by_facet(cell.by_cell(vector)) @ self._table
+        square = np.einsum("cfiq,cfiq,cfq->", values, values, self._weights)
+        return float(np.sqrt(total(self._layout.comm, square)))
 
 
 def _most_drag(operator: StokesOperator) -> float:
