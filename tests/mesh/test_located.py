@@ -297,7 +297,8 @@ def test_the_coarsest_circle_is_a_curved_wall_and_has_no_corners():
 
     arc = {"port": lambda x: np.isclose(np.hypot(*x), 1) & (x[1] > 0.2)}
     mesh = hp.Domain(hp.read_mesh(heptagon, order=1).mesh, boundaries=arc)
-    assert "its facets miss" in mesh.misfits["port"]
+    share = float(mesh.misfits["port"].split("miss ")[1].split("%")[0]) / 100
+    assert share == pytest.approx(1 - (4 * np.pi / 7) / (np.pi - 2 * np.arcsin(0.2)), abs=0.01)
 
 
 def test_the_refined_problem_and_its_model_keep_the_note():

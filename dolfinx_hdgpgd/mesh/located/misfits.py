@@ -38,7 +38,9 @@ SAME_EXTENT, SPILL = 1e-4, 0.05
 # The parts of a facet's edges: in the search of all facets, on those that the rim crosses, and on
 # those that are searched to each side.
 _PARTS = {2: (64, 1024, 128), 3: (5, 32, 4)}
-_HEIGHTS = np.linspace(-0.75, 0.75, 4097)  # of a facet's length times its bend. A circle has ±0.5
+_REACH = 0.75  # of a facet's length times its bend. A circle has ±0.5
+# The search's steps to each side, which are more at a wider bend, for `np.isclose` to hold at one.
+_STEPS, _WIDE_BEND = 2048, 0.45
 _BATCH = 2**20  # points at a time
 
 type Test = Callable[[Array], Array]
@@ -200,7 +202,9 @@ class _Coverage:
         corners, simplices = subdivision(dim - 1, parts)
         samples = corners[simplices].mean(axis=1)
         if is_off:
-            heights = np.outer(1 - (barycentric(samples) ** 2).sum(axis=1), _HEIGHTS / 2)
+            steps = int(_STEPS * (self._bends[chosen] / _WIDE_BEND).max(initial=1) ** 2)
+            levels = np.linspace(-_REACH, _REACH, 2 * steps + 1)
+            heights = np.outer(1 - (barycentric(samples) ** 2).sum(axis=1), levels / 2)
             scales = self._bends * diameters(self._facets)
         else:  # round-off must not take a tagged facet out of its own plane
             heights = np.tile([-1e-14, 0, 1e-14], (len(samples), 1))
