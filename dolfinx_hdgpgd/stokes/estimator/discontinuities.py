@@ -8,9 +8,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells.simplex import diameters
 from dolfinx_hdgpgd.core.parallel import Array, largest
-from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import facet_rule, ridge_points
-from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.solved import Solved
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
@@ -19,7 +17,7 @@ from dolfinx_hdgpgd.stokes.operator.equations import Equations
 # Projected data miss their value at a ridge by up to three times what they miss at Gauss points.
 _BEYOND_PROJECTION = 10.0
 # Of the largest value. Curved facets turn a normal, and bend a rigid rotation, by less than this.
-_SMALLEST_JUMP = 0.05
+SMALLEST_JUMP = 0.05
 _SMALLEST_TILT = 1e-3  # the same, across a slip wall that is flat
 
 
@@ -64,14 +62,9 @@ def velocity_jumps(equations: Equations, walls: WallFacets, solved: Solved) -> A
     peaks = largest(layout.comm, np.maximum(peaks, np.abs(liftings).max((1, 2, 3, 4), initial=0)))
     ours = sticking(equations, solved.point)[walls.index]
     both = np.minimum(ours[:, None], walls.beyond(ours))[..., None]
-    jumps = np.where(in_all > _SMALLEST_JUMP * peaks, both, 0.0)
-    tilts = walls.beyond(walls.normal_errors()).clip(_SMALLEST_TILT, _SMALLEST_JUMP)
+    jumps = np.where(in_all > SMALLEST_JUMP * peaks, both, 0.0)
+    tilts = walls.beyond(walls.normal_errors()).clip(_SMALLEST_TILT, SMALLEST_JUMP)
     return np.where(across_plane > tilts[..., None] * peaks, ours[:, None, None], jumps)
-
-
-def is_large(layout: Layout, case: LoadCase[Array], jumps: Array) -> Array:
-    """Whether `jumps` of these sizes count, beside the velocity that `case` gives. Collective."""
-    return jumps > _SMALLEST_JUMP * largest(layout.comm, np.abs(case.lifting).max(initial=0))
 
 
 def _unresolved(equations: Equations, point: Array, lifting: Array) -> Array:

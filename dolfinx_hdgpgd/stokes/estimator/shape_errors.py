@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.core.parallel import Array, largest, total
 from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import WallError
 from dolfinx_hdgpgd.pgd.error_measure import TINY, form_noise
 from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.corners import Corners
 from dolfinx_hdgpgd.stokes.estimator.data_errors import DataShares, Jump, given_data
-from dolfinx_hdgpgd.stokes.estimator.discontinuities import is_large, velocity_jumps
+from dolfinx_hdgpgd.stokes.estimator.discontinuities import SMALLEST_JUMP, velocity_jumps
 from dolfinx_hdgpgd.stokes.estimator.field_errors import FieldErrors
 from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators, Residuals
 from dolfinx_hdgpgd.stokes.estimator.slivers import Slivers
@@ -202,7 +202,8 @@ class Estimator:
         """The `jumps` and the `unbounded` of `ShapeErrors`."""
         flows, jumps = slopes.shape[2], jumps.reshape(-1, len(solved.cases))
         middles = walls.ridge_middles.reshape(-1, walls.nodes.shape[2])
-        are_large = is_large(self._layout, solved.cases[0], data.wall_jumps)
+        peak = largest(self._layout.comm, np.abs(solved.liftings[0]).max(initial=0))
+        are_large = data.wall_jumps > SMALLEST_JUMP * peak
         middles = np.vstack([middles, data.wall_places[are_large]])
         jumps = np.vstack([jumps, data.wall_cases[are_large]])
         middles *= np.abs(middles) > _ROUND_OFF * self._fields.extent  # so the origin reads (0, 0)

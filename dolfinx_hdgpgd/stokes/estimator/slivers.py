@@ -50,18 +50,14 @@ class Slivers:
     ) -> None:
         self._flows, self._walls, self._solved = flows, walls, solved
         equations, cell = flows.equations, flows.equations.layout.cell
-        self._cell, self._variables = (
-            cell,
-            cell.named(cell.by_cell(solved.solutions)[:, walls.cells]),
-        )
+        self._cell = cell
+        self._variables = cell.named(cell.by_cell(solved.solutions)[:, walls.cells])
         self._pressures = cell.constant * self._variables["pressure"][..., 0, 0].T
         self._motions = walls.velocities(solved.liftings, walls.points)
         speeds = walls.velocities(solved.solutions, walls.points)
         slips = (speeds - self._motions) * walls.is_slipping[:, None, None, None]
-        areas, mean = (
-            (walls.areas * walls.radii)[..., None, None],
-            walls.weights / walls.weights.sum(),
-        )
+        areas = (walls.areas * walls.radii)[..., None, None]
+        mean = walls.weights / walls.weights.sum()
         is_exterior = equations.layout.is_exterior[walls.index][:, None, None, None]
 
         # A rigid motion has no strain, so a wall may move as it likes.
