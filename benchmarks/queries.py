@@ -14,7 +14,7 @@ import numpy as np
 from examples import swimmer
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.model.cells import fields_in_cells
+from dolfinx_hdgpgd.model.distribution import fields_in_cells
 from dolfinx_hdgpgd.model.parts import VARIABLES
 
 AT = {"mu1": 0.3, "mu2": -0.7}

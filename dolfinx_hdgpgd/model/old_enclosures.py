@@ -13,8 +13,8 @@ from dolfinx_hdgpgd.core.body_names import SWELLING
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.bodies import Bodies
 from dolfinx_hdgpgd.model.enclosures import Enclosures, fitted
-from dolfinx_hdgpgd.model.facets import inward_normals, oriented_vertices
 from dolfinx_hdgpgd.model.parts import Modes, Shapes
+from dolfinx_hdgpgd.model.shear import inward_normals, oriented_vertices
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.separated import Separated
 

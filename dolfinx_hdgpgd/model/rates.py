@@ -86,7 +86,7 @@ def at_rates(data: ModelData, rates: Mapping[str, Any]) -> ModelData:
     coefficients = base.with_weights(base.weights + np.einsum("trm,r->tm", by_rate, weights[1:]))
     return replace(
         data,
-        modes=data.modes.with_coefficients(coefficients),
+        modes=replace(data.modes, coefficients=coefficients),
         outputs=outputs,
         bodies=with_rates_built_in(bodies, weights),
         units=dict(data.units),

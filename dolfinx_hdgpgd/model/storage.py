@@ -17,9 +17,8 @@ from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.distribution import gathered, opened_on_root, whole_mesh
 from dolfinx_hdgpgd.model.enclosures import Enclosures
 from dolfinx_hdgpgd.model.old_enclosures import old_enclosures
-from dolfinx_hdgpgd.model.parts import VARIABLES, Shapes
+from dolfinx_hdgpgd.model.parts import VARIABLES, Shapes, StoredModes
 from dolfinx_hdgpgd.model.report import Report
-from dolfinx_hdgpgd.model.stored_modes import StoredModes
 from dolfinx_hdgpgd.parametric.online_rom import OnlineROM, ParametricFunction, ROMFunction
 from dolfinx_hdgpgd.parametric.parameters import Box, Parameter
 from dolfinx_hdgpgd.parametric.separated import Separated

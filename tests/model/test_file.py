@@ -17,8 +17,8 @@ from model import synthetic
 from numpy.testing import assert_allclose
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.model import stored_modes
-from dolfinx_hdgpgd.model.cells import fields_in_cells, nodes_in_cells
+from dolfinx_hdgpgd.model import parts
+from dolfinx_hdgpgd.model.distribution import fields_in_cells, nodes_in_cells
 
 AT = {"a": 0.3, "b": -0.4}
 POINTS = synthetic.interior_points(2, **AT)
@@ -96,7 +96,7 @@ def test_a_loaded_model_can_be_saved_over_its_own_file_and_pickled(path):
 
 
 def test_modes_too_large_to_keep_are_streamed(path, monkeypatch):
-    monkeypatch.setattr(stored_modes, "_MOST_KEPT", 0)
+    monkeypatch.setattr(parts, "_MOST_KEPT", 0)
     assert_exact(hp.load(path))
 
 

@@ -11,8 +11,7 @@ import swimmer
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cells import simplex
-from dolfinx_hdgpgd.model.cells import fields_in_cells
-from dolfinx_hdgpgd.model.distribution import whole_mesh
+from dolfinx_hdgpgd.model.distribution import fields_in_cells, whole_mesh
 from dolfinx_hdgpgd.view import surface
 
 

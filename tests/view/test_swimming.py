@@ -54,7 +54,7 @@ def swimmer(table, dim=3):
         functions=functions,
         rate_coefficients=flow.with_weights(np.hstack([flow.weights, -2 * flow.weights])),
     )
-    modes = data.modes.with_coefficients(flow.with_weights(0 * flow.weights))
+    modes = replace(data.modes, coefficients=flow.with_weights(0 * flow.weights))
     outputs = {name: functions[name][0] for name in ("speed", "power")}
     return hp.Model(replace(data, bodies=bodies, modes=modes, outputs=outputs))
 

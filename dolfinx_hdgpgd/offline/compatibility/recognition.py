@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, largest, total
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.model.cells import fields_in_cells, nodes_in_cells
 from dolfinx_hdgpgd.model.data import ModelData
+from dolfinx_hdgpgd.model.distribution import fields_in_cells, nodes_in_cells
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.offline.compatibility import format_1
 from dolfinx_hdgpgd.offline.compatibility.releases import Releases, released_fault

@@ -17,8 +17,7 @@ from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.remeshing import meshed
 from dolfinx_hdgpgd.mesh.whole import WholeMesh, distributed
-from dolfinx_hdgpgd.model.cells import nodes_in_cells
-from dolfinx_hdgpgd.model.distribution import fetched
+from dolfinx_hdgpgd.model.distribution import fetched, nodes_in_cells
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.offline.discretisation import Discretisation
 from dolfinx_hdgpgd.offline.stored_mesh.located import wrong_extents

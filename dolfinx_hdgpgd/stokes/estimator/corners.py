@@ -25,7 +25,7 @@ from dolfinx_hdgpgd.pgd.error_measure import TINY
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.discontinuities import sticking
 from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators
-from dolfinx_hdgpgd.stokes.estimator.solved import Solved
+from dolfinx_hdgpgd.stokes.estimator.solving import Solved
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 from dolfinx_hdgpgd.stokes.operator.kinks import Kinks
 

@@ -10,7 +10,7 @@ from dolfinx_hdgpgd.cells.simplex import diameters
 from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.hdg.quadrature import facet_rule, ridge_points
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
-from dolfinx_hdgpgd.stokes.estimator.solved import Solved
+from dolfinx_hdgpgd.stokes.estimator.solving import Solved
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 from dolfinx_hdgpgd.stokes.operator.equations import Equations
 

@@ -21,7 +21,7 @@ from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.quadrature import facet_rule
 from dolfinx_hdgpgd.stokes.estimator.postprocessing import PostProcessing
-from dolfinx_hdgpgd.stokes.estimator.solved import Solved
+from dolfinx_hdgpgd.stokes.estimator.solving import Solved
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 from dolfinx_hdgpgd.stokes.operator.equations import Equations

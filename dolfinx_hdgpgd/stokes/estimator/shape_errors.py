@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.stokes.estimator.discontinuities import SMALLEST_JUMP, veloc
 from dolfinx_hdgpgd.stokes.estimator.field_errors import FieldErrors
 from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators, Residuals
 from dolfinx_hdgpgd.stokes.estimator.slivers import Slivers
-from dolfinx_hdgpgd.stokes.estimator.solved import Solved
+from dolfinx_hdgpgd.stokes.estimator.solving import Solved
 from dolfinx_hdgpgd.stokes.estimator.true_walls import TrueWalls
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 

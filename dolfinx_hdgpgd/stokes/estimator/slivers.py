@@ -23,7 +23,7 @@ from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.indicators import CellIndicators
-from dolfinx_hdgpgd.stokes.estimator.solved import Solved
+from dolfinx_hdgpgd.stokes.estimator.solving import Solved
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
 
 # Only the divergence along the wall is known. A disc that swells has twice that, and no ball more.
