@@ -16,10 +16,7 @@ from dolfinx_hdgpgd.core.errors import (
 )
 from dolfinx_hdgpgd.core.parallel import Array, one_blas_thread, require_same
 from dolfinx_hdgpgd.hdg.memory import MOST_DEGREE, MOST_PARAMETERS
-from dolfinx_hdgpgd.mapping.mapping import (
-    Mapping,
-    checked_domain,
-)
+from dolfinx_hdgpgd.mapping.mapping import Mapping, checked_domain
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.model.bodies import component_weights, solution_weights
 from dolfinx_hdgpgd.offline.affine import AffineSystem

@@ -60,6 +60,13 @@ def test_the_reference_covers_every_public_name():
     assert [name for name in names if not re.search(rf"\b{name}\b", reference)] == []
 
 
+def test_the_source_files_that_the_manual_names_exist():
+    names = re.findall(r"`(\w+(?:/\w+)+\.py)`", "".join(page.read_text() for page in PAGES))
+    assert len(names) > 30
+    folders = ROOT, ROOT / "dolfinx_hdgpgd"
+    assert [name for name in names if not any((each / name).exists() for each in folders)] == []
+
+
 def test_the_tables_of_the_paper_name_what_exists():
     text = (ROOT / "docs" / "paper.md").read_text()
     names = re.findall(r"`((?!demos|CITATION)\w+(?:\.\w+)+)`", text)

@@ -42,7 +42,7 @@ def eliminate(comm: Communicator, misfit: Array) -> Iterator[Pivot]:
             column = misfit[:, entry].copy()
         columns, entries = zip(*comm.allgather((column, entry)), strict=True)
         owner, sample = divmod(int(np.abs(columns).argmax()), len(misfit))
-        if abs(columns[owner][sample]) <= 1:
+        if not abs(columns[owner][sample]) > 1:  # NaN ends it too
             return
         vector = misfit[sample] / columns[owner][sample]
         if misfit.size:

@@ -61,7 +61,7 @@ class Flow:
             HDGPGDError: If no body is deforming, or one of these parameters moves other walls.
         """
         if self._at_rates is None:
-            raise HDGPGDError("This flow has its rates already. Ask the one that it came from.")
+            raise HDGPGDError("Only a flow that `solve` or `evaluate` returned takes rates.")
         return self._at_rates(rates)
 
     def errors(

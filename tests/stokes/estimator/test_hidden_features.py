@@ -1,5 +1,7 @@
 """Tips, bumps and notches of the true wall that lie between the nodes of a facet."""
 
+import math
+
 from mpi4py import MPI
 
 import pytest
@@ -168,3 +170,30 @@ def test_the_mean_shear_on_a_wall_feels_a_bump_that_is_cut_off(script, height, w
     )
     error = abs(coarse.solve(tall=1).output("shear") - fine.solve(tall=1).output("shear"))
     assert 0.7 < estimate(coarse).errors[-1] / error < 6
+
+
+RING = """
+SetFactory("OpenCASCADE");
+radius = 1.5;
+Circle(1) = {0, 0, 0, 5}; Circle(2) = {0, 0, 0, radius};
+Curve Loop(1) = {1}; Curve Loop(2) = {2}; Plane Surface(1) = {1, 2};
+Physical Curve("outer") = {1}; Physical Curve("inner") = {2};
+Mesh.MeshSizeMax = 1; Mesh.MeshSizeFromCurvature = 14;
+"""
+
+
+def test_straight_facets_are_measured_against_the_geometry_on_each_shape(tmp_path):
+    (tmp_path / "ring.geo").write_text(RING)
+    mesh = hp.read_mesh(tmp_path / "ring.geo", order=1)
+    spinning = hp.Velocity(hp.Physical(lambda x: [-x[1], x[0]]))
+    problem = hp.StokesProblem(
+        mesh,
+        hp.Mapping.from_geometry(mesh, [hp.Parameter("radius", 1, 2)]),
+        boundaries={"inner": spinning, "outer": hp.NoSlip()},
+        outputs={"torque": hp.Torque("inner")},
+        degree=2,
+    )
+    model = hp.solve_pgd(problem, progress=False)
+    exact = -4 * math.pi * 4 * 25 / 21
+    true = abs(model.output("torque", radius=2) / exact - 1)
+    assert true < model.report.mesh_errors["torque"] < 3 * true
