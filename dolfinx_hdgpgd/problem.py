@@ -2,7 +2,6 @@
 
 import copy
 import itertools
-import warnings
 from collections import abc
 from typing import Any
 
@@ -12,6 +11,7 @@ from dolfinx_hdgpgd.core.errors import (
     ConvergenceWarning,
     HDGPGDError,
     positive_number,
+    warn,
     whole_number,
 )
 from dolfinx_hdgpgd.core.parallel import Array, one_blas_thread, require_same
@@ -127,7 +127,7 @@ class StokesProblem:
         self.deformation, self.axisymmetric = layout.deformation, layout.cell.axisymmetric
         self.periods, self.periodic_tags = discretisation.tiling
         for note in discretisation.notes:
-            warnings.warn(note, stacklevel=4)
+            warn(note)
 
     @property
     def mesh(self) -> Domain:
@@ -279,7 +279,7 @@ class StokesProblem:
             shapes = FreshShapes(self._discretisation)
             return FreshCheck(candidate, shapes, Tolerances(TOL, OUTPUT_TOL)).run(chosen)
         for fault in self._recogniser.faults_of(model, chosen):
-            warnings.warn(fault, stacklevel=3)
+            warn(fault)
         return check_model(self._recogniser, model, chosen)
 
     @one_blas_thread()
@@ -369,7 +369,7 @@ class StokesProblem:
         refinement = Refinement(tolerances, whole_number("max_unknowns", most), progress)
         best, problem = refinement.run(self._discretisation), copy.copy(self)
         for message in refinement.shortfalls:
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn(message, ConvergenceWarning)
         problem._adopt(best)
         return problem
 

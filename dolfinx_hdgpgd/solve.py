@@ -4,7 +4,6 @@ import contextlib
 import datetime
 import os
 import time
-import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Literal
@@ -13,7 +12,13 @@ import dolfinx
 import numpy as np
 
 from dolfinx_hdgpgd.adaptivity.worst_shapes import worst_errors
-from dolfinx_hdgpgd.core.errors import ConvergenceWarning, HDGPGDError, unknown_name, whole_number
+from dolfinx_hdgpgd.core.errors import (
+    ConvergenceWarning,
+    HDGPGDError,
+    unknown_name,
+    warn,
+    whole_number,
+)
 from dolfinx_hdgpgd.core.parallel import on_root, one_blas_thread
 from dolfinx_hdgpgd.core.version import __version__
 from dolfinx_hdgpgd.model.data import ModelData
@@ -128,7 +133,7 @@ def solve_pgd(
         limits = Limits(max_modes or min(most_modes, system.most_modes), most_factorisations)
         notes = on_root(system.comm, unused_parameters, system)
         for note in notes:  # before the time is spent
-            warnings.warn(note, stacklevel=2)
+            warn(note)
         with contextlib.closing(Progress(system.comm, progress, start)) as account:
             if settings:
                 outcome = progressive(system, settings, tolerances, limits, account)
@@ -141,7 +146,7 @@ def solve_pgd(
         report = _report(name, system, tolerances, limits, outcome, account)
         if report.converged and tolerances.outputs:
             for note in on_root(system.comm, small_outputs, system, outcome):
-                warnings.warn(note, stacklevel=2)
+                warn(note)
                 notes.append(note)
         report, shares = replace(report, notes=[*discretisation.notes, *notes]), None
         if mesh_errors:
@@ -159,7 +164,7 @@ def solve_pgd(
             provenance=system.comm.bcast(_provenance(problem)),
         )
     if has_goal and not report.converged:
-        warnings.warn(_shortfall(report), ConvergenceWarning, stacklevel=2)
+        warn(_shortfall(report), ConvergenceWarning)
     return Model(data)
 
 

@@ -1,13 +1,20 @@
 """The package's error and warning, and the wording that its messages share."""
 
+import contextlib
 import difflib
 import math
 import numbers
+import os
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+# Python 3.12 skips no file whose whole path is a prefix, so the decorators' module loses its suffix.
+_NOT_THE_USERS = f"{Path(__file__).parents[1]}{os.sep}", contextlib.__file__.removesuffix(".py")
 
 
 class HDGPGDError(Exception):
@@ -31,6 +38,11 @@ class ConvergenceWarning(UserWarning):
         ...     hp.solve_pgd(problem, max_modes=1, progress=False).report.converged
         False
     """
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning at the line of the user's code that led to it."""
+    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=_NOT_THE_USERS)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> HDGPGDError:

@@ -1,14 +1,13 @@
 """A symmetric system in PETSc, such as HDG's condensed one or that of the elastic mesh."""
 
 import itertools
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.linear_solver.communicators import private_communicator
 from dolfinx_hdgpgd.linear_solver.iterative_refinement import ACCEPTABLE, EXACT, refined
@@ -94,10 +93,9 @@ class GlobalSystem:
     def _warn_of_unread_options(self) -> None:
         """By the end of a first substitution, PETSc has read every option that it ever will."""
         if unread := set.intersection(*self._comm.allgather(self._unread)):
-            warnings.warn(
+            warn(
                 f"PETSc did not use these petsc_options: {', '.join(sorted(unread))}. Check their "
-                f"spelling, and that they belong to this solver: {self._options}.",
-                stacklevel=2,
+                f"spelling, and that they belong to this solver: {self._options}."
             )
         self._unread.clear()
 

@@ -1,12 +1,11 @@
 """How the reference mesh deforms with the parameters."""
 
-import warnings
 from collections import abc
 from typing import Any, Self
 
 import ufl
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
 from dolfinx_hdgpgd.core.parallel import Array, collective, one_blas_thread
 from dolfinx_hdgpgd.mapping.boundary_motion import boundary_motion
 from dolfinx_hdgpgd.mapping.boundary_roles import Roles, boundary_roles
@@ -89,7 +88,7 @@ class Mapping:
         box = Box(parameters)
         followed = follow_geometry(checked_domain(mesh), box)
         for message in followed.warnings:
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         found = followed.distortion
         mapping = cls(box, found.deformation.displacement if found else ())
         mapping._distortion = found

@@ -1,7 +1,6 @@
 """A distributed mesh with named boundaries and regions."""
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells.quality import check_untangled
 from dolfinx_hdgpgd.cells.simplex import lagrange
-from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name, warn
 from dolfinx_hdgpgd.core.parallel import Array, collective
 from dolfinx_hdgpgd.mesh.located.misfits import misfits
 from dolfinx_hdgpgd.mesh.source import Extent, Regions, Source
@@ -139,10 +138,9 @@ class Domain:
     def facet_tags(self) -> dolfinx.mesh.MeshTags:
         """The facet tags. DOLFINx would apply them to any other mesh without a word."""
         if self.has_stand_in:
-            warnings.warn(
+            warn(
                 "problem.evaluate has given a flow on the model's mesh, which is not this one. "
-                "These tags would mark the wrong facets of flow.mesh. Use flow.facet_tags there.",
-                stacklevel=2,
+                "These tags would mark the wrong facets of flow.mesh. Use flow.facet_tags there."
             )
         return self.own_facet_tags
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number, whole_number
+from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number, warn, whole_number
 from dolfinx_hdgpgd.core.parallel import on_root, total
 from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
@@ -31,7 +31,6 @@ from dolfinx_hdgpgd.mesh.source import CAD_SUFFIXES, Locators, Regions, Source
 from dolfinx_hdgpgd.mesh.tags.groups import NO_TAG
 from dolfinx_hdgpgd.mesh.tags.tagging import check_locators, everywhere
 
-_PACKAGE = str(Path(__file__).parents[1]) + os.sep
 _XDMF, _DOLFIN = (".xdmf", ".xmf"), (".xml", ".xml.gz")
 _READERS: dict[str, Callable[[Path], MeshArrays]] = {
     ".inp": read_abaqus,
@@ -108,7 +107,7 @@ def read_mesh(
     notes: list[str] = []
     domain = distribute(comm, lambda: _read(source, facet_file, notes), source)
     for message in on_root(comm, lambda: notes + _clamp_warnings(source)):
-        _warn(message)
+        warn(message)
     if fluid is None:
         _warn_of_regions(domain)
     return domain
@@ -178,7 +177,7 @@ def _warn_of_regions(domain: Domain) -> None:
         counts = total(domain.comm, [domain.cells_in(each).sum() for each in domain.regions])
         is_named = ["fluid" in str(each).lower() for each in domain.regions]
         fluid = domain.regions[np.lexsort((counts, np.array(is_named)))[-1]]
-        _warn(
+        warn(
             f"The mesh has the regions {domain.regions}{rest}, and all count as fluid. To leave "
             f"out a solid, name the fluid, as in fluid={fluid!r}. If all are fluid, say so with "
             f"fluid={tuple(domain.regions)}."
@@ -191,10 +190,6 @@ def _clamp_warnings(source: Source) -> list[str]:
         "one, remove the limit."
         for name, how in source.record.variables.clamps.items()
     ]
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
 
 
 def _checked_fluid(fluid: Any) -> Regions | None:

@@ -1,6 +1,5 @@
 """The shear stress along a wall: τ = (I - n nᵀ) σ n, where the normal n points into the fluid."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.cells.chains import chains
-from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
+from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position, warn
 from dolfinx_hdgpgd.core.parallel import Array, collective, require_same
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Shapes
@@ -216,11 +215,10 @@ def _warn_of_lost_groups(shapes: Shapes, boundary: object) -> None:
         unnamed = np.setdiff1d(shapes.boundary_tags, [-1, *shapes.boundary_names.values()])
         keys = boundary if isinstance(boundary, tuple | list) else (boundary,)
         if len(unnamed) and all(isinstance(key, str) for key in keys):
-            warnings.warn(
+            warn(
                 f"This file does not say whether the tags {unnamed.tolist()} are part of "
                 f"{boundary!r}, so they are left out. See them with plot.mesh, and add those that "
-                "are in a tuple, or solve the problem again.",
-                stacklevel=4,
+                "are in a tuple, or solve the problem again."
             )
 
 

@@ -7,7 +7,6 @@ from dR/dt = R [Ω]× and dx/dt = R V, which are solved by Gauss collocation on 
 
 import functools
 import itertools
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +16,7 @@ from numpy.polynomial import legendre
 from scipy.spatial.transform import Rotation
 
 from dolfinx_hdgpgd.core.body_names import MOTION, POWER
-from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number
+from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number, warn
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.bodies import Bodies, symmetric_matrices
 from dolfinx_hdgpgd.model.data import ModelData
@@ -140,11 +139,10 @@ def stroke(data: ModelData, path: Path, period: float) -> Stroke:
     turned = float((weights * panels.twists[..., 5]).sum())
     start, end = position(np.array([0.0, period]))
     if np.abs(rotations - np.eye(3)).max() > _NOTICED and _is_driven(bodies, panels, period):
-        warnings.warn(
+        warn(
             "This swimmer turns, and moves even when its shape is still. The stroke takes the "
             "forces and the flow that drive it to turn with it, as its surface velocity does. "
-            "Gravity or a stream would not: for those, step in time with the angle as a parameter.",
-            stacklevel=3,
+            "Gravity or a stream would not: for those, step in time with the angle as a parameter."
         )
     return Stroke(
         displacement=displacement[:dim],

@@ -1,6 +1,5 @@
 """The errors of the mesh, as a model keeps them."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +8,7 @@ from dolfinx_hdgpgd.adaptivity.goal import stuck_cells
 from dolfinx_hdgpgd.adaptivity.new_mesh import safe_size
 from dolfinx_hdgpgd.adaptivity.obstacles import sliding_jump, worst_place
 from dolfinx_hdgpgd.adaptivity.worst_shapes import WorstErrors
+from dolfinx_hdgpgd.core.errors import warn
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.model.report import Report, field_key
 from dolfinx_hdgpgd.offline.advice import no_digit, no_limit, projected_head
@@ -42,7 +42,7 @@ def with_mesh_errors(report: Report, stokes: Stokes, worst: WorstErrors) -> tupl
         *lost,
     ]
     for note in notes:
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     notes += _projected_heads(stokes, worst, report.tol or 0)
     report = replace(
         report,

@@ -1,6 +1,5 @@
 """From state vectors to the parts of a model."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_hdgpgd.core import body_names
-from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
 from dolfinx_hdgpgd.core.parallel import Array, on_root
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.mapping.deformation import ROUGHEST, STORED
@@ -87,10 +86,9 @@ def model_function(stokes: Stokes, function: Callable[[Array], Array], what: str
             f"{what} is too rough to store: polynomials miss it by {error:.0e}. {cure}"
         )
     if error > ROUGHEST:
-        warnings.warn(
+        warn(
             f"{what} is stored only to {error:.0e} of its value, which adds to the reported error "
-            f"of the pressure. {cure}",
-            stacklevel=5,
+            f"of the pressure. {cure}"
         )
     return found
 

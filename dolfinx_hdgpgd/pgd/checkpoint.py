@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
 from dolfinx_hdgpgd.core.parallel import Array, collective, on_root
 from dolfinx_hdgpgd.parametric.fingerprint import (
     Fingerprint,
@@ -22,8 +21,6 @@ from dolfinx_hdgpgd.parametric.fingerprint import (
 from dolfinx_hdgpgd.pgd import step_files
 from dolfinx_hdgpgd.pgd.progress import Progress, Work
 from dolfinx_hdgpgd.pgd.system import ParametricSystem
-
-_PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 # Whether a step of format 1 belongs to the system, from its number, its account and its vectors.
 type OldStepCheck = Callable[[int, dict[str, Any], Array], bool]
@@ -178,11 +175,9 @@ class Checkpoint:
         if first := min(self._saved.accounts, default=0):
             self._is_of_today(self._account(first))  # so that no step joins another problem's
         if faults := on_root(self._comm, step_files.set_aside, self._folder, self._saved):
-            warnings.warn(
+            warn(
                 f"The checkpoint {self._folder} is not as it was written. {' '.join(faults)} The "
-                "run uses the sound steps, and computes again what they lack.",
-                skip_file_prefixes=(_PACKAGE,),
-                stacklevel=2,
+                "run uses the sound steps, and computes again what they lack."
             )
 
     def _choose_subfolder(self, folder: Path) -> None:
@@ -193,12 +188,10 @@ class Checkpoint:
                 break
             self._folder = folder / f"mesh-{number}"
         if self._folder != folder and not self.has(0):
-            warnings.warn(
+            warn(
                 f"The checkpoint {folder} was made on another mesh, so the run starts afresh. Its "
                 f"steps are kept, and the new ones go to {self._folder}, where this script will "
-                "find them again. Delete the folder if the old steps are no longer needed.",
-                skip_file_prefixes=(_PACKAGE,),
-                stacklevel=2,
+                "find them again. Delete the folder if the old steps are no longer needed."
             )
 
     def _is_of_another_mesh(self) -> bool:

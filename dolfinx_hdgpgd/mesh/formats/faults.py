@@ -1,11 +1,10 @@
 """What a reader says of the parts of a file that it cannot use."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
 from dolfinx_hdgpgd.core.parallel import Array
 
 SAVE_AS_MSH = "Save the mesh as .msh, which takes every kind of cell, or at order 1."
@@ -21,10 +20,9 @@ def warn_of_unused_tags(path: Path, names: list[str], cure: str) -> None:
 
     `read_mesh` repeats the warning on every rank.
     """
-    warnings.warn(
+    warn(
         f"{path} has arrays that look like tags, and are not used: "
-        f"{', '.join(map(repr, dict.fromkeys(names)))}. If they mark regions or boundaries, {cure}",
-        stacklevel=2,
+        f"{', '.join(map(repr, dict.fromkeys(names)))}. If they mark regions or boundaries, {cure}"
     )
 
 

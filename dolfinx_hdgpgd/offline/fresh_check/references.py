@@ -1,11 +1,10 @@
 """Refining each fresh shape until it can judge the model. All is collective."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.errors import ConvergenceWarning, HDGPGDError
+from dolfinx_hdgpgd.core.errors import ConvergenceWarning, HDGPGDError, warn
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.report import field_key
 from dolfinx_hdgpgd.offline.checking import Candidate, Check
@@ -93,11 +92,11 @@ class FreshCheck:
             )
         for misfit in {name: each for r in results for name, each in r.misfits.items()}.values():
             notes.append(f"The solutions on fresh meshes are not the true flow either. {misfit}")
-            warnings.warn(notes[-1], stacklevel=4)
+            warn(notes[-1])
         excess = doubts / self._yardsticks(results, errors)
         if (excess > _DOUBTFUL).any():
             notes.append(self._shortfall(results, keys, excess, doubts))
-            warnings.warn(notes[-1], ConvergenceWarning, stacklevel=4)
+            warn(notes[-1], ConvergenceWarning)
         return Check(
             [box.values(point) for point in points],
             worst_by_name(candidate.field_names, worst[: self._fields]),

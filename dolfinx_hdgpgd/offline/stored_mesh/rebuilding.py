@@ -1,15 +1,13 @@
 """The discretisation of a problem on a model's mesh. All is collective."""
 
-import contextlib
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from dolfinx_hdgpgd.cells.simplex import lagrange, values_at
-from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
 from dolfinx_hdgpgd.core.parallel import Array, collective
 from dolfinx_hdgpgd.mapping.deformation import Deformation, polynomial_factors
 from dolfinx_hdgpgd.mapping.mapping import Mapping, deformation_of, remade, with_periodic_sides
@@ -27,7 +25,6 @@ from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.stokes.conditions.periodic import periodic_tags
 from dolfinx_hdgpgd.stokes.interfaces import drifting_interfaces, with_interfaces_held
 
-_NOT_THE_USERS = str(Path(__file__).parents[2]), contextlib.__file__.removesuffix(".py")
 _STORAGE_NOISE = 1e-13  # of a mode's largest value
 # A mapping that follows a geometry knows its error from a few shapes, and across its walls alone.
 _FOLLOWING_DOUBT = 4.0
@@ -51,7 +48,7 @@ def on_stored_mesh(own: Discretisation, shapes: Shapes, is_released: bool) -> Di
         except HDGPGDError:
             raise refusal from None
     for fault in [*wrong_extents(found.layout.domain, like), *faults]:
-        warnings.warn(fault, skip_file_prefixes=_NOT_THE_USERS, stacklevel=2)
+        warn(fault)
     return found
 
 

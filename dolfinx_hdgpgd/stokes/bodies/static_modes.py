@@ -1,10 +1,10 @@
 """The hydrostatic pressure, put back into a model that was built without it."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.errors import warn
 from dolfinx_hdgpgd.core.parallel import Array, largest, on_root
 from dolfinx_hdgpgd.hdg.separation import factor_features
 from dolfinx_hdgpgd.mapping.deformation import ROUGHEST
@@ -55,11 +55,10 @@ def with_hydrostatics(flows: MobilityProblem, outcome: Outcome) -> tuple[Outcome
 
     extra, fields, columns, error = on_root(layout.comm, fit)
     if error > ROUGHEST:
-        warnings.warn(
+        warn(
             f"The hydrostatic pressure and its forces are stored only to {error:.0e} of their "
             "size, which adds to the reported errors. Avoid singular factors in the ambient "
-            "pressure and the source, and kinks that involve two parameters.",
-            stacklevel=4,
+            "pressure and the source, and kinks that involve two parameters."
         )
     modes = np.zeros((len(fields), layout.size))
     layout.cell.split(layout.cell.by_cell(modes)).pressure[...] = still.fields[fields]

@@ -1,13 +1,12 @@
 """The errors that are due to the distance between the facets and the walls that they stand for."""
 
 import contextlib
-import warnings
 import weakref
 from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
 from dolfinx_hdgpgd.core.parallel import Array, largest, total
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import WallError
@@ -190,5 +189,5 @@ class TrueWalls:
                 "The mesh's error may be underrated, because its facets could not be compared with "
                 f'the true walls. Opening the geometry again failed with "{error}"'
             )
-            warnings.warn(self.notes[0], stacklevel=2)
+            warn(self.notes[0])
             return None

@@ -1,12 +1,11 @@
 """The solver: static condensation in the cells, and one global system for û and ρ."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.memory import check_memory
 from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
@@ -124,7 +123,7 @@ class Solver:
                 f"{stall}, as it can on very flat cells, and the direct solver cannot take over. "
                 f"{error}"
             ) from None
-        warnings.warn(f"{stall}, so the direct solver takes over.", stacklevel=2)
+        warn(f"{stall}, so the direct solver takes over.")
         self.system.destroy()
         self.system = GlobalSystem(self._operator.numbering, solver_options(None, *self._size))
         self.system.assemble(self._local.matrices())
