@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, slices
 
 _FLAT = 1e-12  # a Jacobian this small against the cell's extent is zero to round-off
 _BATCH = 2**18  # points at a time, which bounds the memory
@@ -38,9 +38,8 @@ def cell_quality(nodes: Array, order: int) -> Array:
         return jacobian / np.where(peak == 0, 1, peak)
 
     cells = np.flatnonzero(is_curved(nodes, order))
-    step = _BATCH // math.comb(4 * degree + dim, dim) + 1
-    for start in range(0, len(cells), step):
-        batch = cells[start : start + step]
+    for part in slices(len(cells), _BATCH // math.comb(4 * degree + dim, dim)):
+        batch = cells[part]
         scaled = sample(batch, degree)
         quality[batch] = scaled.min(axis=1)
         doubtful = batch[(scaled @ simplex.lattice_to_bernstein(dim, degree).T).min(axis=1) <= 0]

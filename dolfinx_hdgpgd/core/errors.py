@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-# Python 3.12 skips no file whose whole path is a prefix, so the decorators' module loses its suffix.
+# Decorators put contextlib between the frames. Python 3.12 needs a prefix shorter than its path.
 _NOT_THE_USERS = f"{Path(__file__).parents[1]}{os.sep}", contextlib.__file__.removesuffix(".py")
 
 

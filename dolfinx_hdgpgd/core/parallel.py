@@ -118,6 +118,12 @@ def group_size(numbers: int) -> int:
     return max(_WORK_NUMBERS // max(numbers, 1), 1)
 
 
+def slices(count: int, size: int) -> list[slice]:
+    """Slices that cover `count` items in order, with `size` in each, or at least one."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
 def spread(
     comm: Communicator, task: Callable[[Array], tuple[Array, ...]], items: Array
 ) -> tuple[Array, ...]:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from dolfinx_hdgpgd.core.linalg import pivot_rows
-from dolfinx_hdgpgd.core.parallel import Array, collective, total
+from dolfinx_hdgpgd.core.parallel import Array, collective, slices, total
 from dolfinx_hdgpgd.hdg.data import Given
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Sites
 from dolfinx_hdgpgd.mapping.deformation import Deformation
@@ -92,7 +92,7 @@ class Integrand:
         """`points` in groups whose values fit in memory. Collective."""
         sites = total(self.deformation.domain.comm, len(self.sites))
         step = max(_CHUNK_NUMBERS // max(int(sites) * self.components, 1), 1)
-        return [points[start : start + step] for start in range(0, len(points), step)]
+        return [points[batch] for batch in slices(len(points), step)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_hdgpgd.cells.simplex import orientations
-from dolfinx_hdgpgd.core.parallel import Array, group_size
+from dolfinx_hdgpgd.core.parallel import Array, group_size, slices
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 from dolfinx_hdgpgd.hdg.tensor_forms import TensorForm
 from dolfinx_hdgpgd.mapping.affine import mixed_cofactor, mixed_determinant
@@ -124,10 +124,9 @@ class ScalarForms:
         """The B_j for `dim - 1` fields, stacked: (cells, dim * basis, basis + trace)."""
         cell = self._cell
         matrices = np.empty((len(cells), cell.dim * cell.basis, cell.basis + cell.trace))
-        step = group_size(math.prod(matrices.shape[1:]))
-        for start in range(0, len(cells), step):
-            coefficients = self._coefficients(fields, radius, cells[start : start + step])
-            rows = matrices[start : start + step].reshape(-1, matrices.shape[2])
+        for batch in slices(len(cells), group_size(math.prod(matrices.shape[1:]))):
+            coefficients = self._coefficients(fields, radius, cells[batch])
+            rows = matrices[batch].reshape(-1, matrices.shape[2])
             gradient, flux = np.hsplit(rows, [cell.basis])
             flux[...] = self._forms.flux.assemble(coefficients).swapaxes(1, 2).reshape(flux.shape)
             gradient[...] = self._forms.gradient.assemble(coefficients).reshape(gradient.shape)

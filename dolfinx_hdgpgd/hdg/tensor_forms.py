@@ -21,7 +21,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 
 from dolfinx_hdgpgd.cells.simplex import reference_normals
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, slices
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell
 
 _OPERATORS = classes.Sum | classes.Product | classes.Division | classes.Sqrt
@@ -73,9 +73,7 @@ class TensorForm:
         rows, columns = (self._tables[each].shape[2] for each in self._arguments)
         components = self._arguments[0].ufl_function_space().value_size
         matrices = np.zeros((cells, entities, components, rows * columns))
-        step = max(_BATCH_POINTS // self._weights.size, 1)
-        for start in range(0, cells, step):
-            batch = slice(start, start + step)
+        for batch in slices(cells, _BATCH_POINTS // self._weights.size):
             nodal = {function: values[batch] for function, values in coefficients.items()}
             for ((_, test), (_, trial)), factor in self._integrand(nodal).items():
                 product = factor @ self._tensor(test.derivative, trial.derivative)

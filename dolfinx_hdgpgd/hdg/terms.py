@@ -6,7 +6,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, slices
 from dolfinx_hdgpgd.hdg.batch import Batch, Blocks
 from dolfinx_hdgpgd.hdg.layout import Layout
 
@@ -132,15 +132,8 @@ class SeparatedOperator:
 
     def __init__(self, layout: Layout, terms: Terms, batch: type[Batch]) -> None:
         self.terms, self.coefficients = len(terms), terms.coefficients
-        cells, step = len(layout.order), max(_BATCH_SLOTS // layout.cell.slots, 1)
-        self.batches = [
-            batch(
-                layout.cell,
-                slice(start, min(start + step, cells)),
-                layout.walls[start : start + step],
-            )
-            for start in range(0, cells, step)
-        ]
+        parts = slices(len(layout.order), _BATCH_SLOTS // layout.cell.slots)
+        self.batches = [batch(layout.cell, cells, layout.walls[cells]) for cells in parts]
         for each in terms.matrices:
             _add(self.batches, each)
 

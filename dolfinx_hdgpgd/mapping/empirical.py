@@ -15,7 +15,7 @@ from scipy.linalg import lu_factor, lu_solve
 
 from dolfinx_hdgpgd.cells.simplex import cofactor
 from dolfinx_hdgpgd.core.empirical import eliminate
-from dolfinx_hdgpgd.core.parallel import Array, Serial, on_root
+from dolfinx_hdgpgd.core.parallel import Array, Serial, on_root, slices
 from dolfinx_hdgpgd.mapping.affine import ModeJacobians
 from dolfinx_hdgpgd.parametric.fingerprint import signed_weights
 
@@ -128,12 +128,11 @@ class InterpolatedGeometry:
         weights[:, 0] -= weights[:, 1:].sum(axis=1)
         known, wanted = (self._deformation.factors(each) for each in (self.shapes, shapes))
         errors = np.empty((len(shapes), points.radii.shape[1]))
-        step = _BATCH // (len(known) + len(wanted)) + 1
-        for start in range(0, errors.shape[1], step):
-            some = points.take(slice(start, start + step))
+        for batch in slices(errors.shape[1], _BATCH // (len(known) + len(wanted))):
+            some = points.take(batch)
             exact, scales = some.geometric_factors(wanted)
             interpolated = np.tensordot(weights, some.geometric_factors(known)[0], 1)
-            errors[:, start : start + step] = (np.abs(interpolated - exact) / scales).max(axis=2)
+            errors[:, batch] = (np.abs(interpolated - exact) / scales).max(axis=2)
         return errors
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.cells.chains import chains
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position, warn
-from dolfinx_hdgpgd.core.parallel import Array, collective, require_same
+from dolfinx_hdgpgd.core.parallel import Array, collective, require_same, slices
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.parts import Shapes
 from dolfinx_hdgpgd.model.probing import cauchy_stress
@@ -69,8 +69,7 @@ class Facets:
     def at(self, local: Array) -> ShearSamples:
         """The shear at points of the reference facet, ([facets,] points, dim - 1)."""
         local = np.broadcast_to(local, (len(self.nodes), *local.shape[-2:]))
-        step = max(_BATCH // local.shape[1], 1)
-        batches = [slice(start, start + step) for start in range(0, len(local), step)]
+        batches = slices(len(local), _BATCH // local.shape[1])
         samples = [self[batch]._sampled(local[batch]) for batch in batches]
         return ShearSamples(*map(np.concatenate, zip(*samples, strict=True)))
 

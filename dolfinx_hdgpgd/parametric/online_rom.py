@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg.lapack import dgeqrt
 
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, slices
 from dolfinx_hdgpgd.parametric.separated import Separated
 
 # The axes along which a derivative is taken, in order. One is repeated for a higher derivative.
@@ -102,8 +102,7 @@ class ROMFunction:
         entries = self.problem.entries
         of_entries, of_outputs = self.weights[:entries], self.weights[entries:]
         values = np.empty((len(points), self.weights.shape[1]))
-        for start in range(0, len(points), _BATCH):
-            here = slice(start, start + _BATCH)
+        for here in slices(len(points), _BATCH):
             solution = self.problem.solution(points[here])
             values[here] = solution.vectors(self.axes)[:, 0] @ of_entries
             if of_outputs.any():

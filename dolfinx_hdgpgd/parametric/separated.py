@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, slices
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
 
 # Points are taken in batches whose work arrays, of about this many numbers, stay in cache.
@@ -34,14 +34,12 @@ class Separated:
     def __call__(self, points: Array) -> Array:
         """The values at `points`, (points, parameters), as (points, components)."""
         width = self.terms + max(space.degree for space in self.spaces) + 1
-        step = max(_BATCH_NUMBERS // width, 64)
         values = np.empty((len(points), self.weights.shape[1]))
-        for start in range(0, len(points), step):
-            batch = points[start : start + step]
-            products = self.spaces[0].evaluate(self.curves[0], batch[:, 0])
+        for batch in slices(len(points), max(_BATCH_NUMBERS // width, 64)):
+            products = self.spaces[0].evaluate(self.curves[0], points[batch, 0])
             for axis in range(1, len(self.spaces)):
-                products *= self.spaces[axis].evaluate(self.curves[axis], batch[:, axis])
-            values[start : start + step] = products.T @ self.weights
+                products *= self.spaces[axis].evaluate(self.curves[axis], points[batch, axis])
+            values[batch] = products.T @ self.weights
         return values
 
     def curve_values(self, points: Array) -> Array:

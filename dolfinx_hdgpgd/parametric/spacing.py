@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, slices
 from dolfinx_hdgpgd.parametric.parameters import Box
 
 _MOST_DECADES = 12  # a scale that falls further is on its way to zero
@@ -101,9 +101,9 @@ class Spacing:
         axes, flat = list(self._stretched), values.reshape(len(values), -1)
         theirs, ours = self.decades(points)[:, axes], self.decades(at)[:, axes]
         peaks = np.empty((len(at), flat.shape[1]))
-        for start in range(0, len(at), _BLOCK):
-            weights = 0.1 ** np.abs(ours[start : start + _BLOCK, None] - theirs).sum(axis=2)
-            peaks[start : start + _BLOCK] = (weights[:, None] * flat.T).max(axis=2)
+        for batch in slices(len(at), _BLOCK):
+            weights = 0.1 ** np.abs(ours[batch, None] - theirs).sum(axis=2)
+            peaks[batch] = (weights[:, None] * flat.T).max(axis=2)
         return peaks.reshape(len(at), *values.shape[1:])
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, slices
 from dolfinx_hdgpgd.parametric.separated import Separated
 
 # Terms are paired this many at a time, as there may be thousands.
@@ -50,8 +50,7 @@ class Sobol(NamedTuple):
 def _square_norm(weights: Array, curves: list[Array]) -> float:
     """‖Σ_t weights[t] ⊗_j curves[j][:, t]‖²."""
     square = size = 0.0
-    for start in range(0, len(weights), _BLOCK):
-        block = slice(start, start + _BLOCK)
+    for block in slices(len(weights), _BLOCK):
         products = np.outer(weights[block], weights)
         for each in curves:
             products *= each[:, block].T @ each

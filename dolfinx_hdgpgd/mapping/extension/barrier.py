@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from dolfinx_hdgpgd.cells.simplex import cofactor, gradients_at, lattice
 from dolfinx_hdgpgd.cells.stiffening import assembled, basis_gradients
 from dolfinx_hdgpgd.core.linalg import new_columns
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, slices
 from dolfinx_hdgpgd.mapping.extension.sliding import Sliding
 
 # These change the time and the margin before a fold, never the boundary.
@@ -120,9 +120,7 @@ class _Energy:
         nodal = positions.reshape(self._shape[0], -1)
         forces = np.empty((*self._cells.shape, dim, shapes))
         value, self.least = 0.0, np.inf
-        step = _BATCH // (self._probes * shapes) + 1
-        for start in range(0, len(self._cells), step):
-            batch = slice(start, start + step)
+        for batch in slices(len(self._cells), _BATCH // (self._probes * shapes) + 1):
             gradients = self._gradients[batch].reshape(-1, dim, self._probes, self._cells.shape[1])
             nodes = nodal[self._cells[batch]].reshape(len(gradients), -1, dim, shapes)
             # Components first, so that the arithmetic runs on contiguous arrays.

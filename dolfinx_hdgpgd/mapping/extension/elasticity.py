@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.cells.stiffening import energy_products
 from dolfinx_hdgpgd.core.errors import HDGPGDError
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, slices
 from dolfinx_hdgpgd.linear_solver.system import GlobalSystem
 from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion
 
@@ -27,7 +27,7 @@ class ElasticMesh:
         size = dim * len(nodes.points)
         self._matrices = np.empty((cells, size, size))
         self._loads = np.empty((*nodes.of_cells.shape, *motion.prescribed.mT.shape[1:]))
-        self._batches = [slice(start, start + _BATCH) for start in range(0, cells, _BATCH)]
+        self._batches = slices(cells, _BATCH)
         for batch in self._batches:
             self._matrices[batch], self._loads[batch] = _constrained_system(motion, batch)
         self._solutions = np.zeros((nodes.owned, dim, len(motion.factors)))

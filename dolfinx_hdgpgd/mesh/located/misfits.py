@@ -28,7 +28,7 @@ from dolfinx_hdgpgd.cells.simplex import (
     values_at,
 )
 from dolfinx_hdgpgd.core.errors import format_position
-from dolfinx_hdgpgd.core.parallel import Array, on_root
+from dolfinx_hdgpgd.core.parallel import Array, on_root, slices
 from dolfinx_hdgpgd.mesh.source import Locators
 from dolfinx_hdgpgd.mesh.tags.tagging import holds_at
 
@@ -209,9 +209,8 @@ class _Coverage:
         else:  # round-off must not take a tagged facet out of its own plane
             heights = np.tile([-1e-14, 0, 1e-14], (len(samples), 1))
             scales = np.abs(self._facets).max() * self._is_tagged
-        step = _BATCH // heights.size + 1
-        for start in range(0, len(chosen), step):
-            batch = chosen[start : start + step]
+        for part in slices(len(chosen), _BATCH // heights.size):
+            batch = chosen[part]
             facets, across = self._facets[batch], scales[batch, None] * self._normals[batch]
             points = facets[:, :1] + values_at(facets - facets[:, :1], self._order, samples)
             points = points[:, :, None] + heights[..., None] * across[:, None, None]

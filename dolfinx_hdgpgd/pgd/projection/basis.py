@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.parallel import Array, Communicator, total
+from dolfinx_hdgpgd.core.parallel import Array, Communicator, slices, total
 
 # A solution that the basis holds to this relative error brings only round-off.
 RESOLUTION = 1e-11
@@ -82,7 +82,7 @@ class Basis:
         return combined
 
     def _parts(self) -> list[slice]:
-        return [slice(start, start + _PART) for start in range(0, len(self._weights), _PART)]
+        return slices(len(self._weights), _PART)
 
 
 def _gram_schmidt(gram: Array, floors: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, slices
 from dolfinx_hdgpgd.parametric.online_rom import least_squares
 
 CHUNK_POINTS = 64  # enough for a product of matrices to run at the processor's speed
@@ -64,8 +64,7 @@ class SketchedResidual:
         sides = lifted.loads @ np.hstack([self.rough[:loads], self.smooth[:loads]])
         coordinates = [np.pad(lifted.coordinates, [(0, 0), (0, 0), (0, n)]) for n in counts]
         residuals = [np.empty((*sides.shape[:2], rows + count)) for count in counts]
-        for start in range(0, points, CHUNK_POINTS):
-            here = slice(start, start + CHUNK_POINTS)
+        for here in slices(points, CHUNK_POINTS):
             matrices = self.matrices(lifted.terms[here], vectors)
             sides[here] -= lifted.coordinates[here] @ matrices[:, :liftings]
             for count, found, left in zip(counts, coordinates, residuals, strict=True):

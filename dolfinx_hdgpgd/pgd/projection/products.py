@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.sparse import csc_array
 
-from dolfinx_hdgpgd.core.parallel import Array, on_root, total
+from dolfinx_hdgpgd.core.parallel import Array, on_root, slices, total
 from dolfinx_hdgpgd.parametric.designs import some_corners
 from dolfinx_hdgpgd.pgd.error_measure import SIZE
 from dolfinx_hdgpgd.pgd.projection.basis import Basis, appended
@@ -53,9 +53,9 @@ class Projection:
         """Add what is new in free `vectors`, less the round-off on these `sizes`. Collective."""
         vectors = self.basis.new_directions(vectors, sizes)
         self._lengthen_sketch(len(self.basis.free) + len(vectors))
-        for start in range(0, len(vectors), _AT_ONCE):
-            self.basis.append(vectors[start : start + _AT_ONCE])
-            self._project(vectors[start : start + _AT_ONCE])
+        for batch in slices(len(vectors), _AT_ONCE):
+            self.basis.append(vectors[batch])
+            self._project(vectors[batch])
         if not len(vectors):
             return
         self.reduced = self._reduced()
@@ -94,8 +94,8 @@ class Projection:
             rows *= 2
         if min(rows, self._system.norms.sketch.shape[0]) > self._rough.shape[1]:
             self._start_sketch(rows)
-            for start in range(0, len(old), _AT_ONCE):
-                self._add_terms(old[start : start + _AT_ONCE], old[:0])
+            for batch in slices(len(old), _AT_ONCE):
+                self._add_terms(old[batch], old[:0])
 
     def _loses_digits(self) -> bool:
         """Whether the normal equations are ill conditioned at some corners of the box."""

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from dolfinx_hdgpgd.core.linalg import metric_root, pod
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, slices
 from dolfinx_hdgpgd.parametric.compression import prune
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.parametric.online_rom import OnlineROM, ROMFunction, least_squares
@@ -192,8 +192,7 @@ class _Sum:
         """The vectors of an `OnlineROM` with this matrix, (points, cases, entries)."""
         count, coefficients, found = given.shape[2], self.coefficients(points), []
         work = np.empty((CHUNK_POINTS, *self.shape[1:]))
-        for start in range(0, len(points), CHUNK_POINTS):
-            here = slice(start, start + CHUNK_POINTS)
+        for here in slices(len(points), CHUNK_POINTS):
             sums = work[: len(coefficients[here])]
             np.matmul(coefficients[here], self.terms.swapaxes(0, 1), out=sums.swapaxes(0, 1))
             known, free = np.split(sums, [count], axis=1)

@@ -8,7 +8,7 @@ from scipy import special
 
 from dolfinx_hdgpgd.cells import simplex
 from dolfinx_hdgpgd.core.errors import HDGPGDError
-from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.core.parallel import Array, slices, total
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.data import Given, PhysicalField
 from dolfinx_hdgpgd.hdg.layout import Layout
@@ -150,8 +150,8 @@ class Surveyor:
         step = max(_POINTS // self._count**self._dim, 1)
         for side in range(len(self._origins)):
             alike = np.flatnonzero(self._patch.entities == side)
-            for start in range(0, len(alike), step):
-                self._fill(survey, point, alike[start : start + step])
+            for batch in slices(len(alike), step):
+                self._fill(survey, point, alike[batch])
         return survey
 
     def _fill(self, survey: DataSurvey, point: Array, entities: Array) -> None:

@@ -5,12 +5,10 @@ than ∇u and u do, u* converges at the rate k + 2. See Sevilla and Huerta, "HDG
 adaptivity for Stokes flows", 2018.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from dolfinx_hdgpgd.cells import simplex
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, slices
 from dolfinx_hdgpgd.hdg.layout import Layout
 from dolfinx_hdgpgd.hdg.quadrature import cell_rule
 from dolfinx_hdgpgd.stokes.operator.blocks import RADIAL
@@ -32,10 +30,9 @@ class PostProcessing:
         table = simplex.legendre(layout.cell.degree + 1, self._rule.points[0], 1)
         self.basis, self._slopes = table[0], table[1:, :, 1:].swapaxes(0, 1)
 
-    def batches(self, cells: int) -> Iterator[slice]:
+    def batches(self, cells: int) -> list[slice]:
         """Slices of this many `cells`, a few at a time."""
-        step = max(_BATCH_NUMBERS // self._slopes.size, 1)
-        return (slice(start, start + step) for start in range(0, cells, step))
+        return slices(cells, _BATCH_NUMBERS // self._slopes.size)
 
     def __call__(self, nodes: Array, states: Array) -> tuple[Array, Array, Array]:
         """Post-process `states`, (cells, states, slots), on the cells with these `nodes`.
