@@ -10,77 +10,40 @@ from typing import TYPE_CHECKING, Any
 from dolfinx_hdgpgd.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from dolfinx_hdgpgd.core.errors import ConvergenceWarning, HDGPGDError
-    from dolfinx_hdgpgd.hdg.data import Physical
-    from dolfinx_hdgpgd.mapping import motions
-    from dolfinx_hdgpgd.mapping.mapping import Mapping
-    from dolfinx_hdgpgd.mesh.domain import Domain
-    from dolfinx_hdgpgd.mesh.reading import read_mesh
-    from dolfinx_hdgpgd.model.report import Report
-    from dolfinx_hdgpgd.offline.checking import Check
-    from dolfinx_hdgpgd.offline.flow import Flow
-    from dolfinx_hdgpgd.online import Model, load
-    from dolfinx_hdgpgd.parametric.parameters import Parameter
-    from dolfinx_hdgpgd.pgd.progressive.loop import Greedy
-    from dolfinx_hdgpgd.problem import StokesProblem
-    from dolfinx_hdgpgd.solve import solve_pgd
-    from dolfinx_hdgpgd.stokes.bodies.body import FreeBody
-    from dolfinx_hdgpgd.stokes.conditions.periodic import Periodic
-    from dolfinx_hdgpgd.stokes.conditions.standard import (
-        Axis,
-        NoSlip,
-        Pressure,
-        Slip,
-        Traction,
-        Velocity,
-    )
-    from dolfinx_hdgpgd.stokes.outputs.bodies import BodySpin, BodyVelocity, Dissipation
-    from dolfinx_hdgpgd.stokes.outputs.standard import (
-        FlowRate,
-        Force,
-        MeanPressure,
-        PressureDrop,
-        Torque,
-        WallShear,
-    )
-    from dolfinx_hdgpgd.view import plot
-
-__all__ = [
-    "Axis",
-    "BodySpin",
-    "BodyVelocity",
-    "Check",
-    "ConvergenceWarning",
-    "Dissipation",
-    "Domain",
-    "Flow",
-    "FlowRate",
-    "Force",
-    "FreeBody",
-    "Greedy",
-    "HDGPGDError",
-    "Mapping",
-    "MeanPressure",
-    "Model",
-    "NoSlip",
-    "Parameter",
-    "Periodic",
-    "Physical",
-    "Pressure",
-    "PressureDrop",
-    "Report",
-    "Slip",
-    "StokesProblem",
-    "Torque",
-    "Traction",
-    "Velocity",
-    "WallShear",
-    "load",
-    "motions",
-    "plot",
-    "read_mesh",
-    "solve_pgd",
-]
+    from dolfinx_hdgpgd.core.errors import ConvergenceWarning as ConvergenceWarning
+    from dolfinx_hdgpgd.core.errors import HDGPGDError as HDGPGDError
+    from dolfinx_hdgpgd.hdg.data import Physical as Physical
+    from dolfinx_hdgpgd.mapping import motions as motions
+    from dolfinx_hdgpgd.mapping.mapping import Mapping as Mapping
+    from dolfinx_hdgpgd.mesh.domain import Domain as Domain
+    from dolfinx_hdgpgd.mesh.reading import read_mesh as read_mesh
+    from dolfinx_hdgpgd.model.report import Report as Report
+    from dolfinx_hdgpgd.offline.checking import Check as Check
+    from dolfinx_hdgpgd.offline.flow import Flow as Flow
+    from dolfinx_hdgpgd.online import Model as Model
+    from dolfinx_hdgpgd.online import load as load
+    from dolfinx_hdgpgd.parametric.parameters import Parameter as Parameter
+    from dolfinx_hdgpgd.pgd.progressive.loop import Greedy as Greedy
+    from dolfinx_hdgpgd.problem import StokesProblem as StokesProblem
+    from dolfinx_hdgpgd.solve import solve_pgd as solve_pgd
+    from dolfinx_hdgpgd.stokes.bodies.body import FreeBody as FreeBody
+    from dolfinx_hdgpgd.stokes.conditions.periodic import Periodic as Periodic
+    from dolfinx_hdgpgd.stokes.conditions.standard import Axis as Axis
+    from dolfinx_hdgpgd.stokes.conditions.standard import NoSlip as NoSlip
+    from dolfinx_hdgpgd.stokes.conditions.standard import Pressure as Pressure
+    from dolfinx_hdgpgd.stokes.conditions.standard import Slip as Slip
+    from dolfinx_hdgpgd.stokes.conditions.standard import Traction as Traction
+    from dolfinx_hdgpgd.stokes.conditions.standard import Velocity as Velocity
+    from dolfinx_hdgpgd.stokes.outputs.bodies import BodySpin as BodySpin
+    from dolfinx_hdgpgd.stokes.outputs.bodies import BodyVelocity as BodyVelocity
+    from dolfinx_hdgpgd.stokes.outputs.bodies import Dissipation as Dissipation
+    from dolfinx_hdgpgd.stokes.outputs.standard import FlowRate as FlowRate
+    from dolfinx_hdgpgd.stokes.outputs.standard import Force as Force
+    from dolfinx_hdgpgd.stokes.outputs.standard import MeanPressure as MeanPressure
+    from dolfinx_hdgpgd.stokes.outputs.standard import PressureDrop as PressureDrop
+    from dolfinx_hdgpgd.stokes.outputs.standard import Torque as Torque
+    from dolfinx_hdgpgd.stokes.outputs.standard import WallShear as WallShear
+    from dolfinx_hdgpgd.view import plot as plot
 
 _MODULES = {"motions": "mapping.motions", "plot": "view.plot"}
 _NAMES_BY_MODULE = {
@@ -110,6 +73,7 @@ _NAMES_BY_MODULE = {
     "parametric.parameters": ("Parameter",),
     "solve": ("solve_pgd",),
 }
+__all__ = sorted([*_MODULES, *(name for each in _NAMES_BY_MODULE.values() for name in each)])
 
 
 if not TYPE_CHECKING:  # or a type checker would accept every misspelt name
