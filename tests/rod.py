@@ -9,8 +9,8 @@ from scipy.sparse import csc_array
 from dolfinx_hdgpgd.core.parallel import Serial
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities, functionals
 from dolfinx_hdgpgd.parametric.parameters import Box, Parameter
+from dolfinx_hdgpgd.parametric.separated import SeparatedVector
 from dolfinx_hdgpgd.parametric.spacing import Spacing
-from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
 from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
 from dolfinx_hdgpgd.pgd.error_measure import Limits, Tolerances
 from dolfinx_hdgpgd.pgd.progress import Progress

@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.hdg.quadrature import Sites
 from dolfinx_hdgpgd.parametric.features import feature_points
 from dolfinx_hdgpgd.parametric.fingerprint import split_mix
 from dolfinx_hdgpgd.parametric.parameters import Box
-from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
+from dolfinx_hdgpgd.parametric.separated import SeparatedVector
 
 _MOST_TERMS = 200
 _NOISE_FLOOR = 1e-13  # of the largest data of a kind, below which no term is sought

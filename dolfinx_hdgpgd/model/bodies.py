@@ -155,3 +155,25 @@ def with_rates_built_in(bodies: Bodies, weights: Array) -> Bodies:
         given_rates=given,
         enclosures=None,
     )
+
+
+def curvature(box: Box, bodies: Bodies, first: str, second: str, points: Array) -> Array:
+    """How far a small loop in two parameters moves and turns a swimmer, per area: (points, 6).
+
+    The frame's velocity and spin are A_a da/dt + A_b db/dt. An anticlockwise loop of a small area
+    in (a, b) moves and turns the frame by that area times the curvature of this connection,
+    ∂A_b/∂a - ∂A_a/∂b + [A_a, A_b]. For a swimmer that does not turn, the bracket is zero, and by
+    Stokes's theorem the integral of the curvature is the displacement of a loop of any size.
+    """
+
+    def twists(rate: str, varied: str | None = None) -> Array:
+        count = len(bodies.motions)
+        start = count * (1 + bodies.rates.index(rate))
+        functions = bodies.functions[MOTION][start : start + count]
+        if varied is not None:
+            functions = [each.derivative(box.names.index(varied)) for each in functions]
+        return bodies.twists(np.hstack([each(points) for each in functions]))
+
+    (v_a, w_a), (v_b, w_b) = (np.hsplit(twists(rate), 2) for rate in (first, second))
+    bracket = np.hstack([np.cross(w_a, v_b) - np.cross(w_b, v_a), np.cross(w_a, w_b)])
+    return twists(second, first) - twists(first, second) + bracket

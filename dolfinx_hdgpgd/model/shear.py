@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_hdgpgd.cells import simplex
-from dolfinx_hdgpgd.cells.chains import chains
+from dolfinx_hdgpgd.cells.ridges import chains
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position, warn
 from dolfinx_hdgpgd.core.parallel import Array, collective, require_same, slices
 from dolfinx_hdgpgd.model.data import ModelData

@@ -14,8 +14,8 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, Communicator, total
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.parametric.parameters import Box
+from dolfinx_hdgpgd.parametric.separated import SeparatedVector
 from dolfinx_hdgpgd.parametric.spacing import Spacing
-from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
 
 _SKEW = 1e-8  # of the operator: more is no round-off
 _ON_FACE = 0.005  # of a range. That puts about one sample in twenty on each face.

@@ -13,8 +13,7 @@ from dolfinx_hdgpgd.hdg.batch import Batch
 from dolfinx_hdgpgd.hdg.diffusion import MappedBlocks, Stabilisation
 from dolfinx_hdgpgd.hdg.forms import ScalarForms
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.numbering import Numbering
-from dolfinx_hdgpgd.hdg.periodicity import PeriodicFacets
+from dolfinx_hdgpgd.hdg.numbering import Numbering, PeriodicFacets
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.reference import ReferenceCell, Variable
 from dolfinx_hdgpgd.hdg.separation import separated_vector

@@ -5,7 +5,7 @@ import pytest
 from rod import NODES, Rod, constant
 
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
-from dolfinx_hdgpgd.parametric.vectors import SeparatedVector
+from dolfinx_hdgpgd.parametric.separated import SeparatedVector
 
 
 def superposition(points, forms):

@@ -17,8 +17,7 @@ from view.test_explorer import browser, hover, settled, show  # noqa: F401
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cli import main
 from dolfinx_hdgpgd.core.body_names import MOTION, POWER, RESISTANCE
-from dolfinx_hdgpgd.model.bodies import Bodies
-from dolfinx_hdgpgd.model.curvature import curvature
+from dolfinx_hdgpgd.model.bodies import Bodies, curvature
 from dolfinx_hdgpgd.model.enclosures import Enclosures
 
 PIVOT = np.array([0.3, -0.2, 0.0])

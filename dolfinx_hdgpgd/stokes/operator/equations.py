@@ -8,7 +8,7 @@ from dolfinx_hdgpgd.core.errors import positive_number
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.contributions import Contribution, Integrand
 from dolfinx_hdgpgd.hdg.layout import Layout
-from dolfinx_hdgpgd.hdg.periodicity import PeriodicFacets
+from dolfinx_hdgpgd.hdg.numbering import PeriodicFacets
 from dolfinx_hdgpgd.hdg.quadrature import Patch
 from dolfinx_hdgpgd.parametric.coefficient import (
     Coefficient,

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.model.curvature import curvature
+from dolfinx_hdgpgd.model.bodies import curvature
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.paths import Path
 from dolfinx_hdgpgd.model.stroke import Stroke, as_stroke, swimmer_of
