@@ -11,6 +11,7 @@ from dolfinx_hdgpgd.core.errors import (
     ConvergenceWarning,
     HDGPGDError,
     positive_number,
+    true_or_false,
     warn,
     whole_number,
 )
@@ -262,8 +263,7 @@ class StokesProblem:
             >>> problem.check(model, points=2).output_errors["torque"] < 1e-5
             True
         """
-        if not isinstance(fresh, bool | np.bool_):
-            raise HDGPGDError(f"fresh must be True or False, not {fresh!r}.")
+        true_or_false("fresh", fresh)
         if isinstance(points, abc.Iterable):
             listed = [points] if isinstance(points, abc.Mapping) else list(points)
             if not all(isinstance(values, abc.Mapping) for values in listed):
@@ -397,7 +397,6 @@ def _check_arguments(mesh: Domain, mapping: Any, axisymmetric: Any, tau: Any) ->
             f"tau is {tau!r}, but it belongs to the method and cannot depend on the parameters. "
             "Give a finite number above zero."
         )
-    if not isinstance(axisymmetric, bool | np.bool_):
-        raise HDGPGDError(f"axisymmetric must be True or False, not {axisymmetric!r}.")
+    true_or_false("axisymmetric", axisymmetric)
     if axisymmetric and mesh.dim == 3:
         raise HDGPGDError("axisymmetric=True needs a 2D mesh of the meridian plane, not a 3D one.")

@@ -15,6 +15,7 @@ from dolfinx_hdgpgd.adaptivity.worst_shapes import worst_errors
 from dolfinx_hdgpgd.core.errors import (
     ConvergenceWarning,
     HDGPGDError,
+    true_or_false,
     unknown_name,
     warn,
     whole_number,
@@ -106,8 +107,7 @@ def solve_pgd(
     )
     if checkpoint is not None and (settings or not isinstance(checkpoint, str | os.PathLike)):
         raise HDGPGDError("checkpoint is the path of a folder, for the reduced basis method alone.")
-    if not isinstance(mesh_errors, bool | np.bool_):
-        raise HDGPGDError(f"mesh_errors must be True or False, not {mesh_errors!r}.")
+    true_or_false("mesh_errors", mesh_errors)
     discretisation = discretisation_of(problem)
     stokes = discretisation.stokes
     if settings and (stokes.quantities.flows > 1 or stokes.quantities.bilinear):

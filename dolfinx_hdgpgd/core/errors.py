@@ -61,6 +61,13 @@ def format_position(position: ArrayLike) -> str:
     return "(" + ", ".join(f"{x:.6g}" for x in position) + ")"
 
 
+def true_or_false(name: str, value: object) -> bool:
+    """`value` as a bool, refused unless it is Python's or NumPy's."""
+    if not isinstance(value, bool | np.bool_):
+        raise HDGPGDError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def positive_number(name: str, value: Any) -> float:
     """`value` as a float, refused unless it is finite and above zero."""
     value = value.item() if isinstance(value, np.ndarray) and not value.shape else value

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number
+from dolfinx_hdgpgd.core.errors import positive_number, true_or_false
 from dolfinx_hdgpgd.core.parallel import Array, Communicator, total
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase, Quantities
 from dolfinx_hdgpgd.parametric.spacing import Spacing
@@ -108,8 +108,7 @@ def checked_tolerances(
     """The tolerances that a user has given, or an error that says what is wrong with them."""
     fields = None if tol is None else positive_number("tol", tol)
     outputs = None if output_tol is None else positive_number("output_tol", output_tol)
-    if not isinstance(pointwise, bool | np.bool_):
-        raise HDGPGDError(f"pointwise must be True or False, not {pointwise!r}.")
+    true_or_false("pointwise", pointwise)
     return Tolerances(fields, outputs if has_outputs else None, bool(pointwise))
 
 

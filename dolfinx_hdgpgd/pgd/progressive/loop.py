@@ -14,7 +14,12 @@ from typing import Literal
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number, unknown_name, whole_number
+from dolfinx_hdgpgd.core.errors import (
+    positive_number,
+    true_or_false,
+    unknown_name,
+    whole_number,
+)
 from dolfinx_hdgpgd.core.parallel import Array, on_root, total
 from dolfinx_hdgpgd.parametric.designs import some_corners, thinned
 from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction, values_of
@@ -83,8 +88,7 @@ class Greedy:
             positive_number("amplitude_tol", self.amplitude_tol)
         if not isinstance(self.norm, str) or self.norm not in _NORMS:
             raise unknown_name("norm", self.norm, _NORMS)
-        if not isinstance(self.update, bool | np.bool_):
-            raise HDGPGDError(f"update must be True or False, not {self.update!r}.")
+        true_or_false("update", self.update)
         if self.compress_every is not None:
             whole_number("compress_every", self.compress_every)
         positive_number("alternation_tol", self.alternation_tol)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from dolfinx_hdgpgd.cells.simplex import in_space
-from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError, true_or_false
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.integrals import Density, first_moments, normal_flux
 from dolfinx_hdgpgd.hdg.ridges import cross
@@ -63,8 +63,7 @@ class FreeBody(Condition):
 
     def impose(self, boundary: Boundary, equations: Equations) -> None:
         """Fix û at the surface velocity. The rigid motions are load cases of their own."""
-        if not isinstance(self.deforming, bool | np.bool_):
-            raise HDGPGDError(f"deforming must be True or False, not {self.deforming!r}.")
+        true_or_false("deforming", self.deforming)
         equations.is_fixed |= boundary.facets
         equations.is_free_body |= boundary.facets
         if self.surface is not None:
