@@ -9,16 +9,15 @@ from pathlib import Path
 import couette
 import numpy as np
 import pytest
-from pymor.algorithms.pod import pod
-from pymor.models.basic import StationaryModel
-from pymor.operators.constructions import LincombOperator
-from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.parameters.functionals import GenericParameterFunctional
-from pymor.reductors.basic import StationaryRBReductor
 from scipy.sparse import csr_matrix
 
 
+# pyMOR is imported late: under MPI, its import keeps every rank but the first in an event loop.
 def combination(matrices, coefficients):
+    from pymor.operators.constructions import LincombOperator
+    from pymor.operators.numpy import NumpyMatrixOperator
+    from pymor.parameters.functionals import GenericParameterFunctional
+
     def functional(term):
         return GenericParameterFunctional(
             lambda mu: coefficients(radius=mu["radius"][0])[term], {"radius": 1}
@@ -29,6 +28,10 @@ def combination(matrices, coefficients):
 
 
 def test_pymor_reduces_the_system():
+    from pymor.algorithms.pod import pod
+    from pymor.models.basic import StationaryModel
+    from pymor.reductors.basic import StationaryRBReductor
+
     problem = couette.build_problem(degree=2, size_factor=2)
     system = problem.affine()
     matrices = [csr_matrix(each.getValuesCSR()[::-1], each.size) for each in system.matrices]
