@@ -23,7 +23,7 @@ from dolfinx_hdgpgd.core.errors import (
 from dolfinx_hdgpgd.core.parallel import on_root, one_blas_thread
 from dolfinx_hdgpgd.core.version import __version__
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.model.report import Report, field_key, listed_errors
+from dolfinx_hdgpgd.model.report import METHOD_NAMES, Report, field_key, listed_errors
 from dolfinx_hdgpgd.offline.advice import small_outputs, unused_parameters
 from dolfinx_hdgpgd.offline.compatibility.releases import Releases
 from dolfinx_hdgpgd.offline.mesh_errors import with_mesh_errors
@@ -44,7 +44,6 @@ from dolfinx_hdgpgd.pgd.reduced_basis.greedy import weak_greedy
 from dolfinx_hdgpgd.problem import OUTPUT_TOL, TOL, StokesProblem, discretisation_of
 from dolfinx_hdgpgd.stokes.system import SeparatedStokes
 
-_REDUCED_BASIS, _PROGRESSIVE = ("reduced_basis", "accelerated"), ("progressive", "greedy")
 _REDUCED_BASIS_MODES, _PROGRESSIVE_MODES, _FACTORISATIONS = 600, 60, 1000
 
 
@@ -100,11 +99,11 @@ def solve_pgd(
     start = time.perf_counter()
     if not isinstance(problem, StokesProblem):
         raise HDGPGDError(f"solve_pgd takes a StokesProblem, not {type(problem).__name__}.")
-    if not isinstance(method, Greedy) and method not in _REDUCED_BASIS + _PROGRESSIVE:
-        raise unknown_name("method", method, _REDUCED_BASIS + _PROGRESSIVE)
-    settings = (
-        method if isinstance(method, Greedy) else Greedy() if method in _PROGRESSIVE else None
-    )
+    name = "greedy" if isinstance(method, Greedy) else method
+    if name not in (names := [*METHOD_NAMES.values(), *METHOD_NAMES]):
+        raise unknown_name("method", name, names)
+    is_progressive = METHOD_NAMES.get(name, name) == "progressive"
+    settings = method if isinstance(method, Greedy) else Greedy() if is_progressive else None
     if checkpoint is not None and (settings or not isinstance(checkpoint, str | os.PathLike)):
         raise HDGPGDError("checkpoint is the path of a folder, for the reduced basis method alone.")
     true_or_false("mesh_errors", mesh_errors)
@@ -142,7 +141,6 @@ def solve_pgd(
                 old = Releases(discretisation)
                 steps = Checkpoint(folder, system, account, old.owns_step, old.earlier_fingerprint)
                 outcome = weak_greedy(system, tolerances, limits, account, steps)
-        name = method if isinstance(method, str) else "greedy"
         report = _report(name, system, tolerances, limits, outcome, account)
         if report.converged and tolerances.outputs:
             for note in on_root(system.comm, small_outputs, system, outcome):

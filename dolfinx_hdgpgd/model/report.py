@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 from dolfinx_hdgpgd.core import body_names
 
+# The field's name for each method, by the name that the first releases gave it.
+METHOD_NAMES = {"accelerated": "reduced_basis", "greedy": "progressive"}
 # What a model with free bodies computes besides a user's outputs, and reports the errors of.
 _MEANINGS = {
     body_names.MOTION: "the velocities and spins of the free bodies",

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dolfinx_hdgpgd.model.data import ModelData
-from dolfinx_hdgpgd.model.report import Report, field_key, meaning
+from dolfinx_hdgpgd.model.report import METHOD_NAMES, Report, field_key, meaning
 
 type Rows = list[tuple[str, str]]
 type Sections = dict[str, Rows]
@@ -143,7 +143,7 @@ def sections(data: ModelData) -> Sections:
         "Run": [
             ("converged", f"{'yes' if report.converged else 'NO'}: {report.reason}"),
             *([("verified", _VERIFIED.format(solves))] if report.verified else []),
-            ("method", report.method),
+            ("method", METHOD_NAMES.get(report.method, report.method)),
             *strategy_rows(report),
             ("modes", str(report.modes)),
             *([("queries", _SOLVED)] if data.reduced_problem else []),

@@ -252,4 +252,5 @@ def test_each_method_has_two_names(names):
     options = {"tol": 0.1, "output_tol": None, "mesh_errors": False, "progress": False}
     new, old = (hp.solve_pgd(stretched_channel(), method=name, **options) for name in names)
     assert (new.report.method, old.report.method) == names
+    assert names[0] in repr(new) and names[0] in repr(old) and names[1] not in repr(old)
     assert new.output("flow", height=1.3) == old.output("flow", height=1.3)
