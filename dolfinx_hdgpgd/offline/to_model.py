@@ -105,7 +105,7 @@ def _groups(domain: Domain, used: set[int]) -> dict[str | int, list[int]]:
 
 
 def exact_enclosures(flows: MobilityProblem) -> Enclosures | None:
-    """Those of a problem that has deforming bodies and enclosed fluid."""
+    """What the rates of deforming bodies do to enclosed fluid. None without both."""
     enclosed = flows.regions.enclosed
     if not flows.rates or not enclosed.any():
         return None

@@ -31,11 +31,11 @@ class RowBlock(Protocol):
 
     @property
     def rows(self) -> slice:
-        """Their positions on this rank."""
+        """The positions of the block's rows on this rank."""
 
     @property
     def terms(self) -> list[int]:
-        """The terms that do not vanish there."""
+        """The terms that do not vanish on the block."""
 
     def apply(self, term: int, vectors: Array) -> Array:
         """One term times `vectors`, (vectors, rows)."""
@@ -121,7 +121,7 @@ class ParametricSystem(Protocol):
         spacing: How points are spread over them.
         features: Points at which the system changes too quickly for a coarse sample to see.
         comm: The ranks.
-        is_symmetric: Whether all terms are. A `Projection` needs that, and tests it.
+        is_symmetric: Whether all terms are. Both methods need that, and test it.
         cases: The load cases: the flows, and then those that only measure outputs.
         quantities: What is wanted of them.
         separation_error: The relative error of the decompositions of the operator and the cases.
@@ -168,7 +168,7 @@ def require_symmetric(system: ParametricSystem) -> None:
     skew, square = total(system.comm, [skew, ((applied / roots) ** 2).sum()])
     if not system.is_symmetric or abs(skew) > _SKEW * np.sqrt(square):
         raise HDGPGDError(
-            "The operator is not symmetric, and the reduced problem takes it for its own adjoint. "
+            "The operator is not symmetric, and the reduction takes it for its own adjoint. "
             "Its outputs and its errors would be wrong. Leave out the terms that are not symmetric."
         )
 

@@ -11,6 +11,7 @@ from rod import Rod, flat
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.pgd import strategy
 from dolfinx_hdgpgd.pgd.progress import Stop
+from dolfinx_hdgpgd.pgd.progressive.loop import Greedy
 from dolfinx_hdgpgd.pgd.reduced_basis import greedy
 
 
@@ -31,12 +32,13 @@ def test_the_true_errors_meet_the_request(pieces, tol, output_tol, contrast, che
 
 
 @pytest.mark.parametrize(("drift", "says_so"), [(1e-3, False), (0, True)])
-def test_a_system_that_is_not_symmetric_is_refused(drift, says_so):
+@pytest.mark.parametrize("settings", [None, Greedy(degree=12)])
+def test_a_system_that_is_not_symmetric_is_refused(drift, says_so, settings):
     rod = Rod(2)
     rod.matrices[0] += drift * (np.eye(len(rod.weights), k=1) - np.eye(len(rod.weights), k=-1))
     rod.is_symmetric = not says_so
     with pytest.raises(HDGPGDError, match="not symmetric"):
-        rod.run(1e-3, 1e-5)
+        rod.run(1e-3, 1e-5, settings)
 
 
 def test_the_adjoint_squares_the_error_of_an_output():

@@ -33,7 +33,7 @@ from dolfinx_hdgpgd.pgd.projection.products import Projection
 from dolfinx_hdgpgd.pgd.strategy import choose_strategy
 from dolfinx_hdgpgd.pgd.surrogate.choice import build_surrogate
 from dolfinx_hdgpgd.pgd.surrogate.polynomial import fit_outputs, smooth_pieces
-from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
+from dolfinx_hdgpgd.pgd.system import ParametricSystem, require_symmetric, training_points
 from dolfinx_hdgpgd.pgd.verification import Verification
 
 _MOST_CORNERS, _MOST_FEATURES = 16, 13  # among the shapes on which errors are measured
@@ -129,6 +129,7 @@ class ProgressiveRun:
         limits: Limits,
         progress: Progress,
     ) -> None:
+        require_symmetric(system)
         self._system, self._settings, self._tolerances = system, settings, tolerances
         self._limits, self._progress = limits, progress
         self._solver = CountedSolver(system, progress)
