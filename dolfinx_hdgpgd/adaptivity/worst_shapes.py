@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx_hdgpgd.adaptivity.roughness import Stretch, model_roughness
 from dolfinx_hdgpgd.adaptivity.wall_layers import layer_shapes, layer_strengths
 from dolfinx_hdgpgd.core.parallel import Array, total
+from dolfinx_hdgpgd.parametric.coefficient import stacked
 from dolfinx_hdgpgd.parametric.designs import some_corners, thinned
-from dolfinx_hdgpgd.parametric.online_rom import values_of
 from dolfinx_hdgpgd.parametric.spacing import Spacing
 from dolfinx_hdgpgd.pgd.error_measure import field_scales
 from dolfinx_hdgpgd.pgd.progress import Outcome
@@ -139,7 +139,7 @@ def _candidates(
 
 def _exposure(system: ParametricSystem, outcome: Outcome, points: Array, energies: Array) -> Array:
     """What a relative error in the energy makes of each column's error, (points, columns)."""
-    values = values_of(outcome.outputs, points)
+    values = stacked(outcome.outputs, points)
     both = system.quantities.readings(points, values)[1]
     # An output's error does not vanish where the output does, unless the whole flow fades.
     likeness = np.exp(-np.abs(np.subtract.outer(np.log(energies), np.log(energies))))

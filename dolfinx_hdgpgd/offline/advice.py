@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx_hdgpgd.core.errors import format_position
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.report import meaning
+from dolfinx_hdgpgd.parametric.coefficient import stacked
 from dolfinx_hdgpgd.pgd.error_measure import changes_sign, output_scales
 from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
@@ -18,19 +19,13 @@ _UNDERRATED = 2  # the most by which an estimate was seen to fall short of the t
 def unused_parameters(system: ParametricSystem) -> list[str]:
     """A note for each parameter on which neither the operator nor any load case depends."""
     vectors = [vector for case in system.cases for vector in (case.load, case.lifting)]
-
-    def coefficients(points: Array) -> Array:
-        return np.hstack(
-            [system.operator.coefficients(points), *(v.coefficients(points) for v in vectors)]
-        )
-
+    functions = [system.factors, system.operator.coefficients, *(v.coefficients for v in vectors)]
     points, notes = training_points(system, 16, seed=0), []
-    values = coefficients(points)
+    values = stacked(functions, points)
     for axis, name in enumerate(system.box.names):
         moved = points.copy()
         moved[:, axis] = system.box.arbitrary[axis]
-        is_same = np.array_equal(system.factors(moved), system.factors(points))
-        if is_same and np.array_equal(coefficients(moved), values):
+        if np.array_equal(stacked(functions, moved), values):
             notes.append(
                 f"Nothing depends on the parameter {name!r}. Use it in a factor or in some data, "
                 "or leave it out."
@@ -71,7 +66,7 @@ def small_outputs(system: ParametricSystem, outcome: Outcome) -> list[str]:
         return []
     box = system.box
     points = box.centre + (1 - 2 * _INSET) * (training_points(system, 1000, seed=0) - box.centre)
-    values = np.hstack([each(points) for each in outcome.outputs])
+    values = stacked(outcome.outputs, points)
     scales = output_scales(system.quantities, points, values, outcome.floors)
     (_, values), (_, magnitudes) = system.quantities.readings(points, values)
     errors = outcome.errors.outputs * scales

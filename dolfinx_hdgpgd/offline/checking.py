@@ -13,7 +13,7 @@ from dolfinx_hdgpgd.model.report import listed_errors
 from dolfinx_hdgpgd.offline.compatibility.format_1 import is_format_1
 from dolfinx_hdgpgd.offline.compatibility.recognition import Recogniser
 from dolfinx_hdgpgd.online import Model
-from dolfinx_hdgpgd.parametric.online_rom import values_of
+from dolfinx_hdgpgd.parametric.coefficient import stacked
 from dolfinx_hdgpgd.pgd.error_measure import (
     Tolerances,
     field_norms,
@@ -108,7 +108,7 @@ class Candidate:
 
     def outputs(self, points: Array) -> Array:
         """The components of the outputs, (points, columns)."""
-        return values_of(self._functions, points)
+        return stacked(self._functions, points)
 
     def output_errors(self, points: Array, exact: Array, noise: Array) -> tuple[Array, Array]:
         """The absolute errors, and what they are relative to. Both are (points, columns).

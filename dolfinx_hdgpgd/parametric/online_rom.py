@@ -5,7 +5,7 @@ They stand in for a `Separated` function where that would need too many terms.
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -119,11 +119,6 @@ class ROMFunction:
 
 
 type ParametricFunction = Separated | ROMFunction
-
-
-def values_of(functions: Iterable[Callable[[Array], Array]], points: Array) -> Array:
-    """The components of all `functions` side by side, (points, components). There may be none."""
-    return np.hstack([np.empty((len(points), 0)), *(each(points) for each in functions)])
 
 
 def _remembered[T](method: Callable[..., T]) -> Callable[..., T]:

@@ -9,15 +9,12 @@ all miss that, and then agree on a wrong answer. So points crowd where the funct
 have weights that make up for it.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.parametric.coefficient import Function
 from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.parametric.statistics import Moments, Sobol
-
-type Function = Callable[[Array], Array]
 
 _REPLICATES = 16
 _MOMENT_POINTS, _SOBOL_POINTS = 512, 64  # in each. The indices take twice that for each parameter

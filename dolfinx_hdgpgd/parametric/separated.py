@@ -1,5 +1,6 @@
 """Separated functions of the parameters, and distributed vectors in that form."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -7,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, slices
+from dolfinx_hdgpgd.parametric.coefficient import stacked
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
 
 # Points are taken in batches whose work arrays, of about this many numbers, stay in cache.
@@ -85,11 +87,7 @@ class SeparatedVector:
     @classmethod
     def sum(cls, parts: Sequence[Self], size: int) -> Self:
         """All the terms of `parts`, of which there may be none."""
-        functions = [part.coefficients for part in parts]
-
-        def coefficients(points: Array) -> Array:
-            return np.hstack([np.empty((len(points), 0)), *(each(points) for each in functions)])
-
+        coefficients = functools.partial(stacked, [part.coefficients for part in parts])
         vectors = np.vstack([np.empty((0, size)), *(part.vectors for part in parts)])
         error = max((part.error for part in parts), default=0.0)
         return cls(vectors, coefficients, error, sum((part.features for part in parts), ()))

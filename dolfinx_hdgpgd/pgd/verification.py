@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.parametric.coefficient import stacked
 from dolfinx_hdgpgd.parametric.designs import farthest_points
-from dolfinx_hdgpgd.parametric.online_rom import values_of
 from dolfinx_hdgpgd.pgd.error_measure import (
     ERROR,
     Errors,
@@ -119,7 +119,7 @@ class Verification:
 
     def measured(self, outcome: Outcome, scales: Scales) -> Outcome:
         """The result of a run with its true errors, below which none of its estimates stays."""
-        outputs = values_of(outcome.outputs, self.points)
+        outputs = stacked(outcome.outputs, self.points)
         true = self.errors(outcome.modes, outcome.coefficients, outputs, scales)
         errors = outcome.errors.map(np.maximum, true.worst)
         return replace(outcome, errors=errors, verified=true, verified_points=self.points)

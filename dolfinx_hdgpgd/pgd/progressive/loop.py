@@ -21,8 +21,9 @@ from dolfinx_hdgpgd.core.errors import (
     whole_number,
 )
 from dolfinx_hdgpgd.core.parallel import Array, on_root, total
+from dolfinx_hdgpgd.parametric.coefficient import stacked
 from dolfinx_hdgpgd.parametric.designs import some_corners, thinned
-from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction, values_of
+from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
 from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
@@ -210,7 +211,7 @@ class ProgressiveRun:
     ) -> Errors:
         """The worst errors at the probes. The outputs are the `fits`, or else those of the sum."""
         scales, points = self._scales, self._probes.points
-        outputs = values_of(fits or [_output_function(self._system, modes, coefficients)], points)
+        outputs = stacked(fits or [_output_function(self._system, modes, coefficients)], points)
         return self._probes.errors(modes, coefficients, outputs, scales).worst
 
     def _errors_of(self, expansion: Expansion) -> Errors:
