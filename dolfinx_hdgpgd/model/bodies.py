@@ -1,19 +1,22 @@
-"""The free bodies of a model: their resistance and motion, and the model at given rates."""
+"""The free bodies of a model: their resistance, their motion and the rates that deform them."""
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from dolfinx_hdgpgd.core.body_names import MOTION, RESISTANCE
 from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.enclosures import Enclosures
+from dolfinx_hdgpgd.parametric.joining import joined
 from dolfinx_hdgpgd.parametric.parameters import Box, declared_name
 from dolfinx_hdgpgd.parametric.separated import Separated
+
+# Components are quicker to evaluate as one function, and queries ask for the same ones again.
+_joined = functools.lru_cache(maxsize=16)(joined)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,7 +59,7 @@ class Bodies:
 
     def values(self, name: str, points: Array) -> Array:
         """The components of one of `functions`, (points, components)."""
-        return _stacked(*self.functions[name])(points)
+        return _joined(*self.functions[name])(points)
 
     def resistance(self, points: Array) -> Array:
         """The resistance matrix about the centroids, (points, motions, motions)."""
@@ -124,37 +127,9 @@ def component_weights(count: int, weights: Array) -> Array:
 
 
 def combined(functions: Sequence[Separated], weights: Array) -> Separated:
-    """A weighted sum of scalar functions that share their spaces."""
-    curves = tuple(
-        np.concatenate(each, axis=2) for each in zip(*(f.curves for f in functions), strict=True)
-    )
-    scaled = [weight * each.weights for weight, each in zip(weights, functions, strict=True)]
-    return Separated(functions[0].spaces, curves, np.vstack(scaled))
-
-
-@functools.lru_cache(maxsize=16)
-def _stacked(*functions: Separated) -> Separated:
-    """Scalar functions that share their spaces, as the components of one, which is quicker."""
-    joined = combined(functions, np.ones(len(functions)))
-    return joined.with_weights(block_diag(*(each.weights for each in functions)))
-
-
-def with_rates_built_in(bodies: Bodies, weights: Array) -> Bodies:
-    """The bodies of a model whose only solution is the sum with these `weights`."""
-    count, motion = len(bodies.motions), bodies.functions[MOTION]
-    functions = {
-        MOTION: [combined(motion[index::count], weights) for index in range(count)],
-        RESISTANCE: bodies.functions[RESISTANCE],
-    }
-    given = dict(zip(bodies.rates, weights[1:].tolist(), strict=True))
-    return replace(
-        bodies,
-        rates=[],
-        functions=functions,
-        rate_coefficients=None,
-        given_rates=given,
-        enclosures=None,
-    )
+    """A weighted sum of scalar functions."""
+    together = _joined(*functions)
+    return together.with_weights(together.weights @ weights[:, None])
 
 
 def curvature(box: Box, bodies: Bodies, first: str, second: str, points: Array) -> Array:

@@ -6,14 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_hdgpgd.core.body_names import MOTION, RESISTANCE
 from dolfinx_hdgpgd.core.errors import HDGPGDError
-from dolfinx_hdgpgd.model.bodies import (
-    Bodies,
-    combined,
-    component_weights,
-    solution_weights,
-    with_rates_built_in,
-)
+from dolfinx_hdgpgd.model.bodies import Bodies, combined, component_weights, solution_weights
 from dolfinx_hdgpgd.model.data import ModelData
 from dolfinx_hdgpgd.model.enclosures import Enclosures
 
@@ -84,11 +79,21 @@ def at_rates(data: ModelData, rates: Mapping[str, Any]) -> ModelData:
     base = data.modes.coefficients
     by_rate = bodies.rate_coefficients.weights.reshape(len(base.weights), len(bodies.rates), -1)
     coefficients = base.with_weights(base.weights + np.einsum("trm,r->tm", by_rate, weights[1:]))
+    count, motion = len(bodies.motions), bodies.functions[MOTION]
+    motion = [combined(motion[index::count], weights) for index in range(count)]
+    built_in = replace(
+        bodies,
+        rates=[],
+        functions={MOTION: motion, RESISTANCE: bodies.functions[RESISTANCE]},
+        rate_coefficients=None,
+        given_rates=dict(zip(bodies.rates, weights[1:].tolist(), strict=True)),
+        enclosures=None,
+    )
     return replace(
         data,
         modes=replace(data.modes, coefficients=coefficients),
         outputs=outputs,
-        bodies=with_rates_built_in(bodies, weights),
+        bodies=built_in,
         units=dict(data.units),
         provenance=dict(data.provenance),
     )

@@ -1,9 +1,10 @@
-"""Functions of the parameters side by side, in one function that has the components of both."""
+"""Functions of the parameters side by side, in one function that has the components of all."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction, ROMFunction
@@ -11,17 +12,16 @@ from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
 
 
-def joined(first: Separated, second: Separated) -> Separated:
-    """The components of `first` and then those of `second`, exactly."""
+def joined(*functions: Separated) -> Separated:
+    """The components of each of `functions` in turn, exactly."""
     spaces, curves = [], []
-    for axis, pair in enumerate(zip(first.spaces, second.spaces, strict=True)):
-        breaks = np.union1d(*(each.breaks for each in pair))
-        spaces.append(ParametricSpace(breaks, max(each.degree for each in pair)))
-        parts = [_in(spaces[-1], each.spaces[axis], each.curves[axis]) for each in (first, second)]
+    for axis, own in enumerate(zip(*(each.spaces for each in functions), strict=True)):
+        breaks = np.unique(np.concatenate([each.breaks for each in own]))
+        spaces.append(ParametricSpace(breaks, max(each.degree for each in own)))
+        parts = [_in(spaces[-1], each.spaces[axis], each.curves[axis]) for each in functions]
         curves.append(np.concatenate(parts, axis=2))
-    above = np.pad(first.weights, [(0, 0), (0, second.weights.shape[1])])
-    below = np.pad(second.weights, [(0, 0), (first.weights.shape[1], 0)])
-    return Separated(tuple(spaces), tuple(curves), np.vstack([above, below]))
+    weights = block_diag(*(each.weights for each in functions))
+    return Separated(tuple(spaces), tuple(curves), weights)
 
 
 def each_joined(
