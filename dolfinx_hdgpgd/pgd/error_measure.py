@@ -30,7 +30,6 @@ _FADED = 1e-4
 _FINEST_OUTPUT_TOL = 1e-8
 _CROSSING_FLOOR = 1e-2  # of its peak, for a pointwise output that reaches zero
 _FINEST_ERROR = 1e-11  # of its peak: all that one polynomial over the whole box can hold
-_JUST_INSIDE = 1e-5  # of each range. A flow through a closing gap takes far longer to double
 # Of the other reading of an output: the flow's part that round-off in the static part drives, and
 # what is left of the whole if the two parts cancel.
 _LEFT_OVER = np.array([[1e-12], [1e-8]])
@@ -207,19 +206,6 @@ def changes_sign(outputs: Array, errors: Array) -> Array:
     """
     signs = np.sign(outputs) * (np.abs(outputs) > _SIGNIFICANT * errors)
     return (signs > 0).any(axis=-2) & (signs < 0).any(axis=-2)
-
-
-def corner_pairs(spacing: Spacing) -> Array:
-    """The corners of the box, and then a point just inside each."""
-    corners = spacing.box.corners()
-    inside = corners + 2 * _JUST_INSIDE * (spacing.box.centre - corners)
-    return np.vstack([corners, spacing.placed(inside)])
-
-
-def starts_from_zero(magnitudes: Array) -> Array:
-    """Whether each output, given at the `corner_pairs`, all but vanishes at a corner."""
-    at_corners, inside = np.split(magnitudes, 2, axis=-2)
-    return (2 * at_corners <= inside).any(axis=-2)
 
 
 def output_floors(

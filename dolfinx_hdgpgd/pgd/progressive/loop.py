@@ -258,9 +258,6 @@ class ProgressiveRun:
         def coordinates(points: Array) -> Array:
             return projection.reduced.wanted_solutions(points)[:, 0, projection.basis.liftings :]
 
-        def outputs(points: Array) -> Array:
-            return projection.reduced.outputs(projection.reduced.solve(points))
-
         projection.add(self._expansion.modes)
         # The fits must lose little beside these errors, and nothing that the tolerances need.
         reached = self._errors(projection.basis.free, coordinates).map(np.minimum, self._allowed)
@@ -271,7 +268,7 @@ class ProgressiveRun:
         )
         if len(system.cases) > 1:
             projection.add(self._adjoints)
-        fits, _ = self._fitted(outputs, targets.outputs, self._breaks)
+        fits, _ = self._fitted(projection.reduced.outputs, targets.outputs, self._breaks)
         return modes, coefficients, fits, self._errors(modes, coefficients, fits)
 
     def _fitted(

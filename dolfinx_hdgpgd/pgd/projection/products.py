@@ -13,7 +13,6 @@ from dolfinx_hdgpgd.core.parallel import Array, on_root, slices, total
 from dolfinx_hdgpgd.parametric.designs import some_corners
 from dolfinx_hdgpgd.pgd.error_measure import SIZE
 from dolfinx_hdgpgd.pgd.projection.basis import Basis, appended
-from dolfinx_hdgpgd.pgd.projection.least_squares import SketchedResidual
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, require_symmetric
 
@@ -101,7 +100,7 @@ class Projection:
         """Whether the normal equations are ill conditioned at some corners of the box."""
         box, reduced = self._system.box, self.reduced
         corners = np.vstack([box.lower, box.upper, some_corners(box, 4)])
-        matrices = reduced.residual.matrices(reduced.data(corners).terms, reduced.modes)
+        matrices = reduced.matrices(reduced.data(corners).terms, reduced.modes)
         matrices /= np.linalg.norm(matrices, axis=2, keepdims=True)
         values = np.linalg.eigvalsh(matrices @ matrices.mT)
         return bool((_MOST_CONDITION * values[:, 0] < values[:, -1]).any())
@@ -138,7 +137,9 @@ class Projection:
         return ReducedProblem(
             self._system,
             self.basis.liftings,
-            SketchedResidual(self._rough, self._smooth(), self._by_qr),
+            self._rough,
+            self._smooth(),
+            self._by_qr,
             self._galerkin,
             self._load_products,
             self._field_products,

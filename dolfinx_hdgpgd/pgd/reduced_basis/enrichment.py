@@ -10,9 +10,8 @@ from dolfinx_hdgpgd.pgd.checkpoint import Step
 from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
 from dolfinx_hdgpgd.pgd.error_measure import form_noise
 from dolfinx_hdgpgd.pgd.progress import Progress
-from dolfinx_hdgpgd.pgd.projection.least_squares import Solutions
 from dolfinx_hdgpgd.pgd.projection.products import Projection
-from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
+from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem, Solutions
 from dolfinx_hdgpgd.pgd.system import Accuracy, ParametricSystem, case_at
 
 _NEW = 0.2  # of its residual: an adjoint is solved only if the other cases leave this much of it

@@ -20,10 +20,8 @@ from dolfinx_hdgpgd.pgd.error_measure import (
     Scales,
     Tolerances,
     changes_sign,
-    corner_pairs,
     output_floors,
     output_scales,
-    starts_from_zero,
 )
 from dolfinx_hdgpgd.pgd.projection.basis import RESOLUTION
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
@@ -33,6 +31,7 @@ from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
 _OUTPUT_CAUTION = 2.0
 # Of the largest indicator. Where the cause of a change is smaller, their ratio means little.
 _FIELD_DAMPING, _OUTPUT_DAMPING = 1e-3, 0.1
+_JUST_INSIDE = 1e-5  # of each range. A flow through a closing gap takes far longer to double
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,6 +184,10 @@ def calibrated(
 
 
 def _starts_from_zero(reduced: ReducedProblem) -> Array:
-    points = corner_pairs(reduced.system.spacing)
-    outputs = reduced.superposed(reduced.solve(points)).outputs
-    return starts_from_zero(reduced.system.quantities.readings(points, outputs)[1])
+    """Whether each reading of each output all but vanishes at a corner, beside just inside it."""
+    system, corners = reduced.system, reduced.system.box.corners()
+    inside = corners + 2 * _JUST_INSIDE * (system.box.centre - corners)
+    points = np.vstack([corners, system.spacing.placed(inside)])
+    magnitudes = system.quantities.readings(points, reduced.outputs(points))[1]
+    at_corners, just_inside = np.split(magnitudes, 2, axis=1)
+    return (2 * at_corners <= just_inside).any(axis=1)

@@ -93,7 +93,8 @@ class _Builder:
         self._rom_allowed = targets * is_asked.map(np.where, _ROM_SHARES, _UNASKED) + spare
         points = training_points(self._system, strategy.training_points + 2 * reduced.modes, 1001)
         self._sample = reduced.solve(points)
-        self._values = reduced.outputs(self._sample)[:, : len(floors)]
+        outputs = self._system.quantities.outputs(points, reduced.forms(self._sample))
+        self._values = outputs[:, : len(floors)]
         self._modes = FieldModes(reduced, self._sample, COMPRESSION * targets.fields.max())
 
     def best(self) -> Surrogate:
@@ -130,7 +131,7 @@ class _Builder:
     def _outputs(self, most_terms: int) -> tuple[list[Separated], Array]:
         """The polynomial of each output, and its loss."""
         return fit_outputs(
-            lambda points: self._reduced.outputs(self._reduced.solve(points)),
+            self._reduced.outputs,
             self._system,
             self._floors,
             self._targets.outputs,

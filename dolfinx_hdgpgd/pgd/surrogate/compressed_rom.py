@@ -19,8 +19,12 @@ from dolfinx_hdgpgd.core.parallel import Array, slices
 from dolfinx_hdgpgd.parametric.compression import prune
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.parametric.online_rom import OnlineROM, ROMFunction, least_squares
-from dolfinx_hdgpgd.pgd.projection.least_squares import CHUNK_POINTS, Solutions
-from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem, applied
+from dolfinx_hdgpgd.pgd.projection.reduced_problem import (
+    CHUNK_POINTS,
+    ReducedProblem,
+    Solutions,
+    applied,
+)
 from dolfinx_hdgpgd.pgd.system import training_points
 
 _MOST_LOSS = 0.97  # of what is allowed. The rest is for the polynomials of the coefficients
@@ -221,7 +225,7 @@ def _pod_basis(reduced: ReducedProblem, sample: Solutions) -> Array:
     The mean operator makes the modes orthonormal, so the normal matrix is well conditioned.
     """
     loads, modes = sample.loads.shape[2], reduced.modes
-    mean = reduced.residual.matrices(sample.terms.mean(axis=0)[None], modes)[0]
+    mean = reduced.matrices(sample.terms.mean(axis=0)[None], modes)[0]
     triangle = np.linalg.qr(mean.T, mode="r")
     whitened = sample.coordinates[..., -modes:] @ triangle.T
     sizes = np.linalg.norm(whitened, axis=2, keepdims=True).max(axis=0)
@@ -235,7 +239,7 @@ def _pod_basis(reduced: ReducedProblem, sample: Solutions) -> Array:
 def _residuals(reduced: ReducedProblem, basis: Array) -> _Sum:
     """The matrix that takes entries in `basis` to their residual."""
     system, loads = reduced.system, len(reduced.load_products)
-    levels, count = (reduced.residual.rough, reduced.residual.smooth), system.operator.terms
+    levels, count = (reduced.rough, reduced.smooth), system.operator.terms
     terms = np.zeros((1 + count, len(basis), sum(level.shape[1] for level in levels)))
     for level, part in zip(levels, np.dsplit(terms, [levels[0].shape[1]]), strict=True):
         part[0, :loads] = level[:loads]

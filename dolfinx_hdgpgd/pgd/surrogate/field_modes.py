@@ -7,8 +7,7 @@ import numpy as np
 from dolfinx_hdgpgd.core.linalg import metric_root, pod
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.pgd.error_measure import ERROR, SIZE, field_scales
-from dolfinx_hdgpgd.pgd.projection.least_squares import Solutions
-from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem, weighted_norms
+from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem, Solutions, weighted_norms
 
 
 class FieldModes:
