@@ -18,8 +18,7 @@ from dolfinx_hdgpgd.core.parallel import Array, on_root, total
 from dolfinx_hdgpgd.parametric.compression import compress, shorten
 from dolfinx_hdgpgd.parametric.interpolation import approximate
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
-from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
-from dolfinx_hdgpgd.pgd.progress import Progress
+from dolfinx_hdgpgd.pgd.progress import CountedSolver, Progress
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
 
 

@@ -26,9 +26,8 @@ from dolfinx_hdgpgd.parametric.designs import some_corners, thinned
 from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.parametric.space import ParametricSpace
-from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
 from dolfinx_hdgpgd.pgd.error_measure import Errors, Limits, Scales, Tolerances
-from dolfinx_hdgpgd.pgd.progress import Outcome, Progress, Stop
+from dolfinx_hdgpgd.pgd.progress import CountedSolver, Outcome, Progress, Stop
 from dolfinx_hdgpgd.pgd.progressive.alternating import Expansion, ProgressiveSystem
 from dolfinx_hdgpgd.pgd.projection.products import Projection
 from dolfinx_hdgpgd.pgd.strategy import choose_strategy

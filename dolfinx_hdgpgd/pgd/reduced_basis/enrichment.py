@@ -5,16 +5,23 @@ import copy
 import numpy as np
 
 from dolfinx_hdgpgd.core.linalg import new_columns
-from dolfinx_hdgpgd.core.parallel import Array, on_root
+from dolfinx_hdgpgd.core.parallel import Array, on_root, total
+from dolfinx_hdgpgd.parametric.parameters import Box
 from dolfinx_hdgpgd.pgd.checkpoint import Step
-from dolfinx_hdgpgd.pgd.counted_solver import CountedSolver
-from dolfinx_hdgpgd.pgd.error_measure import form_noise
-from dolfinx_hdgpgd.pgd.progress import Progress
+from dolfinx_hdgpgd.pgd.error_measure import Errors, Limits, form_noise
+from dolfinx_hdgpgd.pgd.progress import CountedSolver, Progress
 from dolfinx_hdgpgd.pgd.projection.products import Projection
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem, Solutions
 from dolfinx_hdgpgd.pgd.system import Accuracy, ParametricSystem, case_at
 
 _NEW = 0.2  # of its residual: an adjoint is solved only if the other cases leave this much of it
+# For the POD start:
+_SHAPES_PER_MODE = 5
+_SHARE = 0.75  # of each limit, so that the loop has room to go on
+_MEAN_ERROR = 0.06  # of the POD, beside the worst error that is allowed
+_CHUNK = 48  # shapes between two updates of the POD
+_MARGIN = 0.3  # of the accuracy, to which those updates keep the solutions
+_FINEST = 1e-6  # what a POD by inner products can resolve
 
 
 class Enrichment(Projection):
@@ -59,6 +66,39 @@ class Enrichment(Projection):
         """Add what the last factorisation makes of the residual of one case at each point."""
         self.add(*self._errors(self.reduced.solve(points), np.arange(len(points)), cases, "rough"))
 
+    def pod_modes(self, targets: Errors, factorisations: int) -> Array:
+        """A first basis that should about meet `targets`, within so many `factorisations`.
+
+        It is for an operator of very many terms. There a factorisation is cheap beside all that one
+        more vector costs, in the run and in each query. Solutions taken one by one each bring a
+        little of many directions. The POD of several times as many sorts those out, so its leading
+        modes alone make a smaller reduced problem for the same error.
+        """
+        system, solver = self._system, self._solver
+        # An output's error is a product of two, and without outputs no adjoint is solved.
+        accuracies = np.full(len(system.cases), np.sqrt(targets.outputs.min()))
+        accuracies[: system.quantities.flows] = min(accuracies[0], targets.fields.min())
+        accuracies = np.maximum(_MEAN_ERROR * accuracies, _FINEST)
+        limits = Limits(int(_SHARE * self.room), int(_SHARE * factorisations))
+        wanted, root = np.flatnonzero(np.isfinite(accuracies)), np.sqrt(system.norms.weights)
+        # The rows of `held` are POD modes times their singular values, in the plain inner product.
+        held, shapes, rank = np.empty((0, len(root))), 0, 1
+        while shapes < min(_SHAPES_PER_MODE * rank, limits.factorisations):
+            points = _shapes(system.box, min(_CHUNK, limits.factorisations - shapes), seed=shapes)
+            points = system.spacing.placed(points)
+            found = np.array([root * solver.solve_at(p, wanted) for p in points])
+            sizes = np.sqrt(total(system.comm, np.vecdot(found, found)))
+            found /= (np.where(sizes > 0, sizes, 1) * accuracies[wanted])[..., None]
+            held, shapes = np.vstack([held, *found]), shapes + len(points)
+
+            squares, directions = on_root(
+                system.comm, np.linalg.eigh, total(system.comm, held @ held.T)
+            )
+            tails = np.sqrt(squares.clip(min=0).cumsum() / (shapes * len(wanted)))
+            rank, kept = (min(int((tails > each).sum()), limits.modes) for each in (1, _MARGIN))
+            held = directions[:, ::-1][:, :kept].T @ held
+        return held[:rank] / root
+
     def _errors(
         self, known: Solutions, rows: Array, cases: Array, accuracy: Accuracy
     ) -> tuple[Array, Array]:
@@ -76,3 +116,12 @@ class Enrichment(Projection):
         noise = form_noise(system.comm, system.norms.weights, cases, flows)
         forms = self.reduced.forms(solutions)[0]
         return system.comm.bcast(system.quantities.propagated(point, forms, noise))
+
+
+def _shapes(box: Box, count: int, seed: int) -> Array:
+    """Corners, and points that crowd towards the faces. Many lean to one end of all the ranges."""
+    rng = np.random.default_rng(seed)
+    is_upper = rng.random((count, len(box))) < rng.beta(3, 3, (count, 1))
+    inwards = np.sin(np.pi / 4 * rng.random(is_upper.shape)) ** 2 * (box.upper - box.lower)
+    inwards[::2] = 0.0
+    return np.where(is_upper, box.upper - inwards, box.lower + inwards)

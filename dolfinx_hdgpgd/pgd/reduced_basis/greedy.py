@@ -15,7 +15,6 @@ from dolfinx_hdgpgd.pgd.progress import Outcome, Progress, Stop
 from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
 from dolfinx_hdgpgd.pgd.reduced_basis.enrichment import Enrichment
 from dolfinx_hdgpgd.pgd.reduced_basis.estimator import Estimate, calibrated
-from dolfinx_hdgpgd.pgd.reduced_basis.pod_start import leading_modes
 from dolfinx_hdgpgd.pgd.reduced_basis.selection import (
     first_selection,
     greedy_selection,
@@ -119,8 +118,7 @@ class _Run:
         """Add the modes that need no step of their own: the POD start, or those from residuals."""
         system, enrichment, targets = self._system, self.enrichment, self._targets
         if self.strategy.pod_start and len(self._excesses) == 1:
-            limits = Limits(enrichment.room, self._factorisations_left)
-            return self._with(leading_modes(system, targets, limits, self._progress), estimate)
+            return self._with(enrichment.pod_modes(targets, self._factorisations_left), estimate)
         left = self.strategy.modes_per_factorisation - step.exact
         while (count := min(_ROUND, left, enrichment.room - 1)) > 1:
             if estimate.errors.excess(targets) <= 0.5:
