@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.errors import format_position
-from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.model.report import meaning
 from dolfinx_hdgpgd.parametric.coefficient import stacked
 from dolfinx_hdgpgd.pgd.error_measure import changes_sign, output_scales
@@ -31,33 +29,6 @@ def unused_parameters(system: ParametricSystem) -> list[str]:
                 "or leave it out."
             )
     return notes
-
-
-def no_limit(output: str, place: Array) -> str:
-    """The note for an output that diverges, because of a jump at this `place`."""
-    return (
-        f"The output {output!r}{meaning(output)} has no limit as the mesh is refined, because the "
-        f"given velocity jumps at {format_position(place)}. Make it continuous there, or measure "
-        "away from there."
-    )
-
-
-def no_digit(outputs: list[str], error: float, shape: str, place: str, is_stuck: bool) -> str:
-    """The note for outputs that the mesh's `error` swamps. `place` says where that arises."""
-    names = ", ".join(f"{name!r}{meaning(name)}" for name in outputs)
-    return (
-        f"There may be no correct digit in {names}: the mesh's error is "
-        f"{error:.3g} times the value, for {shape}. {place}"
-    ) + ("" if is_stuck else " Solve problem.refined() instead.")
-
-
-def projected_head(miss: float, order: int) -> str:
-    """The note for a hydrostatic pressure that is no polynomial of the degree in curved cells."""
-    return (
-        "In curved cells, flow.pressure, exports and pictures miss the hydrostatic pressure by up "
-        f"to {miss:.1e}, beyond the errors above. model.probe and the outputs have it exactly. Use "
-        f"degree={order} or a mesh of a lower order, to have it in all."
-    )
 
 
 def small_outputs(system: ParametricSystem, outcome: Outcome) -> list[str]:

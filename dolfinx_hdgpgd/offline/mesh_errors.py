@@ -8,10 +8,9 @@ from dolfinx_hdgpgd.adaptivity.goal import stuck_cells
 from dolfinx_hdgpgd.adaptivity.new_mesh import safe_size
 from dolfinx_hdgpgd.adaptivity.obstacles import sliding_jump, worst_place
 from dolfinx_hdgpgd.adaptivity.worst_shapes import WorstErrors
-from dolfinx_hdgpgd.core.errors import warn
+from dolfinx_hdgpgd.core.errors import format_position, warn
 from dolfinx_hdgpgd.core.parallel import Array, total
-from dolfinx_hdgpgd.model.report import Report, field_key
-from dolfinx_hdgpgd.offline.advice import no_digit, no_limit, projected_head
+from dolfinx_hdgpgd.model.report import Report, field_key, meaning
 from dolfinx_hdgpgd.stokes.full_order import Stokes
 
 # A power of h. With a higher one, cells that are tiny only beside a vast box are worth refining.
@@ -37,10 +36,12 @@ def with_mesh_errors(report: Report, stokes: Stokes, worst: WorstErrors) -> tupl
     obstacles = _obstacles(stokes, worst, columns)
     lost, zero_outputs = _lost_outputs(stokes, worst, obstacles)
     notes = [
-        *(no_limit(*each) for each in unbounded.items()),
-        *_sliding_jumps(stokes, worst),
-        *lost,
+        f"The output {name!r}{meaning(name)} has no limit as the mesh is refined, because the "
+        f"given velocity jumps at {format_position(place)}. Make it continuous there, or measure "
+        "away from there."
+        for name, place in unbounded.items()
     ]
+    notes += [*_sliding_jumps(stokes, worst), *lost]
     for note in notes:
         warn(note)
     notes += _projected_heads(stokes, worst, report.tol or 0)
@@ -88,8 +89,12 @@ def _lost_outputs(
     row, output = np.unravel_index(doubts.argmax(), doubts.shape)
     shape, layout = worst.shapes[row], stokes.layout
     place = worst_place(layout, shape, shape.shares[:, fields + output])
-    where, is_stuck = layout.box.describe(shape.point), groups[output] in obstacles
-    return [no_digit(list(large), doubts.max(), where, place, is_stuck)], small
+    names = ", ".join(f"{name!r}{meaning(name)}" for name in large)
+    cure = "" if groups[output] in obstacles else " Solve problem.refined() instead."
+    return [
+        f"There may be no correct digit in {names}: the mesh's error is {doubts.max():.3g} times "
+        f"the value, for {layout.box.describe(shape.point)}. {place}{cure}"
+    ], small
 
 
 def _projected_heads(stokes: Stokes, worst: WorstErrors, tol: float) -> list[str]:
@@ -103,7 +108,14 @@ def _projected_heads(stokes: Stokes, worst: WorstErrors, tol: float) -> list[str
         allowed = max(shape.errors[column], tol * shape.sizes[column])
         if norm > allowed * stokes.operator.ratio(shape.point[None])[0]:
             misses.append(peak)
-    return [projected_head(max(misses), layout.deformation.order)] if misses else []
+    if not misses:
+        return []
+    return [
+        "In curved cells, flow.pressure, exports and pictures miss the hydrostatic pressure by up "
+        f"to {max(misses):.1e}, beyond the errors above. model.probe and the outputs have it "
+        f"exactly. Use degree={layout.deformation.order} or a mesh of a lower order, to have it in "
+        "all."
+    ]
 
 
 def _sliding_jumps(stokes: Stokes, worst: WorstErrors) -> list[str]:
