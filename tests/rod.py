@@ -76,7 +76,8 @@ class Rod:
             LoadCase(constant(left[::-1]), nothing),
             LoadCase(nothing, constant(left)),
         ]
-        self.quantities, self.features = Quantities.linear(["tip", "flux"]), np.empty((0, pieces))
+        self.quantities = Quantities(("tip", "flux"), lambda points, forms: forms[:, 1:, 0])
+        self.features = np.empty((0, pieces))
 
     def coefficients(self, points):
         return np.column_stack([np.ones(len(points)), self._law(points)])

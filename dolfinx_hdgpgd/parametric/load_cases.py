@@ -1,8 +1,8 @@
 """Load cases of one symmetric operator, and the quantities that follow from their solutions."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Protocol
 
 import numpy as np
 
@@ -93,11 +93,6 @@ class Quantities:
     def __post_init__(self) -> None:
         object.__setattr__(self, "groups", self.groups or self.names)
 
-    @classmethod
-    def linear(cls, names: Iterable[str]) -> Self:
-        """One flow, followed by the load case of each output."""
-        return cls(tuple(names), lambda points, forms: forms[:, 1:, 0])
-
     def forms(self, comm: Communicator, point: Array, functionals: Array, flows: Array) -> Array:
         """The form of each case on each of the whole `flows`, (cases, flows). Collective."""
         forms = total(comm, functionals @ flows.T)
@@ -115,10 +110,6 @@ class Quantities:
         """The `outputs` and then the `whole` ones, and their magnitudes: (2, points, outputs)."""
         values = np.array([outputs, self.whole(points, outputs)])
         return values, np.array([self.magnitudes(each) for each in values])
-
-    def least_magnitudes(self, points: Array, outputs: Array) -> Array:
-        """The smaller of an output's `readings`: a static part must not hide an error."""
-        return self.readings(points, outputs)[1].min(axis=0)
 
     def field_sizes(self, norms: Callable[[Array], Array], weights: Array) -> Array:
         """What the errors of each solution's fields are relative to, (points, solutions, fields).
@@ -145,11 +136,7 @@ class Quantities:
 
     def propagated(self, point: Array, forms: Array, errors: Array) -> Array:
         """The error of each output at one point, to first order, if its `forms` have `errors`."""
-        return np.tensordot(self.sensitivities(point[None], forms[None])[0], errors, 2)
-
-    def sensitivities(self, points: Array, forms: Array) -> Array:
-        """The magnitudes of the `slopes`."""
-        return np.abs(self.slopes(points, forms))
+        return np.tensordot(np.abs(self.slopes(point[None], forms[None])[0]), errors, 2)
 
     def slopes(self, points: Array, forms: Array) -> Array:
         """∂ output / ∂ form by a complex step, (points, outputs, cases, flows)."""

@@ -63,10 +63,6 @@ class Separated:
         """These products with other weights: a linear map of the components."""
         return replace(self, weights=weights)
 
-    def nodal(self) -> list[Array]:
-        """For each parameter, the curves' values at the space's nodes, (nodes, terms)."""
-        return [s.to_nodal(curves) for s, curves in zip(self.spaces, self.curves, strict=True)]
-
 
 @dataclass(frozen=True, eq=False)
 class SeparatedVector:

@@ -75,7 +75,8 @@ class _Analysis:
     def __init__(self, function: Separated) -> None:
         self.weights = function.weights[:, 0]
         self.whole, self.means, self.centred = [], [], []
-        for space, values in zip(function.spaces, function.nodal(), strict=True):
+        for space, curves in zip(function.spaces, function.curves, strict=True):
+            values = space.to_nodal(curves)
             roots, mean = np.sqrt(space.weights)[:, None], (space.weights @ values)[None]
             self.whole.append(roots * values)
             self.means.append(mean)

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
-from dolfinx_hdgpgd.core.parallel import Array, collective, on_root
+from dolfinx_hdgpgd.core.parallel import Array, collective, gathered, on_root
 from dolfinx_hdgpgd.parametric.fingerprint import (
     Fingerprint,
     fingerprint_points,
@@ -120,8 +120,8 @@ class Checkpoint:
         partial = path.with_suffix(".partial")
         on_root(self._comm, step_files.begin, partial, account)
         for index, vector in enumerate(vectors):
-            parts = self._comm.gather(vector.reshape(-1, system.block_size))
-            on_root(self._comm, self._put_vector, partial, index, parts)
+            whole = gathered(self._comm, system.block_ids, vector.reshape(-1, system.block_size))
+            on_root(self._comm, step_files.put, partial, str(index), *whole[1:])
         self._saved.digests[number] = on_root(self._comm, step_files.publish, partial, path)
 
     def read(self, number: int) -> Step | None:
@@ -220,9 +220,6 @@ class Checkpoint:
 
     def _path(self, number: int) -> Path:
         return step_files.step_path(self._folder or Path(), number)
-
-    def _put_vector(self, path: Path, index: int, parts: list[Array]) -> None:
-        step_files.put(path, str(index), np.vstack(parts)[np.argsort(np.concatenate(self._ids))])
 
     def _signature(self) -> list:
         system = self._system

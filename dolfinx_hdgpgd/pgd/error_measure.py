@@ -2,7 +2,7 @@
 
 A field's error is relative to its size on the same shape. An output's error is relative to its own
 magnitude, or to its floor where that is larger. An output with a static part has two
-`Quantities.readings`, and the smaller counts.
+`Quantities.readings`, and the smaller counts: a static part must not hide an error.
 """
 
 from collections.abc import Callable, Sequence
@@ -166,7 +166,7 @@ def field_floor(spacing: Spacing) -> float:
 
 def output_scales(quantities: Quantities, points: Array, outputs: Array, floors: Array) -> Array:
     """What the errors of these `outputs`, (points, outputs), are relative to."""
-    return np.maximum(quantities.least_magnitudes(points, outputs), floors)
+    return np.maximum(quantities.readings(points, outputs)[1].min(axis=0), floors)
 
 
 @dataclass(frozen=True, eq=False)

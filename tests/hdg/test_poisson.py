@@ -60,7 +60,8 @@ class PoissonBatch(Batch):
 class Poisson:
     """A `ParametricSystem`, in which u is given on the whole boundary."""
 
-    is_symmetric, fields, energy, quantities = True, ("u",), np.ones(1), Quantities.linear([])
+    is_symmetric, fields, energy = True, ("u",), np.ones(1)
+    quantities = Quantities((), lambda points, forms: forms[:, 1:, 0])
     separation_error, modes_per_factorisation, verifying_solves = 0.0, 0, 2
     solver = norms = property(lambda self: self)
 

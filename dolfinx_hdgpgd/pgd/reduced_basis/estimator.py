@@ -142,7 +142,7 @@ def calibrated(
             np.abs(now.weights),
             np.abs(now.outputs - np.where(np.isfinite(was.outputs), was.outputs, 0.0)),
             now.outputs,
-            quantities.sensitivities(share, now.forms),
+            np.abs(quantities.slopes(share, now.forms)),
             np.abs(new.bilinear_forms(after) - old.bilinear_forms(before)),
             np.linalg.norm(left, axis=2),
             np.linalg.norm(left - now_left[..., : left.shape[2]], axis=2),

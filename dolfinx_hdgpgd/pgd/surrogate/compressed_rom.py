@@ -186,10 +186,7 @@ class _Sum:
         values = self.coefficients(points)
         mean, root = values.mean(axis=0), metric_root(metric, least=1e-14)
         _, modes, projection = pod(values - mean, root, 1e-13 * np.linalg.norm(values @ root))
-
-        def coefficients(at: Array) -> Array:
-            return np.column_stack([np.ones(len(at)), (self.coefficients(at) - mean) @ projection])
-
+        coefficients = _after_one(lambda at: (self.coefficients(at) - mean) @ projection)
         return type(self)(np.tensordot(np.vstack([mean, modes]), self.terms, 1), coefficients)
 
     def solve(self, points: Array, given: Array) -> Array:
