@@ -33,7 +33,7 @@ class Verdict:
             through it or because it is as small as a cell can be.
         on_stuck: The part of each excess that is due to those cells, but for their walls.
         divergent: For each name that has a tolerance but no limit, the place that is to blame.
-        fields: The number of columns that are fields.
+        powers: The power of each column's error that is a sum over the cells: 2 for a field.
     """
 
     worst: WorstErrors
@@ -43,7 +43,7 @@ class Verdict:
     is_stuck: Array
     on_stuck: Array
     divergent: dict[str, Array]
-    fields: int
+    powers: Array
 
     @property
     def worst_entry(self) -> tuple[int, int]:
@@ -58,16 +58,16 @@ class Verdict:
 
     def lasting(self, with_walls: bool) -> Array:
         """The part of the excess that smaller cells would not lower."""
-        powers = self._powers
+        powers = self.powers
         return (self.on_stuck**powers + with_walls * self.on_walls**powers) ** (1 / powers)
 
     def remainder(self, excess: Array | float, part: Array) -> Array:
         """What is left of an `excess` without this `part`."""
-        return (excess**self._powers - part**self._powers).clip(min=0) ** (1 / self._powers)
+        return (excess**self.powers - part**self.powers).clip(min=0) ** (1 / self.powers)
 
     def by_cell(self, aims: Array, with_walls: bool) -> Array:
         """Parts, (cells, bounds), that add up to 1 if the excess is at its `aims`."""
-        powers = self._powers
+        powers = self.powers
         parts = [
             (shape.shares - shape.wall_shares * (not with_walls)).clip(min=0) * ratios**powers
             for shape, ratios in zip(self.worst.shapes, self.excess / aims, strict=True)
@@ -80,20 +80,16 @@ class Verdict:
         points = np.array([shape.point for shape in self.worst.shapes])
         return points[rows]
 
-    @property
-    def _powers(self) -> Array:
-        """It is a field's squared error that is a sum over the cells."""
-        return np.where(np.arange(len(self.names)) < self.fields, 2, 1)
-
 
 def judge(estimator: Estimator, tolerances: Tolerances, points: Array, smallest: float) -> Verdict:
     """Solve on these shapes, and compare. No cell may be below the size `smallest`. Collective."""
     stokes = estimator.stokes
     shapes = [estimator(assembled_solutions(stokes, point)) for point in points]
     fields, outputs = stokes.norms.fields, stokes.quantities.groups
-    floors = _floors(shapes, len(fields), tolerances, stokes.spacing.contrast)
+    floors = _floors(shapes, tolerances, stokes.spacing.contrast)
     worst = WorstErrors.of(shapes, stokes.spacing, *floors)
-    allowed, names = tolerances.each(len(fields), len(outputs)), [*fields, *outputs]
+    names, counts = [*fields, *outputs], [len(fields), len(outputs)]
+    allowed, powers = tolerances.allowed.columns.repeat(counts), np.repeat([2, 1], counts)
     places = {len(fields) + output: place for output, place in worst.unbounded.items()}
     if jumps := [shape.jumps[0] for shape in shapes if len(shape.jumps)]:
         places |= {column: jumps[0] for column, name in enumerate(fields) if name == "pressure"}
@@ -102,11 +98,10 @@ def judge(estimator: Estimator, tolerances: Tolerances, points: Array, smallest:
     is_stuck = stuck_cells(stokes.layout, shapes, smallest)
     on_walls = [each.wall_shares.sum(axis=0) for each in shapes]
     on_stuck = [is_stuck @ (each.shares - each.wall_shares).clip(min=0) for each in shapes]
-    shares = total(stokes.layout.comm, np.array([on_walls, on_stuck]))
-    shares[..., : len(fields)] **= 0.5
+    shares = total(stokes.layout.comm, np.array([on_walls, on_stuck])) ** (1 / powers)
     excess = stokes.layout.comm.bcast(worst.relative / allowed)
     walls, stuck = excess * shares
-    return Verdict(worst, names, excess, walls, is_stuck, stuck, divergent, len(fields))
+    return Verdict(worst, names, excess, walls, is_stuck, stuck, divergent, powers)
 
 
 def stuck_cells(layout: Layout, shapes: list[ShapeErrors], smallest: Array | float) -> Array:
@@ -135,7 +130,7 @@ def trial_shapes(estimator: Estimator, seed: int, earlier: Verdict | None) -> Ar
 
 
 def _floors(
-    shapes: list[ShapeErrors], fields: int, tolerances: Tolerances, contrast: float
+    shapes: list[ShapeErrors], tolerances: Tolerances, contrast: float
 ) -> tuple[Array, Array]:
     """The least that each output's error is relative to, and whether it changes sign.
 
@@ -144,7 +139,7 @@ def _floors(
     """
     values = np.stack([each.readings for each in shapes], axis=1)
     sizes = np.stack([each.magnitudes for each in shapes], axis=1)
-    errors = np.array([each.errors[fields:] for each in shapes])
+    errors = np.array([each.errors.outputs for each in shapes])
     noise = np.max([each.noise for each in shapes], axis=0)
     is_lost = sizes <= errors + noise
     signs = np.sign(values) * ~is_lost

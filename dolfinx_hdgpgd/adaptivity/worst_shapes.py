@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.parametric.coefficient import stacked
 from dolfinx_hdgpgd.parametric.designs import some_corners, thinned
 from dolfinx_hdgpgd.parametric.spacing import Spacing
-from dolfinx_hdgpgd.pgd.error_measure import field_scales
+from dolfinx_hdgpgd.pgd.error_measure import Errors, field_scales
 from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator, ShapeErrors
@@ -57,13 +57,11 @@ class WorstErrors:
 
         An output that `crosses` zero between the shapes is held to its floor on all of them.
         """
-        sizes = np.array([each.sizes for each in shapes])
-        fields, outputs = np.hsplit(sizes, [sizes.shape[1] - len(floors)])
+        fields = np.array([each.sizes.fields for each in shapes])
+        outputs = np.where(crosses, 0, [each.sizes.outputs for each in shapes])
         peaks = spacing.peaks(fields, np.array([each.point for each in shapes]))
-        scales = np.hstack(
-            [field_scales(fields, peaks), np.maximum(np.where(crosses, 0, outputs), floors)]
-        )
-        return cls(shapes, np.array([each.errors for each in shapes]) / scales)
+        scales = Errors(field_scales(fields, peaks), np.maximum(outputs, floors))
+        return cls(shapes, np.array([each.errors.columns for each in shapes]) / scales.columns)
 
     def shape(self, column: int) -> ShapeErrors:
         """The shape on which this error is worst."""

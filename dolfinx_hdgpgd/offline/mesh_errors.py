@@ -76,10 +76,10 @@ def _lost_outputs(
     groups, fields = np.array(stokes.quantities.groups, object), len(stokes.norms.fields)
     errors = worst.relative[:, fields:] * ~np.isin(groups, groups[list(worst.unbounded)])
     # An output that the flow hardly changes still has the digits of its hydrostatic part.
-    errors *= [each.magnitudes[1] <= each.errors[fields:] for each in worst.shapes]
+    errors *= [each.magnitudes[1] <= each.errors.outputs for each in worst.shapes]
     # One that clearly differs from zero on some shape is not zero by symmetry.
     is_clear = np.any(
-        [each.magnitudes[1] > _CLEAR * each.errors[fields:] for each in worst.shapes], 0
+        [each.magnitudes[1] > _CLEAR * each.errors.outputs for each in worst.shapes], 0
     )
     doubts = errors * (is_clear | ~np.array([each.is_small[1] for each in worst.shapes]))
     large, lost = (dict.fromkeys(groups[(each > 1).any(axis=0)]) for each in (doubts, errors))
@@ -105,7 +105,7 @@ def _projected_heads(stokes: Stokes, worst: WorstErrors, tol: float) -> list[str
     misses, column = [], stokes.norms.fields.index("pressure")
     for shape in worst.shapes:
         norm, peak = still.projection_error(shape.point)
-        allowed = max(shape.errors[column], tol * shape.sizes[column])
+        allowed = max(shape.errors.fields[column], tol * shape.sizes.fields[column])
         if norm > allowed * stokes.operator.ratio(shape.point[None])[0]:
             misses.append(peak)
     if not misses:

@@ -64,6 +64,11 @@ class Errors:
         return self.map(np.divide, other)
 
     @property
+    def columns(self) -> Array:
+        """The fields and then the outputs, in one table."""
+        return np.concatenate([self.fields, self.outputs], axis=-1)
+
+    @property
     def worst(self) -> Self:
         """The largest of each error over the points."""
         return self.map(lambda each: each.max(axis=0))
@@ -90,10 +95,6 @@ class Tolerances:
     def allowed(self) -> Errors:
         """The two tolerances, which are infinite if they are not given."""
         return Errors(np.array([self.fields or np.inf]), np.array([self.outputs or np.inf]))
-
-    def each(self, fields: int, outputs: int) -> Array:
-        """The tolerance of each column of a table of so many `fields`, and then `outputs`."""
-        return np.repeat([self.fields or np.inf, self.outputs or np.inf], [fields, outputs])
 
     @property
     def finest(self) -> float:

@@ -72,7 +72,7 @@ def test_the_error_of_the_velocity_is_covered_in_stretched_cells(degree, tau, wi
     problem = duct(width, 2 * width, degree=degree, tau=tau)
     samples = Samples(problem.solve(width=width), Recipe(degree=3))
     exact = np.outer(duct_speed(samples.points, width), [1, 0, 0])
-    assert 0.7 < estimate(problem).errors[0] / samples.norm(samples.velocity - exact) < 3
+    assert 0.7 < estimate(problem).errors.fields[0] / samples.norm(samples.velocity - exact) < 3
 
 
 RANGES = {

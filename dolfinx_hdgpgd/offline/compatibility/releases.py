@@ -118,16 +118,15 @@ def released_fault(releases: Releases, report: Report, points: Array) -> str | N
     """
     old, new = releases.format_2, releases.current
     stokes, estimator = new.stokes, new.estimator()
-    names, fields = ["velocity", *stokes.quantities.groups], len(stokes.norms.fields)
-    columns = [0, *range(fields, fields + len(names) - 1)]
+    names = ["velocity", *stokes.quantities.groups]
     changes, errors, sizes = np.zeros((3, len(names)))
     for point in points:
         found = estimator(assembled_solutions(stokes, point))
         changes = np.maximum(changes, _changes(old.stokes, stokes, point))
-        errors = np.maximum(errors, found.errors[columns])
+        errors = np.maximum(errors, [found.errors.fields[0], *found.errors.outputs])
         # An output that may be zero is held to the size that it would have if nothing cancelled.
         outputs = np.where(found.is_small[1], found.bounds, found.magnitudes[1]) + found.noise
-        sizes = np.maximum(sizes, [found.sizes[0], *outputs])
+        sizes = np.maximum(sizes, [found.sizes.fields[0], *outputs])
     changes, errors = np.divide([changes, errors], np.where(sizes > 0, sizes, np.inf))
     own = report.output_errors | report.field_errors
     allowed = [

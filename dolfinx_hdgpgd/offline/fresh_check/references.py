@@ -12,7 +12,7 @@ from dolfinx_hdgpgd.offline.discretisation import Discretisation
 from dolfinx_hdgpgd.offline.fresh_check.differences import Difference, SampledFlow
 from dolfinx_hdgpgd.offline.fresh_check.shapes import FreshShapes
 from dolfinx_hdgpgd.offline.refinement import MOST_UNKNOWNS, Refinement
-from dolfinx_hdgpgd.pgd.error_measure import Tolerances, field_scales, worst_by_name
+from dolfinx_hdgpgd.pgd.error_measure import Errors, Tolerances, field_scales, worst_by_name
 from dolfinx_hdgpgd.stokes.estimator.solving import assembled_solutions
 
 # A reference's error beside the model's: what is aimed at, what ends the refinement, and what
@@ -32,9 +32,9 @@ class _Result:
     Attributes:
         point: The shape.
         difference: How the model compares.
-        field_doubts: The estimated relative error of the reference in each norm of the model.
-        output_doubts: The reference's absolute error in each output.
-        output_sizes: What a refinement takes those to be relative to.
+        doubts: The reference's estimated errors: relative in each norm of the model, and absolute
+            in each output.
+        output_sizes: What a refinement takes the outputs' errors to be relative to.
         is_zero: Whether each output has cancelled to within that error, as by symmetry.
         has_limit: Whether the error falls at all under refinement, in each norm and each output.
         unknowns: The size of the reference's global system.
@@ -43,11 +43,10 @@ class _Result:
 
     point: Array
     difference: Difference
-    field_doubts: Array
-    output_doubts: Array
+    doubts: Errors
     output_sizes: Array
     is_zero: Array
-    has_limit: Array
+    has_limit: Errors
     unknowns: int
     misfits: dict[str, str]
 
@@ -64,9 +63,8 @@ class FreshCheck:
 
     def __init__(self, candidate: Candidate, shapes: FreshShapes, defaults: Tolerances) -> None:
         self._candidate, self._shapes, report = candidate, shapes, candidate.model.report
-        self._fields, dim = len(candidate.field_names), candidate.stokes.layout.cell.dim
         held = Tolerances(report.tol or defaults.fields, report.output_tol or defaults.outputs)
-        self._tolerances = held.each(self._fields, len(candidate.columns))
+        self._allowed, dim = held.allowed, candidate.stokes.layout.cell.dim
         unknowns = int(candidate.stokes.operator.numbering.starts[-1])
         self._most = min(max(_UNKNOWNS[dim], _GROWTH * unknowns), MOST_UNKNOWNS[dim])
 
@@ -76,10 +74,10 @@ class FreshCheck:
         results: list[_Result] = []
         for point in points:
             results.append(self._refined(point, results))
-        errors, doubts, _ = self._relative(results)
+        errors, doubts, yardsticks, _ = self._relative(results)
         outputs = candidate.output_names
         keys = [*(field_key(name, outputs) for name in candidate.field_names), *outputs]
-        worst, notes = errors.max(axis=0), []
+        notes = []
         if why := self._shapes.why_mapped:
             notes.append(
                 f"The fresh meshes are of the reference shape, with the mapping made again on "
@@ -93,15 +91,15 @@ class FreshCheck:
         for misfit in {name: each for r in results for name, each in r.misfits.items()}.values():
             notes.append(f"The solutions on fresh meshes are not the true flow either. {misfit}")
             warn(notes[-1])
-        excess = doubts / self._yardsticks(results, errors)
+        excess = (doubts / yardsticks).columns
         if (excess > _DOUBTFUL).any():
-            notes.append(self._shortfall(results, keys, excess, doubts))
+            notes.append(self._shortfall(results, keys, excess, doubts.columns))
             warn(notes[-1], ConvergenceWarning)
         return Check(
             [box.values(point) for point in points],
-            worst_by_name(candidate.field_names, worst[: self._fields]),
-            worst_by_name(outputs, worst[self._fields :]),
-            worst_by_name(keys, doubts.max(axis=0)),
+            worst_by_name(candidate.field_names, errors.fields),
+            worst_by_name(outputs, errors.outputs),
+            worst_by_name(keys, doubts.worst.columns),
             notes,
         )
 
@@ -109,16 +107,13 @@ class FreshCheck:
         samples, reference = SampledFlow(self._candidate, point), self._shapes.first(point)
         result = self._result(samples, point, reference)
         for _ in range(_ROUNDS):
-            errors, doubts, scales = self._relative([*earlier, result])
-            yardsticks = np.where(
-                result.has_limit, self._yardsticks([*earlier, result], errors), np.inf
-            )
-            excess = (doubts[-1][result.has_limit] / yardsticks[result.has_limit]).max()
+            _, doubts, yardsticks, scales = self._relative([*earlier, result])
+            excess = (doubts / yardsticks).columns[-1, result.has_limit.columns].max()
             if excess <= _ENOUGH or result.unknowns >= self._most:
                 break
-            fields, outputs = np.split(_AIM * yardsticks, [self._fields])
-            outputs = (outputs * scales[-1] / result.output_sizes).min(initial=np.inf)
-            wanted = Tolerances(float(fields.min()), float(outputs) if outputs < np.inf else None)
+            aims = result.has_limit.map(np.where, yardsticks * _AIM, np.inf)
+            outputs = (aims.outputs * scales[-1] / result.output_sizes).min(initial=np.inf)
+            wanted = Tolerances(aims.fields.min(), outputs if outputs < np.inf else None)
             refinement = Refinement(wanted, self._most, shown=False, only=point)
             try:
                 best = refinement.run(reference)
@@ -134,49 +129,49 @@ class FreshCheck:
     def _result(self, samples: SampledFlow, point: Array, reference: Discretisation) -> _Result:
         stokes, columns = reference.stokes, self._candidate.columns
         found = reference.estimator()(assembled_solutions(stokes, point))
-        count = len(stokes.norms.fields)
         # On a graded mesh there are two norms of each field. The first is the same on any mesh.
-        by_norm = (found.errors[:count] / field_scales(found.sizes[None, :count])[0]).reshape(-1, 2)
-        in_fields = np.append(by_norm[0], by_norm[-1])[: self._fields]
-        doubts, sizes = found.errors[count:], found.sizes[count:]
+        by_norm = (found.errors.fields / field_scales(found.sizes.fields[None])[0]).reshape(-1, 2)
+        in_fields = np.append(by_norm[0], by_norm[-1])[: len(self._candidate.field_names)]
+        doubts, sizes = found.errors.outputs, found.sizes.outputs
         is_lost = sizes <= doubts + found.noise
         is_zero = is_lost & (doubts <= _CANCELLED * found.bounds)
         sizes = np.where(is_lost, np.maximum(sizes, found.bounds), sizes)
-        is_pressure = np.arange(self._fields) % 2 == 1
-        is_endless = np.append(
-            is_pressure & bool(len(found.jumps)), np.isin(columns, list(found.unbounded))
-        )
+        is_singular = np.equal(self._candidate.field_names, "pressure") & bool(len(found.jumps))
         return _Result(
             point,
             samples.compared(reference),
-            in_fields,
-            doubts[columns],
+            Errors(in_fields, doubts[columns]),
             sizes[columns] + np.finfo(float).tiny ** 0.5,
             is_zero[columns],
-            ~is_endless,
+            Errors(~is_singular, ~np.isin(columns, list(found.unbounded))),
             reference.unknowns,
             reference.layout.domain.misfits,
         )
 
-    def _relative(self, results: list[_Result]) -> tuple[Array, Array, Array]:
-        """The errors of the model and of the references, and the scales of the outputs.
+    def _relative(self, results: list[_Result]) -> tuple[Errors, Errors, Errors, Array]:
+        """The model's worst errors, each reference's errors, their yardsticks, and output scales.
 
-        Each has a row for each shape. The columns are the fields' norms, and then the outputs.
+        A yardstick is what a reference's error must be small beside: the check's own figure.
         """
-        found = [each.difference for each in results]
-        stokes, points = self._candidate.stokes, np.array([each.point for each in results])
+        candidate, found = self._candidate, [each.difference for each in results]
+        stokes, points = candidate.stokes, np.array([each.point for each in results])
         sizes = stokes.quantities.comparable(np.array([each.sizes for each in found]))
         sizes = field_scales(sizes, stokes.spacing.peaks(sizes, points))
         in_fields = (np.array([each.errors for each in found]) / sizes).max(axis=1)
-        misses, scales, _ = self._output_errors(results)
-        doubts = [
-            np.where(
-                each.has_limit, np.append(each.field_doubts, each.output_doubts / scale), np.inf
-            )
-            for each, scale in zip(results, scales, strict=True)
-        ]
-        comm = stokes.layout.comm
-        return comm.bcast((np.hstack([in_fields, misses / scales]), np.array(doubts), scales))
+        misses, scales, is_zero = self._output_errors(results)
+        errors = Errors(in_fields, misses / scales).worst
+        own = [each.has_limit.map(np.where, each.doubts, np.inf) for each in results]
+        doubts = Errors(np.array([e.fields for e in own]), [e.outputs for e in own] / scales)
+        # A symmetric mesh gets a zero right however coarse it is, which need not be matched.
+        least = is_zero * min(errors.columns.max(), _CANCELLED)
+        of_fields = worst_by_name(candidate.field_names, errors.fields)
+        of_outputs = worst_by_name(candidate.output_names, errors.outputs)
+        figures = Errors(
+            np.array([of_fields[name] for name in candidate.field_names]),
+            np.maximum([of_outputs[name] for name in candidate.output_names], least),
+        )
+        yardsticks = figures.map(np.maximum, self._allowed)
+        return stokes.layout.comm.bcast((errors, doubts, yardsticks, scales))
 
     def _output_errors(self, results: list[_Result]) -> tuple[Array, Array, Array]:
         """The absolute errors, their scales, and whether each output is zero on all shapes.
@@ -189,21 +184,11 @@ class FreshCheck:
             np.array([each.difference.outputs for each in results]),
             np.array([each.difference.noise for each in results]),
         )
-        noise = (misses + [each.output_doubts for each in results]).max(axis=0)
+        noise = (misses + [each.doubts.outputs for each in results]).max(axis=0)
         is_zero = np.all([each.is_zero for each in results], axis=0)
         is_zero &= scales.max(axis=0) <= _NOISE * noise
         uncancelled = np.max([each.output_sizes for each in results], axis=0)
         return misses, np.maximum(scales, is_zero * uncancelled), is_zero
-
-    def _yardsticks(self, results: list[_Result], errors: Array) -> Array:
-        """What a reference's errors must be small beside: the figures that the check will give."""
-        names = [(True, name) for name in self._candidate.field_names]
-        names += [(False, name) for name in self._candidate.output_names]
-        is_alike = np.array([[one == other for other in names] for one in names])
-        # A symmetric mesh gets a zero right however coarse it is, which need not be matched.
-        is_zero = np.append(np.zeros(self._fields), self._output_errors(results)[2])
-        least = np.maximum(self._tolerances, is_zero * min(errors.max(), _CANCELLED))
-        return np.maximum((is_alike * errors.max(axis=0)).max(axis=1), least)
 
     def _shortfall(
         self, results: list[_Result], keys: list[str], excess: Array, doubts: Array
@@ -214,7 +199,7 @@ class FreshCheck:
             remarks[keys[column]] = (
                 f"{keys[column]!r} may be off by {doubt:.1e} for {box.describe(result.point)}, "
                 f"with {result.unknowns:,} unknowns"
-                if result.has_limit[column]
+                if result.has_limit.columns[column]
                 else f"{keys[column]!r} has no limit, because a given velocity jumps"
             )
         return (

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array, largest, total
 from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import WallError
-from dolfinx_hdgpgd.pgd.error_measure import TINY, form_noise
+from dolfinx_hdgpgd.pgd.error_measure import TINY, Errors, form_noise
 from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
 from dolfinx_hdgpgd.stokes.estimator.boundary_facets import WallFacets
 from dolfinx_hdgpgd.stokes.estimator.corners import Corners
@@ -28,12 +28,12 @@ _OPENING_WEIGHT = 3.0
 
 @dataclass(frozen=True, eq=False)
 class ShapeErrors:
-    """Absolute errors on one shape. Columns are the fields' norms, and then the outputs.
+    """Absolute errors on one shape. Columns are those of `Errors.columns`.
 
     Attributes:
         point: The shape.
-        errors: (columns,).
-        sizes: The magnitudes of the fields and outputs, (columns,).
+        errors: In each of the fields' norms, and in each output.
+        sizes: The magnitudes of the fields and outputs.
         shares: The part of each error that is due to each of this rank's cells, (cells, columns).
         wall_shares: What the distance from the true walls makes up of that.
         readings: The outputs without and with the hydrostatic part, (2, outputs).
@@ -49,8 +49,8 @@ class ShapeErrors:
     """
 
     point: Array
-    errors: Array
-    sizes: Array
+    errors: Errors
+    sizes: Errors
     shares: Array
     wall_shares: Array
     readings: Array
@@ -127,8 +127,8 @@ class Estimator:
         roots = np.sqrt(np.diag(found.energy))
         return ShapeErrors(
             point=point,
-            errors=np.append(np.sqrt(squares), output_errors),
-            sizes=np.append(solved.sizes.max(axis=0), magnitudes.min(axis=0)),
+            errors=Errors(np.sqrt(squares), output_errors),
+            sizes=Errors(solved.sizes.max(axis=0), magnitudes.min(axis=0)),
             shares=parts.sum(axis=0) / (sums + TINY),
             wall_shares=parts[1] / (sums + TINY),
             readings=readings,

@@ -68,11 +68,11 @@ def test_a_slip_corner_is_graded_as_far_as_cells_can_go():
     """The limit of 0.06594 is extrapolated at the rate 0.27 from cells of 1e-4 and 1e-6."""
     problem, limit = duct(hp.read_mesh(roof, 1), rate=hp.FlowRate("out")), 0.06594
     found = estimate(problem)
-    assert 1 < found.errors[-1] / abs(found.outputs[0] - limit) < 4
+    assert 1 < found.errors.outputs[-1] / abs(found.outputs[0] - limit) < 4
     with pytest.warns(hp.ConvergenceWarning, match=r"\(1, 0.75\).*power 0.27. Round that corner"):
         better = problem.refined(output_tol=1e-3, **QUIET)
     found = estimate(better)
-    assert abs(found.outputs[0] - limit) < found.errors[-1] < 0.015 * limit
+    assert abs(found.outputs[0] - limit) < found.errors.outputs[-1] < 0.015 * limit
 
 
 def test_the_advice_for_a_corner_with_the_smallest_cells_is_to_round_it():
@@ -90,7 +90,7 @@ def test_what_is_measured_on_one_side_of_a_slip_corner_converges_at_half_the_rat
     meshes = (hp.read_mesh(roof, 1, constants={"tip": tip}) for tip in (1e-1, 1e-4))
     coarse, fine = (estimate(duct(mesh, **outputs)) for mesh in meshes)
     true = np.abs(coarse.outputs - fine.outputs) / (1 - 1e-3**0.135)
-    assert (true < coarse.errors[-2:]).all() and (coarse.errors[-2:] < 6 * true).all()
+    assert (true < coarse.errors.outputs).all() and (coarse.errors.outputs < 6 * true).all()
 
 
 @pytest.mark.parallel
@@ -117,9 +117,9 @@ def test_a_shallow_slip_corner_has_the_error_of_its_point_force(dim):
         return estimate(problem)
 
     flat, *bent = map(found, (0.0, 0.02, -0.02))
-    assert flat.errors[-1] < 1e-12
+    assert flat.errors.outputs[-1] < 1e-12
     missed = sum(2 * 0.02 / 16 - (flat.outputs[0] - each.outputs[0]) for each in bent)
-    assert 0.9 < sum(each.errors[-1] for each in bent) / missed < 2.5
+    assert 0.9 < sum(each.errors.outputs[-1] for each in bent) / missed < 2.5
 
 
 def test_a_mesh_with_a_collapsed_cell_is_made_again(monkeypatch):
@@ -137,7 +137,10 @@ def test_a_mesh_with_a_collapsed_cell_is_made_again(monkeypatch):
     problem = duct(hp.read_mesh(roof, 1, constants={"tip": 1e-4}), rate=hp.FlowRate("out"))
     with pytest.warns(hp.ConvergenceWarning, match="can be made no smaller"):
         better = problem.refined(output_tol=1e-3, **QUIET)
-    assert len(collapsed) == 1 and estimate(better).errors[-1] < estimate(problem).errors[-1]
+    assert (
+        len(collapsed) == 1
+        and estimate(better).errors.outputs[-1] < estimate(problem).errors.outputs[-1]
+    )
 
 
 def test_the_mean_pressure_on_a_thin_wall_stops_at_its_tip():
@@ -151,4 +154,4 @@ def test_the_mean_pressure_on_a_thin_wall_stops_at_its_tip():
     )
     with pytest.warns(hp.ConvergenceWarning, match=r"no smaller.*\(0.25, 0.5\).*power 0.5"):
         better = problem.refined(output_tol=1e-5, **QUIET)
-    assert estimate(better).errors[-1] < estimate(problem).errors[-1] / 100
+    assert estimate(better).errors.outputs[-1] < estimate(problem).errors.outputs[-1] / 100

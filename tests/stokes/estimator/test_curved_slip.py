@@ -33,7 +33,9 @@ def overestimate(heights, size, order):
         return hp.StokesProblem(mesh, boundaries=sides, outputs=outputs)
 
     found = estimate(problem(size, order))
-    return found.errors[-1] / abs(found.outputs[0] - problem(0.07, 4).solve().output("rate"))
+    return found.errors.outputs[-1] / abs(
+        found.outputs[0] - problem(0.07, 4).solve().output("rate")
+    )
 
 
 @pytest.mark.parametrize("order", [pytest.param(2, marks=pytest.mark.parallel), 3])

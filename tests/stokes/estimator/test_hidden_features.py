@@ -169,7 +169,7 @@ def test_the_mean_shear_on_a_wall_feels_a_bump_that_is_cut_off(script, height, w
         for fine in (0, 1)
     )
     error = abs(coarse.solve(tall=1).output("shear") - fine.solve(tall=1).output("shear"))
-    assert 0.7 < estimate(coarse).errors[-1] / error < 6
+    assert 0.7 < estimate(coarse).errors.outputs[-1] / error < 6
 
 
 RING = """

@@ -46,7 +46,7 @@ def test_a_slip_length_that_no_facet_resolves_counts_in_the_error(length):
     errors = [abs(value - fine[name]) for name, value in coarse.solve(slip=length).outputs.items()]
     found = estimate(coarse)
     assert not found.unbounded
-    assert found.errors[-3:] / errors == pytest.approx(2.2, abs=1.6)
+    assert found.errors.outputs / errors == pytest.approx(2.2, abs=1.6)
 
 
 @pytest.mark.parallel

@@ -45,4 +45,4 @@ def test_the_error_of_a_layer_is_bounded_by_the_open_fluid(is_sheared):
         speed = (2 * lid + source / 4 + darcy / width) / (2 + 1 / width)
         exact = (lid + speed) / 4 + source / 96 + darcy / 2 + (speed - 2 * darcy) * width
         found = estimate(problem)
-        assert 1 < found.errors[-1] / abs(found.outputs[0] - exact) < most
+        assert 1 < found.errors.outputs[-1] / abs(found.outputs[0] - exact) < most

@@ -26,12 +26,12 @@ def test_a_jump_anywhere_is_in_the_estimate(kind):
     for dim, edge in [(2, rng.uniform(0.1, 0.9)), (2, 0.5 + 1e-2), (2, 0.5 - 1e-4), (3, 0.51)]:
         problem, exact = with_step(kind, dim, {2: 4, 3: 2}[dim], edge)
         found = estimate(problem)
-        assert 0.9 < found.errors[-1] / abs(found.outputs[0] - exact) < 15
+        assert 0.9 < found.errors.outputs[-1] / abs(found.outputs[0] - exact) < 15
 
 
 def test_a_jump_between_cells_adds_nothing():
     found = estimate(with_step("source", 2, 2, 0.5)[0])
-    assert found.errors[-1] < 1e-12 and not found.data_jumps
+    assert found.errors.outputs[-1] < 1e-12 and not found.data_jumps
 
 
 def test_the_error_of_the_velocity_follows_a_jump():
@@ -46,7 +46,7 @@ def test_the_error_of_the_velocity_follows_a_jump():
 
     problem = with_step("velocity", 2, 4, 0.37)[0]
     found, true = estimate(problem), problem.solve(nu=1).errors(exact)["velocity"]
-    assert 0.9 < found.errors[0] / found.sizes[0] / true < 4
+    assert 0.9 < found.errors.fields[0] / found.sizes.fields[0] / true < 4
 
 
 def test_a_peak_that_the_solver_misses_is_seen_and_resolved():
@@ -54,7 +54,7 @@ def test_a_peak_that_the_solver_misses_is_seen_and_resolved():
     peak = hp.Velocity(lambda X: (1 + ufl.exp(-(((X[0] - 0.3) / 0.003) ** 2)), 0))
     problem, exact = channel(2, 4, peak), (1 + 0.003 * np.pi**0.5) / 2
     found = estimate(problem)
-    assert 0.9 < found.errors[-1] / abs(found.outputs[0] - exact) < 3
+    assert 0.9 < found.errors.outputs[-1] / abs(found.outputs[0] - exact) < 3
     assert not len(found.jumps)
     better = problem.refined(output_tol=1e-3, **QUIET)
     assert better.solve(nu=1).output("result") == pytest.approx(exact, rel=1e-3)
@@ -127,7 +127,7 @@ def test_a_jump_that_the_mapping_carries_is_exact_and_draws_no_warning():
 def test_data_that_end_inside_a_facet_of_the_survey_do_not_stop_it():
     root = hp.Physical(lambda x: along_x(2, np.sqrt((x[0] - 1e-3) * (1 - 1e-3 - x[0]))))
     found = estimate(channel(2, 2, hp.Velocity(root)))
-    assert 0.3 < found.errors[-1] / abs(found.outputs[0] - np.pi * 0.998**2 / 16) < 5
+    assert 0.3 < found.errors.outputs[-1] / abs(found.outputs[0] - np.pi * 0.998**2 / 16) < 5
 
 
 def test_fields_of_x_have_the_values_that_dolfinx_gives_them():

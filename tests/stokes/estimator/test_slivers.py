@@ -29,7 +29,7 @@ def pipe():
 
 def overestimate(problem, exact):
     found = estimate(problem)
-    return found.errors[-1] / abs(found.outputs[0] - exact)
+    return found.errors.outputs[-1] / abs(found.outputs[0] - exact)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_the_source_and_the_resistance_in_a_sliver_may_cancel():
         degree=2,
     )
     found = estimate(problem)
-    assert found.wall_shares.sum(axis=0) @ found.errors < 1e-6
+    assert found.wall_shares.sum(axis=0) @ found.errors.columns < 1e-6
 
 
 @pytest.mark.parametrize("wall", [hp.Velocity((1, 0, 0)), hp.Slip()])
@@ -137,4 +137,4 @@ def test_the_flux_that_a_curved_wall_loses_counts(order, power):
         outputs={"rate": hp.FlowRate(tuple(SIDES))},
     )
     error = abs(problem.solve().output("rate") - 2 * np.pi * 0.3)
-    assert 0.8 < estimate(problem).errors[-1] / error < 4
+    assert 0.8 < estimate(problem).errors.outputs[-1] / error < 4
