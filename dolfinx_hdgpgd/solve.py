@@ -39,7 +39,7 @@ from dolfinx_hdgpgd.pgd.error_measure import (
     worst_by_name,
 )
 from dolfinx_hdgpgd.pgd.progress import Outcome, Progress, Stop
-from dolfinx_hdgpgd.pgd.progressive.loop import Greedy, progressive
+from dolfinx_hdgpgd.pgd.progressive.loop import Greedy, ProgressiveRun
 from dolfinx_hdgpgd.pgd.reduced_basis.greedy import weak_greedy
 from dolfinx_hdgpgd.problem import OUTPUT_TOL, TOL, StokesProblem, discretisation_of
 from dolfinx_hdgpgd.stokes.system import SeparatedStokes
@@ -135,7 +135,7 @@ def solve_pgd(
             warn(note)
         with contextlib.closing(Progress(system.comm, progress, start)) as account:
             if settings:
-                outcome = progressive(system, settings, tolerances, limits, account)
+                outcome = ProgressiveRun(system, settings, tolerances, limits, account).solve()
             else:
                 folder = None if checkpoint is None else Path(checkpoint)
                 old = Releases(discretisation)

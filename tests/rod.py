@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.parametric.spacing import Spacing
 from dolfinx_hdgpgd.pgd.checkpoint import Checkpoint
 from dolfinx_hdgpgd.pgd.error_measure import Limits, Tolerances
 from dolfinx_hdgpgd.pgd.progress import Progress
-from dolfinx_hdgpgd.pgd.progressive.loop import progressive
+from dolfinx_hdgpgd.pgd.progressive.loop import ProgressiveRun
 from dolfinx_hdgpgd.pgd.reduced_basis.greedy import weak_greedy
 from dolfinx_hdgpgd.pgd.system import case_at
 
@@ -137,7 +137,7 @@ class Rod:
             return weak_greedy(
                 self, *arguments, Checkpoint(checkpoint, self, progress)
             ), progress.work
-        return progressive(self, settings, *arguments), progress.work
+        return ProgressiveRun(self, settings, *arguments).solve(), progress.work
 
     def true_errors(self, outcome, count=100, points=None):
         """The worst errors of the field and the outputs, against direct dense solves."""

@@ -70,15 +70,12 @@ class StokesNorms:
     """The `Norms` of the velocity, the pressure and the residuals, for the assembled `terms`."""
 
     def __init__(self, stokes: Stokes, terms: SeparatedOperator) -> None:
-        operator, self._norms, self._terms = stokes.operator, stokes.norms, terms
+        operator = stokes.operator
+        self.field_products = functools.partial(stokes.norms.products, terms)
         self.fields, self.energy = stokes.norms.fields, stokes.norms.energy
         self.weights, self.null_loads = stokes.diagonal.ravel(), operator.regions.null_space_loads()
         frames = operator.constraints.tilted, operator.constraints.mirrors
         self.sketch = residual_sketch(stokes.layout, operator.numbering, stokes.diagonal, frames)
-
-    def field_products(self, left: Array, right: Array) -> Array:
-        """The terms of the inner products of the velocity and of the pressure."""
-        return self._norms.products(self._terms, left, right)
 
 
 class SeparatedStokes:
@@ -98,6 +95,7 @@ class SeparatedStokes:
         self._stokes, self._operator, layout = stokes, stokes.operator, stokes.layout
         self.box, self.spacing, self.quantities = layout.box, stokes.spacing, stokes.quantities
         self.comm: Communicator = layout.comm
+        self.factors = stokes.operator.factors
         self.block_ids, self.block_size = layout.cell_ids, layout.cell.slots
 
         tolerance = float(np.clip(_DATA_SHARE * finest, 1e-12, 1e-7))
@@ -119,10 +117,6 @@ class SeparatedStokes:
     @functools.cached_property
     def _trace_norm(self) -> TraceNorm:
         return TraceNorm(self._operator.layout)
-
-    def factors(self, points: Array) -> Array:
-        """The factors of the mapping and of any other part of the operator."""
-        return self._operator.factors(points)
 
     def fingerprint(self, points: Array) -> Fingerprint:
         """Checksums of the unseparated problem at `points`."""

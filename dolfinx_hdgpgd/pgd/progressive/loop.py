@@ -97,23 +97,6 @@ class Greedy:
         whole_number("elements", self.elements, most=2_000_000 // (self.degree + 1))
 
 
-def progressive(
-    system: ProgressiveSystem,
-    settings: Greedy,
-    tolerances: Tolerances,
-    limits: Limits,
-    progress: Progress,
-) -> Outcome:
-    """Add modes until their amplitude, or the errors against a few exact solutions, are small."""
-    run = ProgressiveRun(system, settings, tolerances, limits, progress)
-    while True:
-        while run.add_mode():
-            pass
-        outcome, goes_on = run.verified(run.outcome(settings.update))
-        if not goes_on:
-            return outcome
-
-
 class ProgressiveRun:
     """The outer loop of Algorithm 1, one mode at a time. All is collective.
 
@@ -144,6 +127,15 @@ class ProgressiveRun:
         self._stop: Stop | None = None
         self.amplitudes: list[float] = []
 
+    def solve(self) -> Outcome:
+        """Add modes until their amplitude, or the errors against a few true flows, are small."""
+        while True:
+            while self.add_mode():
+                pass
+            outcome, goes_on = self._verified(self.outcome(self._settings.update))
+            if not goes_on:
+                return outcome
+
     def add_mode(self) -> bool:
         """One pass of steps 2 to 19. Returns whether the loop goes on."""
         settings = self._settings
@@ -171,7 +163,7 @@ class ProgressiveRun:
         stop = Stop.TOLERANCES_MET if is_met else self._stop or Stop.MAX_MODES
         return Outcome(modes, coefficients, outputs, self._scales.floors, errors, stop)
 
-    def verified(self, outcome: Outcome) -> tuple[Outcome, bool]:
+    def _verified(self, outcome: Outcome) -> tuple[Outcome, bool]:
         """`outcome` with its true errors away from the probes, and whether to add more modes."""
         strategy, verification = self._strategy, Verification(self._system)
         candidates = training_points(self._system, strategy.training_points, len(self.amplitudes))
