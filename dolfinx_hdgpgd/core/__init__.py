@@ -1,1 +1,1 @@
-"""Errors, ranks, files and the check of the installation."""
+"""Errors, ranks, files, dense linear algebra and the check of the installation."""
