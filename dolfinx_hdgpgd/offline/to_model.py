@@ -20,7 +20,6 @@ from dolfinx_hdgpgd.parametric.compression import prune
 from dolfinx_hdgpgd.parametric.factoring import Target, factored
 from dolfinx_hdgpgd.parametric.features import feature_points
 from dolfinx_hdgpgd.parametric.load_cases import Quantities
-from dolfinx_hdgpgd.parametric.online_rom import ParametricFunction
 from dolfinx_hdgpgd.parametric.separated import Separated
 from dolfinx_hdgpgd.pgd.progress import Outcome
 from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem
@@ -149,17 +148,12 @@ def model_solution(
     outputs = {
         name: each[0] for name, each in functions.items() if not (bodies and name in body_names.ALL)
     }
+    variables = layout.cell.named(layout.cell.by_cell(outcome.modes))
+    contiguous = {name: np.ascontiguousarray(each) for name, each in variables.items()}
     return {
-        "modes": _modes(layout, outcome.modes, base),
+        "modes": Modes(layout.cell.degree, contiguous, base),
         "outputs": outputs,
         "bodies": bodies,
         "static_modes": len(outcome.modes) - flowing,
         "static_coordinates": coordinates,
     }
-
-
-def _modes(layout: Layout, vectors: Array, coefficients: ParametricFunction) -> Modes:
-    """Free state vectors, (modes, size), as the modes of a model."""
-    variables = layout.cell.named(layout.cell.by_cell(vectors))
-    contiguous = {name: np.ascontiguousarray(each) for name, each in variables.items()}
-    return Modes(layout.cell.degree, contiguous, coefficients)

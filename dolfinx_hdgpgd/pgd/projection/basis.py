@@ -27,7 +27,7 @@ class Basis:
     """
 
     def __init__(self, comm: Communicator, weights: Array, liftings: Array) -> None:
-        self._comm, self._weights = comm, weights
+        self._comm, self._weights, self._parts = comm, weights, slices(len(weights), _PART)
         self._storage, self._count = liftings, len(liftings)
         self.liftings = len(liftings)
 
@@ -68,7 +68,7 @@ class Basis:
         """This rank's share of their products with the free vectors, and then with each other."""
         free = self.free
         products = np.zeros((len(candidates), len(free) + len(candidates)))
-        for part in self._parts():
+        for part in self._parts:
             weighted = candidates[:, part] * self._weights[part]
             products[:, : len(free)] += weighted @ free[:, part].T
             products[:, len(free) :] += weighted @ candidates[:, part].T
@@ -77,12 +77,9 @@ class Basis:
     def _combined(self, of_candidates: Array, candidates: Array, of_free: Array) -> Array:
         """Combinations of the `candidates`, less those of the free vectors."""
         combined = np.empty((len(of_candidates), candidates.shape[1]))
-        for part in self._parts():
+        for part in self._parts:
             combined[:, part] = of_candidates @ candidates[:, part] - of_free @ self.free[:, part]
         return combined
-
-    def _parts(self) -> list[slice]:
-        return slices(len(self._weights), _PART)
 
 
 def _gram_schmidt(gram: Array, floors: Array) -> tuple[Array, Array]:
