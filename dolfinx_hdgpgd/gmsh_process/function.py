@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.errors import unknown_name
+from dolfinx_hdgpgd.gmsh_process import UnknownConstant
 from dolfinx_hdgpgd.gmsh_process.constants import IS_KEY, LIBRARIES, Variables, like
 
 _CURE = "To vary it, make it a keyword argument with a number as its default"
@@ -21,6 +21,8 @@ _CURE = "To vary it, make it a keyword argument with a number as its default"
 
 class GmshFunction:
     """A user's function that builds a geometry. It is made in the caller, and run in a fork."""
+
+    is_program = False
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
@@ -38,7 +40,7 @@ class GmshFunction:
         defaults = {x.name: x.default for x in arguments if isinstance(x.default, numbers.Real)}
         if not any(each.kind == each.VAR_KEYWORD for each in arguments):
             for name in given.keys() - self._arguments.keys() - self._others.keys():
-                raise unknown_name("constant", name, sorted(defaults))
+                raise UnknownConstant(name, sorted(defaults))
             given = {name: x for name, x in given.items() if name in self._arguments}
         constants = {name: float(x) for name, x in (defaults | dict(given)).items()}
         others = dict.fromkeys(self._keys, IS_KEY) | self._others

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from dolfinx_hdgpgd.core.errors import unknown_name
+from dolfinx_hdgpgd.gmsh_process import UnknownConstant
 from dolfinx_hdgpgd.gmsh_process.constants import (
     IS_COMPUTED,
     IS_LIST,
@@ -60,7 +60,7 @@ class GeoScript:
         overwritten = (name for name in untraced if any(x != given[name] for x in value_of(name)))
         found = judge(run, given, dict.fromkeys(overwritten, IS_COMPUTED) | self.unfit)
         for name in given.keys() - self.words:
-            raise unknown_name("constant", name, sorted({each.name for each in self.assignments}))
+            raise UnknownConstant(name, sorted({each.name for each in self.assignments}))
         unset = dict.fromkeys(self.words - found.constants.keys(), IS_UNSET)
         return replace(found, others=unset | found.others)
 

@@ -7,18 +7,22 @@ import sys
 import tempfile
 import traceback
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import gmsh
 
 from dolfinx_hdgpgd.gmsh_process import Refusal, small_lengths
 from dolfinx_hdgpgd.gmsh_process.constants import IS_KEY, LIBRARIES, Variables
-from dolfinx_hdgpgd.gmsh_process.function import GmshFunction
 from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
 from dolfinx_hdgpgd.gmsh_process.outline import Outline, is_same, outline
-from dolfinx_hdgpgd.gmsh_process.program import GmshProgram
 from dolfinx_hdgpgd.gmsh_process.record import FirstShape
 from dolfinx_hdgpgd.gmsh_process.supervision import Supervisor
 
+if TYPE_CHECKING:  # they import NumPy
+    from dolfinx_hdgpgd.gmsh_process.function import GmshFunction
+    from dolfinx_hdgpgd.gmsh_process.program import GmshProgram
+
+type Code = GmshProgram | GmshFunction
 DEFAULT_ORDER = 3
 # Gmsh's types of the curves and surfaces that can hide no tip or bump between a facet's nodes.
 PLAIN_KINDS = {"Line", "Circle", "Plane", "Cylinder", "Cone", "Sphere", "Torus"}
@@ -41,7 +45,7 @@ class ParametricGeometry:
 
     def __init__(
         self,
-        origin: GeoScript | GmshProgram | GmshFunction,
+        origin: GeoScript | Code,
         overrides: dict[str, float],
         size_factor: float,
         unstructured: bool,
@@ -123,7 +127,7 @@ class ParametricGeometry:
 
     def _run(
         self,
-        origin: GeoScript | GmshProgram | GmshFunction,
+        origin: GeoScript | Code,
         values: dict[str, float],
         size_factor: float,
         meshing: bool,
@@ -165,21 +169,17 @@ class ParametricGeometry:
         return variables
 
     def _call(
-        self,
-        code: GmshProgram | GmshFunction,
-        values: dict[str, float],
-        factor: float,
-        meshing: bool,
+        self, code: Code, values: dict[str, float], factor: float, meshing: bool
     ) -> Variables:
-        supervisor = Supervisor(factor, meshing, self._unstructured, isinstance(code, GmshProgram))
+        supervisor = Supervisor(factor, meshing, self._unstructured, code.is_program)
         _use_one_thread()
         try:
             supervisor.run(lambda: code.run(values))
         except (Exception, SystemExit) as error:
-            if not isinstance(code, GmshProgram):  # it may have failed for an unknown keyword
+            if not code.is_program:  # it may have failed for an unknown keyword
                 _checked(code.variables(values), values)
             fault = f"raised {type(error).__name__}{_place(error)}: {error}"
-            if isinstance(code, GmshProgram) and isinstance(error, SystemExit | IndexError):
+            if code.is_program and isinstance(error, SystemExit | IndexError):
                 fault += ". It is run without arguments, so give defaults to any that it needs."
             raise Refusal(fault) from None
         finally:

@@ -1,11 +1,11 @@
 """Meshing, in Gmsh's process."""
 
+import importlib
 import math
 from collections.abc import Callable
 from typing import Any
 
 import gmsh
-import numpy as np
 
 from dolfinx_hdgpgd.gmsh_process import Refusal
 from dolfinx_hdgpgd.gmsh_process.constraints import constrain
@@ -13,6 +13,7 @@ from dolfinx_hdgpgd.gmsh_process.geometry import PLAIN_KINDS, ParametricGeometry
 
 _FEW_SEGMENTS = 1500  # along the curves. With more, the size of the mesh is estimated first
 _FEW_CELLS = 5000
+_FEW_ITEMS = 50_000  # nodes and elements. With more, lists cost more time than importing NumPy
 
 type Table = dict[str, Any]
 
@@ -85,6 +86,9 @@ def _has_curves(dim: int) -> bool:
 
 
 def _count(dim: int) -> int:
+    items = gmsh.model.mesh.getMaxNodeTag() + gmsh.model.mesh.getMaxElementTag()
+    if items > _FEW_ITEMS and not gmsh.use_numpy:
+        importlib.reload(gmsh)  # the session lives in the shared library, and carries on
     return sum(map(len, gmsh.model.mesh.getElements(dim)[1]))
 
 
@@ -120,7 +124,7 @@ def _estimate(open_coarser: Callable[[float], int], coarsening: float) -> float:
 
 
 def _tables(geometry: ParametricGeometry) -> Table:
-    """The nodes, the cells and facets of each entity, and the groups."""
+    """The nodes, the cells and facets of each entity, and the groups, in flat lists or arrays."""
     dim = max((each for each in (2, 3) if _count(each)), default=2)
     tags, points, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     entities = [entity for each in (dim - 1, dim) for entity in gmsh.model.getEntities(each)]
@@ -131,14 +135,14 @@ def _tables(geometry: ParametricGeometry) -> Table:
     return {
         "dim": dim,
         "tags": tags,
-        "points": points.reshape(-1, 3),
+        "points": points,
         "blocks": [block for entity in sorted(entities) for block in _blocks(*entity)],
         "names": geometry.group_names(),
-        "periodic": np.hstack([np.empty((2, 0), np.uint64), *images]).T,
+        "periodic": images,
         "scale": gmsh.option.getNumber("Mesh.ScalingFactor"),
         "constants": geometry.constants,
         "is_free_form": _has_curves(dim - 1) and not kinds <= PLAIN_KINDS,
-        "joints": np.concatenate(joints).reshape(-1, 3),
+        "joints": joints,
     }
 
 
@@ -155,8 +159,8 @@ def _blocks(dim: int, entity: int) -> list[Table]:
                 "name": name,
                 "dim": int(dim),
                 "order": order,
-                "reference": reference.reshape(-1, dim),
-                "numbers": numbers.astype(np.int64),
+                "reference": reference,
+                "numbers": numbers,
                 "nodes": nodes,
                 "groups": groups,
                 "entity": int(parent if parent > 0 else entity),

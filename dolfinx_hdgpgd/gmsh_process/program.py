@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hdgpgd.core.errors import unknown_name
+from dolfinx_hdgpgd.gmsh_process import UnknownConstant
 from dolfinx_hdgpgd.gmsh_process.constants import (
     IS_LIST,
     IS_NO_NUMBER,
@@ -38,6 +38,8 @@ class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         files: The text of the program, and of any of its modules, as first read. It gains those
             that it lacks.
     """
+
+    is_program = True
 
     def __init__(self, path: Path, files: dict[Path, bytes]) -> None:
         self._path, self.files = path, files
@@ -75,7 +77,7 @@ class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
                 unfit.setdefault(name, IS_OVERWRITTEN)
         found = judge(self._run, given, inner | unfit)
         for name in given.keys() - made - found.others.keys():
-            raise unknown_name("constant", name, sorted(found.constants.keys() & made))
+            raise UnknownConstant(name, sorted(found.constants.keys() & made))
         return found
 
     def find_spec(

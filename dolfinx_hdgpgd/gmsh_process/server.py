@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import importlib
 import os
 import pickle
 import pkgutil
@@ -13,9 +14,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError
-from dolfinx_hdgpgd.gmsh_process import Refusal
-from dolfinx_hdgpgd.gmsh_process.geometry import ParametricGeometry
+from dolfinx_hdgpgd.gmsh_process import Refusal, UnknownConstant
 
 _SET_PARENT_DEATH_SIGNAL = 1
 _TASKS = "dolfinx_hdgpgd.gmsh_process"
@@ -30,6 +29,8 @@ _DEADLOCK = (
 
 def serve(job: dict, requests: int, replies: int) -> None:
     """Answer the calls on one pipe through the other, and only while the caller lives."""
+    from dolfinx_hdgpgd.gmsh_process.geometry import ParametricGeometry  # and with it Gmsh
+
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
@@ -67,10 +68,10 @@ def serve_in_fork(job: dict, requests: int, replies: int) -> None:
 
 
 def _answer(task: Callable[[], object], method: str, arguments: tuple) -> tuple[Any, Any]:
-    """The failure, which is an error, the rest of a sentence or None, and the result."""
+    """The failure, which is an unknown name, the rest of a sentence or None, and the result."""
     try:
         return None, getattr(task(), method)(*arguments)
-    except HDGPGDError as error:
+    except UnknownConstant as error:
         return error, None
     except Refusal as refusal:
         return str(refusal), None
@@ -89,6 +90,12 @@ def _main() -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (half, half))
     with open("job", "rb") as file:
         job = pickle.load(file)
+    # NumPy takes longer to import than a small mesh to make. A program or an array in the job has
+    # brought it in by now. Otherwise it is hidden from Gmsh, which then returns lists.
+    if "numpy" not in sys.modules:
+        sys.modules["numpy"] = None  # type: ignore[assignment]
+        importlib.import_module("gmsh")
+        del sys.modules["numpy"]
     serve(job, *map(int, sys.argv[1:]))
 
 

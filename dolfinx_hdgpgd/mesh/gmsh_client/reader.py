@@ -64,20 +64,24 @@ def _arrays(result: dict[str, Any], source: Source) -> MeshArrays:
         facets = [table | {"groups": [table["entity"]]} for table in facets]
 
     tables = cells + facets
-    by_tag = np.argsort(result["tags"])
-    lists = [*(table["nodes"] for table in tables), result["periodic"].ravel()]
-    rows = rows_of(result["tags"][by_tag], np.concatenate(lists))
-    *nodes, periodic = np.split(rows, np.cumsum([*map(len, lists)])[:-1])
+    tags = np.asarray(result["tags"], np.uint64)
+    images = [np.array(pair, np.uint64).T.ravel() for pair in result["periodic"]]
+    lists = [np.asarray(table["nodes"], np.uint64) for table in tables]
+    by_tag = np.argsort(tags)
+    rows = rows_of(tags[by_tag], np.concatenate(lists + images))
+    *nodes, periodic = np.split(rows, np.cumsum([*map(len, lists)]))
     blocks = [_block(table, each) for table, each in zip(tables, nodes, strict=True)]
     if suffix == ".msh":
-        blocks = with_own_groups(Path(str(source)), blocks, [each["numbers"] for each in tables])
+        numbers = [np.asarray(table["numbers"], np.uint64).astype(np.int64) for table in tables]
+        blocks = with_own_groups(Path(str(source)), blocks, numbers)
+    findings = {key: result[key] for key in ("constants", "scale", "is_free_form")}
     return MeshArrays(
-        result["points"][by_tag] * result["scale"],  # as saving the mesh would
+        np.reshape(result["points"], (-1, 3))[by_tag] * result["scale"],  # as saving the mesh would
         blocks,
         {group: name.strip() if is_foreign else name for group, name in result["names"].items()},
         is_numbered and bool(facets),
         periodic.reshape(-1, 2),
-        {key: result[key] for key in ("constants", "scale", "is_free_form", "joints")},
+        findings | {"joints": np.concatenate(result["joints"]).reshape(-1, 3)},
     )
 
 
@@ -86,7 +90,8 @@ def _block(table: dict[str, Any], nodes: Array) -> Block:
     if shape is None:
         raise HDGPGDError(f"Gmsh's element {table['name']!r} is not supported. Mesh it without.")
     # Gmsh's reference cells are affine images of ours.
-    affine = np.column_stack([table["reference"], np.ones(len(table["reference"]))])
+    reference = np.reshape(table["reference"], (-1, table["dim"]))
+    affine = np.column_stack([reference, np.ones(len(reference))])
     to_ours = np.linalg.lstsq(affine[: len(VERTICES[shape])], VERTICES[shape])[0]
     reference = np.rint(affine @ to_ours * table["order"]) / table["order"]
     nodes = nodes.reshape(-1, len(reference))

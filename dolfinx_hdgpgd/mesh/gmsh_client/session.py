@@ -17,7 +17,8 @@ import warnings
 from pathlib import Path
 from typing import Any, Self
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError, unknown_name
+from dolfinx_hdgpgd.gmsh_process import UnknownConstant, server
 from dolfinx_hdgpgd.gmsh_process.function import GmshFunction
 from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
 from dolfinx_hdgpgd.gmsh_process.program import GmshProgram
@@ -25,7 +26,6 @@ from dolfinx_hdgpgd.gmsh_process.record import Record
 from dolfinx_hdgpgd.mesh.scripts.copies import GmshInput
 from dolfinx_hdgpgd.mesh.source import Source
 
-_SERVER = "dolfinx_hdgpgd.gmsh_process.server"  # it imports Gmsh, which this process must not
 # A Gmsh built with MPI would take these as an invitation to join the ranks.
 _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_")
 
@@ -97,8 +97,8 @@ class GmshSession:
         self._record.files |= files
         if failure is None:
             return result
-        if isinstance(failure, HDGPGDError):
-            raise failure
+        if isinstance(failure, UnknownConstant):
+            raise unknown_name("constant", *failure.args)
         for copy, original in self._files.originals.items():
             failure = failure.replace(str(copy), str(original))
         raise HDGPGDError(f"{self.source} {failure}")
@@ -140,7 +140,7 @@ class GmshSession:
         # With these paths a script's server can skip `site`, which is slower than a small mesh.
         flags = ["-P"] if isinstance(job["origin"], GmshProgram) else ["-P", "-S"]
         process = subprocess.Popen(
-            [sys.executable, *flags, "-m", _SERVER, str(requests), str(replies)],
+            [sys.executable, *flags, "-m", server.__name__, str(requests), str(replies)],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=resources.enter_context(self._log.open("wb")),
@@ -165,7 +165,7 @@ class GmshSession:
                 for name in ("SEGV", "BUS", "FPE", "ILL", "ABRT", "PIPE", "TERM", "HUP", "QUIT"):
                     signal.signal(signal.Signals[f"SIG{name}"], signal.SIG_DFL)
                 self._requests.close()
-                importlib.import_module(_SERVER).serve_in_fork(job, requests, replies)
+                server.serve_in_fork(job, requests, replies)
             finally:
                 os._exit(1)
         resources.callback(os.waitpid, child, 0)
