@@ -19,11 +19,13 @@ class Unknowns:
         dofs: (cells, slots): the number of the unknown in each slot of a cell, or -1.
         owned: How many this rank has.
         starts: The first number of each rank, and then the total.
+        longest_rows: A bound on the entries of each owned row, for a caller who knows one.
     """
 
     def __init__(self, comm: MPI.Comm, dofs: Array, owned: int) -> None:
         self.comm, self.dofs, self.owned = comm, dofs.astype(PETSc.IntType), owned
         self.starts = np.cumsum([0, *comm.allgather(owned)])
+        self.longest_rows: Array | float = np.inf
         # In a local vector, the owned entries are followed by the ghosts, and then by a zero.
         self._places = self.dofs.astype(np.intp) - self.starts[comm.rank]
         is_ghost = (dofs >= 0) & ((self._places < 0) | (self._places >= owned))
@@ -73,9 +75,9 @@ class Unknowns:
         owner = np.searchsorted(self.starts[1:-1], dofs, side="right")
         own = between(dofs if upper_only else self.starts[owner], self.starts[owner + 1])
         others = between(dofs if upper_only else 0, size) - own
-        lengths = [np.minimum(self.assemble(own), self.owned), self.assemble(others)]
-        lengths[1] = np.minimum(lengths[1], size - self.owned)
-        return lengths[0].astype(PETSc.IntType), lengths[1].astype(PETSc.IntType)
+        own = self.assemble(own).clip(max=self.owned).clip(max=self.longest_rows)
+        others = self.assemble(others).clip(max=size - self.owned).clip(max=self.longest_rows)
+        return own.astype(PETSc.IntType), others.astype(PETSc.IntType)
 
 
 def selected(parts: Sequence[tuple[Unknowns, Array]]) -> Unknowns:

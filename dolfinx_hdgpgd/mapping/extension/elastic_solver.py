@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array, eye_array, kron
 
 from dolfinx_hdgpgd.cells.simplex import barycentric
+from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.linear_solver.options import positive_definite_options
 from dolfinx_hdgpgd.linear_solver.system import GlobalSystem
 from dolfinx_hdgpgd.linear_solver.unknowns import Unknowns
@@ -29,6 +30,7 @@ def elastic_system(nodes: Nodes) -> Iterator[GlobalSystem]:
     dofs = dim * nodes.ids[nodes.of_cells, None] + np.arange(dim)
     dofs = dofs.reshape(len(dofs), dim * len(nodes.points))
     unknowns = Unknowns(nodes.domain.comm, dofs, dim * nodes.owned)
+    unknowns.longest_rows = np.repeat(dim * _neighbour_counts(nodes), dim)
     with ExitStack() as resources:
         if dim == 3 and nodes.order > 1 and unknowns.starts[-1] > _LARGE:
             resources.callback((prolongation := _from_vertices(nodes)).destroy)
@@ -40,6 +42,14 @@ def elastic_system(nodes: Nodes) -> Iterator[GlobalSystem]:
         system = GlobalSystem(unknowns, options, prolongation)
         resources.callback(system.destroy)
         yield system
+
+
+def _neighbour_counts(nodes: Nodes) -> Array:
+    """How many nodes share a cell with each owned one. Many share more than one."""
+    (cells, count), everyone = nodes.of_cells.shape, np.arange(len(nodes.ids))
+    entries = np.ones(cells * count), nodes.of_cells.ravel(), count * np.arange(cells + 1)
+    incidence = csr_array(entries, shape=(cells, len(everyone)))
+    return nodes.sum(everyone, np.diff((incidence.T @ incidence).indptr))[: nodes.owned]
 
 
 def _from_vertices(nodes: Nodes) -> PETSc.Mat:
