@@ -7,7 +7,7 @@ import ufl
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
 from dolfinx_hdgpgd.core.parallel import Array, collective, one_blas_thread
-from dolfinx_hdgpgd.mapping.boundary_motion import boundary_motion
+from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion, boundary_motion
 from dolfinx_hdgpgd.mapping.boundary_roles import Roles, boundary_roles
 from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mapping.distortion import Distortion, worst_distortion
@@ -16,6 +16,8 @@ from dolfinx_hdgpgd.mapping.fields import separated_pairs
 from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import WallError
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parametric.parameters import Box, Parameter
+
+type _Extension = tuple[BoundaryMotion, Array]
 
 
 class Mapping:
@@ -52,6 +54,7 @@ class Mapping:
         self._displacement = separated_pairs(pairs, self._box, "The mapping")
         self._remake: abc.Callable[[Domain], Mapping] | None = None
         self._roles: Roles | None = None
+        self._extension: _Extension | None = None  # before any periodic sides are tied
         self._distortion: Distortion | None = None  # on its own mesh, if making it has found that
         self.floating_tags: frozenset[int] = frozenset()
         self.wall_error: WallError | None = None
@@ -137,17 +140,24 @@ class Mapping:
 
     @classmethod
     def _extended(
-        cls, mesh: Domain, box: Box, roles: Roles, periodic: abc.Sequence[TagPair] = ()
+        cls,
+        mesh: Domain,
+        box: Box,
+        roles: Roles,
+        periodic: abc.Sequence[TagPair] = (),
+        known: _Extension | None = None,
     ) -> Self:
         from dolfinx_hdgpgd.mapping.extension.stiffening import extended_modes
 
-        motion = boundary_motion(mesh, box, roles)
-        modes = extended_modes(motion, box)
+        if known is None or known[0].nodes.domain is not mesh:
+            motion = boundary_motion(mesh, box, roles)
+            known = motion, extended_modes(motion, box)
+        motion, modes = known
         if periodic:
             copies = periodic_copies(motion.nodes, periodic)
             modes = extended_modes(slid_alike(motion, modes, copies), box)
         mapping = cls(box, motion.nodes.pairs(modes, motion.factors))
-        mapping.floating_tags, mapping._roles = roles.floating, roles
+        mapping.floating_tags, mapping._roles, mapping._extension = roles.floating, roles, known
         mapping._remake = lambda other: cls.from_boundaries(other, box, *roles.arguments)
         return mapping
 
@@ -202,7 +212,9 @@ def with_periodic_sides(mapping: Mapping, mesh: Domain, pairs: abc.Sequence[TagP
     """`mapping`, made again if it lets both sides of any of these pairs slide. Collective."""
     roles = mapping._roles
     sliding = [pair for pair in pairs if roles and {*pair[0], *pair[1]} <= set(roles.sliding)]
-    return Mapping._extended(mesh, mapping._box, roles, sliding) if roles and sliding else mapping
+    if roles and sliding:
+        return Mapping._extended(mesh, mapping._box, roles, sliding, mapping._extension)
+    return mapping
 
 
 def is_from_boundaries(mapping: Mapping) -> bool:
