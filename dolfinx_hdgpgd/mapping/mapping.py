@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import ufl
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
+from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, collective, one_blas_thread
 from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion, boundary_motion
 from dolfinx_hdgpgd.mapping.boundary_roles import Roles, boundary_roles
@@ -89,13 +89,9 @@ class Mapping:
         from dolfinx_hdgpgd.mapping.from_cad.builder import follow_geometry
 
         box = Box(parameters)
-        followed = follow_geometry(checked_domain(mesh), box)
-        for message in followed.warnings:
-            warn(message)
-        found = followed.distortion
+        found, floating, error = follow_geometry(checked_domain(mesh), box)
         mapping = cls(box, found.deformation.displacement if found else ())
-        mapping._distortion = found
-        mapping.floating_tags, mapping.wall_error = followed.floating_tags, followed.error
+        mapping._distortion, mapping.floating_tags, mapping.wall_error = found, floating, error
         mapping._remake = lambda other: cls.from_geometry(other, box)
         return mapping
 

@@ -1,9 +1,8 @@
 """The mapping that follows a geometry: the boundary's motion, extended inwards without a fold."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from dolfinx_hdgpgd.core.errors import warn
 from dolfinx_hdgpgd.core.parallel import Array, gathered, on_root, one_blas_thread
 from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion
 from dolfinx_hdgpgd.mapping.deformation import STORED, Deformation, polynomial_factors
@@ -17,6 +16,7 @@ from dolfinx_hdgpgd.mapping.from_cad.located_rims import moving_rims
 from dolfinx_hdgpgd.mapping.from_cad.tracked_facets import TrackedFacets
 from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
+from dolfinx_hdgpgd.mesh.tags.tagging import everywhere
 from dolfinx_hdgpgd.parametric.coefficient import Coefficient, product, stacked
 from dolfinx_hdgpgd.parametric.compression import prune
 from dolfinx_hdgpgd.parametric.joining import joined
@@ -28,24 +28,25 @@ _NEARLY_FOLDED = 0.01  # a det J that is worth the time of the nonlinear extensi
 _SHAPES = 24  # in which that is optimised, beside the most distinct ones
 
 
-@dataclass(frozen=True)
-class Followed:
-    """What `Mapping.from_geometry` is made of. It has no `distortion` if nothing moves."""
-
-    distortion: Distortion | None
-    floating_tags: frozenset[int]
-    error: WallError
-    warnings: list[str]
-
-
 @one_blas_thread()
-def follow_geometry(domain: Domain, box: Box) -> Followed:
-    """Track the boundary, and try ever freer extensions until one does not fold. Collective."""
+def follow_geometry(
+    domain: Domain, box: Box
+) -> tuple[Distortion | None, frozenset[int], WallError]:
+    """Track the boundary, and try ever freer extensions until one does not fold. Collective.
+
+    Returns:
+        The best one, or None if nothing moves, then the tags that float, and the walls' error.
+    """
     with TrackedFacets(domain, box) as tracked:
         motion = on_root(domain.comm, lambda: boundary_modes(tracked.tracker, box, domain.order))
-    floating, warnings = _floating_tags(domain, tracked), list(motion.warnings)
+    for message in motion.warnings:
+        warn(message)
+    # Only a function can have located an interior facet that is on no entity.
+    tags = domain.interface_tags.copy()
+    tags[tracked.cells, tracked.sides] = INTERIOR
+    floating = frozenset(everywhere(domain.comm, tags)) - {INTERIOR}
     if not motion.axes:
-        return Followed(None, floating, motion.error, warnings)
+        return None, floating, motion.error
 
     extension = _Extension(domain, box, tracked, motion)
     sliding = extension.sliding(wanted=np.empty((0, domain.dim)))
@@ -61,16 +62,17 @@ def follow_geometry(domain: Domain, box: Box) -> Followed:
         sliding = freer
         if (trial := extension.nonlinear(sliding)).squeeze.value > 0:
             best = trial
-            warnings.append(
+            warn(
                 f"To keep the mesh from folding, its nodes slide along "
                 f"{_labels(domain, tracked, sliding.entities)}. Data there that varies with the "
                 "reference position X slides with them, so give any such data as Physical(...)."
             )
     if (squeeze := best.squeeze).value <= 0:
-        warnings.append(on_root(domain.comm, lambda: _advice(box, tracked, motion, squeeze)))
+        warn(on_root(domain.comm, lambda: _advice(box, tracked, motion, squeeze)))
     if domain.dim == 3 and domain.source and domain.source.boundaries:
-        warnings += moving_rims(tracked, best.deformation, [*domain.source.boundaries])
-    return Followed(best, floating, motion.error, warnings)
+        for message in moving_rims(tracked, best.deformation, [*domain.source.boundaries]):
+            warn(message)
+    return best, floating, motion.error
 
 
 class _Extension:
@@ -149,19 +151,10 @@ def _with_first_mode(factors: Separated, axes: list[int], box: Box) -> Separated
     return prune(joined(one, Separated(tuple(spaces), tuple(curves), factors.weights)), STORED)
 
 
-def _floating_tags(domain: Domain, tracked: TrackedFacets) -> frozenset[int]:
-    """The interior tags with a facet on no entity, which only a function can have located."""
-    tags = domain.interface_tags.copy()
-    tags[tracked.cells, tracked.sides] = INTERIOR
-    return frozenset().union(*domain.comm.allgather(np.unique(tags).tolist())) - {INTERIOR}
-
-
 def _labels(domain: Domain, tracked: TrackedFacets, numbers: list[int]) -> str:
-    tags = np.maximum(domain.boundary_tags, domain.interface_tags)[tracked.cells, tracked.sides]
-    found = set().union(
-        *domain.comm.allgather(set(tags[np.isin(tracked.entities, numbers)].tolist()))
-    )
-    return ", ".join(domain.label(tag) for tag in sorted(found - {INTERIOR})) or "its interfaces"
+    tags = domain.tags[tracked.cells, tracked.sides][np.isin(tracked.entities, numbers)]
+    found = everywhere(domain.comm, tags[tags != INTERIOR])
+    return ", ".join(map(domain.label, found)) or "its interfaces"
 
 
 def _advice(box: Box, tracked: TrackedFacets, motion: BoundaryModes, squeeze: Extreme) -> str:
