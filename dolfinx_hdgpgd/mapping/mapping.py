@@ -11,7 +11,7 @@ from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion, boundary_moti
 from dolfinx_hdgpgd.mapping.boundary_roles import Roles, boundary_roles
 from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mapping.distortion import Distortion, worst_distortion
-from dolfinx_hdgpgd.mapping.extension.periodic_sliding import TagPair, periodic_copies, slid_alike
+from dolfinx_hdgpgd.mapping.extension.sliding import TagPair, periodic_copies, slid_alike
 from dolfinx_hdgpgd.mapping.fields import separated_pairs
 from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import WallError
 from dolfinx_hdgpgd.mesh.domain import Domain
@@ -143,7 +143,7 @@ class Mapping:
         periodic: abc.Sequence[TagPair] = (),
         known: _Extension | None = None,
     ) -> Self:
-        from dolfinx_hdgpgd.mapping.extension.stiffening import extended_modes
+        from dolfinx_hdgpgd.mapping.extension.elasticity import extended_modes
 
         if known is None or known[0].nodes.domain is not mesh:
             motion = boundary_motion(mesh, box, roles)

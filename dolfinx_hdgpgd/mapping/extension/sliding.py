@@ -1,19 +1,23 @@
-"""The flat edges or faces of a geometry, whose nodes need only stay in a plane, on one rank."""
+"""Boundaries whose nodes need only stay in a plane, and periodic ones that must slide alike."""
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_hdgpgd.cells.connectivity import multiplicities, row_numbers, side_numbers
+from dolfinx_hdgpgd.cells.connectivity import components, multiplicities, row_numbers, side_numbers
 from dolfinx_hdgpgd.cells.periodic import matched_nodes
 from dolfinx_hdgpgd.cells.simplex import facet_nodes
-from dolfinx_hdgpgd.core.parallel import Array
+from dolfinx_hdgpgd.core.parallel import Array, largest, total
+from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion
+from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.gmsh_client.tracker import BoundaryTracker
 
 _SAME, _NEARLY_AFFINE = 1e-8, 0.01  # of an entity's size
 _NEARBY = 2.0  # times the distance of the nearest flat entity
+type TagPair = tuple[Sequence[int], Sequence[int]]
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Sliding:
 def sliding_nodes(
     tracker: BoundaryTracker, modes: Array, order: int, wanted: Array | None
 ) -> Sliding:
-    """The inner nodes of the flat entities that never turn.
+    """The inner nodes of the flat entities that never turn. It runs on one rank.
 
     An entity whose motion is affine, as every straight line's is, has a natural place for each
     node, and data that is written in the reference position relies on that. It is left out, unless
@@ -98,3 +102,38 @@ def _inner_nodes(tracker: BoundaryTracker, order: int) -> Array:
     pairs = np.broadcast_arrays(tracker.facets, tracker.entities[:, None])
     nodes = np.unique(np.reshape(pairs, (2, -1)), axis=1)[0]
     return is_inner & (np.bincount(nodes) == 1)
+
+
+def slid_alike(motion: BoundaryMotion, modes: Array, copies: Array) -> BoundaryMotion:
+    """`motion`, with the copies of each node held at the mean of their slides. Collective.
+
+    Args:
+        motion: What the boundaries prescribe.
+        modes: Its extension, in which the copies have slid apart; shape (nodes, modes, dim).
+        copies: For each node, a number that it shares with its copies on all ranks, or -1.
+    """
+    comm, is_held = motion.nodes.domain.comm, copies >= 0
+    count = int(largest(comm, copies.max(initial=0))) + 1
+    owned, sums = np.flatnonzero(is_held[: motion.nodes.owned]), np.zeros((count, *modes.shape[1:]))
+    np.add.at(sums, copies[owned], (modes - motion.prescribed)[owned])
+    sizes = total(comm, np.bincount(copies[owned], minlength=count)).clip(min=1)
+    means = total(comm, sums) / sizes[:, None, None]
+    held = motion.freedom * is_held[:, None, None]
+    prescribed = motion.prescribed + means[copies] @ held
+    return replace(motion, prescribed=prescribed, freedom=motion.freedom - held)
+
+
+def periodic_copies(nodes: Nodes, pairs: Sequence[TagPair]) -> Array:
+    """The `copies` for `slid_alike` on these sides. An edge of two pairs has four. Collective.
+
+    Sides that do not match are left for the periodic condition to refuse.
+    """
+    domain, links = nodes.domain, []
+    for pair in pairs:
+        sides = [nodes.on_facets(np.isin(domain.boundary_tags, tags)) for tags in pair]
+        ids = [np.concatenate(domain.comm.allgather(nodes.ids[nodes.of_cells[x]])) for x in sides]
+        places = [np.concatenate(domain.comm.allgather(nodes.positions[x])) for x in sides]
+        links.append([ids[0].ravel()[matched_nodes(*places)[0].ravel()], ids[1].ravel()])
+    members, ends = np.unique(np.hstack(links), return_inverse=True)
+    labels = np.append(components(len(members), *ends), -1)
+    return np.where(np.isin(nodes.ids, members), labels[np.searchsorted(members, nodes.ids)], -1)

@@ -8,9 +8,8 @@ from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion
 from dolfinx_hdgpgd.mapping.deformation import STORED, Deformation, polynomial_factors
 from dolfinx_hdgpgd.mapping.distortion import Distortion, Extreme, extreme_shapes, worst_distortion
 from dolfinx_hdgpgd.mapping.extension.barrier import further_factors, untangled_modes
-from dolfinx_hdgpgd.mapping.extension.periodic_sliding import slid_alike
-from dolfinx_hdgpgd.mapping.extension.sliding import Sliding, sliding_nodes
-from dolfinx_hdgpgd.mapping.extension.stiffening import extended_modes
+from dolfinx_hdgpgd.mapping.extension.elasticity import extended_modes
+from dolfinx_hdgpgd.mapping.extension.sliding import Sliding, slid_alike, sliding_nodes
 from dolfinx_hdgpgd.mapping.from_cad.boundary_modes import BoundaryModes, WallError, boundary_modes
 from dolfinx_hdgpgd.mapping.from_cad.located_rims import moving_rims
 from dolfinx_hdgpgd.mapping.from_cad.tracked_facets import TrackedFacets
