@@ -1,4 +1,7 @@
-"""A Gmsh program in Python, run with other values for its top-level variables in Gmsh's process."""
+"""A Gmsh program in Python, run with other values for its top-level variables in Gmsh's process.
+
+Each top-level assignment is followed by a hook, which traces it and may replace its value.
+"""
 
 import ast
 import functools
@@ -10,7 +13,7 @@ import os
 import random
 import sys
 import types
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +21,22 @@ import numpy as np
 
 from dolfinx_hdgpgd.gmsh_process import UnknownConstant
 from dolfinx_hdgpgd.gmsh_process.constants import (
+    IS_COUNTER,
+    IS_KEY,
     IS_LIST,
+    IS_LOOP_INDEX,
     IS_NO_NUMBER,
     IS_OVERWRITTEN,
     IS_SKIPPED,
+    IS_TAG,
     Assignment,
     Variables,
     judge,
     like,
 )
-from dolfinx_hdgpgd.gmsh_process.program_constants import HOOK, ProgramVariables
+
+HOOK = "__hdgpgd_assigned__"
+_SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 
 
 class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
@@ -118,3 +127,132 @@ class GmshProgram(importlib.abc.MetaPathFinder, importlib.abc.Loader):
                 value = like(value, self._given[assignment.name])
             self._last[module, assignment.name] = value
         return value
+
+
+class ProgramVariables:
+    """The variables of a program and of its modules.
+
+    Attributes:
+        assignments: The traced assignments, by their number.
+        top_level: The names that are assigned outside any function or class.
+        unfit: Why some of them are no constants.
+        inner: Why the names within functions, classes and dicts are none.
+    """
+
+    def __init__(self) -> None:
+        self.assignments: list[Assignment] = []
+        self.top_level: set[str] = set()
+        self.unfit: dict[str, str] = {}
+        self.inner: dict[str, str] = {}
+
+    def traced(self, tree: ast.Module, path: Path) -> ast.Module:
+        """`tree`, with `name = HOOK(number, name)` after each top-level assignment."""
+        self._path, self._used = path, set[str]()
+        self.inner = {key: IS_KEY for node in ast.walk(tree) for key in _keys(node)} | self.inner
+        tree.body = self._block(tree.body, set(), in_loop=False)
+        return ast.fix_missing_locations(tree)
+
+    def _block(self, body: list[ast.stmt], tested: set[str], in_loop: bool) -> list[ast.stmt]:
+        """`tested` has the names that the conditions around the block read."""
+        traced = []
+        for node in body:
+            traced.append(node)
+            if isinstance(node, ast.Assign | ast.AugAssign | ast.AnnAssign):
+                traced += self._hooks(node, tested, in_loop)
+            elif isinstance(node, _SCOPES):
+                self._note_scope(node)
+            else:
+                self._descend(node, tested, in_loop)
+        return traced
+
+    def _descend(self, node: ast.AST, tested: set[str], in_loop: bool) -> None:
+        if isinstance(node, ast.For):
+            self.unfit |= dict.fromkeys(_names(node.target, ast.Store), IS_LOOP_INDEX)
+        if isinstance(node, ast.If | ast.While):
+            tested = tested | _names(node.test, ast.Load)
+        in_loop |= isinstance(node, ast.For | ast.While)
+        for field, value in ast.iter_fields(node):
+            if field in ("body", "orelse", "finalbody"):
+                setattr(node, field, self._block(value, tested, in_loop))
+                continue
+            for child in value if isinstance(value, list) else [value]:
+                if isinstance(child, ast.ExceptHandler | ast.match_case):
+                    self._descend(child, tested, in_loop)
+                elif isinstance(child, ast.AST):
+                    self._used |= _names(child, ast.Load)
+
+    def _hooks(
+        self, node: ast.Assign | ast.AugAssign | ast.AnnAssign, tested: set[str], in_loop: bool
+    ) -> list[ast.stmt]:
+        if node.value is None:
+            return []
+        hooks, targets = [], node.targets if isinstance(node, ast.Assign) else [node.target]
+        self._used |= _names(node, ast.Load)
+        for name, value in (pair for each in targets for pair in _pairs(each, node.value)):
+            self.top_level.add(name)
+            calls = {_called(each) for each in ast.walk(value)}
+            place = f"line {node.lineno} of {self._path.name}"
+            if isinstance(node, ast.AugAssign) or name in _names(value, ast.Load) | tested:
+                if in_loop:
+                    self.unfit.setdefault(name, IS_COUNTER)
+                clamps = name in tested or isinstance(value, ast.IfExp)
+                clamps |= not calls.isdisjoint(("min", "max", "minimum", "maximum", "clip"))
+                assignment = Assignment(name, place, "clamps" if clamps else "updates")
+            else:
+                if _called(value).startswith("add") and _called(value) != "add":
+                    self.unfit.setdefault(name, IS_TAG)
+                follows_use = in_loop or name in self._used
+                assignment = Assignment(name, place, "sets", follows_use, str(self._path))
+            hook = ast.parse(f"{name} = {HOOK}({len(self.assignments)}, {name})").body[0]
+            hooks.append(ast.increment_lineno(hook, node.lineno - 1))
+            self.assignments.append(assignment)
+        return hooks
+
+    def _note_scope(self, scope: ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef) -> None:
+        self._used |= _names(scope, ast.Load)
+        assigned, nodes = _names(scope, ast.Store), list(ast.walk(scope))
+        for name in {name for x in nodes if isinstance(x, ast.Global) for name in x.names}:
+            if name in assigned:
+                self.unfit[name] = f"is changed by {scope.name}. Assign it at the top level alone"
+        for name in assigned | {each.arg for each in nodes if isinstance(each, ast.arg)}:
+            self.inner[name] = (
+                f"is a variable of {scope.name}. To vary it, assign it at the top level, or give "
+                "read_mesh a function that has it as a keyword argument"
+            )
+
+
+def _names(node: ast.AST, context: type[ast.expr_context]) -> set[str]:
+    return {x.id for x in ast.walk(node) if isinstance(x, ast.Name) and isinstance(x.ctx, context)}
+
+
+def _keys(node: ast.AST) -> list[str]:
+    """The names under which `node` stores values in a dict or an object, or takes options."""
+    if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+        return [node.attr]
+    keys: list[ast.expr | None] = []
+    if isinstance(node, ast.Dict):
+        keys = node.keys
+    elif isinstance(node, ast.Subscript):
+        keys = [node.slice]
+    elif isinstance(node, ast.Call):
+        if _called(node) != "add_argument":
+            return [each.arg for each in node.keywords if each.arg]
+        keys = [*node.args]
+    return [str(key.value).lstrip("-") for key in keys if isinstance(key, ast.Constant)]
+
+
+def _called(node: ast.AST) -> str:
+    """The last name of the function, if `node` is a call."""
+    function = node.func if isinstance(node, ast.Call) else None
+    return getattr(function, "attr", getattr(function, "id", ""))
+
+
+def _pairs(target: ast.expr, value: ast.expr) -> Iterator[tuple[str, ast.expr]]:
+    """Each name that is assigned, with the smallest expression that is known to give its value."""
+    if isinstance(target, ast.Name):
+        yield target.id, value
+    elif isinstance(target, ast.Tuple | ast.List):
+        parts = value.elts if isinstance(value, ast.Tuple | ast.List) else []
+        parts = parts if len(parts) == len(target.elts) else [value] * len(target.elts)
+        for each, part in zip(target.elts, parts, strict=True):
+            yield from _pairs(each, part)

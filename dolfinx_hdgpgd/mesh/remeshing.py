@@ -69,7 +69,7 @@ def meshed(comm: MPI.Intracomm, source: Source) -> Domain:
 
 
 def _constraints(source: Source) -> dict[str, Any]:
-    """The arguments of `gmsh_process.constraints.constrain`."""
+    """The arguments of `gmsh_process.meshing.constrain`."""
     constraints: dict[str, Any] = {}
     if source.sizes is not None:
         constraints["sizes"] = _view_data(source, source.sizes)
