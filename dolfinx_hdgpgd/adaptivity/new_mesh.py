@@ -12,7 +12,7 @@ from dolfinx_hdgpgd.cells.simplex import diameters
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position
 from dolfinx_hdgpgd.core.parallel import Array, gathered, largest, on_root
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.mesh.remeshing import remesh
+from dolfinx_hdgpgd.mesh.meshing import remesh
 from dolfinx_hdgpgd.mesh.source import SizeField
 from dolfinx_hdgpgd.mesh.subdivision import subdivided
 from dolfinx_hdgpgd.mesh.tags.tagging import NotLocated

@@ -14,7 +14,6 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError, positive_number, warn, whole_number
 from dolfinx_hdgpgd.core.parallel import on_root, total
-from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.formats import vtk
 from dolfinx_hdgpgd.mesh.formats.abaqus import read_abaqus
@@ -30,6 +29,7 @@ from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh, clean
 from dolfinx_hdgpgd.mesh.source import CAD_SUFFIXES, Locators, Regions, Source
 from dolfinx_hdgpgd.mesh.tags.groups import NO_TAG
 from dolfinx_hdgpgd.mesh.tags.tagging import check_locators, everywhere
+from dolfinx_hdgpgd.mesh.whole import distribute
 
 _XDMF, _DOLFIN = (".xdmf", ".xmf"), (".xml", ".xml.gz")
 _READERS: dict[str, Callable[[Path], MeshArrays]] = {

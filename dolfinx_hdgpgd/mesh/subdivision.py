@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from dolfinx_hdgpgd.core.parallel import Array, gathered
-from dolfinx_hdgpgd.mesh.distribution import distribute
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.repair.bisection import Pieces, refined
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
+from dolfinx_hdgpgd.mesh.whole import distribute
 
 
 def subdivided(domain: Domain, ratios: Array, gaps: Array, periods: Sequence[Array] = ()) -> Domain:

@@ -1,17 +1,51 @@
-"""A whole mesh as arrays with a row for each cell, and the `Domain` that it makes."""
+"""A whole mesh on rank 0: gathering it from a `Domain`, and sharing it among the ranks."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self, cast
 
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
 import numpy as np
 
 from dolfinx_hdgpgd.cells.connectivity import components, row_numbers
-from dolfinx_hdgpgd.cells.simplex import facet_nodes, lagrange, values_at
-from dolfinx_hdgpgd.core.parallel import Array, gathered
-from dolfinx_hdgpgd.mesh.distribution import distribute
+from dolfinx_hdgpgd.cells.simplex import CELL_TYPES, facet_nodes, lagrange, values_at
+from dolfinx_hdgpgd.core.parallel import Array, collective, gathered
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.repair.cleaning import CleanMesh
+from dolfinx_hdgpgd.mesh.source import Source
+from dolfinx_hdgpgd.mesh.tags.tagging import facet_meshtags
+
+
+def distribute(
+    comm: MPI.Intracomm, build: Callable[[], CleanMesh], source: Source | None = None
+) -> Domain:
+    """Share out the mesh that `build` gives on rank 0. It completes the `source`, if it has one."""
+    with collective(comm):
+        whole = build() if comm.rank == 0 else None
+    header = comm.bcast(whole and replace(whole, points=whole.points[:0], cells=whole.cells[:0]))
+    part, source = whole or header, source and replace(source, **header.findings)
+
+    dim = part.points.shape[1]
+    element = basix.ufl.element(
+        "Lagrange", CELL_TYPES[dim], part.order, basix.LagrangeVariant.equispaced, shape=(dim,)
+    )
+    mesh = dolfinx.mesh.create_mesh(comm, part.cells, element, part.points)
+    cells = mesh.topology.original_cell_index
+    local = np.arange(len(cells), dtype=np.int32)
+    domain = Domain(
+        mesh,
+        facet_meshtags(mesh, part.facet_tags[cells]),
+        part.groups[0],
+        boundaries={**(source.boundaries or {}), **(source.extents or {})} if source else None,
+        cell_tags=dolfinx.mesh.meshtags(mesh, dim, local, part.cell_tags[cells]),
+        region_names=part.groups[1],
+    )
+    domain.source = source
+    return domain
 
 
 @dataclass(frozen=True, eq=False)

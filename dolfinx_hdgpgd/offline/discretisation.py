@@ -29,7 +29,7 @@ from dolfinx_hdgpgd.mapping.mapping import (
     with_periodic_sides,
 )
 from dolfinx_hdgpgd.mesh.domain import Domain
-from dolfinx_hdgpgd.mesh.remeshing import remesh
+from dolfinx_hdgpgd.mesh.meshing import remesh
 from dolfinx_hdgpgd.offline.to_model import model_function, model_shapes
 from dolfinx_hdgpgd.stokes.bodies.body import free_bodies
 from dolfinx_hdgpgd.stokes.bodies.mobility import MobilityProblem

@@ -13,7 +13,7 @@ from mapping.samples import measures, write
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.mapping.mapping import deformation_of
-from dolfinx_hdgpgd.mesh.remeshing import remesh
+from dolfinx_hdgpgd.mesh.meshing import remesh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 PROGRAM = '''"""A channel."""

@@ -8,7 +8,7 @@ from mapping.samples import size_field
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cells.quality import cell_quality
-from dolfinx_hdgpgd.mesh.remeshing import remesh
+from dolfinx_hdgpgd.mesh.meshing import remesh
 
 RING = """SetFactory("OpenCASCADE");
 r = 1; b = 1; first = 2e-5;

@@ -15,7 +15,7 @@ from dolfinx_hdgpgd.cells.quality import cell_quality
 from dolfinx_hdgpgd.cells.simplex import facet_nodes, values_at
 from dolfinx_hdgpgd.mapping.extension.sliding import sliding_nodes
 from dolfinx_hdgpgd.mapping.from_cad.tracked_facets import TrackedFacets
-from dolfinx_hdgpgd.mesh.remeshing import remesh
+from dolfinx_hdgpgd.mesh.meshing import remesh
 from dolfinx_hdgpgd.parametric.parameters import Box
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -9,7 +9,7 @@ from mapping.samples import MESHES, PIPE, measures, size_field, unit_box, write
 
 import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.cells.simplex import facet_nodes
-from dolfinx_hdgpgd.mesh.remeshing import meshed, remesh
+from dolfinx_hdgpgd.mesh.meshing import meshed, remesh
 
 pytestmark = pytest.mark.parallel
 

@@ -10,7 +10,7 @@ from flows import divided_box
 from stored_places import filtered, layered_mesh, short_port
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.mesh.remeshing import remesh
+from dolfinx_hdgpgd.mesh.meshing import remesh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

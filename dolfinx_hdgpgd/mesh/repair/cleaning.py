@@ -11,10 +11,9 @@ from dolfinx_hdgpgd.cells.simplex import facet_nodes, lagrange, values_at
 from dolfinx_hdgpgd.core.errors import HDGPGDError, format_position, unknown_name
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.formats.arrays import Block, MeshArrays, check_size
-from dolfinx_hdgpgd.mesh.repair.layers import bent_layers
 from dolfinx_hdgpgd.mesh.repair.regular import regular_points
 from dolfinx_hdgpgd.mesh.repair.splitting import add_nodes, facet_vertices, split, vertex_ranks
-from dolfinx_hdgpgd.mesh.repair.untangling import untangled_points
+from dolfinx_hdgpgd.mesh.repair.untangling import bent_layers, untangled_points
 from dolfinx_hdgpgd.mesh.source import Regions, Source
 from dolfinx_hdgpgd.mesh.tags.groups import NO_TAG, Groups, disjoint_tags, only_present
 from dolfinx_hdgpgd.mesh.tags.overlaps import OVERLAP_CURE

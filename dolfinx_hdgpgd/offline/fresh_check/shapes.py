@@ -9,7 +9,7 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, largest
 from dolfinx_hdgpgd.hdg.memory import MOST_DEGREE
 from dolfinx_hdgpgd.mapping.mapping import Mapping
-from dolfinx_hdgpgd.mesh.remeshing import meshed
+from dolfinx_hdgpgd.mesh.meshing import meshed
 from dolfinx_hdgpgd.offline.discretisation import Discretisation, set_up_again
 from dolfinx_hdgpgd.parametric.parameters import Parameter
 from dolfinx_hdgpgd.stokes.conditions.material import is_material, material_tags

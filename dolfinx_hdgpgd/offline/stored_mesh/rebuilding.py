@@ -14,7 +14,7 @@ from dolfinx_hdgpgd.mapping.mapping import Mapping, deformation_of, remade, with
 from dolfinx_hdgpgd.mapping.nodes import Nodes
 from dolfinx_hdgpgd.mesh.domain import INTERIOR, Domain
 from dolfinx_hdgpgd.mesh.located.misfits import SAME_EXTENT, misfits
-from dolfinx_hdgpgd.mesh.remeshing import meshed
+from dolfinx_hdgpgd.mesh.meshing import meshed
 from dolfinx_hdgpgd.mesh.whole import WholeMesh, distributed
 from dolfinx_hdgpgd.model.distribution import fetched, nodes_in_cells
 from dolfinx_hdgpgd.model.parts import Shapes
