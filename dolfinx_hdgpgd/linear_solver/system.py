@@ -1,20 +1,21 @@
 """A symmetric system in PETSc, such as HDG's condensed one or that of the elastic mesh."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
-from dolfinx_hdgpgd.core.parallel import Array, total
-from dolfinx_hdgpgd.linear_solver.communicators import private_communicator
-from dolfinx_hdgpgd.linear_solver.iterative_refinement import ACCEPTABLE, EXACT, refined
+from dolfinx_hdgpgd.core.parallel import Array, Communicator, total
 from dolfinx_hdgpgd.linear_solver.options import SolverOptions, was_read
-from dolfinx_hdgpgd.linear_solver.unknowns import Unknowns
+from dolfinx_hdgpgd.linear_solver.unknowns import Unknowns, private_communicator
 
 _prefixes = (f"hdgpgd{number}_" for number in itertools.count())
+EXACT = 1e-11  # of the load: the residual that is aimed at, unless less accuracy will do
+ACCEPTABLE = 1e-7  # what must be reached, if round-off ends the refinement sooner
+_MOST_REFINEMENTS = 8
 
 
 class GlobalSystem:
@@ -186,3 +187,38 @@ class GlobalSystem:
         return HDGPGDError(
             f"{fault}. Check petsc_options, which came to {self._options}, and the mesh's quality."
         )
+
+
+def refined(
+    comm: Communicator,
+    loads: Array,
+    correction: Callable[[Array, float], Array],
+    times: Callable[[Array], Array],
+    accuracy: float,
+) -> tuple[Array, float]:
+    """The solutions for `loads`, (vectors, owned), by iterative refinement, and their residual.
+
+    That is the largest relative one, by which every solution of the global system is checked.
+
+    Args:
+        comm: The ranks.
+        loads: The right-hand sides.
+        correction: Solves for some residuals, if it can then to a given fraction of them.
+        times: The product with the matrix.
+        accuracy: The relative residual to aim at.
+    """
+    solutions, residuals, sizes = np.zeros_like(loads), loads, _norms(comm, loads)
+    misfit = float(sizes.any())
+    for _ in range(_MOST_REFINEMENTS):
+        if misfit <= accuracy:
+            break
+        solutions += correction(residuals, accuracy / misfit)
+        residuals = loads - times(solutions)
+        before, misfit = misfit, (_norms(comm, residuals) / np.where(sizes, sizes, 1)).max()
+        if not misfit < before / 10:
+            break
+    return solutions, misfit
+
+
+def _norms(comm: Communicator, vectors: Array) -> Array:
+    return np.sqrt(total(comm, np.einsum("ij,ij->i", vectors, vectors)))

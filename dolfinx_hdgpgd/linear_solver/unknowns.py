@@ -1,5 +1,6 @@
 """Unknowns that cells share, and the traffic between cells and distributed vectors."""
 
+import weakref
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -8,7 +9,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.linear_solver.communicators import private_communicator
+
+_lent: list[tuple[MPI.Comm, weakref.ref]] = []
 
 
 class Unknowns:
@@ -95,3 +97,21 @@ def selected(parts: Sequence[tuple[Unknowns, Array]]) -> Unknowns:
         dofs.append(unknowns.gather(is_kept * (start + is_kept.cumsum())) - 1)
         start += int(is_kept.sum())
     return Unknowns(comm, np.hstack(dofs), counts[comm.rank])
+
+
+def private_communicator(comm: MPI.Comm, owner: object) -> MPI.Comm:
+    """A duplicate of `comm` for the PETSc objects of `owner`. The call is collective.
+
+    Python drops an object at another moment on each rank, so PETSc cannot free it then. It is
+    freed, with its communicator, in the next of these calls by the same ranks. Solvers must not
+    share one: PETSc then frees SuperLU_DIST's process grid while it is in use.
+    """
+    for lent, last_owner in list(_lent):
+        is_alike = MPI.Comm.Compare(comm, lent) == MPI.CONGRUENT
+        if is_alike and comm.allreduce(last_owner() is None, op=MPI.LAND):
+            _lent[:] = [each for each in _lent if each[0] is not lent]
+            PETSc.garbage_cleanup(lent)
+            lent.Free()
+    duplicate = comm.Dup()
+    _lent.append((duplicate, weakref.ref(owner)))
+    return duplicate

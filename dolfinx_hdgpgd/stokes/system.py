@@ -8,7 +8,7 @@ from dolfinx_hdgpgd.core.parallel import Array, Communicator, largest
 from dolfinx_hdgpgd.hdg.separation import separated_vector
 from dolfinx_hdgpgd.hdg.sketch import residual_sketch
 from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
-from dolfinx_hdgpgd.linear_solver.iterative_refinement import ACCEPTABLE, EXACT
+from dolfinx_hdgpgd.linear_solver.system import ACCEPTABLE, EXACT
 from dolfinx_hdgpgd.parametric.fingerprint import Fingerprint
 from dolfinx_hdgpgd.parametric.load_cases import LoadCase
 from dolfinx_hdgpgd.pgd.system import Accuracy

@@ -9,9 +9,8 @@ from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
 from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.memory import check_memory
 from dolfinx_hdgpgd.hdg.terms import SeparatedOperator
-from dolfinx_hdgpgd.linear_solver.iterative_refinement import EXACT
 from dolfinx_hdgpgd.linear_solver.options import iterative_options, solver_options
-from dolfinx_hdgpgd.linear_solver.system import GlobalSystem
+from dolfinx_hdgpgd.linear_solver.system import EXACT, GlobalSystem
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 from dolfinx_hdgpgd.stokes.solver.local_problems import LocalProblems
 from dolfinx_hdgpgd.stokes.solver.two_level import IterativeSystem, StalledError

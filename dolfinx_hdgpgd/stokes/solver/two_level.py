@@ -18,9 +18,8 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, total
-from dolfinx_hdgpgd.linear_solver.iterative_refinement import ACCEPTABLE, EXACT, refined
 from dolfinx_hdgpgd.linear_solver.options import IterativeOptions
-from dolfinx_hdgpgd.linear_solver.system import GlobalSystem
+from dolfinx_hdgpgd.linear_solver.system import ACCEPTABLE, EXACT, GlobalSystem, refined
 from dolfinx_hdgpgd.stokes.operator.assembly import StokesOperator
 from dolfinx_hdgpgd.stokes.solver.coarse_space import CoarseSpace
 from dolfinx_hdgpgd.stokes.solver.local_problems import LocalProblems
