@@ -48,7 +48,7 @@ def mesh_geometry(source: Source, constraints: dict[str, Any]) -> CleanMesh:
 
 
 def _untangled(source: Source, constraints: dict[str, Any]) -> CleanMesh:
-    """The first valid mesh, with Gmsh's help where cells stay tangled, or else the first attempt's."""
+    """The first mesh that Gmsh makes without tangled cells, or else the first attempt's."""
     first = clean(read_gmsh(source, constraints), source)
     if first.order == 1 or _is_valid(first):
         return first

@@ -13,7 +13,7 @@ from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.mesh.formats.arrays import Block, MeshArrays, check_size
 from dolfinx_hdgpgd.mesh.repair.regular import regular_points
 from dolfinx_hdgpgd.mesh.repair.splitting import add_nodes, facet_vertices, split, vertex_ranks
-from dolfinx_hdgpgd.mesh.repair.untangling import bent_layers, untangled_points
+from dolfinx_hdgpgd.mesh.repair.untangling import untangled_points
 from dolfinx_hdgpgd.mesh.source import Regions, Source
 from dolfinx_hdgpgd.mesh.tags.groups import NO_TAG, Groups, disjoint_tags, only_present
 from dolfinx_hdgpgd.mesh.tags.overlaps import OVERLAP_CURE
@@ -89,9 +89,8 @@ def clean(arrays: MeshArrays, source: Source) -> CleanMesh:
         places = lagrange(dim, order).points[dim + 1 :]
         positions = values_at(points[cells], own_order, places) if order > 1 else points
         points, cells = add_nodes(points, vertices, positions, order)
-    points = untangled_points(points, cells, order, is_fixed)
     # Gmsh leaves the top of extruded layers flat. If it has no tag, it may bend as a last resort.
-    points = bent_layers(points, cells, order, [is_fixed, is_named], facet_tags)
+    points = untangled_points(points, cells, order, [is_fixed, is_named], facet_tags)
     used, cells = np.unique(cells, return_inverse=True)
     origin = tuple((offset / arrays.findings.get("scale", 1)).tolist())
     findings = arrays.findings | {"order": order, "axes": axes, "offset": origin}

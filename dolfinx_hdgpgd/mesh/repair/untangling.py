@@ -6,6 +6,10 @@ Around each tangled cell, the nodes that the geometry does not fix minimise
 
 over points of the cells, where J₀ is the Jacobian of the straight cell and δ the displacement. The
 scaled Jacobian and the patches that grow follow Toulorge, Geuzaine, Remacle and Lambrechts (2013).
+
+Gmsh curves only the boundary, which then cuts through every layer that is thinner than its bulge.
+There the nodes' departures from straight cells are extended harmonically, with the vertices held.
+A thin cell is stiff across, so it passes the bulge on, and the thick cells beyond take it up.
 """
 
 import basix
@@ -37,15 +41,42 @@ _MOST_DIVISIONS = {2: 24, 3: 10}  # of the lattice of points, which bounds the c
 _FLAT = 1e-9  # of a facet's size, or an angle
 
 
-def untangled_points(points: Array, cells: Array, order: int, is_fixed: Array) -> Array:
-    """The points, untangled if that can be done, and otherwise as they were.
+def untangled_points(
+    points: Array, cells: Array, order: int, fixings: list[Array], tags: Array
+) -> Array:
+    """The points, untangled if that can be done, with bent layers if need be, or as they were.
 
     Args:
         points: Node coordinates; shape (points, dim).
         cells: Rows of `points`, in Basix's order; shape (cells, nodes).
         order: The polynomial degree of the cells.
-        is_fixed: Which facets of each cell must keep their nodes; shape (cells, dim + 1).
+        fixings: Which facets of each cell must keep their shape, (cells, dim + 1), in the order
+            in which these choices are to be tried.
+        tags: The tag of each facet of each cell, or -1.
     """
+    points = _optimised(points, cells, order, fixings[0])
+    dim, curved = points.shape[1], cells[is_curved(points[cells], order)]
+    if (cell_quality(points[curved], order) > 0).all():
+        return points
+    if not cell_quality(points[cells[:, : dim + 1]], 1).all():
+        return points
+    is_near = _are_near(points[cells[:, : dim + 1]], points[curved[:, : dim + 1]])
+    for is_fixed in fixings:
+        owners, numbers = np.nonzero(is_fixed)
+        facets = cells[owners[:, None], facet_nodes(dim, order)[numbers]]
+        held, bent = cells[~is_near], points
+        if dim == 3:  # layers may end on a plane, such as a pipe's inlet, and bend in it first
+            rims = _rims(points, facets, tags[is_fixed])
+            bent = _harmonic(points, facets, 2, order, np.append(held, rims))
+        bent = _harmonic(bent, cells[is_near], dim, order, np.append(held, facets))
+        bent = _optimised(bent, cells, order, is_fixed)
+        if (cell_quality(bent[cells[is_near]], order) > 0).all():
+            return bent
+    return points
+
+
+def _optimised(points: Array, cells: Array, order: int, is_fixed: Array) -> Array:
+    """The points, moved in patches if that untangles all the cells, and otherwise as they were."""
     dim, moved = points.shape[1], points
     curved = np.flatnonzero(is_curved(points[cells], order))
     quality = cell_quality(points[cells[curved]], order)
@@ -110,44 +141,6 @@ def _minimise(points: Array, cells: Array, free: Array, order: int, target: floa
     moved = points.copy()
     moved[free] += found.x.reshape(-1, dim) * lengths[:, None]
     return moved
-
-
-def bent_layers(
-    points: Array, cells: Array, order: int, fixings: list[Array], tags: Array
-) -> Array:
-    """The points with bent layers if that untangles the mesh, and otherwise as they were.
-
-    Gmsh curves only the boundary, which then cuts through every layer that is thinner than its
-    bulge. Here the nodes' departures from straight cells are extended harmonically, with the
-    vertices held. A thin cell is stiff across, so it passes the bulge on, and the thick cells
-    beyond take it up.
-
-    Args:
-        points: Node coordinates; shape (points, dim).
-        cells: Rows of `points`, in Basix's order; shape (cells, nodes).
-        order: The polynomial degree of the cells.
-        fixings: Which facets of each cell must keep their shape, (cells, dim + 1), in the order
-            in which these choices are to be tried.
-        tags: The tag of each facet of each cell, or -1.
-    """
-    dim, curved = points.shape[1], cells[is_curved(points[cells], order)]
-    if (cell_quality(points[curved], order) > 0).all():
-        return points
-    if not cell_quality(points[cells[:, : dim + 1]], 1).all():
-        return points
-    is_near = _are_near(points[cells[:, : dim + 1]], points[curved[:, : dim + 1]])
-    for is_fixed in fixings:
-        owners, numbers = np.nonzero(is_fixed)
-        facets = cells[owners[:, None], facet_nodes(dim, order)[numbers]]
-        held, bent = cells[~is_near], points
-        if dim == 3:  # layers may end on a plane, such as a pipe's inlet, and bend in it first
-            rims = _rims(points, facets, tags[is_fixed])
-            bent = _harmonic(points, facets, 2, order, np.append(held, rims))
-        bent = _harmonic(bent, cells[is_near], dim, order, np.append(held, facets))
-        bent = untangled_points(bent, cells, order, is_fixed)
-        if (cell_quality(bent[cells[is_near]], order) > 0).all():
-            return bent
-    return points
 
 
 def _are_near(vertices: Array, curved: Array) -> Array:
