@@ -1,11 +1,13 @@
-"""Building the geometry of a script, a program or a function, in Gmsh's process."""
+"""Building a source's geometry in Gmsh's process, and knowing it again by its outline."""
 
 import ctypes
 import functools
+import math
 import os
 import sys
 import tempfile
 import traceback
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -14,7 +16,6 @@ import gmsh
 from dolfinx_hdgpgd.gmsh_process import Refusal, small_lengths
 from dolfinx_hdgpgd.gmsh_process.constants import IS_KEY, LIBRARIES, Variables
 from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
-from dolfinx_hdgpgd.gmsh_process.outline import Outline, is_same, outline
 from dolfinx_hdgpgd.gmsh_process.record import FirstShape
 from dolfinx_hdgpgd.gmsh_process.supervision import Supervisor
 
@@ -26,6 +27,15 @@ type Code = GmshProgram | GmshFunction
 DEFAULT_ORDER = 3
 # Gmsh's types of the curves and surfaces that can hide no tip or bump between a facet's nodes.
 PLAIN_KINDS = {"Line", "Circle", "Plane", "Cylinder", "Cone", "Sphere", "Torus"}
+# For each kind of entity, the sorted heights of points on them along an oblique direction. That
+# depends neither on the entities' tags nor on their orientations.
+type Outline = dict[tuple[object, ...], list[float]]
+
+_DIRECTION = (1.0, math.e, math.pi)
+_FRACTIONS = (0.13, 0.37, 0.63, 0.87)
+_SAME = 1e-9  # of the largest height
+# These follow from their boundaries, or have no shape until they are meshed.
+_UNSAMPLED = ("Plane", "Volume", "Discrete", "Partition", "Boundary", "Unknown")
 
 
 class ParametricGeometry:
@@ -256,3 +266,34 @@ def _place(error: BaseException) -> str:
         if file != gmsh.__file__ and not file.startswith(LIBRARIES):
             return f" at line {frame.lineno} of {os.path.basename(file)}"
     return ""
+
+
+def outline() -> Outline:
+    """The outline of the current model."""
+    heights: Outline = defaultdict(list)
+    for dim, tag in gmsh.model.getEntities():
+        kind = gmsh.model.getType(dim, tag)
+        groups = sorted(map(int, gmsh.model.getPhysicalGroupsForEntity(dim, tag)))
+        sides = len(gmsh.model.getAdjacencies(dim, tag)[1])
+        key = (int(dim), sides, *((each, gmsh.model.getPhysicalName(dim, each)) for each in groups))
+        if not kind.startswith(("Discrete", "Partition")):
+            heights[key] += [0.0] if kind.startswith(_UNSAMPLED) else _heights(dim, tag)
+    return {key: sorted(values) for key, values in heights.items()}
+
+
+def is_same(first: Outline, second: Outline) -> bool:
+    """Whether two outlines differ by round-off at most."""
+    if {key: len(x) for key, x in first.items()} != {key: len(x) for key, x in second.items()}:
+        return False
+    pairs = [pair for key in first for pair in zip(first[key], second[key], strict=True)]
+    tolerance = _SAME * max((abs(height) for height, _ in pairs), default=0)
+    return not any(abs(old - new) > tolerance for old, new in pairs)
+
+
+def _heights(dim: int, tag: int) -> list[float]:
+    places: list[list[float]] = [[]]
+    if dim:
+        for lower, upper in zip(*gmsh.model.getParametrizationBounds(dim, tag), strict=True):
+            places = [[*each, lower + x * (upper - lower)] for each in places for x in _FRACTIONS]
+    points = gmsh.model.getValue(dim, tag, [x for each in places for x in each])
+    return [float(math.sumprod(_DIRECTION, points[i : i + 3])) for i in range(0, len(points), 3)]
