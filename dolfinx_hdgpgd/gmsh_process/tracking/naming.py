@@ -16,8 +16,7 @@ from dolfinx_hdgpgd.core.errors import format_position
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.gmsh_process import Refusal
 from dolfinx_hdgpgd.gmsh_process.geometry import ParametricGeometry
-from dolfinx_hdgpgd.gmsh_process.tracking.edges import Edge
-from dolfinx_hdgpgd.gmsh_process.tracking.faces import Face
+from dolfinx_hdgpgd.gmsh_process.tracking.entities import Edge, Face
 from dolfinx_hdgpgd.gmsh_process.tracking.topology import Topology
 
 # The longest steps, as fractions of the ranges. Shorter ones would only cost time.

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from dolfinx_hdgpgd.cells.stiffening import assembled, energy_products, stiffened
 from dolfinx_hdgpgd.core.parallel import Array, Serial
-from dolfinx_hdgpgd.gmsh_process.tracking.faces import Face
+from dolfinx_hdgpgd.gmsh_process.tracking.entities import Face
 
 _HARMLESS = 0.2  # a steepness that needs no stiffening
 # The pull of an affine fit towards a similarity. It only matters across a rim that is nearly flat.

@@ -12,8 +12,7 @@ import numpy as np
 
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.gmsh_process import Refusal
-from dolfinx_hdgpgd.gmsh_process.tracking.edges import CONICS, Edge, parameter_range
-from dolfinx_hdgpgd.gmsh_process.tracking.faces import Face
+from dolfinx_hdgpgd.gmsh_process.tracking.entities import CONICS, Edge, Face, parameter_range
 
 type End = tuple[int, int]  # a curve, and 0 for its start or 1 for its end
 

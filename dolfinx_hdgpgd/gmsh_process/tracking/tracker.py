@@ -14,10 +14,8 @@ from dolfinx_hdgpgd.core.errors import format_position
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.gmsh_process import Refusal
 from dolfinx_hdgpgd.gmsh_process.geometry import ParametricGeometry
-from dolfinx_hdgpgd.gmsh_process.tracking.edges import Edge, Knots
-from dolfinx_hdgpgd.gmsh_process.tracking.faces import Face
+from dolfinx_hdgpgd.gmsh_process.tracking.entities import Edge, Face, Knots, is_free_form, pieces
 from dolfinx_hdgpgd.gmsh_process.tracking.naming import PersistentNaming
-from dolfinx_hdgpgd.gmsh_process.tracking.samples import is_free_form, pieces
 from dolfinx_hdgpgd.gmsh_process.tracking.surface_motion import FaceMesh
 
 NO_ENTITY = -1
