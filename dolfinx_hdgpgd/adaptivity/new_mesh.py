@@ -14,8 +14,8 @@ from dolfinx_hdgpgd.core.parallel import Array, gathered, largest, on_root
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.mesh.meshing import remesh
 from dolfinx_hdgpgd.mesh.source import SizeField
-from dolfinx_hdgpgd.mesh.subdivision import subdivided
 from dolfinx_hdgpgd.mesh.tags.tagging import NotLocated
+from dolfinx_hdgpgd.mesh.whole import subdivided
 from dolfinx_hdgpgd.stokes.estimator.shape_errors import Estimator
 
 # Of a tolerance, so that most new meshes meet it. The error of a coarser mesh is harder to foresee.

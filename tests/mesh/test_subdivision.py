@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from mapping.samples import MESHES
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.mesh.subdivision import subdivided
+from dolfinx_hdgpgd.mesh.whole import subdivided
 
 
 def randomly_subdivided(mesh, seed, periods=()):

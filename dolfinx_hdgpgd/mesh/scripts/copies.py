@@ -11,10 +11,9 @@ from pathlib import Path
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
-from dolfinx_hdgpgd.mesh.formats.med import check_med
+from dolfinx_hdgpgd.mesh.formats.foreign import check_med, checked_unv
 from dolfinx_hdgpgd.mesh.formats.msh import checked_msh, physical_names
 from dolfinx_hdgpgd.mesh.formats.text import check_utf8, decode
-from dolfinx_hdgpgd.mesh.formats.unv import checked_unv
 from dolfinx_hdgpgd.mesh.scripts.assignments import GeoVariables
 from dolfinx_hdgpgd.mesh.scripts.commands import check_resumptions, disarm, skip_structures
 from dolfinx_hdgpgd.mesh.scripts.tokens import Token, statements, through_brackets, tokenise
