@@ -7,8 +7,12 @@ import ufl
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, collective, one_blas_thread
-from dolfinx_hdgpgd.mapping.boundary_motion import BoundaryMotion, boundary_motion
-from dolfinx_hdgpgd.mapping.boundary_roles import Roles, boundary_roles
+from dolfinx_hdgpgd.mapping.boundary_motion import (
+    BoundaryMotion,
+    Roles,
+    boundary_motion,
+    boundary_roles,
+)
 from dolfinx_hdgpgd.mapping.deformation import Deformation
 from dolfinx_hdgpgd.mapping.distortion import Distortion, worst_distortion
 from dolfinx_hdgpgd.mapping.extension.sliding import TagPair, periodic_copies, slid_alike

@@ -10,7 +10,7 @@ import dolfinx_hdgpgd as hp
 from dolfinx_hdgpgd.hdg import memory as limits
 from dolfinx_hdgpgd.linear_solver import options as solver_options
 from dolfinx_hdgpgd.linear_solver.system import GlobalSystem
-from dolfinx_hdgpgd.mapping.extension import elastic_solver
+from dolfinx_hdgpgd.mapping.extension import elasticity
 from dolfinx_hdgpgd.stokes.solver import two_level
 
 pytestmark = [
@@ -197,8 +197,8 @@ def test_a_large_mesh_moves_as_a_small_one_does(monkeypatch, most_iterations):
 
     mesh, kinds, original = unit_box(3, 3), set(), GlobalSystem.solve
     direct = modes()
-    monkeypatch.setattr(elastic_solver, "_LARGE", 0)
-    monkeypatch.setattr(elastic_solver, "_MOST_ITERATIONS", most_iterations)
+    monkeypatch.setattr(elasticity, "_LARGE", 0)
+    monkeypatch.setattr(elasticity, "_MOST_ITERATIONS", most_iterations)
     monkeypatch.setattr(GlobalSystem, "solve", solve)
     assert modes() == pytest.approx(direct, abs=1e-11)
     assert kinds == {"cg" if most_iterations > 1 else "preonly"}
