@@ -7,7 +7,7 @@ needed many times over with other stiffnesses, and so they cost no compilation.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
@@ -46,12 +46,12 @@ def extended_modes(motion: BoundaryMotion, box: Box) -> Array:
     nodes, least = motion.nodes, math.inf
 
     def solve(stiffness: Array) -> tuple[Array, Array]:
-        modes = mesh.displacements(stiffness)
+        modes = displacements(stiffness)
         in_cells = np.concatenate([nodes.positions[None], np.moveaxis(modes[nodes.of_cells], 2, 0)])
         return modes, cell_ranges(in_cells, nodes.order, shapes, _jacobians, _strain)[1].max(axis=1)
 
     with _elastic_system(nodes) as system:
-        mesh = _ElasticMesh(motion, system)
+        displacements = _elastic_mesh(motion, system)
         for modes, worst in stiffened(nodes.domain.comm, len(nodes.of_cells), solve):
             has_converged = least < 1 and least - worst < _WORTHWHILE * (1 - least)
             if worst < least:
@@ -78,43 +78,37 @@ def _strain(jacobian: Array) -> Array:
     return 1 - np.minimum(determinant(jacobian) / np.sqrt(minors), 1 / np.sqrt(squares))
 
 
-class _ElasticMesh:
-    """The energy Σ_cells stiffness ∫ |ε|², with a cost for bending a cell.
+def _elastic_mesh(motion: BoundaryMotion, system: GlobalSystem) -> Callable[[Array], Array]:
+    """The function from the cells' stiffnesses to the modes that meet the boundaries. Collective.
 
-    `system` is the `_elastic_system` of the motion's nodes. All calls are collective.
+    They minimise the energy Σ_cells stiffness ∫ |ε|², with a cost for bending a cell.
     """
+    nodes, dim = motion.nodes, motion.nodes.domain.dim
+    cells, size = nodes.domain.num_cells, dim * len(nodes.points)
+    matrices, batches = np.empty((cells, size, size)), slices(cells, _BATCH)
+    unit_loads = np.empty((*nodes.of_cells.shape, *motion.prescribed.mT.shape[1:]))
+    for batch in batches:
+        matrices[batch], unit_loads[batch] = _constrained_system(motion, batch)
+    solutions = np.zeros((nodes.owned, dim, len(motion.factors)))
 
-    def __init__(self, motion: BoundaryMotion, system: GlobalSystem) -> None:
-        self._motion, self._system, nodes = motion, system, motion.nodes
-        cells, dim = nodes.domain.num_cells, nodes.domain.dim
-        size = dim * len(nodes.points)
-        self._matrices = np.empty((cells, size, size))
-        self._loads = np.empty((*nodes.of_cells.shape, *motion.prescribed.mT.shape[1:]))
-        self._batches = slices(cells, _BATCH)
-        for batch in self._batches:
-            self._matrices[batch], self._loads[batch] = _constrained_system(motion, batch)
-        self._solutions = np.zeros((nodes.owned, dim, len(motion.factors)))
-
-    def displacements(self, stiffness: Array) -> Array:
-        """The modes of least energy that meet the boundaries; shape (nodes, modes, dim)."""
-        motion, nodes = self._motion, self._motion.nodes
-        self._system.assemble(
-            (batch, stiffness[batch, None, None] * self._matrices[batch]) for batch in self._batches
-        )
-        loads = nodes.sum(nodes.of_cells, stiffness[:, None, None, None] * self._loads)
+    def displacements(stiffness: Array) -> Array:
+        system.assemble((each, stiffness[each, None, None] * matrices[each]) for each in batches)
+        loads = nodes.sum(nodes.of_cells, stiffness[:, None, None, None] * unit_loads)
         try:
-            self._system.factorise()
+            system.factorise()
             for mode in range(len(motion.factors)):
                 load = loads[: nodes.owned, :, mode].flatten()[None]
-                solution = self._solutions[..., mode]  # that of the last stiffness is a good guess
-                solution.flat = self._system.solve(load, rough=True, guess=solution.ravel())
+                solution = solutions[..., mode]  # that of the last stiffness is a good guess
+                solution.flat = system.solve(load, rough=True, guess=solution.ravel())
         except HDGPGDError as error:
             raise HDGPGDError(
                 "The motion cannot be extended into the mesh, because its factorisation fails. "
                 "Either memory is short, or a separate part of the mesh only slides."
             ) from error
-        with_ghosts = nodes.sum(np.arange(nodes.owned), self._solutions)
+        with_ghosts = nodes.sum(np.arange(nodes.owned), solutions)
         return motion.prescribed + (motion.freedom @ with_ghosts).mT
+
+    return displacements
 
 
 def _constrained_system(motion: BoundaryMotion, cells: slice) -> tuple[Array, Array]:
@@ -166,7 +160,7 @@ def _elastic_system(nodes: Nodes) -> Iterator[GlobalSystem]:
 
 
 def _neighbour_counts(nodes: Nodes) -> Array:
-    """How many nodes share a cell with each owned one. Many share more than one."""
+    """How many nodes share a cell with each owned one, which bounds the length of its rows."""
     (cells, count), everyone = nodes.of_cells.shape, np.arange(len(nodes.ids))
     entries = np.ones(cells * count), nodes.of_cells.ravel(), count * np.arange(cells + 1)
     incidence = csr_array(entries, shape=(cells, len(everyone)))

@@ -52,7 +52,7 @@ class GmshSession:
     def __enter__(self) -> Self:
         if importlib.util.find_spec("gmsh") is None:
             raise HDGPGDError(f"{self.source} needs Gmsh. Install it with `pip install gmsh`.")
-        with contextlib.ExitStack() as resources:
+        with self._resources as resources:
             folder = resources.enter_context(tempfile.TemporaryDirectory(prefix="hdgpgd-"))
             # A saved mesh is never opened again, so its file need not be kept.
             self._record = self.source.record if self.source.has_geometry else Record()
@@ -65,7 +65,7 @@ class GmshSession:
             self._replies = resources.enter_context(open(replies[0], "rb"))
             try:
                 start = self._fork if callable(self.source.origin) else self._spawn
-                start(job, requests[0], replies[1], resources)
+                start(job, requests[0], replies[1])
             finally:
                 os.close(requests[0])
                 os.close(replies[1])
@@ -124,9 +124,7 @@ class GmshSession:
             "group_names": self._files.group_names,
         }
 
-    def _spawn(
-        self, job: dict, requests: int, replies: int, resources: contextlib.ExitStack
-    ) -> None:
+    def _spawn(self, job: dict, requests: int, replies: int) -> None:
         """Start an interpreter that finds the modules which this one finds."""
         environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
         paths = [*filter(None, sys.path), str(Path(__file__).parents[3])]
@@ -143,17 +141,15 @@ class GmshSession:
             [sys.executable, *flags, "-m", server.__name__, str(requests), str(replies)],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
-            stderr=resources.enter_context(self._log.open("wb")),
+            stderr=self._resources.enter_context(self._log.open("wb")),
             pass_fds=(requests, replies),
             cwd=self._log.parent,
             env=environment,
         )
-        resources.callback(process.wait)
-        resources.callback(process.kill)
+        self._resources.callback(process.wait)
+        self._resources.callback(process.kill)
 
-    def _fork(
-        self, job: dict, requests: int, replies: int, resources: contextlib.ExitStack
-    ) -> None:
+    def _fork(self, job: dict, requests: int, replies: int) -> None:
         sys.stdout.flush()
         with warnings.catch_warnings():
             # The warning is of other threads' locks. Those are MPI's, which the child never calls.
@@ -168,5 +164,5 @@ class GmshSession:
                 server.serve_in_fork(job, requests, replies)
             finally:
                 os._exit(1)
-        resources.callback(os.waitpid, child, 0)
-        resources.callback(os.kill, child, signal.SIGKILL)
+        self._resources.callback(os.waitpid, child, 0)
+        self._resources.callback(os.kill, child, signal.SIGKILL)
