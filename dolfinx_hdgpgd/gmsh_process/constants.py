@@ -66,6 +66,23 @@ class Variables:
     clamps: dict[str, str] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class FirstShape:
+    """The geometry as it was first built.
+
+    Attributes:
+        given: The constants that the caller gave.
+        size_factor: The caller's factor on the cell sizes.
+        variables: The names in the source.
+        outline: The numbers by which the shape is known again.
+    """
+
+    given: dict[str, float]
+    size_factor: float
+    variables: Variables
+    outline: dict[tuple[object, ...], list[float]]
+
+
 def judge(
     run: Iterable[tuple[Assignment, float | str]],
     given: Mapping[str, float],

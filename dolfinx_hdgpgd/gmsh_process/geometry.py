@@ -14,9 +14,8 @@ from typing import TYPE_CHECKING
 import gmsh
 
 from dolfinx_hdgpgd.gmsh_process import Refusal, small_lengths
-from dolfinx_hdgpgd.gmsh_process.constants import IS_KEY, LIBRARIES, Variables
+from dolfinx_hdgpgd.gmsh_process.constants import IS_KEY, LIBRARIES, FirstShape, Variables
 from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
-from dolfinx_hdgpgd.gmsh_process.record import FirstShape
 from dolfinx_hdgpgd.gmsh_process.supervision import Supervisor
 
 if TYPE_CHECKING:  # they import NumPy

@@ -22,9 +22,8 @@ from dolfinx_hdgpgd.gmsh_process import UnknownConstant, server
 from dolfinx_hdgpgd.gmsh_process.function import GmshFunction
 from dolfinx_hdgpgd.gmsh_process.geo_script import GeoScript
 from dolfinx_hdgpgd.gmsh_process.program import GmshProgram
-from dolfinx_hdgpgd.gmsh_process.record import Record
 from dolfinx_hdgpgd.mesh.scripts.copies import GmshInput
-from dolfinx_hdgpgd.mesh.source import Source
+from dolfinx_hdgpgd.mesh.source import Record, Source
 
 # A Gmsh built with MPI would take these as an invitation to join the ranks.
 _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_")
