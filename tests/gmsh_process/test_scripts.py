@@ -190,3 +190,12 @@ def test_a_scaling_factor_follows_its_constant(read):
     nodes = np.tensordot(deformation.factors(np.array([[3.0]]))[0], deformation.nodes, 1)
     assert corner(mesh, nodes) == pytest.approx([6, 1])
     assert mapping.wall_error.total < 1e-6
+
+
+def test_a_small_script_is_meshed_without_numpy(read, shared_path, monkeypatch):
+    """Importing it would take longer than all the rest. The new interpreter finds this one."""
+    write(shared_path / "numpy.py", "import os\nos._exit(1)\n")
+    monkeypatch.syspath_prepend(shared_path)
+    assert corner(read(f"H = 3;\n{CHANNEL}")) == [2, 3]
+    with pytest.raises(hp.HDGPGDError, match="stopped Gmsh"):  # a large mesh comes as arrays
+        read(f"H = 1;\n{CHANNEL}Transfinite Curve{{1 : 4}} = 140;  Transfinite Surface{{1}};\n")

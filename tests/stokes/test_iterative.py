@@ -193,6 +193,8 @@ def test_a_large_mesh_moves_as_a_small_one_does(monkeypatch, most_iterations):
     def solve(solver, *arguments, **keywords):
         solution = original(solver, *arguments, **keywords)
         kinds.add(solver._solver.getType())
+        entries = solver._matrix.getInfo()  # ranks count the rows that they share twice
+        assert entries["nz_allocated"] <= (1 if mesh.comm.size == 1 else 3) * entries["nz_used"]
         return solution
 
     mesh, kinds, original = unit_box(3, 3), set(), GlobalSystem.solve

@@ -7,6 +7,7 @@ from common import MESHES
 from flows import SIDES, along_y, gradient_of, poiseuille, stretched_channel, unit_box
 
 import dolfinx_hdgpgd as hp
+from dolfinx_hdgpgd.mapping.extension import elasticity
 
 pytestmark = pytest.mark.parallel
 
@@ -133,6 +134,19 @@ def test_sliding_sides_slide_alike(dim):
     ]
     assert rates[0] == pytest.approx(rates[1], rel=1e-3)
     assert abs(12 * rates[0] - 1) > 0.02
+
+
+def test_sliding_sides_are_tied_by_one_more_extension(monkeypatch):
+    mesh, extend, motions = unit_box(2, 4), elasticity.extended_modes, []
+    lift = [(lambda X: (0, ufl.sin(2 * np.pi * X[0])), "height")]
+    mapping = hp.Mapping.from_boundaries(
+        mesh, [hp.Parameter("height", 0, 0.08)], {"top": lift}, SIDES[:2]
+    )
+    monkeypatch.setattr(
+        elasticity, "extended_modes", lambda *given: motions.append(given) or extend(*given)
+    )
+    hp.StokesProblem(mesh, mapping, boundaries=ALONG_X)
+    assert len(motions) == 1
 
 
 def skewed(nodes):
