@@ -112,10 +112,12 @@ def _elastic_mesh(motion: BoundaryMotion, system: GlobalSystem) -> Callable[[Arr
 
 
 def _constrained_system(motion: BoundaryMotion, cells: slice) -> tuple[Array, Array]:
-    """Cell matrices for the free part of the modes, and loads (cells, nodes, dim, modes)."""
-    nodes, domain = motion.nodes, motion.nodes.domain
-    matrices = _cell_matrices(domain.cell_nodes[cells], domain.order, nodes.order)
-    count, size, _ = matrices.shape
+    """Matrices of unit stiffness for the modes' free part, and loads (cells, nodes, dim, modes)."""
+    nodes, domain, dim = motion.nodes, motion.nodes.domain, motion.nodes.domain.dim
+    products = energy_products(dim, domain.cell_nodes[cells], domain.order, nodes.order)[1]
+    count, size = len(products), dim * len(nodes.points)
+    laplacian = np.einsum("ciaib->cab", products)[:, :, None, :, None] * np.eye(dim)[:, None]
+    matrices = (laplacian + products.transpose(0, 2, 3, 4, 1)).reshape(count, size, size)
     freedom = motion.freedom[nodes.of_cells[cells]]
     free = np.einsum("ab,caij->caibj", np.eye(len(nodes.points)), freedom).reshape(matrices.shape)
     prescribed = motion.prescribed[nodes.of_cells[cells]].mT
@@ -123,15 +125,6 @@ def _constrained_system(motion: BoundaryMotion, cells: slice) -> tuple[Array, Ar
     # The directions that are not free keep their rows, as multiples of the identity.
     scale = np.trace(matrices, axis1=1, axis2=2)[:, None, None] / size
     return free @ matrices @ free + scale * (np.eye(size) - free), loads.reshape(prescribed.shape)
-
-
-def _cell_matrices(geometry: Array, geometry_order: int, order: int) -> Array:
-    """The energy of unit stiffness; shape (cells, nodes × dim, nodes × dim)."""
-    cells, _, dim = geometry.shape
-    products = energy_products(dim, geometry, geometry_order, order)[1]
-    laplacian = np.einsum("ciaib->cab", products)[:, :, None, :, None] * np.eye(dim)[:, None]
-    matrices = laplacian + products.transpose(0, 2, 3, 4, 1)
-    return matrices.reshape(cells, dim * products.shape[2], -1)
 
 
 @contextmanager

@@ -62,8 +62,7 @@ def untangled_points(
         return points
     is_near = _are_near(points[cells[:, : dim + 1]], points[curved[:, : dim + 1]])
     for is_fixed in fixings:
-        owners, numbers = np.nonzero(is_fixed)
-        facets = cells[owners[:, None], facet_nodes(dim, order)[numbers]]
+        facets = cells[:, facet_nodes(dim, order)][is_fixed]
         held, bent = cells[~is_near], points
         if dim == 3:  # layers may end on a plane, such as a pipe's inlet, and bend in it first
             rims = _rims(points, facets, tags[is_fixed])
@@ -86,8 +85,7 @@ def _optimised(points: Array, cells: Array, order: int, is_fixed: Array) -> Arra
     edges = points[cells[tangled, 1 : dim + 1]] - points[cells[tangled, :1]]
     if len(tangled) > _MOST_TANGLED or not determinant(edges).all():
         return points
-    fixed_cells, fixed_sides = np.nonzero(is_fixed)
-    fixed = cells[fixed_cells[:, None], facet_nodes(dim, order)[fixed_sides]]
+    fixed = cells[:, facet_nodes(dim, order)][is_fixed]
     for layers, target in _ATTEMPTS:
         patch = tangled
         for _ in range(layers):
