@@ -183,8 +183,9 @@ def cell_ranges(
     points = lattice(nodes.shape[3], order + 1)
     ranges = np.empty((2, nodes.shape[1], len(factors)))
     step = _BATCH // (len(points) * len(factors)) + 1
-    for start in range(0, nodes.shape[1], 16 * step):
-        terms = linear(nodes[:, start : start + 16 * step], order, points)
+    stride = step * (len(factors) // 8 + 1)  # about as many positions, however few the shapes
+    for start in range(0, nodes.shape[1], stride):
+        terms = linear(nodes[:, start : start + stride], order, points)
         # Components first, so that the measure works on contiguous arrays.
         terms = np.moveaxis(terms, (0, 1, 2), (-3, -2, -1))
         for first in range(0, terms.shape[-2], step):

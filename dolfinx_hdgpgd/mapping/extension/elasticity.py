@@ -17,7 +17,7 @@ from scipy.sparse import csr_array, eye_array, kron
 from dolfinx_hdgpgd.cells.simplex import barycentric, determinant, gradients_at, inverse
 from dolfinx_hdgpgd.cells.stiffening import energy_products, stiffened
 from dolfinx_hdgpgd.core.errors import HDGPGDError
-from dolfinx_hdgpgd.core.parallel import Array, one_blas_thread, slices
+from dolfinx_hdgpgd.core.parallel import Array, group_size, one_blas_thread, slices
 from dolfinx_hdgpgd.linear_solver.options import positive_definite_options
 from dolfinx_hdgpgd.linear_solver.system import GlobalSystem
 from dolfinx_hdgpgd.linear_solver.unknowns import Unknowns
@@ -29,7 +29,6 @@ from dolfinx_hdgpgd.parametric.parameters import Box
 _HARMLESS = 0.3  # a strain that needs no stiffening
 _WORTHWHILE = 0.02  # a gain, as a fraction of the margin that is left before a fold
 _TINY = 1e-30
-_BATCH = 256  # cells
 _LARGE = 60_000  # unknowns in 3D, from which the factors grow too quickly
 _RESIDUAL = 1e-13  # so small that the mapping is the direct solver's, whatever the ranks
 _MOST_ITERATIONS = 500
@@ -85,7 +84,7 @@ def _elastic_mesh(motion: BoundaryMotion, system: GlobalSystem) -> Callable[[Arr
     """
     nodes, dim = motion.nodes, motion.nodes.domain.dim
     cells, size = nodes.domain.num_cells, dim * len(nodes.points)
-    matrices, batches = np.empty((cells, size, size)), slices(cells, _BATCH)
+    matrices, batches = np.empty((cells, size, size)), slices(cells, group_size(2 * size**2))
     unit_loads = np.empty((*nodes.of_cells.shape, *motion.prescribed.mT.shape[1:]))
     for batch in batches:
         matrices[batch], unit_loads[batch] = _constrained_system(motion, batch)
