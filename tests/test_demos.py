@@ -42,6 +42,7 @@ def test_couette_prints_the_same_numbers_on_one_rank_and_on_two(tmp_path):
     assert len(list((tmp_path / "2").glob("*.png"))) >= 6
 
 
+@pytest.mark.nightly
 def test_default_tolerances_give_the_exact_torque():
     model = hp.solve_pgd(couette.build_problem())
     assert model.output("torque", radius=RADII) == pytest.approx(
@@ -67,13 +68,14 @@ def test_the_error_falls_to_the_full_order_one_within_five_modes(method):
 
 def test_the_swimmer_matches_the_reference():
     problem = swimmer.build_problem()
-    model = hp.solve_pgd(problem)
+    model = hp.solve_pgd(problem, mesh_errors=False)
     assert model.report.factorisations <= 30
     for at, exact in reference_values("swimmer"):
         assert problem.solve(**at).outputs == pytest.approx(exact, rel=1e-6)
         assert problem.evaluate(model, **at).outputs == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.nightly
 def test_algorithm_1_reaches_the_papers_amplitude_on_a_coarse_swimmer():
     problem = swimmer.build_problem(degree=2, size_factor=2)
     method = hp.Greedy(norm="l2", amplitude_tol=1e-3, update=True)
@@ -85,7 +87,7 @@ def test_algorithm_1_reaches_the_papers_amplitude_on_a_coarse_swimmer():
 
 def test_a_coarse_channel_matches_the_reference():
     problem = channel.build_problem(size_factor=3)
-    model = hp.solve_pgd(problem, tol=None, output_tol=3e-3)
+    model = hp.solve_pgd(problem, tol=None, output_tol=3e-3, mesh_errors=False)
     assert model.report.factorisations <= 12
     for at, exact in reference_values("channel"):
         assert problem.solve(**at).outputs == pytest.approx(exact, rel=5e-3)
@@ -93,6 +95,7 @@ def test_a_coarse_channel_matches_the_reference():
 
 
 @pytest.mark.parametrize("method", ["accelerated", "greedy"])
+@pytest.mark.nightly
 def test_an_output_that_only_the_mesh_keeps_from_zero_costs_nothing(method, monkeypatch):
     plain = hp.solve_pgd(couette.build_problem(size_factor=2), method=method, output_tol=1e-3)
     build = hp.StokesProblem
@@ -106,6 +109,7 @@ def test_an_output_that_only_the_mesh_keeps_from_zero_costs_nothing(method, monk
     assert np.abs(model.output("force", radius=RADII)).max() < 1e-8
 
 
+@pytest.mark.nightly
 def test_the_channel_in_metres_gives_the_scaled_answer():
     domain = hp.read_mesh(MESHES / "channel.geo", order=2, size_factor=3)
 

@@ -21,6 +21,7 @@ def test_the_best_stroke():
     assert best.energy < model.stroke(stroke.loop(stroke.optimise(model, harmonics=1))).energy
 
 
+@pytest.mark.nightly
 def test_the_best_array_of_posts():
     model = hp.solve_pgd(posts.build_problem(size_factor=1.5), output_tol=1e-4, **QUICK)
     best = posts.design(model)

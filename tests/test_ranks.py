@@ -15,15 +15,8 @@ PATIENT = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # a waiting rank of MPICH gi
 
 def test_the_parallel_tests_pass_on_three_ranks():
     command = [shutil.which("mpirun"), "-n", "3", sys.executable, "-m", "mpi4py", "-m", "pytest"]
-    command += [
-        "-x",
-        "-q",
-        "-m",
-        "parallel and not lengthy",
-        "--first-cases",
-        "-p",
-        "no:cacheprovider",
-    ]
+    command += ["-x", "-v", "-p", "no:cacheprovider", "--first-cases"]
+    command += ["-m", "parallel and not lengthy and not nightly"]
     with subprocess.Popen(
         command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
         env=os.environ | PATIENT, start_new_session=True,
@@ -34,4 +27,4 @@ def test_the_parallel_tests_pass_on_three_ranks():
             os.killpg(ranks.pid, signal.SIGKILL)
             pytest.fail("The ranks hung:\n" + ranks.communicate()[0][-4000:])
     assert ranks.returncode == 0, output[-8000:]
-    assert output.count(" passed") == 3, output[-8000:]
+    assert output.count(" passed, ") == 3, output[-8000:]

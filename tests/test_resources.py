@@ -53,6 +53,7 @@ def test_many_solves_leak_nothing(count):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_dropped_problems_free_their_communicators():
     def build(count):
         for _ in range(count):

@@ -27,6 +27,7 @@ def saved_step(comm=MPI.COMM_WORLD):
     return step(hp.Domain(mesh.mesh, mesh.facet_tags, mesh.names), degree=2)
 
 
+@pytest.mark.nightly
 def test_a_sharp_step_is_graded_for_all_gaps():
     mesh = hp.read_mesh(MESHES / "step.geo")
     problem = step(mesh, hp.Mapping.from_geometry(mesh, [hp.Parameter("gap", 0.1, 0.8)]))

@@ -146,6 +146,7 @@ def test_a_pointwise_error_is_worst_where_the_output_crosses_zero():
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_any_number_of_ranks_finds_the_same_decade():
     shared, alone = (
         hp.solve_pgd(porous("exponent", comm), **ROUGH).report

@@ -64,6 +64,7 @@ def program(shared_path):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_the_top_level_assignments_of_a_program_and_its_modules_are_constants(program):
     given = {"width": 3, "parts": 2, "scale": 1.5, "stretch": 2}
     mesh = hp.read_mesh(program, 1, constants=given)

@@ -29,6 +29,7 @@ def corner(mesh, nodes=None):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_poiseuille_flow_follows_an_assignment_to_lambda_into_a_macro(read, shared_path, capsys):
     write(shared_path / "sizes.geo", "// lambda = 7;\nunit = 0.5; /* ; */ lambda = Sqrt(4);\n")
     macro = f"Macro Channel\n{CHANNEL}Return\n"

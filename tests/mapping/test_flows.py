@@ -70,6 +70,7 @@ def test_eccentric_cylinders_whose_gap_shrinks_five_times(shared_path):
         np.testing.assert_allclose(model.output(name, offset=offset), exact, rtol=1e-4)
 
 
+@pytest.mark.nightly
 def test_a_swelling_ball_in_3d(shared_path):
     """The flow of a point source pulls on an octant of a ball of radius R with -π / R."""
     mesh = hp.read_mesh(write(shared_path / "a.geo", BALL_IN_BOX), 3)

@@ -191,6 +191,7 @@ def test_the_sides_of_a_shearing_cell_stay_translates(read):
     assert np.ptp(right[0]) < 1e-13
 
 
+@pytest.mark.nightly
 def test_a_post_moves_between_the_lids_of_a_slab_which_stay_translates(read):
     script = (
         OCC
@@ -209,6 +210,7 @@ def test_a_post_moves_between_the_lids_of_a_slab_which_stay_translates(read):
     assert followed.squeeze > 0.15
 
 
+@pytest.mark.nightly
 def test_a_branch_slides_over_a_pipe_while_its_seam_jumps():
     # OpenCASCADE moves the branch's seam to the other side at an angle of π / 4.
     mesh = hp.read_mesh(MESHES / "tee.geo", 2, size_factor=1.6)
@@ -220,6 +222,7 @@ def test_a_branch_slides_over_a_pipe_while_its_seam_jumps():
     assert followed.squeeze > 0.2
 
 
+@pytest.mark.nightly
 def test_a_filleted_chamber_has_its_true_volume():
     mesh = hp.read_mesh(MESHES / "chamber.geo", 2, size_factor=1.3)
     followed = Followed(mesh, radius=(0.2, 0.4), fillet=(0.1, 0.2))
@@ -231,6 +234,7 @@ def test_a_filleted_chamber_has_its_true_volume():
     assert followed.size(radius=r, fillet=f) == pytest.approx(np.pi * (1 + r**2) + ring, rel=1e-3)
 
 
+@pytest.mark.nightly
 def test_a_serpentine_has_its_true_area():
     mesh = hp.read_mesh(MESHES / "serpentine.geo", 3, size_factor=2)
     followed = Followed(mesh, width=(0.25, 0.55), radius=(0.35, 0.7))
@@ -293,6 +297,7 @@ def test_the_distances_from_the_true_walls_are_those_of_chords(read):
     assert followed.mapping.wall_error.total == pytest.approx(sagitta)
 
 
+@pytest.mark.nightly
 def test_a_mapping_is_made_again_on_a_mesh_of_another_shape(read):
     first, other = (
         Followed(read(ANNULUS), inner=(0.5, 1.5)),
@@ -317,6 +322,7 @@ def test_refusals(read, script, ranges, cause):
         Followed(read(script), **ranges)
 
 
+@pytest.mark.nightly
 def test_a_script_with_a_kink_and_a_jump(read):
     script = ANNULUS.replace("];", "];  inner += Abs(offset - 0.1) + (offset > 0.2) / 4;", 1)
     followed = Followed(read(script), offset=(0, 0.3))

@@ -29,6 +29,7 @@ def ring(shared_path):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_couette_flow_is_right_in_layers_that_follow_their_wall(ring):
     mesh = hp.read_mesh(ring)
     problem = hp.StokesProblem(
@@ -98,6 +99,7 @@ Mesh 3;
     assert cell_quality(hp.read_mesh(tmp_path / "throat.geo").cell_nodes, 3).min() > 0
 
 
+@pytest.mark.nightly
 def test_layers_that_are_extruded_along_the_normals_follow_and_are_meshed_again(tmp_path):
     (tmp_path / "normals.geo").write_text("""r = 1;
 Point(1) = {0, 0, 0};

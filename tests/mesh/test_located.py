@@ -192,6 +192,7 @@ def test_a_loose_tolerance_takes_nothing_from_another_boundary():
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_rim_that_its_face_drags_along_is_told_of():
     def block(length=2.0, depth=1.0, shift=0.0):
         gmsh.model.occ.addBox(shift, 0, 0, length, 1, depth)

@@ -49,6 +49,7 @@ def edge_lengths(mesh):
     return [np.concatenate(mesh.comm.allgather(each)) for each in (vertices.mean(axis=1), lengths)]
 
 
+@pytest.mark.lengthy
 def test_periodic_ends_last_through_other_constants_and_sizes(shared_path):
     mesh = hp.read_mesh(write(shared_path / "a.geo", CHANNEL), 2)
     assert mismatch(mesh, 2) > 0.01
@@ -71,6 +72,7 @@ def test_curved_periodic_faces_match_node_for_node(shared_path, is_own):
 
 
 @pytest.mark.lengthy
+@pytest.mark.nightly
 def test_periodic_faces_still_match_after_untangling(shared_path):
     narrow = DUCT.replace("0.33", "0.38").replace("MeshSize{:} = 0.5", "MeshSize{:} = 1")
     own = "Periodic Surface{right()} = {left()} Translate{1, 0, 0};\n"
@@ -86,6 +88,7 @@ def test_sizes_replace_a_transfinite_mesh():
     assert 0.6 < ratios.min() < ratios.max() < 1.4
 
 
+@pytest.mark.lengthy
 def test_sizes_replace_extruded_layers(shared_path):
     def build():
         (line,) = gmsh.model.geo.extrude([(0, gmsh.model.geo.addPoint(0, 0, 0))], 2, 0, 0, [2])[1:2]

@@ -79,6 +79,7 @@ def test_a_pipe_has_poiseuilles_shear_and_its_axis_none(tmp_path):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_thin_wall_is_followed_along_both_sides(shared_path):
     walls = {("walls", "baffle", "plate"): hp.NoSlip()}
     model = channel(shared_path, walls, CHANNEL + THIN_WALLS)

@@ -27,6 +27,7 @@ def finned_cell(mesh, mapping, degree):
     )
 
 
+@pytest.mark.nightly
 def test_a_refined_model_agrees_with_a_fine_mesh_of_one_shape():
     mesh = hp.read_mesh(SCRIPT, 2)
     mapping = hp.Mapping.from_geometry(mesh, [hp.Parameter("fin", 0.2, 0.35), NU])

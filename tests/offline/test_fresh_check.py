@@ -47,6 +47,7 @@ def ring(inner=TURNING, by_hand=False):
         ),
     ],
 )
+@pytest.mark.lengthy
 def test_the_errors_are_those_against_couette_flow(arguments, note):
     problem = ring(**arguments)
     model = hp.solve_pgd(problem, **QUICK)

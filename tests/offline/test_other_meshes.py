@@ -86,6 +86,7 @@ def ring(size_factor, order=2, gain=1.0, level=2.0, push=1.0, **constants):
     )
 
 
+@pytest.mark.nightly
 def test_curved_walls_are_compared_with_the_script_and_not_with_the_facets():
     """The facets of either mesh miss the circles by far more than these problems differ."""
     model = hp.solve_pgd(ring(3, order=1), **QUICK)
@@ -165,6 +166,7 @@ def contents(folder):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_checkpoint_of_another_mesh_is_kept_and_the_new_run_resumes_its_own(shared_path):
     if MPI.COMM_WORLD.rank == 0:
         shutil.copytree(DATA / "checkpoint-v1", shared_path, dirs_exist_ok=True)

@@ -46,6 +46,7 @@ def test_a_problem_takes_over_what_following_the_geometry_has_found():
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_refining_builds_each_mesh_once():
     mesh = hp.read_mesh(MESHES / "couette.geo", order=2, size_factor=4)
     coarse = hp.StokesProblem(mesh, boundaries=TURNING, outputs={"T": hp.Torque("inner")}, degree=2)

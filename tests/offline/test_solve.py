@@ -153,6 +153,7 @@ def test_a_factor_of_three_parameters(method):
     )
 
 
+@pytest.mark.lengthy
 def test_data_with_a_kink_that_slides_over_the_mesh(monkeypatch):
     jet = hp.Velocity(hp.Physical(lambda x: [np.maximum(x[1] * (0.45 - x[1]), 0), 0]))
     problem = stretched_channel(
@@ -164,6 +165,7 @@ def test_data_with_a_kink_that_slides_over_the_mesh(monkeypatch):
         hp.solve_pgd(problem)
 
 
+@pytest.mark.lengthy
 def test_units_do_not_matter():
     def in_units(metre, viscosity, speed):
         lid = hp.Velocity(hp.Physical(lambda x: [speed * np.sin(np.pi * x[0] / metre) ** 2, 0]))
@@ -205,6 +207,7 @@ def test_progress_is_shown_on_rank_0_alone(capsys):
     assert capsys.readouterr() == ("", "")
 
 
+@pytest.mark.lengthy
 def test_greedy_says_when_it_stops_short(problem):
     with pytest.warns(hp.ConvergenceWarning, match="max_modes=2"):
         model = hp.solve_pgd(problem, method="greedy", max_modes=2)
@@ -248,6 +251,7 @@ def test_a_problem_with_no_parameters_has_no_model():
 
 
 @pytest.mark.parametrize("names", [("reduced_basis", "accelerated"), ("progressive", "greedy")])
+@pytest.mark.lengthy
 def test_each_method_has_two_names(names):
     options = {"tol": 0.1, "output_tol": None, "mesh_errors": False, "progress": False}
     new, old = (hp.solve_pgd(stretched_channel(), method=name, **options) for name in names)

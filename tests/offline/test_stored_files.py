@@ -71,6 +71,7 @@ def test_version_1_files_of_the_reversed_flow_are_refused(tmp_path):
 @pytest.mark.parametrize(
     "name", [pytest.param("finned_cell", marks=pytest.mark.parallel), "rower", "five_heights"]
 )
+@pytest.mark.lengthy
 def test_the_script_of_a_version_2_model_can_check_it(name):
     model = hp.load(DATA / f"{name}-v2.h5")
     check = getattr(stored, name)().check(model, 4)

@@ -22,6 +22,7 @@ def assert_within_tolerances(check):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.lengthy
 def test_its_script_checks_the_model_and_resumes_the_checkpoint(name, shared_path):
     problem, old = getattr(stored_physics, name)(), hp.load(DATA / f"{name}-v2.h5")
     with warnings.catch_warnings(record=True) as caught:

@@ -159,6 +159,7 @@ def test_files_belong_to_their_own_problem_alone(first, data):
     changed = data.draw(st.sampled_from(sorted(VARIANTS)))
     second = first | {changed: data.draw(VARIANTS[changed])}
     limits = {"tol": None, "output_tol": None, "max_factorisations": 1, "progress": False}
+    limits["mesh_errors"] = False
     with tempfile.TemporaryDirectory() as own:
         folder = MPI.COMM_WORLD.bcast(own)
         model, other = (

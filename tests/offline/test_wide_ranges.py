@@ -29,6 +29,7 @@ def worst_at_each(problem, model, shapes):
         ((0, 8), lambda s: 10**s, np.linspace(0.3, 7.7, 9)),
     ],
 )
+@pytest.mark.lengthy
 def test_a_resistance(ends, resistance, values):
     problem = hp.StokesProblem(
         hp.read_mesh(STEP, size_factor=2),

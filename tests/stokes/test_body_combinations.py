@@ -101,6 +101,7 @@ def two_spheres(mapping_of, viscosity=1.0, unit=1.0):
 
 @pytest.mark.parallel
 @pytest.mark.lengthy
+@pytest.mark.nightly
 def test_a_stroke_from_a_script_is_that_from_motions_in_si_units(shared_path):
     parameters = [hp.Parameter("distance", 3.8, 4.4), hp.Parameter("share", 0.45, 0.6)]
     path = {"distance": [3.8, 4.4, 4.4, 3.8], "share": [0.45, 0.45, 0.6, 0.45]}

@@ -34,6 +34,7 @@ def brinkman(x, layer):
     return np.array([layer**2 * (1 - decay / (1 + np.exp(-1 / layer))), 0 * x[0]])
 
 
+@pytest.mark.lengthy
 def test_wall_layers_from_the_width_to_a_hundredth_of_it():
     problem = hp.StokesProblem(
         strip(24, lambda y: (1 + np.tanh(5 * y - 2.5) / np.tanh(2.5)) / 2),
@@ -58,6 +59,7 @@ def test_darcys_limit_on_a_mesh_that_resolves_no_layer():
 
 
 @pytest.mark.parametrize("method", ["accelerated", "greedy"])
+@pytest.mark.lengthy
 def test_a_half_porous_channel(method):
     problem = hp.StokesProblem(
         strip(8),
@@ -156,6 +158,7 @@ def test_bad_coefficients(changes, message):
         stretched_channel(mesh=strip(2), **changes)
 
 
+@pytest.mark.lengthy
 def test_a_model_of_other_coefficients_is_refused():
     def chip(resistance=2.0, length=0.1, viscosity=lambda height: height):
         sides = PERIODIC | {("bottom", "top"): hp.Slip(length=length)}

@@ -79,6 +79,7 @@ def test_the_loads_are_those_on_the_whole_post(post):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_model_whose_cell_and_drop_vary():
     stretch = [(lambda X: (X[0], 0.3 * X[0]), lambda length: length - 1)]
     mapping = hp.Mapping([hp.Parameter("length", 1, 2), hp.Parameter("nu", 1, 2)], stretch)

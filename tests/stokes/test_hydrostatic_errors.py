@@ -103,6 +103,7 @@ def quarter_ring(order, outputs, degree=2, axisymmetric=False):
     ("order", "axisymmetric"),
     [(1, False), pytest.param(1, True, marks=pytest.mark.parallel), (2, False)],
 )
+@pytest.mark.lengthy
 def test_the_error_of_the_mesh_has_that_of_each_static_part(order, axisymmetric):
     """The exact values are for the radius 2, by integrating over the arc or its hemisphere."""
     outputs = {
@@ -129,6 +130,7 @@ def test_refining_lowers_the_error_of_a_buoyancy():
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_probe_has_the_exact_head_in_cells_of_a_higher_order(shared_path):
     problem = quarter_ring(3, {}, degree=1)
     hp.solve_pgd(problem, progress=False).save(shared_path / "model.h5")

@@ -88,6 +88,7 @@ def test_exact_flows(build, exact):
 
 @settings(max_examples=4, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 100), degree=st.integers(1, 4), count=st.integers(1, 3))
+@pytest.mark.lengthy
 def test_any_loads_have_the_direct_solvers_solutions(seed, degree, count):
     found = []
     for options in (None, ITERATIVE):
@@ -100,6 +101,7 @@ def test_any_loads_have_the_direct_solvers_solutions(seed, degree, count):
         assert np.abs(iterative - direct).max() <= 1e-8 * np.abs(direct).max()
 
 
+@pytest.mark.lengthy
 def test_the_iterations_do_not_grow_with_the_cells():
     def iterations(cells):
         problem = duct(unit_box(2, cells), DRIVEN | WALLS, source=lambda X: (X[1] ** 2, X[0]))

@@ -63,6 +63,7 @@ def turning(a):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", ["reduced_basis", "progressive"])
+@pytest.mark.lengthy
 def test_scales_and_directions_follow_their_coefficients(method):
     """Shear flow u = (y, 0) at the pressure 5, so that the fluid pushes the lid with (-1, 5)."""
     exact = {

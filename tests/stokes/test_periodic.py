@@ -98,6 +98,7 @@ def test_the_rate_is_k_plus_1(degree):
     assert min(np.log2(coarse[name] / fine[name]) for name in fine) > degree + 0.8
 
 
+@pytest.mark.lengthy
 def test_a_script_is_made_periodic(shared_path):
     script = shared_path / "uneven.geo"
     if unit_box(2, 1).comm.rank == 0:

@@ -10,6 +10,7 @@ RING = Path(__file__).parents[2] / "meshes" / "couette.geo"
 
 
 @pytest.mark.parametrize("deforms", [True, False])
+@pytest.mark.nightly
 def test_a_body_that_is_carried_along_moves_back(deforms):
     mesh = hp.read_mesh(RING, size_factor=3, boundaries={"open": lambda x: x[0] > 3})
     parameters, motion = [hp.Parameter("y", 0, 0.5)], [((0, 1), lambda y: y)]

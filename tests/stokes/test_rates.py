@@ -29,7 +29,7 @@ def rates(coarse, fine, refinement=2):
     return {name: np.log(coarse[name] / fine[name]) / np.log(refinement) for name in fine}
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.parametrize("degree", [1, 2, 3, pytest.param(4, marks=pytest.mark.nightly)])
 def test_manufactured_flow_in_a_sheared_annulus(degree):
     def errors(size_factor):
         problem = hp.StokesProblem(

@@ -76,6 +76,7 @@ def test_a_bubble_on_cells_of_any_order(order, allowed):
     assert flow.outputs == pytest.approx({"drag": 4 * np.pi * 1.3, "shear": 0}, rel=allowed)
 
 
+@pytest.mark.lengthy
 def test_algorithm_1_takes_a_bubble():
     def exact(x, radius):
         return past_a_sphere(x, radius, np.inf)

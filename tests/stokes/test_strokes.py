@@ -178,6 +178,7 @@ def test_a_planar_swimmer_matches_time_stepping():
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_body_may_not_swell_in_enclosed_fluid():
     model = hp.solve_pgd(planar_swimmer(hp.NoSlip(), degree=1), tol=None, output_tol=1e-2, **QUIET)
     with pytest.raises(hp.HDGPGDError, match="volume changes"):

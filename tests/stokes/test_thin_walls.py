@@ -107,6 +107,7 @@ def test_a_closed_section_counts_outwards(dim):
 
 @settings(max_examples=8)
 @given(seed=st.integers(0, 10**6), dim=st.sampled_from([2, 3]), share=st.floats(0.05, 0.5))
+@pytest.mark.lengthy
 def test_random_facets_in_the_wall_group_hold_the_fluid(seed, dim, share):
     """Whatever they are, û vanishes on them, they balance the pressure, and they slow the flow."""
     normal = np.random.default_rng(seed).normal(size=3) * 1e3
@@ -184,6 +185,7 @@ def test_an_axis_along_y_is_named_as_the_fault():
         hp.StokesProblem(divided_box(2, 2), boundaries=sides, axisymmetric=True)
 
 
+@pytest.mark.lengthy
 def test_walls_and_sections_from_scripts():
     """A 2 × 1 channel carries 1/24 when it is empty."""
 

@@ -39,6 +39,7 @@ def overestimate(heights, size, order):
 
 
 @pytest.mark.parametrize("order", [pytest.param(2, marks=pytest.mark.parallel), 3])
+@pytest.mark.lengthy
 def test_the_tangent_at_an_opening_counts(order):
     assert 1 < overestimate(1 + 0.1 * np.sin(np.linspace(0.4, 7, 9)), 0.15, order) < 3
 

@@ -150,6 +150,7 @@ def test_a_script_that_has_changed_draws_a_warning_only_if_it_is_needed(script, 
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_any_number_of_ranks_sees_the_same_bump(script):
     path = script(BUMPY)
     shared, alone = (

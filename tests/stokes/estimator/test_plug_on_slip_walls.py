@@ -50,6 +50,7 @@ def test_a_slip_length_that_no_facet_resolves_counts_in_the_error(length):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_slip_length_that_reaches_zero_leaves_no_limit():
     with pytest.warns(UserWarning, match="has no limit"):
         report = hp.solve_pgd(plug(channel(), 0), tol=1e-2, output_tol=1e-3, **QUIET).report

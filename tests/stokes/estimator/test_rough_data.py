@@ -76,6 +76,7 @@ def test_a_jump_inside_a_facet_leaves_the_dissipation_no_limit():
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_sliding_jump_is_reported_at_its_worst_alike_on_any_ranks():
     """At both ends of the range and in the middle, the jumps lie on vertices."""
     widths, reports = np.linspace(0.25, 0.75, 401), []
