@@ -194,15 +194,14 @@ class StokesProblem:
 
         Raises:
             HDGPGDError: If the problem has what the paper lacks: periodic sides, free bodies, a
-                resistance, or a slip wall other than a plane that stays in place.
+                resistance, or a slip wall other than a plane that does not turn.
 
         Examples:
             >>> system = problem.affine()
             >>> system.coefficients(radius=3).tolist()
             [1.0, 2.0, 4.0]
         """
-        own = self._discretisation
-        return AffineSystem(own.restated(splits_pressure=False) if own.flows.hydrostatics else own)
+        return AffineSystem(self._discretisation)
 
     @one_blas_thread()
     def evaluate(self, model: Model, /, **parameters: float) -> Flow:

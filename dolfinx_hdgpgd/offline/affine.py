@@ -25,6 +25,7 @@ class AffineSystem:
 
     The unknowns are L, u, p and û, with nothing condensed. On each rank a vector holds the owned
     entries of each in turn. The matrices are symmetric, and have the conditions built in.
+    The unknown p leaves out an ambient or hydrostatic pressure, which `flow` adds.
 
     Attributes:
         spaces: The spaces of L, u and p on the reference mesh, and of û on the mesh of its facets.

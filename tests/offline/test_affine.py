@@ -90,6 +90,23 @@ def test_both_paths_agree_to_round_off(name):
         assert ours == pytest.approx(theirs, abs=1e-9)
 
 
+def test_an_ambient_pressure_and_gravity_hide_no_small_flow():
+    def head(drop):
+        return hp.Pressure(hp.Physical(lambda x: 101325 + drop - 9810 * x[1]))
+
+    problem = hp.StokesProblem(
+        unit_box(2, 2),
+        degree=2,
+        source=(0, -9810),
+        boundaries={"left": head(0.01), "right": head(0), SIDES[2:4]: hp.NoSlip()},
+        outputs={"power": hp.Dissipation(), "floor": hp.MeanPressure("bottom")},
+    )
+    system = problem.affine()
+    outputs = system.flow(solved(system)).outputs
+    assert outputs["power"] == pytest.approx(0.01**2 / 12, rel=1e-7)
+    assert outputs["floor"] == pytest.approx(101325.005, abs=1e-8)
+
+
 def test_the_matrices_are_the_symmetric_forms_and_sum_to_the_assembled_one():
     system = couette.build_problem(degree=2, size_factor=2).affine()
     assert [each.mesh.topology.dim for each in system.spaces] == [2, 2, 2, 1]
