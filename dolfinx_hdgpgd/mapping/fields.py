@@ -18,7 +18,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 
-from dolfinx_hdgpgd.core.errors import HDGPGDError
+from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
 from dolfinx_hdgpgd.core.parallel import Array, collective, on_root
 from dolfinx_hdgpgd.mapping.motions import NormalOffset
 from dolfinx_hdgpgd.mesh.domain import Domain
@@ -48,6 +48,7 @@ def separated_pairs(data: Any, box: Box, what: str) -> list[tuple[Any, Coefficie
         data = _as_pairs(data, box, what)
     for field, _ in data:
         _refuse_function_of_parameters(field, box, what)
+        _warn_of_two_readings(field, box, what)
     return [
         (part, Coefficient.of(product(share, factor), box, what))
         for field, factor in data
@@ -108,14 +109,30 @@ def _as_pairs(data: Any, box: Box, what: str) -> list[tuple[Any, Any]]:
 
 
 def _is_coefficient(value: Any, box: Box) -> bool:
-    """Whether it is a parameter's name, or a function whose first argument is one."""
-    names = list(inspect.signature(value).parameters) if inspect.isfunction(value) else []
-    is_function = (
-        bool(names)
-        and names[0] not in ("x", "X")
-        and declared_name(names[0], box.names) in box.names
+    """Whether it is a parameter's name, or a function that opens with one or with `**values`."""
+    if (first := _first_argument(value)) is None:
+        return isinstance(value, str)
+    is_parameter = declared_name(first.name, box.names) in box.names
+    return first.kind == first.VAR_KEYWORD or (is_parameter and first.name not in ("x", "X"))
+
+
+def _first_argument(value: Any) -> inspect.Parameter | None:
+    arguments = inspect.signature(value).parameters if inspect.isfunction(value) else {}
+    return next(iter(arguments.values()), None)
+
+
+def _warn_of_two_readings(field: Any, box: Box, what: str) -> None:
+    """A function of x is one of the position, though it may be meant for a parameter x."""
+    if (first := _first_argument(field)) is None or first.name not in box.names:
+        return
+    try:
+        np.asarray(field(box.centre[box.names.index(first.name)]), float)
+    except Exception:  # it needs a position
+        return
+    warn(
+        f"{what}: the function's argument {first.name!r} is taken as the position, and not as the "
+        "parameter of that name. Give the parameter another name."
     )
-    return isinstance(value, str) or is_function
 
 
 def _vector_length(value: Any, box: Box, what: str) -> int:

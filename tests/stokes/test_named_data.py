@@ -37,11 +37,25 @@ def channel(outputs, source=None, parameters=2, **sides):
         ({"top": hp.Velocity((lambda a: a**2, 0))}, 2.0),
         ({"top": hp.Velocity(lambda a: (3 * a, 0))}, 3.0),
         ({"source": ("a", 0)}, 2 / 12),
+        ({"left": hp.Pressure(lambda **values: values["a"])}, 2 / 12),
+        ({"source": lambda **values: (values["a"], 0)}, 2 / 12),
     ],
 )
 def test_data_follow_their_coefficients(changes, rate):
     model = hp.solve_pgd(channel({"rate": hp.FlowRate("right")}, **changes), progress=False)
     assert model.output("rate", a=2, lambda_=0.25) == pytest.approx(rate)
+
+
+@pytest.mark.filterwarnings("ignore:Nothing depends on")
+@pytest.mark.filterwarnings("error:.*taken as the position")
+def test_a_function_that_could_mean_the_position_or_a_parameter_draws_a_warning():
+    def build(source):
+        mapping, walls = hp.Mapping([hp.Parameter("x", 1, 2)]), {SIDES[:4]: hp.NoSlip()}
+        return hp.StokesProblem(unit_box(2, 2), mapping, degree=1, source=source, boundaries=walls)
+
+    build(lambda x: (x[1], 0))
+    with pytest.warns(UserWarning, match="'x' is taken as the position"):
+        build(lambda x: x * 2)
 
 
 def test_numbers_beside_a_name_are_kept():
