@@ -85,9 +85,10 @@ def test_algorithm_1_reaches_the_papers_amplitude_on_a_coarse_swimmer():
         assert {name: model.output(name, **at) for name in exact} == pytest.approx(exact, rel=0.02)
 
 
+@pytest.mark.nightly
 def test_a_coarse_channel_matches_the_reference():
     problem = channel.build_problem(size_factor=3)
-    model = hp.solve_pgd(problem, tol=None, output_tol=3e-3, mesh_errors=False)
+    model = hp.solve_pgd(problem, tol=None, output_tol=3e-3)
     assert model.report.factorisations <= 12
     for at, exact in reference_values("channel"):
         assert problem.solve(**at).outputs == pytest.approx(exact, rel=5e-3)

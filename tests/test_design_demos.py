@@ -9,6 +9,7 @@ import dolfinx_hdgpgd as hp
 QUICK = {"mesh_errors": False, "progress": False}
 
 
+@pytest.mark.nightly
 def test_the_best_stroke():
     problem = stroke.build_problem(degree=2, size_factor=2, outer=30)
     model = hp.solve_pgd(problem, tol=None, output_tol=1e-4, **QUICK)

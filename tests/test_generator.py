@@ -21,7 +21,8 @@ from generator.writing import script
 # The first six hold what estimates tend to miss: a slip wall across a periodic side, an
 # ambient pressure, a stretched duct, decades of resistance, an ordinary ending, and jumping data.
 # Then come a drag whose whole error is the mapping's, and two dissipations.
-SEEDS = (18, 25, 47, 51, 62, 93, 1201, 1066, 1228)
+SEEDS = [18, 25, 47, 51, 62, 93]
+SEEDS += [pytest.param(seed, marks=pytest.mark.nightly) for seed in (1201, 1066, 1228)]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -127,6 +127,7 @@ def test_a_square_duct_in_3d():
     assert better.solve().output("rate") == pytest.approx(exact, rel=3e-3)
 
 
+@pytest.mark.nightly
 def test_a_free_squirmer():
     """In unbounded fluid its speed is 2/3 and its power 16π/3. The box changes both by 1e-6."""
 

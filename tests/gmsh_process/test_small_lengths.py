@@ -71,6 +71,7 @@ def test_what_opencascade_gets_wrong_is_blamed_on_the_unit(tmp_path, shape):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_range_that_reaches_the_tolerance_is_blamed_on_the_unit():
     mesh = hp.read_mesh(function(1e-6))
     with pytest.raises(hp.HDGPGDError, match=UNIT):

@@ -88,6 +88,7 @@ def coarse_junction():
 
 @settings(max_examples=20)
 @given(st.floats(0.35, 0.95), st.floats(0.2, 1))
+@pytest.mark.nightly
 def test_any_junction_has_its_true_area_and_its_centre_line(coarse_junction, angle, fillet):
     c, s, t = math.cos(angle), math.sin(angle), fillet * math.tan(angle / 2)
     x = np.array([-3, (0.7 - c / 2) / s, 3 * c + 0.7 * s, 3 * c, 0, -3])
@@ -100,6 +101,7 @@ def test_any_junction_has_its_true_area_and_its_centre_line(coarse_junction, ang
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_function_is_followed_alike_on_any_ranks_and_in_any_units():
     def post(radius=0.3, lift=0.0, unit=1.0):
         occ = gmsh.model.occ
@@ -143,6 +145,7 @@ def test_a_seam_that_enters_the_fluid_is_no_change_of_topology(read):
 
 @pytest.mark.parallel
 @pytest.mark.lengthy
+@pytest.mark.nightly
 def test_interfaces_and_thin_walls_follow_even_without_a_name(read):
     script = (
         OCC
@@ -243,6 +246,7 @@ def test_a_serpentine_has_its_true_area():
     )
 
 
+@pytest.mark.nightly
 def test_a_spline_nozzle_matches_a_fresh_mesh_and_keeps_its_axis():
     followed = Followed(hp.read_mesh(MESHES / "nozzle.geo", 3), throat=(0.25, 0.7))
     fresh = hp.read_mesh(MESHES / "nozzle.geo", 3, constants={"throat": 0.3})
@@ -264,6 +268,7 @@ def test_a_turn_that_folds_a_linear_extension_is_unfolded(read):
     np.testing.assert_allclose(np.hypot(turned.real / 0.6, turned.imag / 0.2), 1, atol=5e-3)
 
 
+@pytest.mark.nightly
 def test_the_walls_beside_a_plug_slide_with_it_and_stay_translates(read):
     script = (
         OCC

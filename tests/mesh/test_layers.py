@@ -68,6 +68,7 @@ def test_layers_on_an_ellipse_are_valid_and_leave_the_wall_in_place(ring, order)
     assert np.count_nonzero(on_wall == order + 1) == np.count_nonzero(mesh.boundary_tags == 2)
 
 
+@pytest.mark.nightly
 def test_extruded_layers_bend_within_the_planes_on_which_they_end(ring):
     ring.write_text(
         RING + "Extrude {0, 0, 1} { Surface{1}; Layers{1}; Recombine; }\nMesh.MeshSizeMax = 1;"

@@ -121,6 +121,7 @@ def test_a_port_on_a_curved_wall_ends_on_the_curve(order, middle, half):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_port_keeps_its_part_of_the_wall_on_every_shape_and_mesh():
     mesh = hp.read_mesh(channel, order=1, boundaries={"port": floor(0.55, 1.1), "out": at(0, 2)})
     problem = fed(mesh, hp.Mapping.from_geometry(mesh, [hp.Parameter("length", 1.5, 3)]))
@@ -193,6 +194,7 @@ def test_a_loose_tolerance_takes_nothing_from_another_boundary():
 
 @pytest.mark.parallel
 @pytest.mark.lengthy
+@pytest.mark.nightly
 def test_a_rim_that_its_face_drags_along_is_told_of():
     def block(length=2.0, depth=1.0, shift=0.0):
         gmsh.model.occ.addBox(shift, 0, 0, length, 1, depth)

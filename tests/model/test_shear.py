@@ -56,6 +56,7 @@ def channel(folder, walls, script=CHANNEL, **options):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_channel_has_poiseuilles_shear_on_every_facet_of_a_name(shared_path):
     channel(shared_path, {"walls": hp.NoSlip()}).save(shared_path / "model.h5")
     model = hp.load(shared_path / "model.h5")

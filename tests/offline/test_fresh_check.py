@@ -98,6 +98,7 @@ def test_a_reference_that_cannot_judge_the_model_says_so(tmp_path, monkeypatch):
     assert check.reference_errors["drag"] == np.inf and caught[0].filename == __file__
 
 
+@pytest.mark.nightly
 def test_the_motion_of_a_free_body_is_compared_about_one_point(tmp_path):
     """A disc that is pushed round by a torque moves far from the pivot that the model has."""
     script = (stored.CASES / "two_discs.geo").read_text().replace("{0.3, 0.35,", "{0.3, y,")

@@ -47,6 +47,7 @@ def test_a_version_1_model_in_a_large_box_is_checked_with_a_caution():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", ["graded_corner", "bearing"])
+@pytest.mark.lengthy
 def test_a_version_1_checkpoint_ends_in_a_model_of_today(name, shared_path):
     problem = getattr(stored, name)()
     if problem.mesh.comm.rank == 0:

@@ -28,6 +28,7 @@ def sphere_in_a_box(size):
 
 @pytest.mark.parametrize("size", [1e3, pytest.param(1e5, marks=pytest.mark.parallel)])
 @pytest.mark.lengthy
+@pytest.mark.nightly
 def test_the_flow_beside_a_sphere_does_not_depend_on_its_box(size):
     problem = sphere_in_a_box(size)
     model = hp.solve_pgd(problem, progress=False)
@@ -78,6 +79,7 @@ def stenosis():
     )
 
 
+@pytest.mark.nightly
 def test_a_narrow_throat_is_flagged_or_resolved():
     problem = stenosis()
     with pytest.warns(UserWarning, match=r"'rate' gets smaller than its error.*pointwise=True"):
@@ -181,6 +183,7 @@ def test_files_belong_to_their_own_problem_alone(first, data):
 
 
 @pytest.mark.filterwarnings("ignore::dolfinx_hdgpgd.ConvergenceWarning")
+@pytest.mark.nightly
 def test_an_error_on_one_face_of_the_box_is_seen():
     """Of a vast range of slip lengths, only the very first part holds the fluid back."""
     mesh = hp.read_mesh(CASES / "far_field.geo", constants={"Ro": 1e3, "h": 0.4, "g": 0.7})

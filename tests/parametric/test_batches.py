@@ -89,6 +89,7 @@ def test_functions_that_do_not_repeat_are_refused(count):
 
 
 @pytest.mark.parallel
+@pytest.mark.lengthy
 def test_a_reduction_gives_the_exact_flow_rate():
     pairs = [(along_y, lambda a: a - 1), (lambda X: (X[0], 0), FACTORS[0])]
     problem = stretched_channel(mapping=hp.Mapping(BOX, pairs))

@@ -56,6 +56,7 @@ def test_a_squirmer():
 
 @pytest.mark.parallel
 @pytest.mark.lengthy
+@pytest.mark.nightly
 def test_a_sphere_that_sinks_in_any_viscosity(shared_path):
     parameters = [hp.Parameter("radius", 0.7, 1.5), hp.Parameter("nu", 0.5, 2)]
     body = hp.FreeBody(force=(lambda radius: -(radius**3), 0))

@@ -55,6 +55,7 @@ def test_a_cylinder_in_a_porous_medium():
     ],
     ids=["beside a post", "beside slip walls", "two bodies"],
 )
+@pytest.mark.lengthy
 def test_the_free_motion_when_imposed_meets_the_external_loads(free, sides):
     mesh, outputs, loads = hp.read_mesh(CASES / "two_discs.geo"), {}, {}
     for name in free:

@@ -122,6 +122,7 @@ def test_the_error_of_the_mesh_has_that_of_each_static_part(order, axisymmetric)
     assert not model.report.notes
 
 
+@pytest.mark.nightly
 def test_refining_lowers_the_error_of_a_buoyancy():
     problem = quarter_ring(1, {"force": hp.Force("arc", "x")}, degree=1)
     flow = problem.refined(output_tol=2e-3, progress=False).solve(size=2)

@@ -40,15 +40,11 @@ def shear(X):
 
 @pytest.mark.parametrize(
     ("is_open", "dim"),
-    [
-        (False, 2),
-        pytest.param(True, 2, marks=pytest.mark.nightly),
-        pytest.param(False, 3, marks=pytest.mark.nightly),
-        pytest.param(True, 3, marks=pytest.mark.parallel),
-    ],
+    [(False, 2), (True, 2), (False, 3), pytest.param(True, 3, marks=pytest.mark.parallel)],
 )
+@pytest.mark.parametrize("is_reduced", [False, pytest.param(True, marks=pytest.mark.nightly)])
 @pytest.mark.lengthy
-def test_outputs_of_a_polynomial_flow(dim, is_open):
+def test_outputs_of_a_polynomial_flow(dim, is_open, is_reduced):
     velocity, pressure, source = quadratic_flow(dim)
     gradient = gradient_of(velocity)
 
@@ -96,8 +92,9 @@ def test_outputs_of_a_polynomial_flow(dim, is_open):
         "drop": -1.0,
     }
     assert problem.solve(shear=SHEAR).outputs == pytest.approx(exact, abs=1e-10)
-    model = hp.solve_pgd(problem, tol=None, output_tol=1e-8, mesh_errors=False)
-    assert problem.evaluate(model, shear=SHEAR).outputs == pytest.approx(exact, abs=1e-7)
+    if is_reduced:
+        model = hp.solve_pgd(problem, tol=None, output_tol=1e-8)
+        assert problem.evaluate(model, shear=SHEAR).outputs == pytest.approx(exact, abs=1e-7)
 
 
 @pytest.mark.parallel

@@ -45,7 +45,7 @@ def test_manufactured_flow_in_a_sheared_annulus(degree):
     assert min(rates(errors(0.5), errors(0.25)).values()) > degree + 0.85
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.parametrize("degree", [1, 2, 3, pytest.param(4, marks=pytest.mark.nightly)])
 def test_axisymmetric_flow_past_a_sphere(degree):
     exact = sphere.exact_velocity, sphere.exact_pressure, sphere.exact_gradient
     errors = [sphere.build_problem(degree, size).errors(*exact, points=2) for size in (0.5, 0.25)]

@@ -148,6 +148,7 @@ def planar_swimmer(far, degree):
     )
 
 
+@pytest.mark.nightly
 def test_a_planar_swimmer_matches_time_stepping():
     problem = planar_swimmer(hp.Traction(), degree=2)
     corners = np.array([(-0.3, -0.2), (0.3, -0.2), (0, 0.2), (-0.3, -0.2)])

@@ -46,6 +46,7 @@ def wavy_duct(dim, modes, axisymmetric=False):
 
 @pytest.mark.parametrize(("dim", "axisymmetric"), [(3, False), (2, True)])
 @pytest.mark.lengthy
+@pytest.mark.nightly
 def test_the_terms_follow_the_rank_and_not_the_cube_of_the_modes(dim, axisymmetric):
     problem = wavy_duct(dim, 12, axisymmetric)
     assert terms_of(problem) < 455 / 3

@@ -64,6 +64,7 @@ def test_a_rotor_that_turns_almost_freely_gives_its_error_to_the_field():
     assert true > 0.01 and 0.9 < model.report.mesh_errors["velocity"] / true < 4
 
 
+@pytest.mark.nightly
 def test_every_corner_of_two_ranges_is_solved():
     """The rotor's torque of 1 reaches the ring, whose walls' error the model cannot foresee."""
     mesh = hp.read_mesh(MESHES / "couette.geo", 3, size_factor=2)

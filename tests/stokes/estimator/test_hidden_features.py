@@ -114,6 +114,7 @@ def test_a_mapping_by_hand_carries_the_bump(script):
     assert 0.7 < effectivity(coarse, fine.solve(tall=3).output("rate"), tall=3) < 4
 
 
+@pytest.mark.nightly
 def test_refinement_finds_the_bump(script):
     path = script(BUMPY)
     right = channel(hp.read_mesh(path, constants={"fine": 1})).solve(tall=1).output("rate")
@@ -183,6 +184,7 @@ Mesh.MeshSizeMax = 1; Mesh.MeshSizeFromCurvature = 14;
 """
 
 
+@pytest.mark.nightly
 def test_straight_facets_are_measured_against_the_geometry_on_each_shape(tmp_path):
     (tmp_path / "ring.geo").write_text(RING)
     mesh = hp.read_mesh(tmp_path / "ring.geo", order=1)

@@ -19,6 +19,7 @@ def layers():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("is_sheared", [True, False])
+@pytest.mark.lengthy
 def test_the_error_of_a_layer_is_bounded_by_the_open_fluid(is_sheared):
     """A lid or a source drives the flow. The exact rates come from matching the two layers."""
     sides = {
