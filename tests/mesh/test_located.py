@@ -312,3 +312,17 @@ def test_the_refined_problem_and_its_model_keep_the_note():
     with pytest.warns(UserWarning, match="miss 16.7%"):
         problem = problem.refined(output_tol=1e-2, progress=False)
     assert "miss 16.7%" in str(hp.solve_pgd(problem, progress=False, mesh_errors=False).report)
+
+
+def test_a_narrow_port_far_from_the_origin_is_not_taken_for_a_crossing():
+    def far_channel():
+        channel()
+        gmsh.model.geo.translate([(2, 1)], 1000, 0, 0)
+
+    def ports(x):
+        return floor(1000.1, 1000.6)(x) | floor(1001.3, 1001.33)(x)
+
+    mesh = hp.read_mesh(far_channel, boundaries={"ports": ports})
+    assert length_of(mesh, "ports") == pytest.approx(0.53)
+    with pytest.raises(hp.HDGPGDError, match="holds at all the vertices of no facet"):
+        hp.read_mesh(far_channel, boundaries={"section": at(0, 1001.3)})

@@ -19,6 +19,8 @@ _BISECTIONS = 44
 _MOST_ENDS = 8  # for each facet of a curve. With more, round-off decides where the function holds
 _MEET = 1e-3  # of a stretch's length: how far it may overlap or miss the one that it borders on
 _SMOOTH = 0.02  # by which the tangents or the curvatures of two parts of one curve may differ
+_RING = np.exp(2j * np.pi * np.arange(4096) / 4096).view(float).reshape(-1, 2)
+_SEEN_ON_RING = 0.01  # of its radius: a band that is some six of its steps wide
 
 
 class Tracer:
@@ -69,9 +71,8 @@ class Tracer:
                 (curve, *pair) for pair in zip(cuts[first::2], cuts[first + 1 :: 2], strict=False)
             ]
         spills = self._spills(np.reshape(found, (-1, 3)), others)
-        found = [
-            each for each, most in zip(found, spills, strict=True) if self._is_meant(*each, most)
-        ]
+        pairs = zip(found, spills, strict=True)
+        found = [each for each, most in pairs if self._is_meant(*each, most, test)]
         return np.reshape([self._snapped(*each) for each in found], (-1, 3))
 
     def _length(self, curve: int, start: float, end: float) -> float:
@@ -95,12 +96,17 @@ class Tracer:
             scales[other(middles)] = total
         return SPILL * scales * is_at_corner
 
-    def _is_meant(self, curve: int, start: float, end: float, spill: float) -> bool:
+    def _is_meant(self, curve: int, start: float, end: float, spill: float, test: Test) -> bool:
         """Whether a stretch is more than a spill, or than where the function crosses a curve."""
         spans = self._spans[self._curves == curve]
         has_facet = ((spans[:, 0] >= start - 1e-9) & (spans[:, 1] <= end + 1e-9)).any()
-        least = max(self._blur(curve, start), spill)
-        return bool(has_facet) or self._length(curve, start, end) > least
+        blur, length = self._blur(curve, start), self._length(curve, start, end)
+        if has_facet or length > max(blur, spill):
+            return True
+        # Far from the origin a port is as short as a crossing, but only that goes on off the curve.
+        middle = self._tracker.at(np.array([curve]), np.array([[(start + end) / 2]]))[0]
+        is_inside = start > 0 and end < 1 and length > _SEEN_ON_RING * blur
+        return is_inside and not test(middle + blur * _RING).any()
 
     def _snapped(self, curve: int, start: float, end: float) -> tuple[int, float, float]:
         """The stretch, with each end at a vertex or at another's end if it as good as is."""
