@@ -9,10 +9,11 @@ from dolfinx_hdgpgd.core.parallel import Array, total
 from dolfinx_hdgpgd.hdg.contributions import Integrand
 from dolfinx_hdgpgd.hdg.ordered_mesh import OrderedMesh
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch
-from dolfinx_hdgpgd.hdg.separation import factor_features, separated_integrand
+from dolfinx_hdgpgd.hdg.separation import factor_features, peak, separated_integrand
 from dolfinx_hdgpgd.parametric.coefficient import Coefficient, Function
 
 _CANCELLED = 1e-11  # of the integral of its magnitude: a moment that is zero but for round-off
+_ROUND_OFF = 1e-14
 
 type Density = Callable[[MappedPoints], Array]
 
@@ -34,26 +35,25 @@ def first_moments(
     mesh: OrderedMesh,
     patch: Patch,
     what: str,
-    density: Density,
+    velocity: Density | None,
     groups: Array,
     factors: Sequence[Coefficient] = (),
-    tolerance: float = 1e-12,
 ) -> Function:
-    """∫ `density` in each of some `groups` of cells, and then ∫ x `density`. Collective.
+    """The integral of a `normal_flux` in each of some `groups` of cells, and then of x times it.
 
-    The `density` has one component, with the measure, and depends on the user's `factors`. The
-    `groups` are (cells, groups). A moment that vanishes, as a normal's does on a closed surface, is
-    exactly zero.
+    The `groups` are (cells, groups). A moment that vanishes, as a normal's does on a closed
+    surface, is exactly zero. Collective.
     """
     comm, x = mesh.comm, patch.sites.positions[:, 0]
     origin = total(comm, x.sum(axis=0)) / total(comm, len(x))
     size = np.sqrt(total(comm, ((x - origin) ** 2).sum()) / total(comm, len(x)))
+    flux = normal_flux(mesh, patch, what, velocity, factors)
 
     def function(at: MappedPoints) -> Array:
-        return density(at) * np.insert((at.x - origin) / size, 0, 1.0, axis=2)
+        return flux.function(at) * np.insert((at.x - origin) / size, 0, 1.0, axis=2)
 
-    integrand = mesh.integrand(patch, ("area", what), function, 1 + len(origin), is_density=True)
-    coefficients, terms = entity_integrals(replace(integrand, factors=factors), patch, tolerance)
+    integrand = replace(flux, function=function, components=1 + len(origin))
+    coefficients, terms = entity_integrals(integrand, patch)
     integrals = total(comm, np.hstack([terms[..., 0] @ groups[patch.cells], terms[..., 1:].sum(1)]))
     shares = coefficients(np.vstack([integrand.samples(8), factor_features(factors, mesh.box)]))
     gross = total(comm, np.abs(shares @ terms[..., 0]).sum(axis=1))
@@ -63,6 +63,24 @@ def first_moments(
     return lambda points: coefficients(points) @ integrals
 
 
-def normal_flux(velocity: Density) -> Density:
-    """The density of the flux of a `velocity`, against which a pressure does work."""
-    return lambda at: np.vecdot(at.normal, velocity(at))[..., None]
+def normal_flux(
+    mesh: OrderedMesh,
+    patch: Patch,
+    what: str,
+    velocity: Density | None,
+    factors: Sequence[Coefficient],
+) -> Integrand:
+    """The flux of a `velocity`, against which a pressure does work, or with none the measure.
+
+    The `velocity` depends on the user's `factors`. Collective.
+    """
+
+    def function(at: MappedPoints) -> Array:
+        return np.vecdot(at.normal, velocity(at))[..., None] if velocity else at.measure
+
+    flux = replace(mesh.integrand(patch, ("area", what), function, 1, True), factors=factors)
+    if velocity is None:
+        return flux
+    # A circle that spins has no flux but for the round-off of its speed.
+    motion = replace(mesh.integrand(patch, ("velocity", what), velocity), factors=factors)
+    return replace(flux, noise=_ROUND_OFF * peak(motion))

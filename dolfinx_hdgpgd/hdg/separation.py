@@ -26,7 +26,7 @@ def separated_vector(parts: Sequence[Contribution], tolerance: float, size: int)
     # Data that are round-off on one boundary are known as such only beside those of the others.
     sizes: dict[str, float] = {}
     for integrand in (part.integrand for part in parts):
-        sizes[integrand.quantity] = max(_size(integrand), sizes.get(integrand.quantity, 0.0))
+        sizes[integrand.quantity] = max(peak(integrand), sizes.get(integrand.quantity, 0.0))
 
     def separated(part: Contribution) -> SeparatedVector:
         values = separated_integrand(part.integrand, tolerance, sizes[part.integrand.quantity])
@@ -128,8 +128,8 @@ def _between(features: Array, count: int, seed: int) -> Array:
     return first + rng.random((len(first), 1)) * (second - first)
 
 
-def _size(integrand: Integrand) -> float:
+def peak(integrand: Integrand) -> float:
     """About the largest value over the box. Collective."""
     chunks, units = integrand.chunks(integrand.samples(2)), integrand.units
-    peak = max(np.abs(integrand(chunk) / units).max(initial=0) for chunk in chunks)
-    return float(largest(integrand.deformation.domain.comm, peak))
+    found = max(np.abs(integrand(chunk) / units).max(initial=0) for chunk in chunks)
+    return float(largest(integrand.deformation.domain.comm, found))

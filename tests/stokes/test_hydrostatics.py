@@ -232,3 +232,17 @@ def test_a_source_that_drives_the_flow_between_openings_is_no_weight():
     problem = channel(hp.Traction(), hp.Traction(), source=(1, 0))
     model = hp.solve_pgd(problem, mesh_errors=False, progress=False)
     assert model.data.modes.count == model.report.modes
+
+
+def test_an_ambient_pressure_turns_no_finely_meshed_circle():
+    """Its moment on each facet is only round-off, which no short sum could follow."""
+    mesh = hp.read_mesh(MESHES / "couette.geo", order=4, size_factor=0.25)
+    size = [hp.Parameter("size", 1, 2)]
+    problem = hp.StokesProblem(
+        mesh,
+        hp.Mapping(size, [(lambda X: X, lambda size: size - 1)]),
+        degree=2,
+        boundaries={"inner": hp.NoSlip(), "outer": hp.Pressure(AIR)},
+        outputs={"torque": hp.Torque("inner")},
+    )
+    assert abs(problem.solve(size=1.5).output("torque")) < 1e-14 * AIR

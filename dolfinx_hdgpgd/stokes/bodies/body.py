@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 from dolfinx_hdgpgd.cells.simplex import in_space
 from dolfinx_hdgpgd.core.errors import HDGPGDError, true_or_false
 from dolfinx_hdgpgd.core.parallel import Array
-from dolfinx_hdgpgd.hdg.integrals import Density, first_moments, normal_flux
+from dolfinx_hdgpgd.hdg.integrals import Density, first_moments
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.parametric.coefficient import (
     Coefficient,
@@ -100,7 +100,7 @@ class Body:
         self.arms = np.where(self.motions[:, 3:].any(axis=1), self.size, 1.0)
         mesh, what = equations.layout, f"The centroid of {key!r}"
         cells = np.ones((len(mesh.order), 1))
-        self._moments = first_moments(mesh, joined.patch, what, lambda at: at.measure, cells)
+        self._moments = first_moments(mesh, joined.patch, what, None, cells)
         self.pivot = self.centroid(mesh.box.centre[None])[0]
         self.external = self._external_loads(condition)
 
@@ -115,10 +115,10 @@ class Body:
 
         They are the external ones, the buoyancy, and the thrust of the drops on a cut body.
         """
-        fluxes = [normal_flux(self._velocity(motion)) for motion in self.motions]
-        gains = [gain for flux in fluxes if (gain := self._joined.drop_gain(flux))]
+        velocities = [self._velocity(motion) for motion in self.motions]
+        gains = [gain for each in velocities if (gain := self._joined.drop_gain(each))]
         patch, revolution = self.boundary.patch, self.boundary.mesh.cell.revolution
-        moments = [hydrostatics.moments(patch, flux) for flux in fluxes] if hydrostatics else []
+        moments = [hydrostatics.moments(patch, each) for each in velocities] if hydrostatics else []
 
         def powers(points: Array) -> Array:
             loads = _in_six(self.external, points)

@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx_hdgpgd.cells.connectivity import components
 from dolfinx_hdgpgd.cells.simplex import unit
 from dolfinx_hdgpgd.core.parallel import Array, total
-from dolfinx_hdgpgd.hdg.integrals import Density, entity_integrals
+from dolfinx_hdgpgd.hdg.integrals import Density, entity_integrals, normal_flux
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints, Patch, Sites
 from dolfinx_hdgpgd.parametric.coefficient import Coefficient, Function, stacked
 from dolfinx_hdgpgd.stokes.conditions.drops import NEGLIGIBLE, relations
@@ -73,24 +73,24 @@ class JoinedSurface:
         return replace(sites, positions=sites.positions + self.moves[self._pieces_of(patch)])
 
     def drop_gain(
-        self, density: Density, factors: Sequence[Coefficient] = (), is_mean: bool = False
+        self, velocity: Density | None = None, factors: Sequence[Coefficient] = ()
     ) -> Function | None:
-        """What the drops add to ∫ p `density` over the whole surface, or to its mean, if anything.
+        """What the drops add to ∫ p n·`velocity` over the whole surface, or with none to the mean.
 
-        The `density` has one component, with the measure, and depends on the user's `factors`.
+        The `velocity` depends on the user's `factors`. None if they add nothing.
         """
         layout, periods = self._layout, self._equations.periods
         if not self._steps[:, [each.has_drop for each in periods]].any():
             return None
-        patch, names = self.patch, ("area", "The pressure on a body that periodic sides cut")
-        integrand = layout.integrand(patch, names, density, components=1, is_density=True)
-        coefficients, terms = entity_integrals(replace(integrand, factors=factors), patch)
+        patch, what = self.patch, "The pressure on a body that periodic sides cut"
+        flux = normal_flux(layout, patch, what, velocity, factors)
+        coefficients, terms = entity_integrals(flux, patch)
         weights = np.insert(self._steps, 0, 1.0, axis=1)[self.pieces[self.facets]]
         sums = total(layout.comm, terms[..., 0] @ weights)
 
         def gain(points: Array) -> Array:
             found, drops = coefficients(points) @ sums, [each.pressure_drop for each in periods]
-            scale = 1 / found[:, 0] if is_mean else layout.cell.revolution
+            scale = layout.cell.revolution if velocity else 1 / found[:, 0]
             return -scale * np.vecdot(stacked(drops, points), found[:, 1:])
 
         return gain

@@ -79,8 +79,8 @@ class Hydrostatics:
         return float(norm), float(largest(layout.comm, misses.max(initial=0)))
 
     def moments(
-        self, patch: Patch, density: Density, factors: Sequence[Coefficient] = ()
+        self, patch: Patch, velocity: Density | None = None, factors: Sequence[Coefficient] = ()
     ) -> Function:
-        """What multiplies the `coefficients` in ∫ P `density` over some facets. Collective."""
+        """What multiplies the `coefficients` in ∫ P n·`velocity`, or in ∫ P. Collective."""
         what, regions = "The hydrostatic load", self.regions.membership
-        return first_moments(self.layout, patch, what, density, regions, factors)
+        return first_moments(self.layout, patch, what, velocity, regions, factors)

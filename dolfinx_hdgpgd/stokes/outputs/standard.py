@@ -12,7 +12,7 @@ from dolfinx_hdgpgd.core import body_names
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.hdg.contributions import Contribution
-from dolfinx_hdgpgd.hdg.integrals import Density, normal_flux
+from dolfinx_hdgpgd.hdg.integrals import Density
 from dolfinx_hdgpgd.hdg.quadrature import MappedPoints
 from dolfinx_hdgpgd.hdg.ridges import cross
 from dolfinx_hdgpgd.parametric.coefficient import (
@@ -141,12 +141,12 @@ class _Reaction(LinearOutput):
     def static_moments(self, builder: FormBuilder, still: Hydrostatics) -> Function:
         """The power of the buoyancy, or of the thrust on a wall."""
         velocity, _, factors, surface = self._motion(builder)
-        return still.moments(surface.patch, normal_flux(velocity), factors)
+        return still.moments(surface.patch, velocity, factors)
 
     def drop_gain(self, builder: FormBuilder) -> Function | None:
         """The power of the thrust of the drops on the faces of the cuts."""
         velocity, _, factors, surface = self._motion(builder)
-        return surface.drop_gain(normal_flux(velocity), factors)
+        return surface.drop_gain(velocity, factors)
 
     @abstractmethod
     def _motion(self, builder: FormBuilder) -> _RigidMotion:
@@ -301,7 +301,7 @@ class MeanPressure(LinearOutput):
     def static_moments(self, builder: FormBuilder, still: Hydrostatics) -> Function:
         """Each region's share of the area, and the centroid."""
         patch = builder.layout.facets(builder.facets(self.boundary))
-        moments = still.moments(patch, lambda at: at.measure)
+        moments = still.moments(patch)
 
         def means(points: Array) -> Array:
             found, cell = moments(points), builder.layout.cell
@@ -311,7 +311,7 @@ class MeanPressure(LinearOutput):
 
     def drop_gain(self, builder: FormBuilder) -> Function | None:
         """Each piece's share of the area, times its gain in pressure."""
-        return builder.joined(self.boundary).drop_gain(lambda at: at.measure, is_mean=True)
+        return builder.joined(self.boundary).drop_gain()
 
 
 @dataclass(frozen=True)
