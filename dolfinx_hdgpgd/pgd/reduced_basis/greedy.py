@@ -5,6 +5,7 @@ makes calibrates the estimator. Full-order solves on other shapes verify it befo
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from dolfinx_hdgpgd.pgd.verification import Verification
 
 _TRUSTED_GAIN = 30  # the most by which an estimate may claim to improve on the measured error
 _ROUND = 6  # modes found together from residuals
+_WELL_MET = 0.5  # of the targets: where modes from residuals stop
 _BATCH_GROWTH = 8  # a step may make one more factorisation for every so many before it
 _PATIENCE = 8  # steps without progress
 _FINE = 1e-6  # a plateau above this error is the problem's own, and not round-off
@@ -74,17 +76,26 @@ class _Run:
         enrichment, selection = self.enrichment, first_selection(self._system, self._targets)
         while True:
             number, old = len(self._excesses), enrichment.reduced
-            if step := checkpoint.read(number):
-                enrichment.add(step.vectors[: step.exact])
-                estimate, stop = self._estimate(old, step, selection.points)
+            if saved := checkpoint.read(number):
+                enrichment.add(saved.vectors[: saved.exact])
+            step = saved or enrichment.solve_at(selection.points[: self._batch], selection.adjoints)
+            self._noise = np.maximum(self._noise, step.noise)
+            self._visited = np.vstack([self._visited, step.points])
+            self.verification.forget(self._visited)
+            judge = partial(self._estimate, number, step, old, enrichment.reduced, selection.points)
+            estimate, stop = judge()
+            if saved:
                 estimate = self._with(step.vectors[step.exact :], estimate)
             else:
-                step = enrichment.solve_at(selection.points[: self._batch], selection.adjoints)
-                estimate, stop = self._estimate(old, step, selection.points)
                 self._progress.record(enrichment.reduced.modes, estimate.errors)
                 if not stop:
                     estimate = self._with_cheap_modes(step, estimate)
                 checkpoint.write(number, replace(step, vectors=enrichment.basis.free[old.modes :]))
+            # Cheap modes that meet the targets well spare a factorisation.
+            has_cheap_modes = enrichment.reduced.modes > old.modes + step.exact
+            if number and has_cheap_modes and estimate.errors.excess(self._targets) <= _WELL_MET:
+                estimate, stop = judge()
+                self._progress.record(enrichment.reduced.modes, estimate.errors)
 
             # Only a step that is exact for this very operator calibrates the estimator.
             is_calibrated = step.is_current or enrichment.room <= 0
@@ -97,17 +108,15 @@ class _Run:
             selection = on_root(self._system.comm, greedy_selection, estimate, self._targets)
 
     def _estimate(
-        self, old: ReducedProblem, step: Step, worst: Array
+        self, number: int, step: Step, old: ReducedProblem, new: ReducedProblem, worst: Array
     ) -> tuple[Estimate, Stop | None]:
-        """The errors that `step` has left, calibrated by those that it has removed from `old`."""
-        number, new = len(self._excesses), self.enrichment.reduced
-        self._noise = np.maximum(self._noise, step.noise)
-        self._visited = np.vstack([self._visited, step.points])
-        self.verification.forget(self._visited)
+        """The errors of the basis, calibrated by the change from `old` to `new` in `step`."""
         for points in training_sets(self._system, self.strategy, number, worst):
             points = np.vstack([step.points, points, self.verification.points])
             estimate = calibrated(old, new, points, self._noise, self._tolerances)
             estimate = replace(estimate, constants=estimate.constants * self._shortfall)
+            if self.enrichment.reduced.modes > new.modes:
+                estimate = estimate.for_larger(self.enrichment.reduced)
             trusted = estimate.errors.map(np.maximum, estimate.measured / _TRUSTED_GAIN)
             self._excesses[number:] = [float(trusted.excess(self._targets))]
             if not (stop := self._stop(step, estimate)):
@@ -121,12 +130,10 @@ class _Run:
             return self._with(enrichment.pod_modes(targets, self._factorisations_left), estimate)
         left = self.strategy.modes_per_factorisation - step.exact
         while (count := min(_ROUND, left, enrichment.room - 1)) > 1:
-            if estimate.errors.excess(targets) <= 0.5:
+            if estimate.errors.excess(targets) <= _WELL_MET:
                 break
-            chosen = on_root(
-                system.comm, worst_nearby, system, estimate, targets, step.points[-1], count
-            )
-            enrichment.add_residuals(*chosen)
+            arguments = enrichment.reduced, estimate, targets, step.points[-1], count
+            enrichment.add_residuals(*on_root(system.comm, worst_nearby, *arguments))
             estimate, left = estimate.for_larger(enrichment.reduced), left - count
         return estimate
 

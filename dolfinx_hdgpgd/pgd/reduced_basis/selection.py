@@ -7,9 +7,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 
 from dolfinx_hdgpgd.core.parallel import Array
 from dolfinx_hdgpgd.pgd.error_measure import Errors
+from dolfinx_hdgpgd.pgd.projection.reduced_problem import ReducedProblem
 from dolfinx_hdgpgd.pgd.reduced_basis.estimator import Estimate
 from dolfinx_hdgpgd.pgd.strategy import Strategy
 from dolfinx_hdgpgd.pgd.system import ParametricSystem, training_points
@@ -51,16 +53,19 @@ def greedy_selection(estimate: Estimate, targets: Errors) -> Selection:
 
 
 def worst_nearby(
-    system: ParametricSystem, estimate: Estimate, targets: Errors, point: Array, count: int
+    reduced: ReducedProblem, estimate: Estimate, targets: Errors, point: Array, count: int
 ) -> tuple[Array, Array]:
-    """`count` points and a case for each, whose errors are large and which lie near `point`."""
-    offsets = system.spacing.positions(estimate.points) - system.spacing.positions(point[None])
+    """`count` points and a case for each, whose residuals span the large errors near `point`."""
+    spacing, residuals = reduced.system.spacing, reduced.solve(estimate.points).residuals
+    offsets = spacing.positions(estimate.points) - spacing.positions(point[None])
     distances = np.linalg.norm(offsets, axis=1) * np.sqrt(2 / max(len(point), 2))
     excess = estimate.by_case.excess(targets)
     excess[0] += _tie_break(estimate)
-    weights = excess * np.exp(-_NEARNESS * distances)
-    order = np.argsort(-weights, axis=None, kind="stable")
-    cases, rows = np.unravel_index(order[:count], weights.shape)
+    sizes = np.maximum(np.linalg.norm(residuals, axis=2), np.finfo(float).tiny)
+    weights = excess.T * np.exp(-_NEARNESS * distances)[:, None]
+    directions = np.concatenate(residuals / sizes[..., None] * weights[..., None])
+    order = qr(directions.T, mode="r", pivoting=True)[1]
+    rows, cases = np.unravel_index(order[:count], weights.shape)
     return estimate.points[rows], cases
 
 
