@@ -12,8 +12,8 @@ from dolfinx_hdgpgd.core.parallel import Array
 
 # Up to this many values, one cosine is quicker than the three-term recurrence.
 _FEW_VALUES = 16
-# With more in an element, copying them for every value costs more than a loop over elements.
-_FEW_COEFFICIENTS = 512
+# Copying this many coefficients costs about as much as one turn of a loop over elements.
+_FEW_COEFFICIENTS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +59,12 @@ class ParametricSpace:
             return curves[0].T @ self._basis(values, *self.breaks)
         element = np.searchsorted(self.breaks[1:-1], values, side="right")
         basis = self._basis(values, self.breaks[element], self.breaks[element + 1])
-        if curves[0].size <= _FEW_COEFFICIENTS:
+        if curves[0].size * len(values) <= _FEW_COEFFICIENTS * self.elements:
             return np.einsum("vkc,kv->cv", curves[element], basis)
         result = np.empty((len(values), curves.shape[2]))
-        for each in np.unique(element):
-            result[element == each] = basis[:, element == each].T @ curves[each]
+        for each in np.flatnonzero(np.bincount(element)):
+            chosen = np.flatnonzero(element == each)
+            result[chosen] = basis.take(chosen, axis=1).T @ curves[each]
         return result.T
 
     def at(self, curves: Array, value: float) -> Array:

@@ -158,3 +158,11 @@ def test_the_pod_is_orthonormal_in_its_metric_and_finds_the_rank(seed):
     assert modes @ metric @ modes.T == pytest.approx(np.eye(4), abs=1e-10)
     assert samples @ projection @ modes == pytest.approx(samples, abs=1e-10)
     assert (singular_values**2).sum() == pytest.approx(np.trace(samples @ metric @ samples.T))
+
+
+@pytest.mark.parametrize("count", [20, 5000])
+def test_few_and_many_values_on_pieces_agree_with_single_ones(count):
+    rng, space = np.random.default_rng(0), ParametricSpace(np.array([0, 0.1, 0.1001, 1]), 9)
+    curves, values = rng.normal(size=(3, 10, 4)), rng.random(count)
+    alone = [space.at(curves, value) for value in values]
+    assert space.evaluate(curves, values).T == pytest.approx(np.array(alone), abs=1e-12)
