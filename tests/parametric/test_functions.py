@@ -165,4 +165,4 @@ def test_few_and_many_values_on_pieces_agree_with_single_ones(count):
     rng, space = np.random.default_rng(0), ParametricSpace(np.array([0, 0.1, 0.1001, 1]), 9)
     curves, values = rng.normal(size=(3, 10, 4)), rng.random(count)
     alone = [space.at(curves, value) for value in values]
-    assert space.evaluate(curves, values).T == pytest.approx(np.array(alone), abs=1e-12)
+    assert space.evaluate(curves, values) == pytest.approx(np.transpose(alone), abs=1e-12)
