@@ -1,25 +1,20 @@
 """Users' fields on the reference mesh, and sums of them with parametric factors."""
 
-import atexit
 import contextlib
-import functools
 import inspect
 import itertools
 import numbers
-import os
-import shutil
-import tempfile
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, jit
+from dolfinx import fem
 
 from dolfinx_hdgpgd.core.errors import HDGPGDError, warn
 from dolfinx_hdgpgd.core.parallel import Array, collective, on_root
+from dolfinx_hdgpgd.mapping.jit import compiler_options
 from dolfinx_hdgpgd.mapping.motions import NormalOffset
 from dolfinx_hdgpgd.mesh.domain import Domain
 from dolfinx_hdgpgd.parametric.coefficient import (
@@ -198,31 +193,3 @@ def _check_shape(found: tuple[int, ...], wanted: tuple[int, ...], what: str) -> 
     if found != wanted:
         names = [f"of shape {each}" if each else "a scalar" for each in (wanted, found)]
         raise HDGPGDError(f"{what}: the field must be {names[0]}, but it is {names[1]}.")
-
-
-def compiler_options(given: dict[str, Any] | None = None) -> dict[str, Any]:
-    """DOLFINx's `jit_options`, made to work where the home folder is read-only.
-
-    The user's own options, `given`, win.
-    """
-    defaults = jit.get_options()
-    options = {
-        # Each is evaluated once, so compiling it is what takes the time.
-        "cffi_extra_compile_args": [*defaults["cffi_extra_compile_args"], "-O1"],
-        # Jobs that start together wait for each other's compilations.
-        "timeout": max(defaults["timeout"], 120),
-        "cache_dir": _writable(defaults["cache_dir"]),
-    }
-    return options | (given or {})
-
-
-@functools.cache
-def _writable(folder: Path) -> Path:
-    try:
-        os.makedirs(folder, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder):
-            return folder
-    except OSError:
-        scratch = tempfile.mkdtemp(prefix="hdgpgd-jit-")
-        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-        return Path(scratch)

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from dolfinx_hdgpgd.core.errors import HDGPGDError
 from dolfinx_hdgpgd.core.parallel import Array, collective, largest
 from dolfinx_hdgpgd.hdg.separation import separated_vector
-from dolfinx_hdgpgd.mapping.fields import compiler_options
+from dolfinx_hdgpgd.mapping.jit import compiler_options
 from dolfinx_hdgpgd.offline.discretisation import Discretisation
 from dolfinx_hdgpgd.offline.flow import Flow, set_trace
 from dolfinx_hdgpgd.stokes.block_forms import BlockForms, free_projections

@@ -13,7 +13,7 @@ from flows import SIDES, cavity, stretched_channel, unit_box
 from petsc4py import PETSc
 
 import dolfinx_hdgpgd as hp
-from dolfinx_hdgpgd.mapping.fields import compiler_options
+from dolfinx_hdgpgd.mapping.jit import compiler_options
 
 pytestmark = pytest.mark.parallel
 
